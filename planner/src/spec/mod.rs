@@ -1,0 +1,125 @@
+//! `cube.toml` as values. Whatever can be checked without the data is checked when it is parsed.
+
+mod parse;
+mod section;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+use crate::measure::Measure;
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Spec {
+    pub name: String,
+    pub store: Option<String>,
+    /// Labels first, then edge types, each in the file's order.
+    pub tables: Vec<TableSpec>,
+    pub materialize: Materialize,
+    pub refresh: Refresh,
+}
+
+/// A vertex label or an edge type. Manifests hold it, so its JSON is part of the store's format.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct TableSpec {
+    pub name: String,
+    pub role: Role,
+    pub source: Vec<String>,
+    pub text: TextOptions,
+    pub query: Option<String>,
+    pub filter: Option<String>,
+    pub derive: IndexMap<String, String>,
+    pub dimensions: Vec<String>,
+    pub hierarchies: Vec<Vec<String>>,
+    pub measures: Vec<Measure>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Vertex { id: String, keep_first: bool },
+    Edge(EdgeSpec),
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct EdgeSpec {
+    /// `from`, then `to`.
+    pub ends: [End; 2],
+    pub directed: bool,
+    pub pattern_type: Option<String>,
+    pub skip_dangling: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct End {
+    /// Spelled as the label is declared.
+    pub vertex: String,
+    pub column: String,
+}
+
+/// How to read text sources. What is unset is detected.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct TextOptions {
+    pub encoding: Option<String>,
+    pub separator: Option<u8>,
+    /// Lines above the header.
+    pub skip: Option<u64>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Materialize {
+    pub budget: Budget,
+    pub workload: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Budget {
+    /// Follows the size of the input.
+    #[default]
+    Default,
+    All,
+    /// At least one of the two is set.
+    Limits {
+        bytes: Option<u64>,
+        views: Option<usize>,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Refresh {
+    pub cron: Option<String>,
+    pub timezone: Option<String>,
+    /// How long a superseded version outlives its successor's arrival.
+    pub keep: Duration,
+}
+
+impl TableSpec {
+    pub fn edge(&self) -> Option<&EdgeSpec> {
+        match &self.role {
+            Role::Edge(edge) => Some(edge),
+            Role::Vertex { .. } => None,
+        }
+    }
+
+    pub fn id(&self) -> Option<&str> {
+        match &self.role {
+            Role::Vertex { id, .. } => Some(id),
+            Role::Edge(_) => None,
+        }
+    }
+
+    /// Its heading in the file, for messages: `edges.knows`.
+    pub fn heading(&self) -> String {
+        format!("{}.{}", if self.edge().is_some() { "edges" } else { "vertices" }, self.name)
+    }
+
+    /// Whether both define the same table. Maps compare without order, yet the order of `derive` matters.
+    pub fn same_definition(&self, other: &Self) -> bool {
+        self == other && self.derive.keys().eq(other.derive.keys())
+    }
+}
