@@ -1,0 +1,190 @@
+//! What one version is made of. This JSON is the store's format: fields may be added with defaults, and any
+//! other change needs a new [`FORMAT`].
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use chrono::{DateTime, Utc};
+use graphcube_planner::measure::State;
+use graphcube_planner::model::Model;
+use graphcube_planner::spec::{Budget, Spec, TableSpec};
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Result};
+
+/// The format that this release writes, and the newest that it reads.
+pub const FORMAT: u32 = 1;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Manifest {
+    pub format: u32,
+    pub name: String,
+    pub version: u64,
+    /// The build that wrote it, by which that build recognises its own retried write.
+    pub commit: String,
+    pub created: DateTime<Utc>,
+    pub budget: Budget,
+    /// An edge type follows the labels of its ends.
+    pub tables: Vec<Table>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Table {
+    pub spec: TableSpec,
+    /// In name order.
+    pub sources: Vec<Source>,
+    /// The Parquet files that hold its rows, and their columns.
+    pub files: Vec<RowFile>,
+    pub file_columns: Vec<Column>,
+    /// Whether `query`, `where` and `derive` are applied in those files, rather than on reading them.
+    pub shaped: bool,
+    pub columns: Vec<Column>,
+    pub totals: Totals,
+    /// What each of its views keeps per cell.
+    pub states: Vec<StoredState>,
+    /// JSON of the sample from which sizes are estimated, compressed with zstd.
+    pub sample: Option<StoredFile>,
+    pub views: Vec<View>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Source {
+    pub url: String,
+    pub size: u64,
+    pub mark: String,
+    /// From folder names such as `year=2024`. An empty value is NULL.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub partition: BTreeMap<String, String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct RowFile {
+    /// The URL of the source that its rows come from, unless they were reshaped.
+    pub source: Option<String>,
+    /// Absent if that source is Parquet, and used in place.
+    pub stored: Option<StoredFile>,
+    /// The position of its first row in the source.
+    pub first_row: u64,
+    pub rows: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct StoredFile {
+    /// Relative to the store, which may therefore move.
+    pub path: String,
+    pub size: u64,
+    pub checksum: String,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Column {
+    pub name: String,
+    #[serde(rename = "type", with = "type_name")]
+    pub data_type: DataType,
+}
+
+mod type_name {
+    use arrow::datatypes::DataType;
+    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+
+    pub fn serialize<S: Serializer>(data_type: &DataType, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(data_type)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<DataType, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(D::Error::custom)
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Totals {
+    pub rows: u64,
+    /// Dangling edges, which the files hold and every scan drops.
+    pub skipped: u64,
+    pub loops: u64,
+    /// Per state of the model, how far from zero a sum can be. For a count, this is the NULLs.
+    pub magnitudes: Vec<f64>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct StoredState {
+    #[serde(flatten)]
+    pub state: State,
+    /// The column that holds it. States that are equal in every cell share one.
+    pub stored: Column,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct View {
+    pub name: String,
+    pub dimensions: Vec<String>,
+    pub rows: u64,
+    pub files: Vec<StoredFile>,
+}
+
+impl Totals {
+    pub fn add(&mut self, other: &Self) {
+        (self.rows, self.skipped, self.loops) =
+            (self.rows + other.rows, self.skipped + other.skipped, self.loops + other.loops);
+        self.magnitudes.iter_mut().zip(&other.magnitudes).for_each(|(ours, theirs)| *ours += theirs);
+    }
+}
+
+impl View {
+    pub fn bytes(&self) -> u64 {
+        self.files.iter().map(|file| file.size).sum()
+    }
+}
+
+impl Table {
+    pub fn state(&self, state: &State) -> Option<&Column> {
+        self.states.iter().find(|kept| kept.state == *state).map(|kept| &kept.stored)
+    }
+
+    /// Its model, given those of the tables before it.
+    pub fn model(&self, earlier: &[Arc<Model>]) -> Result<Arc<Model>> {
+        let label = |name: &str| {
+            let found = earlier.iter().find(|model| model.name() == name).cloned();
+            found.ok_or_else(|| Error::internal(format!("`{}` precedes its label `{name}`", self.spec.name)))
+        };
+        let ends = self
+            .spec
+            .edge()
+            .iter()
+            .flat_map(|edge| &edge.ends)
+            .map(|end| label(&end.vertex))
+            .collect::<Result<_>>()?;
+        let names: Vec<_> = self.columns.iter().map(|column| column.name.clone()).collect();
+        Ok(Arc::new(Model::new(&self.spec, &names, ends)?))
+    }
+
+    /// Every file of the store that it needs.
+    pub fn stored_files(&self) -> impl Iterator<Item = &StoredFile> {
+        let rows = self.files.iter().filter_map(|file| file.stored.as_ref());
+        rows.chain(&self.sample).chain(self.views.iter().flat_map(|view| &view.files))
+    }
+}
+
+impl Manifest {
+    pub fn table(&self, name: &str) -> Option<&Table> {
+        self.tables.iter().find(|table| table.spec.name == name)
+    }
+
+    pub fn stored_files(&self) -> impl Iterator<Item = &StoredFile> {
+        self.tables.iter().flat_map(Table::stored_files)
+    }
+
+    pub fn views(&self) -> impl Iterator<Item = &View> {
+        self.tables.iter().flat_map(|table| &table.views)
+    }
+
+    /// Whether it was built from the tables that `spec` defines.
+    pub fn follows(&self, spec: &Spec) -> bool {
+        self.tables.len() == spec.tables.len()
+            && spec
+                .tables
+                .iter()
+                .all(|new| self.table(&new.name).is_some_and(|old| old.spec.same_definition(new)))
+    }
+}

@@ -1,0 +1,343 @@
+//! Reads and writes by URL, on disk or in object storage.
+//!
+//! Credentials come from this process's environment alone. Local writes are synced, since
+//! `object_store` never does.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::TryStreamExt;
+use graphcube_planner::refuse;
+use object_store::aws::AmazonS3Builder;
+use object_store::azure::MicrosoftAzureBuilder;
+use object_store::gcp::GoogleCloudStorageBuilder;
+use object_store::local::LocalFileSystem;
+use object_store::memory::InMemory;
+use object_store::path::Path;
+use object_store::{
+    GetOptions, GetResult, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutPayload, RetryConfig,
+};
+use parking_lot::Mutex;
+use url::Url;
+
+use crate::footer::Footers;
+use crate::{Error, Result};
+
+/// A file as it was when it was listed.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Pin {
+    pub url: Url,
+    pub size: u64,
+    /// A source's modification mark. The store's own files never change, and have none.
+    pub mark: Option<String>,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Storage {
+    stores: Arc<Mutex<HashMap<String, Arc<dyn ObjectStore>>>>,
+    pub(crate) footers: Footers,
+}
+
+/// The URL of `location`, which is a URL or a path relative to the folder `base`.
+pub fn locate(base: &Url, location: &str) -> Result<Url> {
+    let (mut url, path) = match location.split_once("://") {
+        Some(("file", _)) => {
+            return Url::parse(location).map_err(|error| Error::Mistake(format!("`{location}`: {error}")));
+        }
+        Some((scheme, rest)) => {
+            let (bucket, path) = rest.split_once('/').unwrap_or((rest, ""));
+            match Url::parse(&format!("{scheme}://{bucket}/")) {
+                Ok(url) if url.password().is_none() => (url, path),
+                Ok(_) => {
+                    refuse!("a {scheme}:// URL holds a password; give credentials in the environment instead")
+                }
+                Err(error) => refuse!("`{location}` is not a URL: {error}"),
+            }
+        }
+        None if std::path::Path::new(location).is_absolute() => return local_url(location.as_ref()),
+        None => (base.clone(), location),
+    };
+    if let Ok(mut segments) = url.path_segments_mut() {
+        for segment in path.split('/').filter(|segment| !["", "."].contains(segment)) {
+            segments.pop_if_empty();
+            if segment == ".." {
+                segments.pop()
+            } else {
+                segments.push(segment)
+            };
+        }
+    }
+    Ok(url)
+}
+
+pub fn local_url(path: &std::path::Path) -> Result<Url> {
+    let absolute = std::path::absolute(path).ok().and_then(|path| Url::from_file_path(path).ok());
+    // Parsing again resolves `..`.
+    let url = absolute.and_then(|url| Url::parse(url.as_str()).ok());
+    url.ok_or_else(|| Error::Mistake(format!("`{}` is not a usable path", path.display())))
+}
+
+/// The URL of a file or folder below `folder`. `path` may have slashes.
+pub fn child(folder: &Url, path: &str) -> Url {
+    let mut url = folder.clone();
+    if let Ok(mut segments) = url.path_segments_mut() {
+        segments.pop_if_empty().extend(path.split('/'));
+    }
+    url
+}
+
+pub fn local_path(url: &Url) -> Option<PathBuf> {
+    (url.scheme() == "file").then(|| url.to_file_path().ok()).flatten()
+}
+
+/// A path for a local file, else the URL.
+pub fn show(url: &Url) -> String {
+    local_path(url).map_or_else(|| url.to_string(), |path| path.display().to_string())
+}
+
+pub fn parse_url(text: &str) -> Result<Url> {
+    Url::parse(text).map_err(|error| Error::internal(format!("{text}: {error}")))
+}
+
+pub fn checksum(bytes: &[u8]) -> String {
+    format!("xxh3:{:016x}", twox_hash::XxHash3_64::oneshot(bytes))
+}
+
+/// What changes when a file is rewritten. A local ETag holds the inode, which a faithful copy changes too.
+pub fn mark(url: &Url, meta: &ObjectMeta) -> String {
+    match &meta.e_tag {
+        Some(tag) if url.scheme() != "file" => tag.trim_matches('"').to_owned(),
+        _ => meta.last_modified.to_rfc3339(),
+    }
+}
+
+fn origin(url: &Url) -> &str {
+    &url[..url::Position::BeforePath]
+}
+
+fn connect(url: &Url) -> Result<Arc<dyn ObjectStore>> {
+    // The default retries for three minutes, too long to learn of a wrong endpoint.
+    let retry =
+        RetryConfig { max_retries: 6, retry_timeout: Duration::from_secs(45), ..RetryConfig::default() };
+    let unusable = |error| Error::Mistake(format!("cannot connect to {}: {error}", origin(url)));
+    Ok(match url.scheme() {
+        "file" => Arc::new(LocalFileSystem::new()),
+        "memory" => Arc::new(InMemory::new()),
+        "s3" | "s3a" => Arc::new(
+            AmazonS3Builder::from_env().with_url(origin(url)).with_retry(retry).build().map_err(unusable)?,
+        ),
+        "gs" => {
+            let builder = GoogleCloudStorageBuilder::from_env().with_url(origin(url));
+            Arc::new(builder.with_retry(retry).build().map_err(unusable)?)
+        }
+        "az" | "abfs" | "abfss" | "azure" => {
+            let builder = MicrosoftAzureBuilder::from_env().with_url(origin(url));
+            Arc::new(builder.with_retry(retry).build().map_err(unusable)?)
+        }
+        scheme => refuse!("cannot open {scheme}:// URLs; use a path, or an s3://, gs:// or az:// URL"),
+    })
+}
+
+fn failed(verb: &str, url: &Url, error: impl std::fmt::Display) -> Error {
+    Error::Unavailable(format!("cannot {verb} {}: {error}", show(url)))
+}
+
+/// `None` for a file that is not there.
+fn found<T>(url: &Url, result: object_store::Result<T>) -> Result<Option<T>> {
+    match result {
+        Ok(value) => Ok(Some(value)),
+        Err(object_store::Error::NotFound { .. }) => Ok(None),
+        Err(error) => Err(failed("read", url, error)),
+    }
+}
+
+/// The entries directly in a folder.
+#[derive(Debug, Default)]
+pub struct Listing {
+    pub files: Vec<(Url, ObjectMeta)>,
+    pub folders: Vec<(Url, String)>,
+}
+
+impl Storage {
+    /// Serves every URL of `url`'s scheme and host from `store`.
+    pub fn mount(&self, url: &Url, store: Arc<dyn ObjectStore>) {
+        self.stores.lock().insert(origin(url).to_owned(), store);
+    }
+
+    /// Forgets the store behind `url`, and so frees one that is in memory.
+    pub fn unmount(&self, url: &Url) {
+        self.stores.lock().remove(origin(url));
+    }
+
+    fn open(&self, url: &Url) -> Result<(Arc<dyn ObjectStore>, Path)> {
+        let path = Path::from_url_path(url.path())
+            .map_err(|error| Error::Mistake(format!("{}: {error}", show(url))))?;
+        let mut stores = self.stores.lock();
+        let store = match stores.get(origin(url)) {
+            Some(store) => store.clone(),
+            None => stores.entry(origin(url).to_owned()).insert_entry(connect(url)?).get().clone(),
+        };
+        Ok((store, path))
+    }
+
+    pub async fn head(&self, url: &Url) -> Result<Option<ObjectMeta>> {
+        let (store, path) = self.open(url)?;
+        if path.as_ref().is_empty() { Ok(None) } else { found(url, store.head(&path).await) }
+    }
+
+    pub async fn get(&self, url: &Url) -> Result<Option<Bytes>> {
+        let (store, path) = self.open(url)?;
+        found(url, async { store.get(&path).await?.bytes().await }.await)
+    }
+
+    /// A file that this build wrote.
+    pub async fn fetch(&self, url: &str) -> Result<Bytes> {
+        let url = parse_url(url)?;
+        self.get(&url).await?.ok_or_else(|| failed("read", &url, "it is not there"))
+    }
+
+    /// Starts to read a pinned file, unless it has changed.
+    pub async fn open_pinned(&self, pin: &Pin, range: Option<Range<u64>>) -> Result<GetResult> {
+        let (store, path) = self.open(&pin.url)?;
+        let options = GetOptions { range: range.map(Into::into), ..GetOptions::default() };
+        match store.get_opts(&path, options).await {
+            Ok(result) => Self::matches(pin, Some(&result.meta)).map(|()| result),
+            Err(error) => Err(self.check(pin).await.err().unwrap_or_else(|| failed("read", &pin.url, error))),
+        }
+    }
+
+    pub async fn read_pinned(&self, pin: &Pin, range: Range<u64>) -> Result<Bytes> {
+        self.open_pinned(pin, Some(range))
+            .await?
+            .bytes()
+            .await
+            .map_err(|error| failed("read", &pin.url, error))
+    }
+
+    /// Fails unless the file is still as pinned.
+    pub async fn check(&self, pin: &Pin) -> Result<()> {
+        Self::matches(pin, self.head(&pin.url).await?.as_ref())
+    }
+
+    fn matches(pin: &Pin, meta: Option<&ObjectMeta>) -> Result<()> {
+        let damaged = |reason: &str| Err(Error::Corrupt { file: show(&pin.url), reason: reason.to_owned() });
+        match (meta, &pin.mark) {
+            (Some(meta), pinned)
+                if meta.size == pin.size && pinned.iter().all(|p| *p == mark(&pin.url, meta)) =>
+            {
+                Ok(())
+            }
+            (_, Some(_)) => Err(Error::SourceChanged(show(&pin.url))),
+            (Some(_), None) => damaged("its size is not the one recorded"),
+            (None, None) => damaged("it is missing"),
+        }
+    }
+
+    /// Writes a file that a crash may lose.
+    pub async fn put(&self, url: &Url, payload: impl Into<PutPayload>) -> Result<()> {
+        let (store, path) = self.open(url)?;
+        store.put(&path, payload.into()).await.map(drop).map_err(|error| failed("write", url, error))
+    }
+
+    /// Writes a file whose content survives a crash. Its name does after [`Self::sync`] of its folder.
+    pub async fn put_durably(&self, url: &Url, payload: impl Into<PutPayload>) -> Result<()> {
+        self.put(url, payload).await?;
+        self.sync(url).await
+    }
+
+    /// Syncs a local file or folder. Object stores need nothing.
+    pub async fn sync(&self, url: &Url) -> Result<()> {
+        let Some(path) = local_path(url).filter(|path| cfg!(unix) && path.exists()) else { return Ok(()) };
+        let synced = tokio::task::spawn_blocking(move || std::fs::File::open(path)?.sync_all()).await?;
+        synced.map_err(|error| failed("sync", url, error))
+    }
+
+    /// Makes a file appear whole and durably, unless it exists. Returns whether it did.
+    /// `draft` is a place on the same disk where a local file can be synced before it appears.
+    pub async fn create(&self, url: &Url, draft: &Url, content: Bytes) -> Result<bool> {
+        let (store, path) = self.open(url)?;
+        let created = match url.scheme() {
+            "file" => {
+                self.put_durably(draft, content).await?;
+                let linked = store.copy_if_not_exists(&self.open(draft)?.1, &path).await;
+                // A leftover draft is harmless, and `gc` removes it.
+                self.delete(draft).await.ok();
+                linked
+            }
+            _ => store.put_opts(&path, content.into(), PutMode::Create.into()).await.map(drop),
+        };
+        match created {
+            Ok(()) => Ok(true),
+            Err(object_store::Error::AlreadyExists { .. } | object_store::Error::Precondition { .. }) => {
+                Ok(false)
+            }
+            Err(error) => Err(failed("write", url, error)),
+        }
+    }
+
+    pub async fn delete(&self, url: &Url) -> Result<()> {
+        let (store, path) = self.open(url)?;
+        match store.delete(&path).await {
+            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+            Err(error) => Err(failed("delete", url, error)),
+        }
+    }
+
+    /// Deletes everything below `folder`.
+    pub async fn delete_all(&self, folder: &Url) -> Result<()> {
+        if let Some(path) = local_path(folder) {
+            return match tokio::fs::remove_dir_all(path).await {
+                Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
+                    Err(failed("delete", folder, error))
+                }
+                _ => Ok(()),
+            };
+        }
+        let (store, path) = self.open(folder)?;
+        let files = Box::pin(store.list(Some(&path)).map_ok(|meta| meta.location));
+        store
+            .delete_stream(files)
+            .try_for_each(|_| async { Ok(()) })
+            .await
+            .map_err(|e| failed("delete", folder, e))
+    }
+
+    /// In name order. A missing folder is empty.
+    pub async fn list(&self, folder: &Url) -> Result<Listing> {
+        let (store, path) = self.open(folder)?;
+        let listed =
+            store.list_with_delimiter(Some(&path)).await.map_err(|error| failed("list", folder, error))?;
+        let name = |path: &Path| path.filename().unwrap_or_default().to_owned();
+        let files = listed.objects.into_iter().filter(|meta| meta.location != path);
+        let mut listing = Listing {
+            files: files.map(|meta| (child(folder, &name(&meta.location)), meta)).collect(),
+            folders: listed
+                .common_prefixes
+                .iter()
+                .map(|path| (child(folder, &name(path)), name(path)))
+                .collect(),
+        };
+        listing.files.sort_by(|a, b| a.1.location.cmp(&b.1.location));
+        listing.folders.sort_by(|a, b| a.1.cmp(&b.1));
+        Ok(listing)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn locations_are_literal_and_relative_to_the_base() {
+        let base = local_url("/data/cubes".as_ref()).unwrap();
+        let shown = |location| show(&locate(&base, location).unwrap());
+        assert_eq!(shown("../in/50% #1?.csv"), "/data/in/50% #1?.csv");
+        assert_eq!(shown("/other/./a.csv"), "/other/a.csv");
+        assert_eq!(shown("s3://lake/in/"), "s3://lake/in");
+        assert!(!locate(&base, "s3://me:hunter2@lake/in").unwrap_err().to_string().contains("hunter2"));
+    }
+}

@@ -1,0 +1,170 @@
+//! The types of text cells. A column gets the narrowest that holds every cell: `007` and `NA` are text.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, BooleanArray, NullArray, PrimitiveArray, StringArray};
+use arrow::compute::kernels::cast_utils::{Parser, string_to_datetime};
+use arrow::datatypes::*;
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum TextType {
+    /// No value yet.
+    Empty,
+    Boolean,
+    Integer,
+    /// An integer beyond 64 bits, which a float would round.
+    Huge,
+    Float,
+    Date,
+    Timestamp,
+    /// A time with an offset, held in UTC.
+    Instant,
+    Time,
+    Text,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Use {
+    Any,
+    /// Integers or text, so that `1.10` and `1.1` stay two ids.
+    Key,
+    /// `007` and `+7` are numbers here.
+    Number,
+}
+
+use TextType::*;
+
+const ALL: [TextType; 10] = [Empty, Boolean, Integer, Huge, Float, Date, Timestamp, Instant, Time, Text];
+
+impl TextType {
+    pub fn arrow(self) -> DataType {
+        match self {
+            Empty => DataType::Null,
+            Boolean => DataType::Boolean,
+            Integer => DataType::Int64,
+            Huge => DataType::Decimal128(38, 0),
+            Float => DataType::Float64,
+            Date => DataType::Date32,
+            Timestamp => DataType::Timestamp(TimeUnit::Microsecond, None),
+            Instant => DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into())),
+            Time => DataType::Time64(TimeUnit::Microsecond),
+            Text => DataType::Utf8,
+        }
+    }
+
+    pub fn from_arrow(data_type: &DataType) -> Option<Self> {
+        if data_type.is_string() {
+            Some(Text)
+        } else {
+            ALL.into_iter().find(|known| known.arrow() == *data_type)
+        }
+    }
+
+    /// The narrowest type of all these values.
+    pub fn of<'a>(values: impl IntoIterator<Item = &'a str>) -> Self {
+        values.into_iter().fold(Empty, |known, value| known.join(Self::of_value(value, Use::Any)))
+    }
+
+    pub fn is_number(self) -> bool {
+        matches!(self, Integer | Huge | Float)
+    }
+
+    /// The narrowest type that holds both.
+    #[must_use]
+    pub fn join(self, other: Self) -> Self {
+        match (self.min(other), self.max(other)) {
+            (Empty, wider) | (Integer | Huge, wider @ (Huge | Float)) | (Date, wider @ Timestamp) => wider,
+            (a, b) if a == b => a,
+            _ => Text,
+        }
+    }
+
+    fn of_value(value: &str, used_as: Use) -> Self {
+        let cell = StringArray::from(vec![value]);
+        ALL.into_iter().find(|candidate| candidate.parse(&cell, used_as).is_ok()).unwrap_or(Text)
+    }
+
+    /// A strictly wider type, given a value that this one does not hold.
+    pub(super) fn widen(self, value: &str, used_as: Use) -> Self {
+        Some(self.join(Self::of_value(value, used_as))).filter(|wider| *wider != self).unwrap_or(Text)
+    }
+
+    /// The cells as this type, or the position of the first that is not of it.
+    pub(super) fn parse(self, cells: &StringArray, used_as: Use) -> Result<ArrayRef, usize> {
+        fn each<T, A: FromIterator<Option<T>>>(
+            cells: &StringArray,
+            read: impl Fn(&str) -> Option<T>,
+        ) -> Result<A, usize> {
+            let cell = |row| match cells.value(row).trim_ascii() {
+                "" => Ok(None),
+                text => read(text).map(Some).ok_or(row),
+            };
+            (0..cells.len()).map(cell).collect()
+        }
+        fn primitive<T: ArrowPrimitiveType>(
+            cells: &StringArray,
+            data_type: TextType,
+            read: impl Fn(&str) -> Option<T::Native>,
+        ) -> Result<ArrayRef, usize> {
+            Ok(Arc::new(each::<_, PrimitiveArray<T>>(cells, read)?.with_data_type(data_type.arrow())))
+        }
+        let plain = |text: &str| used_as == Use::Number || is_plain_number(text);
+        let allowed = used_as != Use::Key || matches!(self, Integer | Text);
+        match if allowed { self } else { Empty } {
+            Empty => each::<(), Vec<_>>(cells, |_| None).map(|nulls| match self {
+                Empty => Arc::new(NullArray::new(nulls.len())) as ArrayRef,
+                _ => arrow::array::new_null_array(&self.arrow(), nulls.len()),
+            }),
+            Boolean => {
+                let read = |text: &str| {
+                    [false, true]
+                        .into_iter()
+                        .find(|b| text.eq_ignore_ascii_case(["false", "true"][*b as usize]))
+                };
+                Ok(Arc::new(each::<_, BooleanArray>(cells, read)?))
+            }
+            Integer => primitive::<Int64Type>(cells, self, |text| text.parse().ok().filter(|_| plain(text))),
+            Huge => primitive::<Decimal128Type>(cells, self, |text| {
+                text.parse().ok().filter(|value: &i128| plain(text) && value.unsigned_abs() < 10u128.pow(38))
+            }),
+            Float => primitive::<Float64Type>(cells, self, |text| {
+                text.parse().ok().filter(|value: &f64| value.is_finite() && plain(text))
+            }),
+            Date => primitive::<Date32Type>(cells, self, |text| {
+                Date32Type::parse(text).filter(|_| shaped(text, "0000-00-00") && text.len() == 10)
+            }),
+            Timestamp => primitive::<TimestampMicrosecondType>(cells, self, |text| moment(text, false)),
+            Instant => primitive::<TimestampMicrosecondType>(cells, self, |text| moment(text, true)),
+            Time => primitive::<Time64MicrosecondType>(cells, self, |text| {
+                Time64MicrosecondType::parse(text).filter(|_| shaped(text, "00:00:00"))
+            }),
+            Text => Ok(Arc::new(
+                cells.iter().map(|cell| cell.filter(|text| !text.is_empty())).collect::<StringArray>(),
+            )),
+        }
+    }
+}
+
+/// Leading zeros and a plus sign mark codes and phone numbers, which must keep them.
+fn is_plain_number(text: &str) -> bool {
+    !matches!(text.strip_prefix('-').unwrap_or(text).as_bytes(), [b'+', ..] | [b'0', b'0'..=b'9', ..])
+}
+
+/// Whether `text` starts like `shape`, in which 0 stands for any digit.
+fn shaped(text: &str, shape: &str) -> bool {
+    text.len() >= shape.len()
+        && text.bytes().zip(shape.bytes()).all(|(t, s)| if s == b'0' { t.is_ascii_digit() } else { t == s })
+}
+
+fn moment(text: &str, with_offset: bool) -> Option<i64> {
+    let time = text.get(10..).filter(|_| shaped(text, "0000-00-00"))?;
+    let clock = time.trim_start_matches(|c: char| c.is_ascii_digit() || "Tt :.".contains(c));
+    if clock.is_empty() == with_offset {
+        return None;
+    }
+    // Arrow insists on seconds, which ISO 8601 does not.
+    let (date_and_clock, offset) = text.split_at(text.len() - clock.len());
+    let whole = (date_and_clock.len() == 16).then(|| format!("{date_and_clock}:00{offset}"));
+    Some(string_to_datetime(&chrono::Utc, whole.as_deref().unwrap_or(text)).ok()?.timestamp_micros())
+}
