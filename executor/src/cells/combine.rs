@@ -1,0 +1,114 @@
+//! Aggregates a stream of cells as far as pays, within a limit of memory.
+//!
+//! Cells gather in a buffer. If their keys turn out small enough to index an array, they move to one and later
+//! cells are added in place. Otherwise the buffer is grouped when it fills, and handed on once that no longer
+//! shrinks it. So what comes out may repeat a key.
+
+use super::{Cells, Ranker, States};
+
+/// Cells that are grouped at once.
+const BUFFER_CELLS: usize = 1 << 18;
+/// Beyond this an array misses the cache so often that sorting wins.
+const MOST_SLOTS: usize = 1 << 22;
+/// After a grouping that gained little, this many buffers are handed on as they are.
+const REST: u32 = 15;
+
+pub struct Combiner {
+    memory: usize,
+    buffer: Cells,
+    buffer_bytes: usize,
+    /// States indexed by key, and how many.
+    array: Option<(Vec<States>, usize)>,
+    resting: u32,
+    ranker: Ranker,
+}
+
+impl Combiner {
+    pub fn new(memory: usize) -> Self {
+        Self {
+            memory,
+            buffer: Cells::default(),
+            buffer_bytes: 0,
+            array: None,
+            resting: 0,
+            ranker: Ranker::default(),
+        }
+    }
+
+    /// Returns cells when it is time to hand some on.
+    pub fn push(&mut self, cells: &Cells) -> Option<Cells> {
+        if self.array.is_some() && self.add_in_place(cells) {
+            return None;
+        }
+        let drained = self.drain_array();
+        self.buffer.append(cells);
+        self.buffer_bytes += cells.bytes();
+        if drained.is_some() || (self.buffer.len() < BUFFER_CELLS && 4 * self.buffer_bytes < self.memory) {
+            return drained;
+        }
+        let full = std::mem::take(&mut self.buffer);
+        let bytes = std::mem::take(&mut self.buffer_bytes);
+        if self.add_in_place(&full) {
+            return None;
+        }
+        if self.resting > 0 {
+            self.resting -= 1;
+            return Some(full);
+        }
+        let grouped = full.group(&mut self.ranker);
+        if 2 * grouped.len() < full.len() && 2 * grouped.bytes() < bytes {
+            (self.buffer_bytes, self.buffer) = (grouped.bytes(), grouped);
+            return None;
+        }
+        self.resting = if 4 * grouped.len() > 3 * full.len() { REST } else { 0 };
+        Some(grouped)
+    }
+
+    /// Whether the cells' keys fit an array. States that grow as they merge are not put in one.
+    fn add_in_place(&mut self, cells: &Cells) -> bool {
+        let [keys] = &cells.keys[..] else { return false };
+        if cells
+            .states
+            .iter()
+            .any(|s| matches!(s, States::LeastRow(_) | States::Distinct(_) | States::Quantiles(_)))
+        {
+            return false;
+        }
+        let bytes = cells.states.iter().map(States::bytes).sum::<usize>() / keys.len().max(1);
+        let most = (self.memory / bytes.max(8)).min(MOST_SLOTS);
+        let (held, bound) =
+            (self.array.as_ref().map_or(0, |(_, slots)| *slots), keys.iter().fold(0, |all, key| all | key));
+        let largest = if bound < held as u64 { 0 } else { keys.iter().copied().max().unwrap_or(0) };
+        if largest >= most as u64 {
+            return false;
+        }
+        let (columns, slots) = self.array.get_or_insert_with(|| (vec![States::Zero; cells.states.len()], 0));
+        if largest as usize >= held {
+            *slots = (largest as usize + 1).next_power_of_two().min(most);
+        }
+        let targets: Vec<_> = keys.iter().map(|key| *key as u32).collect();
+        columns
+            .iter_mut()
+            .zip(&cells.states)
+            .for_each(|(column, states)| column.merge(*slots, &targets, states));
+        true
+    }
+
+    fn drain_array(&mut self) -> Option<Cells> {
+        let (columns, _) = self.array.take()?;
+        let Some(States::Narrow(counts)) = columns.first() else { return None };
+        let (mut used, mut found) = (vec![0u32; counts.len() + 1], 0);
+        for (slot, count) in (0..).zip(counts) {
+            used[found] = slot;
+            found += usize::from(*count > 0);
+        }
+        used.truncate(found);
+        let keys = vec![used.iter().map(|slot| u64::from(*slot)).collect()];
+        Some(Cells { keys, states: columns.iter().map(|column| column.take(&used)).collect() })
+    }
+
+    pub fn finish(mut self) -> Option<Cells> {
+        let rest = self.drain_array().unwrap_or_else(|| self.buffer.group(&mut self.ranker));
+        Some(rest).filter(|cells| !cells.is_empty())
+    }
+}

@@ -1,0 +1,86 @@
+//! Our operators to and from protobuf, around Ballista's own codec.
+
+use std::sync::Arc;
+
+use ballista_core::serde::BallistaPhysicalExtensionCodec;
+use datafusion::error::Result;
+use datafusion::execution::TaskContext;
+use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
+use graphcube_proto::operator::Kind;
+use graphcube_store::Error;
+use graphcube_store::storage::Storage;
+use prost::Message;
+
+use crate::operators::{Aggregate, Convert, Deal, Flatten, RollUp, Scan, Scatter, Sink};
+use crate::plan::{Operator, OperatorExec, Plan};
+
+/// No protobuf message starts with a zero byte, so none of Ballista's does. The release follows it.
+const MARK: &str = concat!("\0graphcube ", env!("CARGO_PKG_VERSION"), "\0");
+
+/// Decoded operators reach files through this process's own storage, and so with its own credentials.
+#[derive(Debug, Default)]
+pub struct Codec {
+    storage: Storage,
+    ballista: BallistaPhysicalExtensionCodec,
+}
+
+impl Codec {
+    pub fn new(storage: Storage) -> Self {
+        Self { storage, ballista: BallistaPhysicalExtensionCodec::default() }
+    }
+
+    fn operator(&self, message: &[u8]) -> graphcube_store::Result<Arc<dyn Operator>> {
+        let storage = self.storage.clone();
+        Ok(match graphcube_proto::Operator::decode(message).map_err(Error::internal)?.kind {
+            Some(Kind::Scan(scan)) => Arc::new(Scan::new(scan, storage)?),
+            Some(Kind::Flatten(flatten)) => Arc::new(Flatten::new(flatten)?),
+            Some(Kind::Convert(convert)) => Arc::new(Convert::new(convert, storage)),
+            Some(Kind::Sink(sink)) => Arc::new(Sink::new(sink, storage)),
+            Some(Kind::Aggregate(aggregate)) => Arc::new(Aggregate::new(aggregate, storage)),
+            Some(Kind::Deal(deal)) => Arc::new(Deal::new(deal)),
+            Some(Kind::Scatter(scatter)) => Arc::new(Scatter::new(scatter, storage)),
+            Some(Kind::RollUp(roll_up)) => Arc::new(RollUp::new(roll_up, storage)),
+            None => return Err(Error::internal("an operator of no kind")),
+        })
+    }
+}
+
+impl PhysicalExtensionCodec for Codec {
+    fn try_decode(
+        &self,
+        bytes: &[u8],
+        inputs: &[Plan],
+        context: &TaskContext,
+        converter: &dyn PhysicalProtoConverterExtension,
+    ) -> Result<Plan> {
+        match bytes.strip_prefix(MARK.as_bytes()) {
+            Some(message) if !inputs.is_empty() => {
+                Ok(OperatorExec::with_inputs(self.operator(message)?, inputs.to_vec()))
+            }
+            _ if bytes.first() == Some(&0) => {
+                let theirs =
+                    String::from_utf8_lossy(bytes.split(|byte| *byte == 0).nth(1).unwrap_or_default());
+                let ours = MARK.trim_matches('\0');
+                Err(Error::Mistake(format!(
+                    "a process of {ours} was sent a plan of {theirs}; run one release throughout"
+                ))
+                .into())
+            }
+            _ => self.ballista.try_decode(bytes, inputs, context, converter),
+        }
+    }
+
+    fn try_encode(
+        &self,
+        node: Plan,
+        out: &mut Vec<u8>,
+        converter: &dyn PhysicalProtoConverterExtension,
+    ) -> Result<()> {
+        let Some(ours) = node.downcast_ref::<OperatorExec>() else {
+            return self.ballista.try_encode(node, out, converter);
+        };
+        out.extend(MARK.as_bytes());
+        out.extend(graphcube_proto::Operator { kind: Some(ours.operator().to_proto()) }.encode_to_vec());
+        Ok(())
+    }
+}

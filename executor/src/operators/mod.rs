@@ -1,0 +1,31 @@
+//! The operators, in the order of a build.
+//!
+//! ```text
+//! text files ─► Convert ─► Parquet          query ─► Sink ─► Parquet
+//!
+//! Scan(edges) ────────► Aggregate ─► runs of finest cells
+//! Scan(vertices) ─whole──┘            (or both through Deal and a shuffle, if vertices outgrow a task)
+//!
+//! runs ─► Scatter ─► shuffle ─► RollUp ─► Parquet
+//! ```
+//!
+//! Queries on base tables use [`Scan`] and [`Flatten`].
+
+mod aggregate;
+mod convert;
+mod deal;
+mod flatten;
+mod pass;
+mod roll_up;
+mod scan;
+mod scatter;
+pub mod shuffle;
+mod vertices;
+
+pub use aggregate::Aggregate;
+pub use convert::{Convert, Sink};
+pub use deal::Deal;
+pub use flatten::Flatten;
+pub use roll_up::RollUp;
+pub use scan::{Scan, stored_position};
+pub use scatter::Scatter;

@@ -1,0 +1,204 @@
+//! Computes and writes every cuboid of the slices that a task was sent.
+//!
+//! A slice is small enough to stay in cache while all its cuboids are rolled up, each from its smallest parent.
+//! Slices come in key order, so each file is sorted.
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use graphcube_proto::report::Kind;
+use graphcube_proto::{self as proto, Bag, Batch, Written, operator};
+use graphcube_store::Result;
+use graphcube_store::storage::Storage;
+use itertools::Itertools;
+use tokio::task::JoinSet;
+
+use super::scatter::load_dictionaries;
+use super::shuffle::Inbox;
+use crate::cells::stored::Recipe;
+use crate::cells::{Cells, Ranker, Repack};
+use crate::plan::{Batches, Once, Operator, Output, WholeInputs, message_schema};
+use crate::wire::Reader;
+use crate::writer::{Columns, CuboidWriter, FILE_BYTES, KeyColumn, save};
+
+/// Files on their way to the store, per task.
+const SAVING: usize = 16;
+
+pub struct RollUp {
+    bag: Bag,
+    folder: String,
+    storage: Storage,
+    columns: Once<Arc<Columns>>,
+}
+
+/// One task at work.
+struct Worker<'a> {
+    operator: &'a RollUp,
+    output: &'a Output,
+    columns: Arc<Columns>,
+    ranker: Ranker,
+    saving: JoinSet<Result<Written>>,
+    saving_bytes: u64,
+}
+
+impl RollUp {
+    pub fn new(message: proto::RollUp, storage: Storage) -> Self {
+        Self {
+            bag: message.bag.unwrap_or_default(),
+            folder: message.folder,
+            storage,
+            columns: Once::default(),
+        }
+    }
+
+    async fn load(storage: Storage, bag: Bag) -> Result<Arc<Columns>> {
+        let values = load_dictionaries(storage, bag.dictionaries.clone()).await?;
+        let keys = bag
+            .dictionaries
+            .iter()
+            .zip(values)
+            .map(|(named, found)| KeyColumn::new(&named.name, found.values));
+        let recipes = Recipe::all(&bag.states)?;
+        let states =
+            bag.stored.into_iter().map(|s| (s.name, s.state as usize, recipes[s.state as usize].clone()));
+        Ok(Arc::new(Columns { keys: keys.try_collect()?, states: states.collect() }))
+    }
+
+    async fn roll_up(&self, parcels: Batches, output: &Output) -> Result<()> {
+        let mut inbox = Inbox::receive(parcels, self.bag.memory as usize / 4).await?;
+        let columns =
+            self.columns.get(Self::load(self.storage.clone(), self.bag.clone())).await?.as_ref().clone();
+        let mut worker = Worker {
+            operator: self,
+            output,
+            columns,
+            ranker: Ranker::default(),
+            saving: JoinSet::new(),
+            saving_bytes: 0,
+        };
+        for tags in inbox.tags().chunk_by(|a, b| a >> 32 == b >> 32) {
+            worker.batch(&self.bag.batches[(tags[0] >> 32) as usize], tags, &mut inbox).await?;
+        }
+        while !worker.saving.is_empty() {
+            worker.await_one_save().await?;
+        }
+        Ok(())
+    }
+}
+
+impl Worker<'_> {
+    async fn batch(&mut self, batch: &Batch, slices: &[u64], inbox: &mut Inbox) -> Result<()> {
+        let repack = |step: &proto::Step| {
+            let parent = &batch.steps[step.parent as usize].key;
+            Repack::new(
+                &self.columns.layout(parent),
+                &parent.iter().positions(|c| step.key.contains(c)).collect_vec(),
+            )
+        };
+        let repacks = batch.steps.iter().map(repack).collect_vec();
+        let writer =
+            |step: &proto::Step| Some((step.cuboid?, CuboidWriter::new(self.columns.clone(), &step.key)));
+        let mut writers = batch.steps.iter().map(writer).collect_vec();
+        for &slice in slices {
+            // The cuboids from the root down to the current one, with their steps.
+            let mut path = vec![(0, self.root(inbox, slice)?)];
+            inbox.discard(slice);
+            let mut computed = 0;
+            for (number, step) in batch.steps.iter().enumerate() {
+                if number > 0 {
+                    path.truncate(
+                        path.iter().rposition(|(parent, _)| *parent == step.parent as usize).unwrap_or(0) + 1,
+                    );
+                    path.push((number, path[path.len() - 1].1.roll_up(&repacks[number], &mut self.ranker)));
+                }
+                if let (Some((_, writer)), Some((_, cells))) = (&mut writers[number], path.last()) {
+                    writer.write(cells, &mut self.ranker)?;
+                    computed += cells.len() as u64;
+                }
+                if number % 64 == 63 || number + 1 == batch.steps.len() {
+                    self.relieve(&mut writers).await?;
+                }
+            }
+            self.output.report(Kind::Progress(computed)).await?;
+        }
+        for (cuboid, writer) in writers.iter_mut().flatten() {
+            self.save(*cuboid, writer).await?;
+        }
+        Ok(())
+    }
+
+    /// Merges a slice's parcels. Many tasks may have sent the same cells, so they are grouped along the way.
+    fn root(&mut self, inbox: &Inbox, slice: u64) -> Result<Cells> {
+        let (mut cells, mut grouped) = (Cells::default(), 0);
+        for parcel in inbox.read(slice) {
+            cells.append(&Cells::unpack(&mut Reader(&parcel?))?);
+            if cells.len() > 2 * grouped + 4 * self.operator.bag.slice_cells as usize {
+                cells = cells.group(&mut self.ranker);
+                grouped = cells.len();
+            }
+        }
+        Ok(cells.group(&mut self.ranker))
+    }
+
+    /// Encodes waiting cells and ends files early, the largest first, to stay within memory.
+    async fn relieve(&mut self, writers: &mut [Option<(u64, CuboidWriter)>]) -> Result<()> {
+        let share = self.operator.bag.memory as usize / 4;
+        let mut writers = writers.iter_mut().flatten().collect_vec();
+        let mut waiting: usize = writers.iter().map(|(_, writer)| writer.waiting_bytes()).sum();
+        writers.sort_by_key(|(_, writer)| std::cmp::Reverse(writer.waiting_bytes()));
+        for (_, writer) in &mut writers {
+            if waiting > share / 2 {
+                waiting -= writer.waiting_bytes();
+                writer.flush(&mut self.ranker)?;
+            }
+        }
+        let mut held: usize = writers.iter().map(|(_, writer)| writer.held()).sum();
+        writers.sort_by_key(|(_, writer)| std::cmp::Reverse(writer.held()));
+        for (cuboid, writer) in writers {
+            if held > share || writer.held() > FILE_BYTES {
+                held -= writer.held();
+                self.save(*cuboid, writer).await?;
+            }
+        }
+        tokio::task::yield_now().await;
+        Ok(())
+    }
+
+    async fn save(&mut self, cuboid: u64, writer: &mut CuboidWriter) -> Result<()> {
+        let Some((content, rows)) = writer.finish(&mut self.ranker)? else { return Ok(()) };
+        let (storage, folder) = (self.operator.storage.clone(), self.operator.folder.clone());
+        self.saving_bytes += content.len() as u64;
+        self.saving.spawn(async move {
+            Ok(Written { cuboid, ..save(&storage, &folder, "cuboid", content, rows).await? })
+        });
+        while self.saving.len() >= SAVING || self.saving_bytes > self.operator.bag.memory / 8 {
+            self.await_one_save().await?;
+        }
+        Ok(())
+    }
+
+    async fn await_one_save(&mut self) -> Result<()> {
+        let Some(saved) = self.saving.join_next().await else { return Ok(()) };
+        let written = saved??;
+        self.saving_bytes -= written.size;
+        self.output.report(Kind::Written(written)).await
+    }
+}
+
+impl Operator for RollUp {
+    fn name(&self) -> &'static str {
+        "RollUpExec"
+    }
+
+    fn schema(&self) -> SchemaRef {
+        message_schema()
+    }
+
+    fn to_proto(&self) -> operator::Kind {
+        operator::Kind::RollUp(proto::RollUp { bag: Some(self.bag.clone()), folder: self.folder.clone() })
+    }
+
+    fn run(self: Arc<Self>, input: Batches, _: WholeInputs) -> Batches {
+        Output::stream(|output| async move { self.roll_up(input, &output).await })
+    }
+}

@@ -1,0 +1,273 @@
+//! Reads row groups of pinned Parquet files as the columns of one table.
+//!
+//! Columns are matched by name and cast to the table's types; one that a file lacks is NULL. Every read checks
+//! the pin, so a scan never mixes a file's old and new contents.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use arrow::array::{
+    ArrayRef, RecordBatch, RecordBatchOptions, StringArray, UInt32Array, UInt64Array, new_null_array,
+};
+use arrow::compute::{CastOptions, cast_with_options, take};
+use arrow::datatypes::{DataType, Schema, SchemaRef};
+use bytes::{Buf, Bytes};
+use futures::{StreamExt, TryStreamExt};
+use graphcube_planner::names;
+use graphcube_proto::scan_column::Origin;
+use graphcube_proto::{self as proto, ScanTask, operator};
+use graphcube_store::footer::unreadable;
+use graphcube_store::storage::{Pin, Storage};
+use graphcube_store::{Error, Result};
+use itertools::Itertools;
+use parquet::arrow::ProjectionMask;
+use parquet::arrow::arrow_reader::{
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
+};
+use parquet::errors::ParquetError;
+use parquet::file::reader::{ChunkReader, Length};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::plan::{Batches, Operator, WholeInputs, messages, pin_from_proto, schema_from_proto};
+
+const BATCH_ROWS: usize = 8192;
+/// Column chunks this close are fetched in one request.
+const GAP_BYTES: u64 = 64 << 10;
+const STRICT: CastOptions =
+    CastOptions { safe: false, format_options: arrow::util::display::FormatOptions::new() };
+
+pub struct Scan {
+    message: proto::Scan,
+    schema: SchemaRef,
+    storage: Storage,
+}
+
+/// The position in a file's `schema` of the column that a table calls `name`.
+pub fn stored_position(schema: &Schema, name: &str) -> Option<usize> {
+    names::find(name, &schema.fields().iter().map(|field| field.name()).collect_vec())
+}
+
+enum Source {
+    /// A position among the columns read.
+    Read(usize),
+    /// One value for the whole file.
+    Constant(ArrayRef),
+    Row,
+}
+
+struct File {
+    pin: Pin,
+    footer: ArrowReaderMetadata,
+    mask: ProjectionMask,
+    sources: Vec<Source>,
+    first_row: u64,
+}
+
+impl Scan {
+    pub const NAME: &str = "ScanExec";
+
+    pub fn new(message: proto::Scan, storage: Storage) -> Result<Self> {
+        Ok(Self {
+            schema: schema_from_proto(message.columns.iter().map(|column| column.output.as_ref()))?,
+            message,
+            storage,
+        })
+    }
+
+    async fn open(&self, task: &ScanTask) -> Result<File> {
+        let pin = pin_from_proto(task.file.clone())?;
+        let footer = self.storage.footer(&pin).await?;
+        let mut fields = footer.schema().fields().iter().map(|field| field.as_ref().clone()).collect_vec();
+        let mut sources = Vec::new();
+        for (column, wanted) in self.message.columns.iter().zip(self.schema.fields()) {
+            let wanted = wanted.data_type();
+            sources.push(match &column.origin {
+                Some(Origin::Stored(name)) => {
+                    match (stored_position(footer.schema(), name), task.partition.get(name)) {
+                        (Some(position), _) if *wanted != DataType::Null => {
+                            // The reader makes views and dictionaries from text for less than a cast would.
+                            if is_text(fields[position].data_type()) && is_text(wanted) {
+                                fields[position].set_data_type(wanted.clone());
+                            }
+                            Source::Read(position)
+                        }
+                        (_, Some(value)) if !value.is_empty() => Source::Constant(cast_with_options(
+                            &StringArray::from(vec![value.as_str()]),
+                            wanted,
+                            &STRICT,
+                        )?),
+                        _ => Source::Constant(new_null_array(wanted, 1)),
+                    }
+                }
+                Some(Origin::Source(_)) => Source::Constant(Arc::new(UInt32Array::from(vec![task.source]))),
+                Some(Origin::Row(_)) | None => Source::Row,
+            });
+        }
+        let mut positions = sources
+            .iter_mut()
+            .filter_map(|s| if let Source::Read(p) = s { Some(p) } else { None })
+            .collect_vec();
+        let read = positions.iter().map(|position| **position).sorted().dedup().collect_vec();
+        positions.iter_mut().for_each(|position| **position = read.partition_point(|other| other < position));
+        let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields)));
+        let footer = ArrowReaderMetadata::try_new(footer.metadata().clone(), options)
+            .map_err(|e| unreadable(&pin, e))?;
+        Ok(File {
+            mask: ProjectionMask::roots(footer.parquet_schema(), read),
+            pin,
+            footer,
+            sources,
+            first_row: task.first_row,
+        })
+    }
+
+    async fn fetch(&self, file: &File, group: usize) -> Result<Fetched> {
+        let missing = || unreadable(&file.pin, "a row group is out of place");
+        let chunks =
+            file.footer.metadata().row_groups().get(group).ok_or_else(missing)?.columns().iter().enumerate();
+        let range = |(_, chunk): (usize, &parquet::file::metadata::ColumnChunkMetaData)| {
+            let start =
+                u64::try_from(chunk.dictionary_page_offset().unwrap_or(chunk.data_page_offset())).ok()?;
+            Some(
+                start
+                    ..start
+                        .checked_add(chunk.compressed_size().try_into().ok()?)
+                        .filter(|end| *end <= file.pin.size)?,
+            )
+        };
+        let ranges =
+            chunks.filter(|(leaf, _)| file.mask.leaf_included(*leaf)).map(range).collect::<Option<Vec<_>>>();
+        let ranges = ranges
+            .ok_or_else(missing)?
+            .into_iter()
+            .filter(|range| !range.is_empty())
+            .sorted_by_key(|range| range.start);
+        let ranges = ranges.coalesce(|a, b| {
+            if b.start <= a.end + GAP_BYTES { Ok(a.start..a.end.max(b.end)) } else { Err((a, b)) }
+        });
+        let reads = ranges.map(|range| async move {
+            Ok::<_, Error>((range.start, self.storage.read_pinned(&file.pin, range).await?))
+        });
+        Ok(Fetched(futures::future::try_join_all(reads).await?))
+    }
+
+    fn decode(self: Arc<Self>, file: Arc<File>, group: usize, fetched: Fetched) -> Result<Batches> {
+        let before = file.footer.metadata().row_groups()[..group].iter().map(|group| group.num_rows() as u64);
+        let mut row = file.first_row + before.sum::<u64>();
+        let reader = ParquetRecordBatchReaderBuilder::new_with_metadata(fetched, file.footer.clone())
+            .with_row_groups(vec![group])
+            .with_projection(file.mask.clone())
+            .with_batch_size(BATCH_ROWS);
+        let mut reader = reader.build().map_err(|error| unreadable(&file.pin, error))?;
+        let next = move || {
+            // The decoder trusts lengths and indices in the pages, and panics on some damaged ones.
+            let read = match catch_unwind(AssertUnwindSafe(|| reader.next())) {
+                Ok(read) => read?.map_err(|error| unreadable(&file.pin, error)),
+                Err(_) => Err(unreadable(&file.pin, "a page cannot be decoded")),
+            };
+            Some(read.and_then(|read| {
+                row += read.num_rows() as u64;
+                self.conform(&file, &read, row - read.num_rows() as u64)
+            }))
+        };
+        Ok(futures::stream::iter(std::iter::from_fn(next)).boxed())
+    }
+
+    fn conform(&self, file: &File, read: &RecordBatch, first_row: u64) -> Result<RecordBatch> {
+        let rows = read.num_rows();
+        let column = |(source, field): (&Source, &Arc<arrow::datatypes::Field>)| match source {
+            Source::Read(position) => cast_with_options(read.column(*position), field.data_type(), &STRICT)
+                .map_err(|error| unreadable(&file.pin, format!("column `{}`: {error}", field.name()))),
+            Source::Constant(value) => Ok(take(value, &UInt32Array::from(vec![0; rows]), None)?),
+            Source::Row => {
+                Ok(Arc::new(UInt64Array::from_iter_values(first_row..first_row + rows as u64)) as ArrayRef)
+            }
+        };
+        let columns = file.sources.iter().zip(self.schema.fields()).map(column).try_collect()?;
+        Ok(RecordBatch::try_new_with_options(
+            self.schema.clone(),
+            columns,
+            &RecordBatchOptions::new().with_row_count(Some(rows)),
+        )?)
+    }
+}
+
+fn is_text(kind: &DataType) -> bool {
+    matches!(kind, DataType::Dictionary(_, values) if values.is_string()) || kind.is_string()
+}
+
+impl Operator for Scan {
+    fn name(&self) -> &'static str {
+        Self::NAME
+    }
+
+    fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    fn to_proto(&self) -> operator::Kind {
+        operator::Kind::Scan(self.message.clone())
+    }
+
+    fn describe(&self) -> String {
+        let columns = self.schema.fields().iter().map(|field| field.name()).join(", ");
+        format!("{}, rows={}, columns=[{columns}]", self.message.table, self.message.rows)
+    }
+
+    fn rows(&self) -> Option<u64> {
+        Some(self.message.rows)
+    }
+
+    fn run(self: Arc<Self>, input: Batches, _: WholeInputs) -> Batches {
+        let (opener, fetcher) = (self.clone(), self.clone());
+        let groups = messages::<ScanTask>(input).and_then(move |task| {
+            let scan = opener.clone();
+            async move {
+                let file = Arc::new(scan.open(&task).await?);
+                Ok(futures::stream::iter(task.row_groups)
+                    .map(move |group| Ok::<_, Error>((file.clone(), group as usize))))
+            }
+        });
+        // The next row group is fetched while this one is decoded.
+        let fetched = groups.try_flatten().map_ok(move |(file, group)| {
+            let scan = fetcher.clone();
+            let fetch =
+                AbortOnDropHandle::new(tokio::spawn(async move { (scan.fetch(&file, group).await, file) }));
+            async move { fetch.await.map(|(fetched, file)| Ok((file, group, fetched?)))? }
+        });
+        let decoded = fetched
+            .try_buffered(2)
+            .map(move |read| read.and_then(|(file, group, bytes)| self.clone().decode(file, group, bytes)));
+        decoded.try_flatten().boxed()
+    }
+}
+
+/// The parts of a file that were fetched, by their offsets.
+struct Fetched(Vec<(u64, Bytes)>);
+
+impl Fetched {
+    fn from(&self, start: u64) -> parquet::errors::Result<Bytes> {
+        let part =
+            self.0.iter().find(|(offset, bytes)| (*offset..offset + bytes.len() as u64).contains(&start));
+        let outside = || ParquetError::EOF("a page lies outside its column".to_owned());
+        part.map(|(offset, bytes)| bytes.slice((start - offset) as usize..)).ok_or_else(outside)
+    }
+}
+
+impl Length for Fetched {
+    fn len(&self) -> u64 {
+        self.0.last().map_or(0, |(offset, bytes)| offset + bytes.len() as u64)
+    }
+}
+
+impl ChunkReader for Fetched {
+    type T = bytes::buf::Reader<Bytes>;
+
+    fn get_read(&self, start: u64) -> parquet::errors::Result<Self::T> {
+        Ok(self.from(start)?.reader())
+    }
+
+    fn get_bytes(&self, start: u64, length: usize) -> parquet::errors::Result<Bytes> {
+        if length == 0 { Ok(Bytes::new()) } else { self.from(start)?.get_bytes(0, length) }
+    }
+}

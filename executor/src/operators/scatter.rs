@@ -1,0 +1,198 @@
+//! Forms the root of each batch of a bag from runs of finest cells, and sends each slice to its task.
+//!
+//! A root's key is the union of what the cell's three profiles contribute, so it takes three look-ups however
+//! many dimensions there are.
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use futures::{StreamExt, TryStreamExt};
+use graphcube_proto::{self as proto, Bag, Batch, Fold, Run, operator};
+use graphcube_store::storage::Storage;
+use graphcube_store::{Error, Result};
+use itertools::Itertools;
+
+use super::shuffle::{PARCEL_BYTES, parcel, parcel_schema, rows_by_part};
+use crate::cells::{Cells, Combiner, Layout, bits_for};
+use crate::encode::{Dictionaries, Dictionary, Legend};
+use crate::plan::{Batches, Once, Operator, Output, WholeInputs, messages};
+use crate::wire::Reader;
+
+pub struct Scatter {
+    bag: Bag,
+    addresses: Vec<u64>,
+    storage: Storage,
+    dictionaries: Once<Vec<Dictionary>>,
+}
+
+pub(super) async fn load_dictionaries(
+    storage: Storage,
+    wanted: Vec<proto::Dictionary>,
+) -> Result<Vec<Dictionary>> {
+    let storage = &storage;
+    let load = |url: String| async move { Dictionary::from_bytes(&storage.fetch(&url).await?) };
+    futures::future::try_join_all(wanted.into_iter().map(|dictionary| load(dictionary.url))).await
+}
+
+struct Root<'a> {
+    number: u32,
+    batch: &'a Batch,
+    layout: Layout,
+    /// Per word of the key and part of the current legend, what each profile contributes.
+    contributions: Vec<Vec<Vec<u64>>>,
+    /// Per word, the first key of each slice but the first.
+    starts: Vec<Vec<u64>>,
+    combiner: Combiner,
+}
+
+impl<'a> Root<'a> {
+    fn new(bag: &'a Bag, number: u32, dictionaries: &[Dictionary]) -> Self {
+        let batch = &bag.batches[number as usize];
+        let widths =
+            batch.steps[0].key.iter().map(|column| bits_for(dictionaries[*column as usize].values.len()));
+        let (layout, later) = (Layout::new(&widths.collect_vec()), &batch.slices[1..]);
+        let leading = 0..later.first().map_or(0, |slice| slice.start.len());
+        let codes =
+            leading.map(|field| later.iter().map(|slice| slice.start[field]).collect_vec()).collect_vec();
+        let starts = layout.pack(later.len(), &codes.iter().map(Vec::as_slice).collect_vec());
+        let combiner = Combiner::new(bag.memory as usize / 2 / bag.batches.len());
+        Self { number, batch, layout, contributions: Vec::new(), starts, combiner }
+    }
+
+    fn read_legend(&mut self, bag: &Bag, legend: &Legend) {
+        self.contributions = vec![Vec::new(); self.layout.words];
+        for table in &legend.tables {
+            let codes = self.batch.steps[0].key.iter().map(|column| {
+                let found = table
+                    .columns
+                    .iter()
+                    .find(|other| other.field == bag.dictionaries[*column as usize].field);
+                found.map_or(&[][..], |found| &found.codes)
+            });
+            let words = self.layout.pack(table.profiles, &codes.collect_vec());
+            self.contributions.iter_mut().zip(words).for_each(|(parts, word)| parts.push(word));
+        }
+    }
+
+    fn keys(&self, profiles: &[Vec<u32>]) -> Vec<Vec<u64>> {
+        let word = |parts: &Vec<Vec<u64>>| {
+            let mut keys = profiles[0].iter().map(|profile| parts[0][*profile as usize]).collect_vec();
+            for (part, profiles) in parts.iter().zip(profiles).skip(1) {
+                keys.iter_mut().zip(profiles).for_each(|(key, profile)| *key |= part[*profile as usize]);
+            }
+            keys
+        };
+        self.contributions.iter().map(word).collect()
+    }
+
+    fn slices_of(&self, cells: &Cells) -> Vec<u32> {
+        if let ([starts], [keys]) = (&self.starts[..], &cells.keys[..]) {
+            return keys.iter().map(|key| starts.partition_point(|start| start <= key) as u32).collect();
+        }
+        let slices = (0..self.starts[0].len()).collect_vec();
+        let reached = |slice: usize, cell: usize| {
+            self.starts.iter().map(|w| w[slice]).le(cells.keys.iter().map(|w| w[cell]))
+        };
+        (0..cells.len()).map(|cell| slices.partition_point(|slice| reached(*slice, cell)) as u32).collect()
+    }
+
+    async fn send(&self, cells: &Cells, addresses: &[u64], output: &Output) -> Result<()> {
+        let per_parcel = (PARCEL_BYTES * cells.len() / cells.bytes().max(1)).max(1);
+        let slices = rows_by_part(&self.slices_of(cells), self.batch.slices.len());
+        for (rows, slice, number) in itertools::izip!(slices, &self.batch.slices, 0u64..) {
+            for rows in rows.chunks(per_parcel) {
+                let mut bytes = Vec::with_capacity(8 * rows.len());
+                cells.take(rows).pack(&mut bytes);
+                output
+                    .send(parcel(
+                        addresses[slice.task as usize],
+                        u64::from(self.number) << 32 | number,
+                        bytes,
+                    )?)
+                    .await;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Scatter {
+    pub fn new(message: proto::Scatter, storage: Storage) -> Self {
+        Self {
+            bag: message.bag.unwrap_or_default(),
+            addresses: message.addresses,
+            storage,
+            dictionaries: Once::default(),
+        }
+    }
+
+    async fn scatter(&self, runs: Batches, output: &Output) -> Result<()> {
+        let bag = &self.bag;
+        let dictionaries =
+            self.dictionaries.get(load_dictionaries(self.storage.clone(), bag.dictionaries.clone())).await?;
+        let mut roots =
+            (0..bag.batches.len() as u32).map(|number| Root::new(bag, number, &dictionaries)).collect_vec();
+        let mut codes =
+            Dictionaries::finished(bag.dictionaries.iter().map(|d| d.field).zip(dictionaries.iter()))?;
+        let (mut legend_url, mut widths) = (String::new(), Vec::new());
+
+        let storage = self.storage.clone();
+        let fetched = messages::<Run>(runs).map_ok(move |run| {
+            let storage = storage.clone();
+            async move { Ok::<_, Error>((storage.fetch(&run.url).await?, run)) }
+        });
+        let mut fetched = fetched.try_buffered(2).boxed();
+        while let Some((bytes, run)) = fetched.try_next().await? {
+            if run.legend != legend_url {
+                let mut legend = Legend::from_bytes(&self.storage.fetch(&run.legend).await?)?;
+                codes.translate(&mut legend)?;
+                roots.iter_mut().for_each(|root| root.read_legend(bag, &legend));
+                (legend_url, widths) = (run.legend, legend.widths);
+            }
+            let mut reader = Reader(&bytes);
+            while !reader.is_empty() {
+                let mut cells = Cells::unpack(&mut reader)?;
+                for (states, state) in
+                    cells.states.iter_mut().zip(&bag.states).filter(|(_, state)| state.fold() == Fold::Sum)
+                {
+                    if state.wide { states.widen() } else { states.narrow() }
+                }
+                let profiles = Legend::profiles(&widths, &cells.keys);
+                for root in &mut roots {
+                    cells.keys = root.keys(&profiles);
+                    if let Some(ready) = root.combiner.push(&cells) {
+                        root.send(&ready, &self.addresses, output).await?;
+                    }
+                }
+            }
+            tokio::task::yield_now().await;
+        }
+        for mut root in roots {
+            if let Some(rest) = std::mem::replace(&mut root.combiner, Combiner::new(0)).finish() {
+                root.send(&rest, &self.addresses, output).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Operator for Scatter {
+    fn name(&self) -> &'static str {
+        "ScatterExec"
+    }
+
+    fn schema(&self) -> SchemaRef {
+        parcel_schema()
+    }
+
+    fn to_proto(&self) -> operator::Kind {
+        operator::Kind::Scatter(proto::Scatter {
+            bag: Some(self.bag.clone()),
+            addresses: self.addresses.clone(),
+        })
+    }
+
+    fn run(self: Arc<Self>, input: Batches, _: WholeInputs) -> Batches {
+        Output::stream(|output| async move { self.scatter(input, &output).await })
+    }
+}

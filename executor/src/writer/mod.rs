@@ -1,0 +1,230 @@
+//! Writes cells, and plain rows, as Parquet that any tool reads. Files are built in memory and put whole.
+
+mod chunks;
+mod pages;
+mod rows;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, UInt32Array};
+use arrow::compute::take;
+use arrow::datatypes::{DataType, Field, Int64Type, Schema, SchemaRef};
+use bytes::Bytes;
+use chunks::{Chunk, Plain, integer_chunk};
+use graphcube_proto::Written;
+use graphcube_store::Result;
+use graphcube_store::storage::{Storage, checksum, child, parse_url};
+use itertools::Itertools;
+use parquet::arrow::ArrowWriter;
+use parquet::arrow::arrow_writer::{ArrowRowGroupWriterFactory, ArrowWriterOptions, compute_leaves};
+use parquet::basic::Compression;
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use parquet::file::writer::SerializedFileWriter;
+pub use rows::RowWriter;
+
+use crate::cells::stored::Recipe;
+use crate::cells::{Cells, Layout, Ranker, bits_for};
+
+/// Fewer cells wait for more before they become a row group.
+const FEWEST_GROUP_CELLS: usize = 1 << 16;
+const MOST_GROUP_CELLS: usize = 1 << 20;
+pub const FILE_BYTES: usize = 128 << 20;
+
+/// Writes `content` under a name that no other task, and no other attempt of this one, uses.
+pub async fn save(storage: &Storage, folder: &str, stem: &str, content: Bytes, rows: u64) -> Result<Written> {
+    let url = child(&parse_url(folder)?, &format!("{stem}-{}.parquet", crate::plan::unique()));
+    let written = Written {
+        url: url.to_string(),
+        size: content.len() as u64,
+        checksum: checksum(&content),
+        rows,
+        ..Written::default()
+    };
+    storage.put_durably(&url, content).await?;
+    Ok(written)
+}
+
+/// A column of a cuboid's key.
+pub struct KeyColumn {
+    name: String,
+    /// By their codes.
+    values: ArrayRef,
+    plain: Option<Plain>,
+}
+
+impl KeyColumn {
+    pub fn new(name: &str, values: ArrayRef) -> Result<Self> {
+        Ok(Self { name: name.to_owned(), plain: Plain::new(&values)?, values })
+    }
+}
+
+/// The columns of a table's cuboids.
+pub struct Columns {
+    /// In the order in which views have them.
+    pub keys: Vec<KeyColumn>,
+    /// Name, position among the cells' states, and recipe.
+    pub states: Vec<(String, usize, Recipe)>,
+}
+
+impl Columns {
+    /// `key` lists positions in `keys`, the most significant first.
+    pub fn layout(&self, key: &[u32]) -> Layout {
+        Layout::new(
+            &key.iter().map(|column| bits_for(self.keys[*column as usize].values.len())).collect_vec(),
+        )
+    }
+}
+
+struct OpenFile {
+    writer: SerializedFileWriter<Vec<u8>>,
+    generic: ArrowRowGroupWriterFactory,
+    rows: u64,
+}
+
+pub struct CuboidWriter {
+    columns: Arc<Columns>,
+    /// Per key column of the file: its position in `columns`, and its place in a key.
+    key: Vec<(usize, crate::cells::Place)>,
+    schema: SchemaRef,
+    waiting: Cells,
+    waiting_bytes: usize,
+    file: Option<OpenFile>,
+}
+
+enum Encoded {
+    Direct(Box<Chunk>),
+    Generic(ArrayRef),
+}
+
+impl CuboidWriter {
+    pub fn new(columns: Arc<Columns>, key: &[u32]) -> Self {
+        let places = columns.layout(key).places;
+        let key = key
+            .iter()
+            .map(|column| *column as usize)
+            .zip(places)
+            .sorted_by_key(|(column, _)| *column)
+            .collect_vec();
+        let keys = key
+            .iter()
+            .map(|(column, _)| &columns.keys[*column])
+            .map(|c| (&c.name, c.values.data_type().clone()));
+        let states = columns.states.iter().map(|(name, _, recipe)| (name, recipe.stored_type()));
+        let fields =
+            keys.chain(states).map(|(name, data_type)| Field::new(name, data_type, true)).collect_vec();
+        Self {
+            schema: Arc::new(Schema::new(fields)),
+            columns,
+            key,
+            waiting: Cells::default(),
+            waiting_bytes: 0,
+            file: None,
+        }
+    }
+
+    /// The memory that [`Self::finish`] would free.
+    pub fn held(&self) -> usize {
+        self.waiting_bytes + self.file.as_ref().map_or(0, |file| file.writer.bytes_written())
+    }
+
+    pub fn waiting_bytes(&self) -> usize {
+        self.waiting_bytes
+    }
+
+    pub fn write(&mut self, cells: &Cells, ranker: &mut Ranker) -> Result<()> {
+        if cells.len() < FEWEST_GROUP_CELLS {
+            self.waiting.append(cells);
+            self.waiting_bytes += cells.bytes();
+            return if self.waiting.len() < FEWEST_GROUP_CELLS { Ok(()) } else { self.flush(ranker) };
+        }
+        self.flush(ranker)?;
+        if cells.len() <= MOST_GROUP_CELLS {
+            return self.write_row_group(cells, ranker);
+        }
+        let rows = (0..cells.len() as u32).collect_vec();
+        rows.chunks(MOST_GROUP_CELLS).try_for_each(|rows| self.write_row_group(&cells.take(rows), ranker))
+    }
+
+    /// Encodes the cells that are waiting.
+    pub fn flush(&mut self, ranker: &mut Ranker) -> Result<()> {
+        self.waiting_bytes = 0;
+        let waiting = std::mem::take(&mut self.waiting);
+        if waiting.is_empty() { Ok(()) } else { self.write_row_group(&waiting, ranker) }
+    }
+
+    fn open(&mut self) -> Result<OpenFile> {
+        if let Some(file) = self.file.take() {
+            return Ok(file);
+        }
+        let properties = WriterProperties::builder()
+            .set_created_by("graphcube".to_owned())
+            .set_compression(Compression::SNAPPY)
+            .set_statistics_enabled(EnabledStatistics::Chunk)
+            .set_offset_index_disabled(true);
+        // The manifest has the Arrow types, and a copy here would double a small view.
+        let options =
+            ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true);
+        let (writer, generic) = ArrowWriter::try_new_with_options(Vec::new(), self.schema.clone(), options)?
+            .into_serialized_writer()?;
+        Ok(OpenFile { writer, generic, rows: 0 })
+    }
+
+    fn write_row_group(&mut self, cells: &Cells, ranker: &mut Ranker) -> Result<()> {
+        let mut file = self.open()?;
+        let mut encoded = Vec::new();
+        for (column, place) in &self.key {
+            let (KeyColumn { values, plain, .. }, keys) =
+                (&self.columns.keys[*column], &cells.keys[place.word]);
+            let descriptor = file.writer.schema_descr().column(encoded.len());
+            encoded.push(match plain {
+                Some(plain) => Encoded::Direct(
+                    plain.chunk(descriptor, *place, keys, values.null_count() > 0, ranker)?.into(),
+                ),
+                None => Encoded::Generic(take(
+                    values,
+                    &UInt32Array::from(place.codes(keys, |code| code as u32)),
+                    None,
+                )?),
+            });
+        }
+        for (_, position, recipe) in &self.columns.states {
+            let (array, descriptor) =
+                (recipe.to_array(cells, *position)?, file.writer.schema_descr().column(encoded.len()));
+            encoded.push(match array.data_type() {
+                DataType::Int64 => {
+                    Encoded::Direct(integer_chunk(descriptor, array.as_primitive::<Int64Type>())?.into())
+                }
+                _ => Encoded::Generic(array),
+            });
+        }
+        let mut generic = match encoded.iter().any(|column| matches!(column, Encoded::Generic(_))) {
+            true => file.generic.create_column_writers(file.writer.flushed_row_groups().len())?.into_iter(),
+            false => Default::default(),
+        };
+        let mut group = file.writer.next_row_group()?;
+        for (column, field) in encoded.into_iter().zip(self.schema.fields()) {
+            match (column, generic.next()) {
+                (Encoded::Direct(chunk), _) => group.append_column(&chunk.bytes, chunk.close)?,
+                (Encoded::Generic(array), Some(mut writer)) => {
+                    compute_leaves(field, &array)?.iter().try_for_each(|leaf| writer.write(leaf))?;
+                    writer.close()?.append_to_row_group(&mut group)?;
+                }
+                (Encoded::Generic(_), None) => {
+                    return Err(graphcube_store::Error::internal("a column has no writer"));
+                }
+            }
+        }
+        group.close()?;
+        file.rows += cells.len() as u64;
+        self.file = Some(file);
+        Ok(())
+    }
+
+    /// Ends the current file, if there is one, and gives its bytes and rows. Later cells start another.
+    pub fn finish(&mut self, ranker: &mut Ranker) -> Result<Option<(Bytes, u64)>> {
+        self.flush(ranker)?;
+        self.file.take().map(|file| Ok((file.writer.into_inner()?.into(), file.rows))).transpose()
+    }
+}

@@ -1,0 +1,62 @@
+use arrow::array::{Array, Int64Array, RecordBatchReader};
+use arrow::compute::{cast, concat_batches, sort};
+use graphcube_proto::{Fold, State};
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+use crate::cells::States;
+
+#[test]
+fn the_stock_reader_gets_back_what_was_written() {
+    let types = [DataType::Utf8View, DataType::Int16, DataType::Int64, DataType::Date32, DataType::Float64];
+    let recipe = |fold: Fold| {
+        Recipe::new(&State { fold: fold.into(), r#type: "Int64".into(), missing: 1, ..State::default() })
+            .unwrap()
+    };
+    for seed in 0..120usize {
+        let mut random = StdRng::seed_from_u64(seed as u64);
+        let (values, rows) = ([1, 2, 7, 255, 256, 3000][seed % 6], [1, 8, 129, 20_000][seed / 6 % 4]);
+        let dictionary: Int64Array =
+            (0..values).map(|value| Some(value - 3).filter(|_| seed % 7 > 2 || value > 0)).collect();
+        let last = arrow::compute::SortOptions { descending: false, nulls_first: false };
+        let dictionary = sort(&cast(&dictionary, &types[seed % 5]).unwrap(), Some(last)).unwrap();
+        let mut codes = Vec::new();
+        while codes.len() < rows {
+            codes.extend(vec![
+                random.random_range(0..values as u32);
+                [1, 1, 9, 100][random.random_range(0..4)]
+            ]);
+        }
+        codes.truncate(rows);
+        let sums = (0..rows).map(|_| random.random::<i64>() >> (seed * 5 % 64)).collect_vec();
+        let missing = (0..rows).map(|_| i64::from(seed % 2 == 0 && random.random_bool(0.3))).collect_vec();
+
+        let states = vec![("count".into(), 0, recipe(Fold::Rows)), ("sum".into(), 2, recipe(Fold::Sum))];
+        let columns =
+            Arc::new(Columns { keys: vec![KeyColumn::new("key", dictionary.clone()).unwrap()], states });
+        let states = [vec![1; rows], missing.clone(), sums.clone()].map(States::Narrow).to_vec();
+        let cells = Cells { keys: columns.layout(&[0]).pack(rows, &[&codes]), states };
+        let (mut writer, mut ranker) = (CuboidWriter::new(columns, &[0]), Ranker::default());
+        writer.write(&cells, &mut ranker).unwrap();
+
+        let file =
+            ParquetRecordBatchReaderBuilder::try_new(writer.finish(&mut ranker).unwrap().unwrap().0).unwrap();
+        let statistics = StatisticsConverter::try_new("key", file.schema(), file.parquet_schema()).unwrap();
+        let least = statistics.row_group_mins(file.metadata().row_groups()).unwrap();
+        let reader = file.build().unwrap();
+        let read = concat_batches(&reader.schema(), &reader.map(Result::unwrap).collect_vec()).unwrap();
+        let keys = take(&dictionary, &UInt32Array::from(codes), None).unwrap();
+        assert_eq!(&cast(read.column(0), keys.data_type()).unwrap(), &keys, "seed {seed}");
+        assert_eq!(
+            &cast(&least, keys.data_type()).unwrap(),
+            &sort(&keys, Some(last)).unwrap().slice(0, 1),
+            "seed {seed}"
+        );
+        let expected: Int64Array =
+            sums.iter().zip(&missing).map(|(sum, missing)| Some(*sum).filter(|_| *missing == 0)).collect();
+        assert_eq!(read.column(2).to_data(), expected.to_data(), "seed {seed}");
+    }
+}
