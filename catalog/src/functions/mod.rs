@@ -1,0 +1,39 @@
+//! SQL functions of our own. Those that start with `graphcube_` appear only in plans that we rewrite.
+
+mod exact;
+mod merged;
+
+use std::sync::{Arc, LazyLock};
+
+use datafusion::functions_aggregate::variance::var_samp_udaf;
+use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
+
+macro_rules! functions {
+    ($kind:ident: $($name:ident = $function:expr;)*) => {
+        $(pub static $name: LazyLock<Arc<$kind>> = LazyLock::new(|| Arc::new($kind::from($function)));)*
+    };
+}
+
+functions! { ScalarUDF:
+    WIDEN = exact::Widen::default();
+    TOTAL = exact::Total::default();
+}
+
+functions! { AggregateUDF:
+    AVG = exact::Avg::default();
+    APPROX_DISTINCT = merged::Merged::new(merged::Kind::Distinct, false);
+    APPROX_MEDIAN = merged::Merged::new(merged::Kind::Median, false);
+    MERGE_DISTINCT = merged::Merged::new(merged::Kind::Distinct, true);
+    MERGE_MEDIAN = merged::Merged::new(merged::Kind::Median, true);
+    MERGE_M2 = merged::Merged::new(merged::Kind::M2, true);
+}
+
+pub fn scalars() -> Vec<Arc<ScalarUDF>> {
+    vec![WIDEN.clone(), TOTAL.clone()]
+}
+
+pub fn aggregates() -> Vec<Arc<AggregateUDF>> {
+    let variance = Arc::new(var_samp_udaf().as_ref().clone().with_aliases(["variance"]));
+    let ours = [&AVG, &APPROX_DISTINCT, &APPROX_MEDIAN, &MERGE_DISTINCT, &MERGE_MEDIAN, &MERGE_M2];
+    ours.into_iter().map(|function| Arc::clone(function)).chain([variance]).collect()
+}

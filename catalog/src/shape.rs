@@ -1,0 +1,186 @@
+//! From a table's stored rows to its real ones: `where`, then `derive`, then the types of ids and ends.
+
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use datafusion::common::Column;
+use datafusion::common::tree_node::TreeNode;
+use datafusion::datasource::provider_as_source;
+use datafusion::execution::SessionState;
+use datafusion::functions::math::expr_fn::trunc;
+use datafusion::logical_expr::{
+    Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Volatility, cast, try_cast, when,
+};
+use graphcube_planner::spec::TableSpec;
+use graphcube_planner::{names, refuse};
+use graphcube_store::manifest;
+use graphcube_store::{Error, Result};
+use itertools::Itertools;
+
+use crate::files::Files;
+use crate::session::{explained, plan_expression};
+use crate::sql::{Folding, keys};
+
+/// The one type in which tables hold each kind of value.
+pub fn normal_type(kind: &DataType) -> DataType {
+    use DataType::*;
+    match kind {
+        Utf8 | LargeUtf8 => Utf8View,
+        Float16 => Float32,
+        Date64 => Date32,
+        Decimal32(precision, scale) | Decimal64(precision, scale) => Decimal128(*precision, *scale),
+        Dictionary(_, values) => normal_type(values),
+        other => other.clone(),
+    }
+}
+
+pub fn column(key: &str) -> Expr {
+    Expr::Column(Column::new_unqualified(key))
+}
+
+/// Rows, with the name of each column beside a plan that has it by its key.
+#[derive(Debug, Clone)]
+pub struct Rows {
+    pub plan: LogicalPlan,
+    pub names: Vec<String>,
+    /// They depend on when they are read, through `now()` or `random()`.
+    pub unstable: bool,
+}
+
+impl Rows {
+    pub fn of(files: Files) -> Result<Self> {
+        let names = files.names().to_vec();
+        Self::new(
+            LogicalPlanBuilder::scan("source", provider_as_source(Arc::new(files)), None)?.build()?,
+            names,
+        )
+    }
+
+    /// Calls the columns of `plan` by `names`.
+    pub fn new(plan: LogicalPlan, names: Vec<String>) -> Result<Self> {
+        let columns = plan.schema().columns().into_iter().map(Expr::Column).collect();
+        Self { plan, names, unstable: false }.project(columns)
+    }
+
+    fn project(self, columns: Vec<Expr>) -> Result<Self> {
+        let columns = columns.into_iter().zip(keys(&self.names)).map(|(expr, key)| expr.alias(key));
+        Ok(Self { plan: LogicalPlanBuilder::from(self.plan).project(columns)?.build()?, ..self })
+    }
+
+    pub fn column(&self, position: usize) -> Expr {
+        column(self.plan.schema().field(position).name())
+    }
+
+    pub fn columns(&self) -> Vec<manifest::Column> {
+        let fields = self.names.iter().zip(self.plan.schema().fields());
+        fields
+            .map(|(name, field)| manifest::Column {
+                name: name.clone(),
+                data_type: field.data_type().clone(),
+            })
+            .collect()
+    }
+
+    fn expression(&mut self, state: &SessionState, sql: &str) -> Result<Expr> {
+        let schema = self.plan.schema();
+        let expr = plan_expression(state, Folding::of(&self.names).expression(sql)?, schema.as_arrow())?;
+        let coerce = datafusion::optimizer::simplify_expressions::ExprSimplifier::new(Default::default());
+        let expr = coerce.coerce(expr, schema).map_err(|error| explained(state, error))?;
+        let changes = |expr: &Expr| matches!(expr, Expr::ScalarFunction(f) if f.func.signature().volatility != Volatility::Immutable);
+        self.unstable |= expr.exists(|expr| Ok(changes(expr)))?;
+        Ok(expr)
+    }
+
+    /// Sets the column `name`, which is added unless there is one.
+    pub fn with_column(mut self, name: &str, value: Expr) -> Result<Self> {
+        let mut columns = (0..self.names.len()).map(|position| self.column(position)).collect_vec();
+        match names::find(name, &self.names) {
+            Some(position) => columns[position] = value,
+            None => {
+                columns.push(value);
+                self.names.push(name.to_owned());
+            }
+        }
+        self.project(columns)
+    }
+
+    fn filter(mut self, state: &SessionState, sql: &str) -> Result<Self> {
+        let test = self.expression(state, sql)?;
+        let kind = test.get_type(self.plan.schema())?;
+        if !matches!(kind, DataType::Boolean | DataType::Null) {
+            refuse!("`{sql}` gives {kind}, not true or false; compare it with something");
+        }
+        Ok(Self {
+            plan: LogicalPlanBuilder::from(self.plan).filter(cast(test, DataType::Boolean))?.build()?,
+            ..self
+        })
+    }
+
+    /// Applies `where` and `derive`. The filter comes first, to protect the derived columns from the rows that
+    /// it drops, unless it uses one of them.
+    pub fn derive(mut self, state: &SessionState, spec: &TableSpec) -> Result<Self> {
+        let at = |key: &str| format!("{}.{key}", spec.heading());
+        let mut filter = spec.filter.as_deref();
+        if let Some(Ok(filtered)) = filter.map(|sql| self.clone().filter(state, sql)) {
+            (self, filter) = (filtered, None);
+        }
+        for (name, sql) in &spec.derive {
+            let value =
+                self.expression(state, sql).map_err(|error| error.at(at(&format!("derive.{name}"))))?;
+            self = self.with_column(name, value)?;
+        }
+        filter
+            .into_iter()
+            .try_fold(self, |rows, sql| rows.filter(state, sql))
+            .map_err(|error| error.at(at("where")))
+    }
+
+    /// Gives every column its final type. An edge type's ends get `id_types`, or NULL where they are not of it.
+    pub fn typed(self, spec: &TableSpec, id_types: &[DataType]) -> Result<Self> {
+        let find = |name: &str| names::find(name, &self.names);
+        let ends = spec.edge().iter().flat_map(|edge| &edge.ends).map(|end| find(&end.column)).collect_vec();
+        let mut columns = Vec::new();
+        for (position, field) in self.plan.schema().fields().iter().enumerate() {
+            let (value, name, kind) = (self.column(position), &self.names[position], field.data_type());
+            let measures =
+                || spec.measures.iter().filter(|m| m.column.as_deref().and_then(find) == Some(position));
+            let wanted = match kind {
+                _ if spec.id().and_then(find) == Some(position) => id_type(kind).ok_or_else(|| {
+                    Error::Mistake(format!(
+                        "{}.id: `{name}` is {kind}, but an id is an integer or text; CAST it in `derive`",
+                        spec.heading()
+                    ))
+                })?,
+                DataType::Null if measures().next().is_some() => DataType::Int64,
+                DataType::Null => DataType::Utf8View,
+                // Only a build asks for dictionaries, and it wants them kept.
+                DataType::Dictionary(..) if !spec.derive.contains_key(name) && spec.query.is_none() => {
+                    kind.clone()
+                }
+                other => normal_type(other),
+            };
+            columns.push(
+                match ends.iter().position(|end| *end == Some(position)).map(|end| &id_types[end]) {
+                    Some(id) if id == kind => value,
+                    // 7.0 is the id 7, and 7.5 is none.
+                    Some(id) if kind.is_floating() || kind.is_decimal() => {
+                        let whole = try_cast(value.clone(), DataType::Decimal128(38, 0));
+                        when(trunc(vec![value.clone()]).eq(value), try_cast(whole, id.clone())).end()?
+                    }
+                    Some(id) => try_cast(value, id.clone()),
+                    None if wanted == *kind => value,
+                    None => cast(value, wanted),
+                },
+            );
+        }
+        self.project(columns)
+    }
+}
+
+fn id_type(kind: &DataType) -> Option<DataType> {
+    match normal_type(kind) {
+        kind @ (DataType::UInt64 | DataType::Utf8View) => Some(kind),
+        DataType::Null | DataType::Decimal128(_, 0) => Some(DataType::Int64),
+        kind => kind.is_integer().then_some(DataType::Int64),
+    }
+}
