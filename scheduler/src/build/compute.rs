@@ -1,0 +1,119 @@
+//! Computes and writes cuboids from the runs of a census, a bag at a time.
+
+use std::collections::HashMap;
+
+use graphcube_catalog::table::BaseTable;
+use graphcube_executor::operators::shuffle::{addresses, shuffle};
+use graphcube_executor::operators::{RollUp, Scatter};
+use graphcube_executor::plan::{OperatorExec, share_out, tasks};
+use graphcube_planner::batch::{Batch, Capacity, bags, batches};
+use graphcube_planner::lattice::Cuboid;
+use graphcube_planner::measure::StateKind;
+use graphcube_proto as proto;
+use graphcube_store::Result;
+use graphcube_store::manifest::View;
+use itertools::Itertools;
+use prost::Message;
+
+use super::census::Census;
+use super::jobs::Jobs;
+use super::states;
+use crate::runner::Cargo;
+
+/// A slice of this many cells, and the cuboids rolled up from it, stay in cache.
+const SLICE_CELLS: f64 = 131_072.0;
+
+fn capacity(jobs: &Jobs, base: &BaseTable) -> Capacity {
+    let sketches = |kind| if matches!(kind, StateKind::Distinct | StateKind::Quantiles) { 256 } else { 12 };
+    let cell_bytes = 16 + base.model.states().iter().map(|state| sketches(state.kind)).sum::<u64>();
+    // A slice gets a quarter of a task's memory, for itself and a few cuboids below it.
+    let memory_cells = (jobs.slots.memory / (4 * 4 * cell_bytes)).clamp(16, 1 << 28) as f64;
+    Capacity { tasks: jobs.slots.tasks, slice_cells: SLICE_CELLS.min(memory_cells), memory_cells }
+}
+
+fn to_proto(base: &BaseTable, census: &Census, batch: &Batch) -> proto::Batch {
+    let dictionary =
+        |field: &usize| census.dictionaries.iter().position(|d| d.field as usize == *field).map(|d| d as u32);
+    let steps = batch.steps.iter().map(|step| {
+        let fields = census
+            .estimator
+            .key_order(step.cuboid)
+            .into_iter()
+            .flat_map(|d| &base.model.dimensions[d].fields);
+        proto::Step {
+            key: fields.filter_map(dictionary).collect(),
+            parent: step.parent as u32,
+            cuboid: step.stored.then_some(step.cuboid.0),
+        }
+    });
+    let slices =
+        batch.slices.iter().map(|slice| proto::Slice { start: slice.start.clone(), task: slice.task as u32 });
+    proto::Batch { steps: steps.collect(), slices: slices.collect() }
+}
+
+/// A view, as yet unnamed, for each of `cuboids`. Those of a table with no rows have no files.
+pub(super) async fn compute(
+    jobs: &Jobs<'_>,
+    base: &BaseTable,
+    census: &Census,
+    cuboids: &[Cuboid],
+) -> Result<HashMap<Cuboid, View>> {
+    let empty = |cuboid| View {
+        name: String::new(),
+        dimensions: base.model.names_of(cuboid),
+        rows: 0,
+        files: Vec::new(),
+    };
+    let mut views: HashMap<_, _> = cuboids.iter().map(|cuboid| (*cuboid, empty(*cuboid))).collect();
+    if census.runs.is_empty() || cuboids.is_empty() {
+        return Ok(views);
+    }
+    let (capacity, states) = (capacity(jobs, base), base.model.states());
+    let stored =
+        base.table.states.iter().unique_by(|kept| &kept.stored.name).map(|kept| proto::StoredState {
+            name: kept.stored.name.clone(),
+            state: states.iter().position(|state| *state == kept.state).unwrap_or(0) as u32,
+        });
+    let common = proto::Bag {
+        batches: Vec::new(),
+        states: states::to_proto(base, &base.table.totals, |_| Vec::new()),
+        stored: stored.collect(),
+        dictionaries: census.dictionaries.clone(),
+        memory: jobs.slots.memory,
+        slice_cells: capacity.slice_cells as u64,
+    };
+    jobs.stage(
+        format!("rolling up {}", base.name()),
+        cuboids.iter().map(|cuboid| census.estimator.rows(*cuboid) as u64).sum(),
+    );
+    for batches in bags(batches(&census.estimator, cuboids, capacity), capacity) {
+        let bag = proto::Bag {
+            batches: batches.iter().map(|batch| to_proto(base, census, batch)).collect(),
+            ..common.clone()
+        };
+        let receivers =
+            batches.iter().flat_map(|batch| &batch.slices).map(|slice| slice.task + 1).max().unwrap_or(1);
+        let runs = tasks(share_out(census.runs.clone(), jobs.slots.tasks, |run| run.cells))?;
+        let scatter = proto::Scatter { bag: Some(bag.clone()), addresses: addresses(receivers)? };
+        let parcels = shuffle(
+            OperatorExec::plan(Scatter::new(scatter, jobs.storage().clone()), runs, Vec::new()),
+            receivers,
+        )?;
+        let identity = bag.encode_to_vec();
+        let roll_up = RollUp::new(
+            proto::RollUp { bag: Some(bag), folder: jobs.folder.to_string() },
+            jobs.storage().clone(),
+        );
+        for written in jobs
+            .run(&identity, OperatorExec::plan(roll_up, parcels, Vec::new()), Cargo::Parcels)
+            .await?
+            .written
+        {
+            if let Some(view) = views.get_mut(&Cuboid(written.cuboid)) {
+                view.rows += written.rows;
+                view.files.push(jobs.stored(&written)?);
+            }
+        }
+    }
+    Ok(views)
+}

@@ -1,0 +1,139 @@
+//! Finds the file and row behind a fault. Operators report only the id, so that good data pays nothing for this.
+
+use arrow::array::{Array, AsArray, RecordBatch};
+use arrow::datatypes::{DataType, UInt32Type, UInt64Type};
+use datafusion::functions_aggregate::expr_fn::count;
+use datafusion::logical_expr::{Expr, LogicalPlanBuilder, cast, lit};
+use graphcube_catalog::files::{ROW, SOURCE};
+use graphcube_catalog::shape::{Rows, column};
+use graphcube_catalog::table::BaseTable;
+use graphcube_proto::Fault;
+use graphcube_proto::fault::Kind;
+use graphcube_store::{Error, Result};
+use itertools::Itertools;
+
+use super::ingest::text_settings;
+use super::jobs::Jobs;
+
+/// The key's value before it is given the type of the ids.
+const AS_WRITTEN: &str = "__graphcube_written";
+
+fn text(value: Expr) -> Expr {
+    cast(value, DataType::Utf8)
+}
+
+/// Fails if two vertices of a label have one id.
+pub(super) async fn check_unique(jobs: &Jobs<'_>, label: &BaseTable) -> Result<()> {
+    let rows = label.rows(&jobs.state, label.files()?)?;
+    let id = rows.column(label.model.keys[0]);
+    let counted = LogicalPlanBuilder::from(rows.plan).aggregate([id.clone()], [count(lit(1)).alias(ROW)])?;
+    let repeated =
+        counted.filter(column(ROW).gt(lit(1i64)))?.project([text(id)])?.limit(0, Some(1))?.build()?;
+    match jobs.collect(&repeated).await?.iter().find(|batch| batch.num_rows() > 0) {
+        Some(found) => Err(repeated_id(jobs, label, found.column(0).as_string::<i32>().value(0)).await),
+        None => Ok(()),
+    }
+}
+
+pub(super) async fn explain(jobs: &Jobs<'_>, base: &BaseTable, fault: &Fault) -> Error {
+    let (end, table) = ((fault.part as usize).saturating_sub(1), base.table.spec.heading());
+    if fault.kind() == Kind::RepeatedId {
+        return repeated_id(jobs, &base.ends[end], fault.id()).await;
+    }
+    let key = base.model.keys[end];
+    let name = &base.model.fields[key].name;
+    let (place, written) = places(jobs, base, key, fault.id.as_deref()).await.swap_remove(0);
+    if fault.kind() == Kind::EmptyId {
+        return Error::Mistake(format!(
+            "{place}: the id `{name}` is empty; fill it in, or drop such rows with `where` in [{table}]"
+        ));
+    }
+    let problem = match written {
+        Some(id) => format!("`{name}` is `{id:.80}`, which is not the id of any `{}`", base.ends[end].name()),
+        None => format!("`{name}` is empty"),
+    };
+    Error::Mistake(format!(
+        "{place}: {problem}; mend it, or set dangling = \"skip\" in [{table}] to drop such edges"
+    ))
+}
+
+async fn repeated_id(jobs: &Jobs<'_>, label: &BaseTable, id: &str) -> Error {
+    let table = label.table.spec.heading();
+    let places = places(jobs, label, label.model.keys[0], Some(id))
+        .await
+        .into_iter()
+        .map(|(place, _)| place)
+        .dedup()
+        .join(" and ");
+    Error::Mistake(format!(
+        "{places}: the id `{id:.80}` is repeated; mend it, or set duplicates = \"first\" in [{table}] to keep the first row"
+    ))
+}
+
+/// Where the first rows with this id in column `key` are, and how they spell it.
+/// Failing that, it gives the table, since the fault is worth reporting anyway.
+async fn places(
+    jobs: &Jobs<'_>,
+    base: &BaseTable,
+    key: usize,
+    id: Option<&str>,
+) -> Vec<(String, Option<String>)> {
+    let mut places = Vec::new();
+    for batch in find(jobs, base, key, id).await.unwrap_or_default() {
+        let (sources, rows) =
+            (batch.column(0).as_primitive::<UInt32Type>(), batch.column(1).as_primitive::<UInt64Type>());
+        for found in 0..batch.num_rows() {
+            let written = Some(batch.column(2).as_string::<i32>()).filter(|written| written.is_valid(found));
+            let place = place(jobs, base, sources.value(found) as usize, rows.value(found)).await;
+            places.push((place, written.map(|written| written.value(found).to_owned())));
+        }
+    }
+    if places.is_empty() {
+        places.push((format!("[{}]", base.table.spec.heading()), id.map(str::to_owned)));
+    }
+    places
+}
+
+fn id_types(base: &BaseTable) -> Vec<DataType> {
+    base.ends.iter().map(|end| end.id_type().clone()).collect()
+}
+
+async fn find(jobs: &Jobs<'_>, base: &BaseTable, key: usize, id: Option<&str>) -> Result<Vec<RecordBatch>> {
+    let mut rows = Rows::of(base.files()?.with_provenance())?;
+    if !base.table.shaped {
+        rows = rows.derive(&jobs.state, &base.table.spec)?;
+    }
+    let key = base.column(key);
+    let rows = rows.with_column(AS_WRITTEN, text(key.clone()))?.typed(&base.table.spec, &id_types(base))?;
+    let matches = match id {
+        Some(id) => text(key).eq(lit(id)),
+        None => key.clone().is_null().or(text(key).eq(lit(""))),
+    };
+    let found = LogicalPlanBuilder::from(rows.plan).filter(matches)?.project([
+        column(SOURCE),
+        column(ROW),
+        text(column(AS_WRITTEN)),
+    ])?;
+    jobs.collect(
+        &found.sort([SOURCE, ROW].map(|key| column(key).sort(true, true)))?.limit(0, Some(2))?.build()?,
+    )
+    .await
+}
+
+/// A row of a text file is its line, as an editor or a spreadsheet counts it.
+async fn place(jobs: &Jobs<'_>, base: &BaseTable, source: usize, row: u64) -> String {
+    let table = &base.table;
+    let Some(source) = table.sources.get(source).filter(|_| !table.shaped) else {
+        return format!("[{}]", table.spec.heading());
+    };
+    let line = async {
+        if source.is_parquet(jobs.storage()).await? {
+            return Ok(Some(row + 1));
+        }
+        let settings = text_settings(&table.spec, &id_types(base));
+        jobs.storage()
+            .read_text(&source.pin()?, settings, move |mut reader| reader.line_of(row as usize))
+            .await
+    };
+    line.await.ok().flatten().map_or_else(|| source.show(), |line| format!("{}, row {line}", source.show()))
+}

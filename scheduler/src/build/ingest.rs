@@ -1,0 +1,262 @@
+//! Brings a table's sources into Parquet of one schema. Parquet is used where it is, and text is converted.
+
+use std::collections::BTreeMap;
+
+use arrow::datatypes::DataType;
+use datafusion::logical_expr::binary::comparison_coercion;
+use futures::{StreamExt, TryStreamExt};
+use graphcube_catalog::shape::normal_type;
+use graphcube_executor::operators::Convert;
+use graphcube_executor::plan::{OperatorExec, pin_to_proto, share_out, tasks};
+use graphcube_planner::measure::{Function, Measure};
+use graphcube_planner::spec::TableSpec;
+use graphcube_planner::{names, refuse};
+use graphcube_proto::{self as proto, ConvertTask};
+use graphcube_store::manifest::{Column, RowFile, Source};
+use graphcube_store::text::{Settings, TextType};
+use graphcube_store::{Error, Result};
+use itertools::Itertools;
+
+use super::jobs::Jobs;
+use crate::runner::Cargo;
+
+/// A Parquet file, and the position of the source that it is or came from.
+struct Part {
+    source: usize,
+    file: RowFile,
+    columns: Vec<Column>,
+}
+
+pub(super) struct Ingest<'a> {
+    pub jobs: &'a Jobs<'a>,
+    pub spec: &'a TableSpec,
+    pub sources: &'a [Source],
+    /// Of the labels at an edge type's ends.
+    pub id_types: &'a [DataType],
+}
+
+/// What the spec tells about the columns of its text files. Behind a `query` they could be anything.
+pub(super) fn text_settings(spec: &TableSpec, id_types: &[DataType]) -> Settings {
+    let in_source =
+        |name: &&str| spec.query.is_none() && !spec.derive.keys().any(|derived| names::same(derived, name));
+    let measured = |test: fn(&Measure) -> bool| {
+        spec.measures
+            .iter()
+            .filter(|m| test(m))
+            .filter_map(|m| m.column.as_deref())
+            .filter(in_source)
+            .map(String::from)
+            .collect()
+    };
+    let ends = || spec.edge().into_iter().flat_map(|edge| &edge.ends).map(|end| end.column.as_str());
+    let keys = spec.id().into_iter().chain(ends()).collect_vec();
+    let text_ends = ends().zip(id_types).filter(|(column, id)| id.is_string() && in_source(column));
+    Settings {
+        options: spec.text.clone(),
+        keys: if keys.iter().all(in_source) {
+            keys.into_iter().map(String::from).collect()
+        } else {
+            Vec::new()
+        },
+        numbers: measured(|measure| measure.function.needs_numbers()),
+        ordered: measured(|measure| matches!(measure.function, Function::Min | Function::Max)),
+        floors: text_ends.map(|(column, _)| (column.to_owned(), TextType::Text)).collect(),
+    }
+}
+
+impl Ingest<'_> {
+    /// Files for the sources at the `wanted` positions, and the columns that cover both those and `known`.
+    pub async fn run(&self, wanted: &[usize], known: &[Column]) -> Result<(Vec<RowFile>, Vec<Column>)> {
+        let inspected = futures::stream::iter(wanted.iter().copied())
+            .map(|source| self.inspect(source))
+            .buffered(16)
+            .boxed();
+        let (mut parts, text): (Vec<_>, Vec<_>) =
+            inspected.try_collect::<Vec<_>>().await?.into_iter().partition_result();
+        parts.extend(self.convert(&text, known).await?);
+        let columns = self.unify(known, &parts)?;
+
+        // A column that turned out to be text must keep its spelling in the rows that looked like numbers.
+        let respelled = |found: &Column| {
+            let unified = columns.iter().find(|column| names::same(&column.name, &found.name));
+            !found.data_type.is_null()
+                && !found.data_type.is_string()
+                && unified.is_some_and(|c| c.data_type.is_string())
+        };
+        let again =
+            parts.iter().filter(|part| part.file.stored.is_some() && part.columns.iter().any(respelled));
+        let again = again.map(|part| part.source).unique().collect_vec();
+        parts.retain(|part| !again.contains(&part.source));
+        parts.extend(self.convert(&again, &columns).await?);
+
+        parts.sort_by_key(|part| (part.source, part.file.first_row));
+        self.check_missing_columns(&parts, &columns)?;
+        Ok((parts.into_iter().map(|part| part.file).collect(), columns))
+    }
+
+    /// A Parquet source as a part, or else the position of a text source.
+    async fn inspect(&self, position: usize) -> Result<Result<Part, usize>> {
+        let source = &self.sources[position];
+        if !source.is_parquet(self.jobs.storage()).await? {
+            return Ok(Err(position));
+        }
+        let footer = self.jobs.storage().footer(&source.pin()?).await?;
+        let columns = footer
+            .schema()
+            .fields()
+            .iter()
+            .map(|f| Column { name: f.name().clone(), data_type: normal_type(f.data_type()) });
+        let rows = footer.metadata().file_metadata().num_rows() as u64;
+        let file = RowFile { source: Some(source.url.clone()), stored: None, first_row: 0, rows };
+        Ok(Ok(Part { source: position, file, columns: columns.collect() }))
+    }
+
+    async fn convert(&self, text: &[usize], known: &[Column]) -> Result<Vec<Part>> {
+        if text.is_empty() {
+            return Ok(Vec::new());
+        }
+        let Self { jobs, spec, sources, .. } = *self;
+        let mut settings = text_settings(spec, self.id_types);
+        settings.floors.extend(
+            known.iter().filter(|c| c.data_type.is_string()).map(|c| (c.name.clone(), TextType::Text)),
+        );
+        let task = |source: &usize| {
+            Ok::<_, Error>(ConvertTask {
+                file: Some(pin_to_proto(&sources[*source].pin()?)),
+                source: *source as u32,
+            })
+        };
+        let shares = share_out(text.iter().map(task).try_collect()?, jobs.slots.tasks, |task| {
+            sources[task.source as usize].size + 1
+        });
+        let convert = proto::Convert {
+            folder: jobs.folder.to_string(),
+            settings: serde_json::to_string(&settings)?,
+            memory: jobs.slots.memory,
+        };
+        let plan =
+            OperatorExec::plan(Convert::new(convert, jobs.storage().clone()), tasks(shares)?, Vec::new());
+
+        jobs.stage(format!("reading {}", spec.name), text.iter().map(|source| sources[*source].size).sum());
+        let reports =
+            jobs.run(format!("convert {} {text:?}", spec.name).as_bytes(), plan, Cargo::Rows).await?;
+        let part = |written: &proto::Written| {
+            let column = |c: &proto::Column| {
+                Ok::<_, Error>(Column { name: c.name.clone(), data_type: normal_type(&c.r#type.parse()?) })
+            };
+            let (source, stored) = (written.source as usize, Some(jobs.stored(written)?));
+            let file = RowFile {
+                source: Some(sources[source].url.clone()),
+                stored,
+                first_row: written.first_row,
+                rows: written.rows,
+            };
+            Ok(Part { source, file, columns: written.columns.iter().map(column).try_collect()? })
+        };
+        reports
+            .written
+            .iter()
+            .sorted_by_key(|written| (written.source, written.first_row))
+            .map(part)
+            .collect()
+    }
+
+    /// Matches columns by name, and gives each a type that holds its values in every file.
+    fn unify(&self, known: &[Column], parts: &[Part]) -> Result<Vec<Column>> {
+        let mut columns = known.to_vec();
+        for part in parts {
+            let earlier = columns.iter().map(|column| column.name.clone()).collect_vec();
+            for found in &part.columns {
+                let Some(position) = names::find(&found.name, &earlier) else {
+                    if part.columns.iter().filter(|other| other.name == found.name).count() > 1 {
+                        refuse!(
+                            "{} has two columns named `{}`; rename one",
+                            self.sources[part.source].show(),
+                            found.name
+                        );
+                    }
+                    columns.push(found.clone());
+                    continue;
+                };
+                let (ours, theirs) = (&columns[position].data_type, &found.data_type);
+                let Some(common) = common_type(ours, theirs, part.file.stored.is_some()) else {
+                    let (file, name) = (self.sources[part.source].show(), &found.name);
+                    refuse!(
+                        "{file} has `{name}` as {theirs}, and earlier files have it as {ours}; rewrite them in one type"
+                    )
+                };
+                columns[position].data_type = common;
+            }
+        }
+        let mut partitions: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
+        self.sources
+            .iter()
+            .flat_map(|s| &s.partition)
+            .for_each(|(name, value)| partitions.entry(name).or_default().push(value));
+        for (name, values) in partitions {
+            let data_type = normal_type(&TextType::of(values.into_iter().unique()).arrow());
+            match columns.iter_mut().find(|column| names::same(&column.name, name)) {
+                Some(_)
+                    if parts
+                        .iter()
+                        .flat_map(|part| &part.columns)
+                        .any(|column| names::same(&column.name, name)) => {}
+                Some(column) => {
+                    column.data_type = common_type(&column.data_type, &data_type, true).unwrap_or(data_type)
+                }
+                None => columns.push(Column { name: name.to_owned(), data_type }),
+            }
+        }
+        if columns.is_empty() {
+            refuse!(
+                "{} is empty; it needs at least a header",
+                self.sources.first().map(Source::show).unwrap_or_default()
+            );
+        }
+        Ok(columns)
+    }
+
+    /// A Parquet table may gain columns over time. In text, a missing one is more likely a slip in a header.
+    fn check_missing_columns(&self, parts: &[Part], columns: &[Column]) -> Result<()> {
+        let settings = text_settings(self.spec, self.id_types);
+        let measured = self.spec.measures.iter().filter_map(|measure| measure.column.as_ref());
+        let named = settings.keys.iter().chain(&self.spec.dimensions).chain(measured).collect_vec();
+        for Column { name, .. } in columns {
+            let lacks = |part: &&Part| {
+                let own = part
+                    .columns
+                    .iter()
+                    .map(|column| &column.name)
+                    .chain(self.sources[part.source].partition.keys());
+                !own.into_iter().any(|other| names::same(other, name))
+            };
+            let Some(part) = parts.iter().find(lacks) else { continue };
+            let file = self.sources[part.source].show();
+            if part.file.stored.is_some() && named.iter().any(|other| names::same(other, name)) {
+                refuse!(
+                    "{file} has no column `{name}`, which other files of [{}] have; mend its header",
+                    self.spec.heading()
+                );
+            }
+            self.jobs.warn(format!("{file} has no column `{name}`, so its rows have NULL there"));
+        }
+        Ok(())
+    }
+}
+
+/// Text gives way to any other type's spelling, so a clash that involves a text file ends in text.
+fn common_type(ours: &DataType, theirs: &DataType, from_text: bool) -> Option<DataType> {
+    let joined = TextType::from_arrow(ours).zip(TextType::from_arrow(theirs)).map(|(a, b)| a.join(b));
+    match joined {
+        _ if ours == theirs || theirs.is_null() => Some(ours.clone()),
+        _ if ours.is_null() => Some(theirs.clone()),
+        Some(joined) if from_text || joined != TextType::Text => Some(normal_type(&joined.arrow())),
+        _ if (ours.is_floating() && theirs.is_numeric()) || (theirs.is_floating() && ours.is_numeric()) => {
+            Some(DataType::Float64)
+        }
+        _ if (ours.is_numeric() && theirs.is_numeric()) || (ours.is_temporal() && theirs.is_temporal()) => {
+            comparison_coercion(ours, theirs)
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,223 @@
+//! Runs a build's plans and gathers their reports.
+//!
+//! On a cluster each job is tried again after a passing failure, and its reports are kept in the store. The
+//! driver's decisions follow from its inputs and those reports alone, so a driver that starts over replays the
+//! finished jobs from there and goes on with the first that is missing.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use arrow::array::RecordBatch;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::LogicalPlan;
+use futures::TryStreamExt;
+use graphcube_catalog::session::{Resources, session};
+use graphcube_executor::plan::{Plan, messages};
+use graphcube_proto::report::Kind;
+use graphcube_proto::{Aggregated, Fault, Report, Written};
+use graphcube_store::log::Entry;
+use graphcube_store::manifest::{Manifest, StoredFile};
+use graphcube_store::sources::Found;
+use graphcube_store::storage::{Storage, checksum, child, local_path, local_url};
+use graphcube_store::versions::Store;
+use graphcube_store::{Error, Result};
+use parking_lot::Mutex;
+use prost::Message;
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use super::{Build, Event};
+use crate::runner::{Cargo, Slots};
+
+const ATTEMPTS: u32 = 4;
+
+/// What could differ when a driver starts over, and so is settled by the first.
+#[derive(Serialize, Deserialize)]
+struct Conditions {
+    slots: Slots,
+    log: Vec<Entry>,
+    now: chrono::DateTime<chrono::Utc>,
+}
+
+pub(super) struct Jobs<'a> {
+    pub build: &'a Build,
+    pub store: &'a Store,
+    pub state: SessionState,
+    pub slots: Slots,
+    /// The query log, with its weights as of the build's start.
+    pub log: Vec<Entry>,
+    pub folder: Url,
+    /// A digest of the inputs and of every job so far, which names the next job's record.
+    history: Mutex<String>,
+    memory: Url,
+    /// Local scratch space, where the store is not local.
+    disk: Option<tempfile::TempDir>,
+}
+
+#[derive(Default)]
+pub(super) struct Reports {
+    pub written: Vec<Written>,
+    pub aggregated: Vec<Aggregated>,
+    pub fault: Option<Fault>,
+}
+
+impl<'a> Jobs<'a> {
+    pub async fn start(
+        build: &'a Build,
+        listed: &BTreeMap<String, Found>,
+        previous: Option<&Manifest>,
+    ) -> Result<Self> {
+        let (store, remote) = (&build.project.store, build.runner.is_remote());
+        let folder = store.build_folder(&build.id);
+        let record = child(&folder, "scratch/conditions");
+        let recorded = if remote { store.storage.get(&record).await? } else { None };
+        let mut conditions: Conditions = match recorded {
+            Some(json) => serde_json::from_slice(&json)?,
+            None => {
+                let now = chrono::Utc::now();
+                let conditions = Conditions {
+                    slots: build.runner.slots().await?,
+                    log: store.query_log().await.entries(now),
+                    now,
+                };
+                if remote {
+                    store.storage.put(&record, serde_json::to_vec(&conditions)?).await?;
+                }
+                conditions
+            }
+        };
+        conditions.log.iter_mut().for_each(|entry| entry.weight = entry.weight_at(conditions.now));
+        let sources: Vec<_> = listed.values().map(|found| &found.sources).collect();
+        let inputs = serde_json::to_vec(&(
+            &build.project.text,
+            &build.workload,
+            sources,
+            previous.map(|p| p.version),
+        ))?;
+        let Slots { tasks, memory } = conditions.slots;
+        Ok(Self {
+            state: session(Resources { threads: tasks, memory })?,
+            slots: conditions.slots,
+            log: conditions.log,
+            history: Mutex::new(checksum(&inputs)),
+            memory: Url::parse(&format!("memory://scratch-{}/", build.id)).map_err(Error::internal)?,
+            disk: (!remote && local_path(&folder).is_none()).then(tempfile::tempdir).transpose()?,
+            build,
+            store,
+            folder,
+        })
+    }
+
+    pub fn storage(&self) -> &Storage {
+        &self.store.storage
+    }
+
+    /// A folder for about `bytes` that later tasks read.
+    pub fn scratch(&self, bytes: u64) -> Result<Url> {
+        match &self.disk {
+            _ if !self.build.runner.is_remote()
+                && bytes <= self.slots.memory * self.slots.tasks as u64 / 8 =>
+            {
+                Ok(self.memory.clone())
+            }
+            Some(disk) => local_url(disk.path()),
+            None => Ok(child(&self.folder, "scratch")),
+        }
+    }
+
+    pub fn warn(&self, warning: String) {
+        (self.build.watcher)(Event::Warning(warning));
+    }
+
+    pub fn stage(&self, name: String, total: u64) {
+        (self.build.watcher)(Event::Stage { name, total });
+    }
+
+    pub fn stored(&self, written: &Written) -> Result<StoredFile> {
+        Ok(StoredFile {
+            path: self.store.path_of(&written.url)?,
+            size: written.size,
+            checksum: written.checksum.clone(),
+        })
+    }
+
+    /// Runs a plan that gives reports. `identity` tells it from other jobs that could come at this point.
+    pub async fn run(&self, identity: &[u8], plan: Plan, cargo: Cargo) -> Result<Reports> {
+        let mut reports = Reports::default();
+        for report in self.run_or_replay(identity, plan, cargo).await? {
+            match report.kind {
+                Some(Kind::Written(written)) => reports.written.push(written),
+                Some(Kind::Aggregated(aggregated)) => reports.aggregated.push(aggregated),
+                Some(Kind::Fault(fault)) => reports.fault = Some(fault),
+                Some(Kind::Warning(warning)) => self.warn(warning),
+                Some(Kind::Progress(_)) | None => {}
+            }
+        }
+        Ok(reports)
+    }
+
+    async fn run_or_replay(&self, identity: &[u8], plan: Plan, cargo: Cargo) -> Result<Vec<Report>> {
+        if !self.build.runner.is_remote() {
+            return self.attempt(plan, cargo).await;
+        }
+        let name = checksum(&[self.history.lock().as_bytes(), identity].concat());
+        let record = child(&self.folder, &format!("scratch/job-{}", name.replace(':', "-")));
+        let bytes = match self.storage().get(&record).await? {
+            Some(bytes) => bytes,
+            None => {
+                let reports = self.retrying(|| self.attempt(plan.clone(), cargo)).await?;
+                let bytes: Vec<_> =
+                    reports.iter().flat_map(Message::encode_length_delimited_to_vec).collect();
+                self.storage().put(&record, bytes.clone()).await?;
+                bytes.into()
+            }
+        };
+        *self.history.lock() = checksum(&[name.as_bytes(), &bytes].concat());
+        let mut rest = &bytes[..];
+        std::iter::from_fn(|| {
+            (!rest.is_empty()).then(|| Report::decode_length_delimited(&mut rest).map_err(Error::internal))
+        })
+        .collect()
+    }
+
+    async fn retrying<T, F: Future<Output = Result<T>>>(&self, attempt: impl Fn() -> F) -> Result<T> {
+        for tried in 1..if self.build.runner.is_remote() { ATTEMPTS } else { 1 } {
+            match attempt().await {
+                Err(Error::Unavailable(reason)) if reason != crate::runner::NO_EXECUTORS => {
+                    self.warn(format!("trying a job again after this: {reason}"))
+                }
+                outcome => return outcome,
+            }
+            tokio::time::sleep(Duration::from_millis(250 << tried)).await;
+        }
+        attempt().await
+    }
+
+    async fn attempt(&self, plan: Plan, cargo: Cargo) -> Result<Vec<Report>> {
+        let (mut stream, mut reports) =
+            (messages::<Report>(self.build.runner.run(plan, cargo).await?), Vec::new());
+        while let Some(report) = stream.try_next().await? {
+            match report.kind {
+                Some(Kind::Progress(done)) => (self.build.watcher)(Event::Advance(done)),
+                Some(Kind::Fault(_)) => return Ok(vec![report]),
+                _ => reports.push(report),
+            }
+        }
+        Ok(reports)
+    }
+
+    /// Runs a query whose result is small.
+    pub async fn collect(&self, plan: &LogicalPlan) -> Result<Vec<RecordBatch>> {
+        let plan = self.state.create_physical_plan(plan).await?;
+        self.retrying(|| async {
+            self.build.runner.run(plan.clone(), Cargo::Rows).await?.try_collect().await
+        })
+        .await
+    }
+}
+
+impl Drop for Jobs<'_> {
+    fn drop(&mut self) {
+        self.storage().unmount(&self.memory);
+    }
+}

@@ -1,0 +1,254 @@
+//! The driver of a build.
+//!
+//! For each table in turn it brings the rows into Parquet (`ingest`) and aggregates them into finest cells
+//! (`survey`), unless the last version shows that nothing changed or that files were only added (`draft`).
+//! From a sample of those cells (`census`) it chooses views (`choose`), computes them in bags (`compute`), and
+//! publishes. Every step that reads rows is a plan for the [`Runner`] (`jobs`).
+
+mod advise;
+mod census;
+mod choose;
+mod compute;
+mod draft;
+mod faults;
+mod ingest;
+mod jobs;
+mod order;
+mod reshape;
+mod states;
+mod survey;
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+use std::time::Instant;
+
+pub use advise::Advice;
+use async_trait::async_trait;
+use draft::Draft;
+use futures::{StreamExt, TryStreamExt};
+use graphcube_catalog::table::Tables;
+use graphcube_store::lease::Holder;
+use graphcube_store::log::Shape;
+use graphcube_store::manifest::{FORMAT, Manifest};
+use graphcube_store::{Error, Result};
+use jobs::Jobs;
+use serde::{Deserialize, Serialize};
+use tokio_util::sync::CancellationToken;
+
+use crate::project::Project;
+use crate::runner::Runner;
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Event {
+    /// A new stage, with the amount of work in it.
+    Stage {
+        name: String,
+        total: u64,
+    },
+    Advance(u64),
+    Warning(String),
+}
+
+pub type Watcher = Arc<dyn Fn(Event) + Send + Sync>;
+
+/// Tells the cuboids that the queries of a workload file need. Query languages are not the driver's business.
+#[async_trait]
+pub trait WorkloadReader: Send + Sync {
+    async fn shapes(&self, workload: &str, tables: &Tables, watcher: &Watcher) -> Result<Vec<Shape>>;
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Mode {
+    /// Some table was read whole.
+    Full,
+    /// Only added files and stored views were read.
+    Incremental,
+    Unchanged,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Summary {
+    pub version: u64,
+    pub mode: Mode,
+    pub edges_read: u64,
+    pub edges_skipped: u64,
+    pub seconds: f64,
+    /// Of the whole version, as are the next four.
+    pub vertices: u64,
+    pub edges: u64,
+    pub views: u64,
+    pub cells: u64,
+    pub bytes: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub executors: Option<BTreeMap<String, u64>>,
+}
+
+#[derive(Clone)]
+pub struct Build {
+    pub project: Project,
+    /// Names the build's folder. Running a cluster build again under its id resumes it.
+    pub id: String,
+    /// Carry nothing over from the last version.
+    pub full: bool,
+    /// The text of the workload file.
+    pub workload: String,
+    pub workload_reader: Arc<dyn WorkloadReader>,
+    pub runner: Arc<dyn Runner>,
+    pub watcher: Watcher,
+}
+
+pub const CANCELLED: &str = "the build was cancelled";
+
+impl Build {
+    pub async fn run(&self, cancel: &CancellationToken) -> Result<Summary> {
+        let (began, store) = (Instant::now(), &self.project.store);
+        let from = store.versions().await?.pop().unwrap_or(0);
+        let lease = store.lease(&Holder::Build { id: self.id.clone(), from }).await?;
+        let outcome = async {
+            let prepared = cancel.run_until_cancelled(Box::pin(self.prepare())).await;
+            let (manifest, mut summary) =
+                match prepared.unwrap_or_else(|| Err(Error::Unavailable(CANCELLED.to_owned()))) {
+                    Ok(prepared) => prepared,
+                    Err(error) => {
+                        self.discard().await;
+                        return Err(error);
+                    }
+                };
+            // From here on nothing is removed: a publish that reports failure may have landed.
+            if manifest.version == 0 {
+                summary.version = store.publish(manifest).await?.version;
+            }
+            Ok(Summary {
+                seconds: began.elapsed().as_secs_f64(),
+                executors: self.runner.tasks_run(),
+                ..summary
+            })
+        };
+        let outcome = outcome.await;
+        lease.release().await;
+        outcome
+    }
+
+    /// Removes what a failed build wrote, unless an earlier run under its id was published.
+    /// Whatever stays is left to `gc`.
+    async fn discard(&self) {
+        let store = &self.project.store;
+        if !self.runner.is_remote()
+            || store.manifests().await.is_ok_and(|all| all.iter().all(|m| m.commit != self.id))
+        {
+            store.storage.delete_all(&store.build_folder(&self.id)).await.ok();
+        }
+    }
+
+    /// The last version, where there is one to build on.
+    async fn previous(&self) -> Result<Option<Manifest>> {
+        match self.project.store.latest().await {
+            Err(Error::Corrupt { .. }) if self.full => Ok(None),
+            Ok(latest) => Ok(latest.filter(|latest| !self.full || latest.commit == self.id)),
+            other => other,
+        }
+    }
+
+    /// Writes every file of the next version. Its manifest has the number 0, unless it is the last one's.
+    async fn prepare(&self) -> Result<(Manifest, Summary)> {
+        let previous = self.previous().await?;
+        if let Some(published) = previous.as_ref().filter(|previous| previous.commit == self.id) {
+            return Ok((published.clone(), summarize(published, Mode::Full, &[])));
+        }
+        let (jobs, mut drafts) = self.draft(previous.as_ref()).await?;
+        choose::materialize(&jobs, &mut drafts, previous.as_ref().map(|previous| previous.budget)).await?;
+        let mut names = HashSet::new();
+        let manifest = Manifest {
+            format: FORMAT,
+            name: self.project.spec.name.clone(),
+            version: 0,
+            commit: self.id.clone(),
+            created: chrono::Utc::now(),
+            budget: self.project.spec.materialize.budget,
+            tables: drafts.iter().map(|draft| draft.finish(&mut names)).collect(),
+        };
+        if let Some(same) = previous
+            .filter(|previous| previous.tables == manifest.tables && previous.budget == manifest.budget)
+        {
+            self.discard().await;
+            let summary = summarize(&same, Mode::Unchanged, &drafts);
+            return Ok((same, summary));
+        }
+        self.remove_leftovers(&manifest).await?;
+        let mode =
+            if drafts.iter().any(|draft| draft.census.is_some()) { Mode::Full } else { Mode::Incremental };
+        let summary = summarize(&manifest, mode, &drafts);
+        Ok((manifest, summary))
+    }
+
+    /// Reads what has changed, table by table.
+    async fn draft(&self, previous: Option<&Manifest>) -> Result<(Jobs<'_>, Vec<Draft>)> {
+        let order = order::by_dependency(&self.project.spec)?;
+        let mut listed = self.project.list_sources().await?;
+        let jobs = Jobs::start(self, &listed, previous).await?;
+        let mut drafts: Vec<Draft> = Vec::new();
+        for (spec, inputs) in order {
+            let found = listed.remove(&spec.name).unwrap_or_default();
+            if let Some(first) = found.ignored.first() {
+                jobs.warn(format!(
+                    "[{}] passes over files that are not tables, such as {first}",
+                    spec.heading()
+                ));
+            }
+            let inputs_changed = drafts
+                .iter()
+                .any(|draft| draft.changed && inputs.iter().any(|input| *input == draft.base.name()));
+            let old = previous.and_then(|previous| previous.table(&spec.name)).filter(|_| !inputs_changed);
+            let earlier = Tables(drafts.iter().map(|draft| draft.base.clone()).collect());
+            drafts.push(Box::pin(Draft::new(&jobs, spec, found.sources, old, &earlier)).await?);
+        }
+        Ok((jobs, drafts))
+    }
+
+    /// Removes scratch files, views that did not fit, and the files of tasks that were run twice.
+    /// On the way it makes sure that this process sees every file that the tasks wrote.
+    async fn remove_leftovers(&self, manifest: &Manifest) -> Result<()> {
+        let store = &self.project.store;
+        let (folder, own) = (store.build_folder(&self.id), format!("data/{}/", self.id));
+        let mut needed: HashSet<_> = manifest
+            .stored_files()
+            .filter(|f| f.path.starts_with(&own))
+            .map(|f| store.url(&f.path))
+            .collect();
+        let listing = store.storage.list(&folder).await?;
+        let unneeded: Vec<_> =
+            listing.files.into_iter().map(|(url, _)| url).filter(|url| !needed.remove(url)).collect();
+        if let Some(missing) = needed.iter().next() {
+            let file = graphcube_store::storage::show(missing);
+            return Err(Error::Unavailable(format!(
+                "{file} was written but is not there; every process must see the same store"
+            )));
+        }
+        let deletions = unneeded.into_iter().map(|url| async move { store.storage.delete(&url).await });
+        futures::stream::iter(deletions).buffer_unordered(16).try_collect::<()>().await?;
+        futures::future::try_join_all(listing.folders.iter().map(|(url, _)| store.storage.delete_all(url)))
+            .await
+            .map(drop)
+    }
+}
+
+fn summarize(manifest: &Manifest, mode: Mode, drafts: &[Draft]) -> Summary {
+    let rows = |edges| {
+        manifest.tables.iter().filter(|t| t.spec.edge().is_some() == edges).map(|t| t.totals.rows).sum()
+    };
+    let read = || drafts.iter().filter(|draft| !draft.base.ends.is_empty()).map(|draft| &draft.read);
+    Summary {
+        version: manifest.version,
+        mode,
+        edges_read: read().map(|read| read.rows + read.skipped).sum(),
+        edges_skipped: read().map(|read| read.skipped).sum(),
+        seconds: 0.0,
+        vertices: rows(false),
+        edges: rows(true),
+        views: manifest.views().count() as u64,
+        cells: manifest.views().map(|view| view.rows).sum(),
+        bytes: manifest.views().map(|view| view.bytes()).sum(),
+        executors: None,
+    }
+}

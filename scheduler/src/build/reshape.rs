@@ -1,0 +1,105 @@
+//! Settles a table's columns, and stores its rows anew where reading them in place would not do: behind a
+//! `query`, with repeated ids to drop, or with values that depend on when they are read.
+
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use datafusion::catalog::TableProvider;
+use datafusion::functions_window::expr_fn::row_number;
+use datafusion::logical_expr::{ExprFunctionExt, LogicalPlanBuilder, lit};
+use graphcube_catalog::files::{Files, ROW, SOURCE};
+use graphcube_catalog::naming::result_names;
+use graphcube_catalog::session::{SCHEMA, plan_statement, with_schemas};
+use graphcube_catalog::shape::{Rows, column};
+use graphcube_catalog::table::Tables;
+use graphcube_executor::operators::Sink;
+use graphcube_executor::plan::OperatorExec;
+use graphcube_planner::names;
+use graphcube_planner::spec::Role;
+use graphcube_proto as proto;
+use graphcube_store::manifest::{RowFile, Table};
+use graphcube_store::{Error, Result};
+use itertools::Itertools;
+
+use super::jobs::Jobs;
+use crate::runner::Cargo;
+
+/// Fills in `table.columns`, given its files.
+pub(super) async fn reshape(
+    jobs: &Jobs<'_>,
+    table: &mut Table,
+    earlier: &Tables,
+    id_types: &[DataType],
+) -> Result<()> {
+    let spec = &table.spec;
+    let files = Files::of_rows(jobs.store, &spec.name, &table.sources, &table.files, &table.file_columns)?;
+    let keep_first = matches!(spec.role, Role::Vertex { keep_first: true, .. });
+    let rows = match &spec.query {
+        Some(query) => {
+            let source = Some(files).filter(|_| !spec.source.is_empty());
+            plan_query(jobs, query, source, earlier)
+                .await
+                .map_err(|error| error.at(format!("{}.query", spec.heading())))?
+        }
+        None if keep_first => Rows::of(files.with_provenance())?,
+        None => Rows::of(files)?,
+    };
+    let mut rows = rows.derive(&jobs.state, spec)?.typed(spec, id_types)?;
+    if let Some(id) = spec.id().filter(|_| keep_first) {
+        let id = names::resolve("column", id, &rows.names)
+            .map_err(|error| error.at(format!("{}.id", spec.heading())))?;
+        rows = first_of_each(rows, id)?;
+    }
+    table.columns = rows.columns();
+    table.shaped = spec.query.is_some() || keep_first || rows.unstable;
+    if !table.shaped {
+        return Ok(());
+    }
+    let sink = proto::Sink { folder: jobs.folder.to_string(), names: rows.names, memory: jobs.slots.memory };
+    let at = |error: Error| error.at(format!("[{}]", spec.heading()));
+    let input = jobs.state.create_physical_plan(&rows.plan).await.map_err(|error| at(error.into()))?;
+    let plan = OperatorExec::plan(Sink::new(sink, jobs.storage().clone()), input, Vec::new());
+    jobs.stage(format!("reshaping {}", spec.name), 0);
+    let written =
+        jobs.run(format!("reshape {}", spec.name).as_bytes(), plan, Cargo::Rows).await.map_err(at)?.written;
+    let file = |written: &proto::Written| {
+        Ok(RowFile { source: None, stored: Some(jobs.stored(written)?), first_row: 0, rows: written.rows })
+    };
+    table.files = written.iter().map(file).collect::<Result<_>>()?;
+    table.file_columns = table.columns.clone();
+    Ok(())
+}
+
+async fn plan_query(jobs: &Jobs<'_>, query: &str, source: Option<Files>, earlier: &Tables) -> Result<Rows> {
+    let (schema, mut folding) = (earlier.schema()?, earlier.folding());
+    if let Some(source) = &source {
+        folding.learn(source.names());
+        schema.deregister_table("source")?;
+        schema.register_table("source".to_owned(), Arc::new(source.clone()))?;
+    }
+    let (statement, written) = folding.statement(query)?;
+    let plan = plan_statement(&with_schemas(&jobs.state, vec![(SCHEMA, schema)])?, statement).await?;
+    let in_source = |key: &str| {
+        source.as_ref().and_then(|source| Some(source.names()[source.schema().index_of(key).ok()?].clone()))
+    };
+    let names = result_names(written, plan.schema(), |table, key| {
+        in_source(key).or_else(|| earlier.spell(table, key))
+    });
+    Rows::new(plan, names)
+}
+
+/// The first row of each id, in the order of the files. The rows of a `query` have no order but their values'.
+fn first_of_each(rows: Rows, id: usize) -> Result<Rows> {
+    const PLACE: &str = "__graphcube_place";
+    let (provenance, own): (Vec<_>, Vec<_>) =
+        (0..rows.names.len()).partition(|c| [SOURCE, ROW].contains(&rows.names[*c].as_str()));
+    let sortable =
+        own.iter().filter(|position| !rows.plan.schema().field(**position).data_type().is_nested()).copied();
+    let order = if provenance.is_empty() { sortable.collect() } else { provenance };
+    let order = order.into_iter().map(|position| rows.column(position).sort(true, false)).collect();
+    let place = row_number().partition_by(vec![rows.column(id)]).order_by(order).build()?.alias(PLACE);
+    let first =
+        LogicalPlanBuilder::from(rows.plan.clone()).window([place])?.filter(column(PLACE).eq(lit(1u64)))?;
+    let plan = first.project(own.iter().map(|position| rows.column(*position)))?.build()?;
+    Rows::new(plan, own.into_iter().map(|position| rows.names[position].clone()).collect_vec())
+}

@@ -1,0 +1,83 @@
+//! Where plans run.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::execution::{SessionState, TaskContext};
+use datafusion::physical_plan::execute_stream;
+use graphcube_catalog::session::{Resources, session};
+use graphcube_executor::plan::{Batches, Plan, batches};
+use graphcube_store::Result;
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Slots {
+    /// Tasks that run at once.
+    pub tasks: usize,
+    /// The bytes that each may use.
+    pub memory: u64,
+}
+
+/// Trying again would only delay this message.
+pub const NO_EXECUTORS: &str =
+    "the cluster has no executors; start one with `graphcube executor --scheduler HOST:PORT`";
+
+/// What a plan's shuffles carry.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Cargo {
+    Rows,
+    /// Rows of megabytes, which must not wait to fill a batch.
+    Parcels,
+}
+
+#[async_trait]
+pub trait Runner: Send + Sync {
+    async fn slots(&self) -> Result<Slots>;
+
+    /// Dropping the stream cancels the plan.
+    async fn run(&self, plan: Plan, cargo: Cargo) -> Result<Batches>;
+
+    /// Whether tasks run in other processes, which share nothing but the store and can fail on their own.
+    fn is_remote(&self) -> bool;
+
+    /// Per executor, the tasks run so far.
+    fn tasks_run(&self) -> Option<BTreeMap<String, u64>> {
+        None
+    }
+}
+
+/// Runs plans on this process's threads.
+pub struct Local {
+    resources: Resources,
+    state: SessionState,
+}
+
+impl Local {
+    pub fn new(resources: Resources) -> Result<Self> {
+        // DataFusion's own operators get a share, beside what ours hold outside its accounts.
+        Ok(Self { resources, state: session(Resources { memory: resources.memory / 4, ..resources })? })
+    }
+}
+
+#[async_trait]
+impl Runner for Local {
+    async fn slots(&self) -> Result<Slots> {
+        Ok(Slots {
+            tasks: self.resources.threads,
+            memory: self.resources.memory / self.resources.threads as u64,
+        })
+    }
+
+    async fn run(&self, plan: Plan, cargo: Cargo) -> Result<Batches> {
+        let mut context = TaskContext::from(&self.state);
+        if cargo == Cargo::Parcels {
+            context = context.with_session_config(self.state.config().clone().with_batch_size(1));
+        }
+        Ok(batches(execute_stream(plan, Arc::new(context))?))
+    }
+
+    fn is_remote(&self) -> bool {
+        false
+    }
+}
