@@ -1,0 +1,224 @@
+//! The aggregates behind a graph, over the base tables.
+//!
+//! Tables keep each edge's stored direction. An undirected edge is turned so that its smaller group comes first,
+//! or, in a crossboid, read both ways round.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::datasource::provider_as_source;
+use datafusion::functions::core::expr_fn::coalesce;
+use datafusion::functions::math::expr_fn::iszero;
+use datafusion::functions_aggregate::expr_fn as call;
+use datafusion::logical_expr::expr::Case;
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr, cast, lit};
+use graphcube_catalog::functions::{APPROX_DISTINCT, APPROX_MEDIAN, AVG};
+use graphcube_catalog::shape::column;
+use graphcube_catalog::table::{BaseTable, FlatTable};
+use graphcube_planner::measure::Function;
+use graphcube_planner::model::Part;
+use graphcube_store::{Error, Result};
+use itertools::Itertools;
+
+use super::request::{Choice, Resolved};
+use crate::snapshot::Query;
+
+/// Its columns are the groups of an edge's source and target, then `dimensions`, then the table's measures.
+pub(super) struct Aggregate {
+    pub table: Arc<BaseTable>,
+    pub dimensions: Vec<String>,
+    pub query: Query,
+}
+
+/// Nodes with their side. Edges with the positions of their ends among those, and whether they are directed.
+type Plans = (Vec<(Option<&'static str>, Aggregate)>, Vec<([usize; 2], bool, Aggregate)>);
+
+/// Rows to aggregate: the keys to group them by, and the filters that they pass.
+type Rows = (Vec<Expr>, Vec<Expr>);
+
+pub(super) fn plan(request: &Resolved) -> Result<Plans> {
+    let (labels, types): (Vec<_>, Vec<_>) =
+        request.choices.iter().partition(|choice| choice.table.ends.is_empty());
+    let sides = if request.crossboid { &[Some("source"), Some("target")][..] } else { &[None] };
+    let (mut nodes, mut edges) = (Vec::new(), Vec::new());
+    for ((side, name), label) in sides.iter().enumerate().cartesian_product(&labels) {
+        let filters = label
+            .filters
+            .iter()
+            .filter(|(only, _)| only.is_none_or(|only| request.crossboid && only == side));
+        let keys = label.columns[side].iter().map(|column| key(&label.table, *column)).collect();
+        nodes.push((
+            *name,
+            aggregate(
+                &label.table,
+                &label.columns[side],
+                vec![(keys, filters.map(|(_, f)| f.clone()).collect())],
+            )?,
+        ));
+    }
+    for choice in types {
+        let (table, own) = (&choice.table, choice.columns.concat().into_iter().unique().collect_vec());
+        let label = |end: usize| labels.iter().position(|label| label.table.name() == table.ends[end].name());
+        let ends = label(0)
+            .zip(label(1))
+            .map(<[usize; 2]>::from)
+            .ok_or_else(|| Error::internal("an edge type without its labels"))?;
+        let view = EdgeView { choice, labels: ends.map(|end| labels[end]), own: &own };
+        let (forward, backward) = (view.rows([0, 1])?, view.rows([1, 0])?);
+        let target = |end: usize| ends[end] + (sides.len() - 1) * labels.len();
+        let mut add = |ends, directed, rows| {
+            aggregate(table, &own, rows).map(|planned| edges.push((ends, directed, planned)))
+        };
+        match (
+            table.table.spec.edge().is_some_and(|edge| edge.directed),
+            request.crossboid,
+            table.model.joins_one_label(),
+        ) {
+            (true, ..) => add([ends[0], target(1)], true, vec![forward])?,
+            (false, true, true) => {
+                let no_loop = table.column(table.model.keys[0]).not_eq(table.column(table.model.keys[1]));
+                add(
+                    [ends[0], target(1)],
+                    true,
+                    vec![forward, (backward.0, [backward.1, vec![no_loop]].concat())],
+                )?;
+            }
+            (false, true, false) => {
+                add([ends[0], target(1)], true, vec![forward])?;
+                add([ends[1], target(0)], true, vec![backward])?;
+            }
+            (false, false, one_label) => {
+                let sided =
+                    view.labels.iter().flat_map(|label| &label.filters).any(|(only, _)| only.is_some());
+                let either_way =
+                    conjunction(forward.1.clone()).zip(conjunction(backward.1)).map(|(a, b)| a.or(b));
+                let filters = if sided { either_way.into_iter().collect() } else { forward.1 };
+                let keys = if one_label {
+                    smaller_first(forward.0, backward.0, view.labels[0].columns[0].len())
+                } else {
+                    forward.0
+                };
+                add(ends, false, vec![(keys, filters)])?;
+            }
+        }
+    }
+    Ok((nodes, edges))
+}
+
+/// A flat column as a key. Zero has two spellings as a float, which must be one group at both ends.
+fn key(table: &BaseTable, field: usize) -> Expr {
+    let field = table.simplest(field);
+    if table.schema.field(field).data_type().is_floating() {
+        let zero = cast(lit(0.0), table.schema.field(field).data_type().clone());
+        return choose(iszero(table.column(field)), zero, table.column(field));
+    }
+    table.column(field)
+}
+
+fn choose(condition: Expr, then: Expr, otherwise: Expr) -> Expr {
+    Expr::Case(Case::new(None, vec![(condition.into(), then.into())], Some(otherwise.into())))
+}
+
+struct EdgeView<'a> {
+    choice: &'a Choice,
+    /// At the stored source and target.
+    labels: [&'a Choice; 2],
+    own: &'a [usize],
+}
+
+impl EdgeView<'_> {
+    /// The edges with these stored ends as source and as target.
+    fn rows(&self, ends: [usize; 2]) -> Result<Rows> {
+        let table = &self.choice.table;
+        let (mut keys, mut filters) =
+            (Vec::new(), self.choice.filters.iter().map(|(_, filter)| filter.clone()).collect_vec());
+        for (side, end) in ends.into_iter().enumerate() {
+            let (label, flat) = (self.labels[end], |column| table.model.field(Part::ENDS[end], column));
+            keys.extend(label.columns[side].iter().map(|column| key(table, flat(*column))));
+            for (_, filter) in label.filters.iter().filter(|(only, _)| only.is_none_or(|only| only == side)) {
+                let at_end = |expr: Expr| match expr.try_as_col() {
+                    Some(own) => {
+                        Ok(Transformed::yes(table.column(flat(label.table.schema.index_of(&own.name)?))))
+                    }
+                    None => Ok(Transformed::no(expr)),
+                };
+                filters.push(filter.clone().transform_up(at_end).data()?);
+            }
+        }
+        keys.extend(self.own.iter().map(|column| key(table, *column)));
+        Ok((keys, filters))
+    }
+}
+
+/// The `forward` keys, or the `backward` ones where the first `width` of those sort earlier. NULL sorts last.
+fn smaller_first(forward: Vec<Expr>, backward: Vec<Expr>, width: usize) -> Vec<Expr> {
+    let turned = forward.iter().zip(&backward).take(width).rev().fold(lit(false), |on_a_tie, (a, b)| {
+        let later = coalesce(vec![a.clone().gt(b.clone()), a.clone().is_null()]);
+        choose(binary_expr(a.clone(), Operator::IsDistinctFrom, b.clone()), later, on_a_tie)
+    });
+    forward
+        .into_iter()
+        .zip(backward)
+        .map(|(a, b)| if a == b { a } else { choose(turned.clone(), b, a) })
+        .collect()
+}
+
+fn aggregate(table: &Arc<BaseTable>, dimensions: &[usize], branches: Vec<Rows>) -> Result<Aggregate> {
+    let model = &table.model;
+    let field_of = |name: &String| model.fields.iter().position(|field| field.name == *name);
+    let measured =
+        model.measures.iter().filter_map(|measure| field_of(measure.column.as_ref()?)).unique().collect_vec();
+    let width = branches[0].0.len();
+    let branch = |(keys, filters): Rows| {
+        let mut plan =
+            LogicalPlanBuilder::scan("rows", provider_as_source(FlatTable::new(table, true)), None)?;
+        if let Some(filter) = conjunction(filters) {
+            plan = plan.filter(filter)?;
+        }
+        let keys = keys.into_iter().enumerate().map(|(position, key)| key.alias(format!("__key_{position}")));
+        plan.project(
+            keys.chain(measured.iter().map(|field| table.column(*field).alias(format!("__value_{field}")))),
+        )?
+        .build()
+    };
+    let mut branches = branches
+        .into_iter()
+        .map(branch)
+        .collect::<datafusion::error::Result<Vec<LogicalPlan>>>()?
+        .into_iter();
+    let first = LogicalPlanBuilder::from(branches.next().unwrap_or_default());
+    let rows = branches.try_fold(first, LogicalPlanBuilder::union)?;
+
+    let measures = model.measures.iter().enumerate().map(|(position, measure)| {
+        let value = measure
+            .column
+            .as_ref()
+            .and_then(field_of)
+            .map_or(lit(1i64), |field| column(&format!("__value_{field}")));
+        let called = match measure.function {
+            Function::Count => call::count(value),
+            Function::Sum => call::sum(value),
+            Function::Avg => AVG.call(vec![value]),
+            Function::Min => call::min(value),
+            Function::Max => call::max(value),
+            Function::Stddev => call::stddev(value),
+            Function::Variance => call::var_sample(value),
+            Function::ApproxDistinct => APPROX_DISTINCT.call(vec![value]),
+            Function::ApproxMedian => APPROX_MEDIAN.call(vec![value]),
+            Function::CountDistinct => call::count_distinct(value),
+            Function::Median => call::median(value),
+        };
+        called.alias(format!("__measure_{position}"))
+    });
+    let groups = rows.aggregate((0..width).map(|position| column(&format!("__key_{position}"))), measures)?;
+    // With no keys there is one group even of no rows, which is no node.
+    let plan =
+        if width == 0 { groups.filter(column("__measure_0").gt(lit(0i64)))? } else { groups }.build()?;
+    let query = Query { names: plan.schema().field_names(), plan, explain: None };
+    Ok(Aggregate {
+        table: table.clone(),
+        dimensions: dimensions.iter().map(|column| model.fields[*column].name.clone()).collect(),
+        query,
+    })
+}

@@ -1,0 +1,12 @@
+//! Answers queries on one version. Internal to graphcube.
+//!
+//! SQL and aggregate graphs both become DataFusion plans over the base tables. [`route`] then moves each
+//! aggregate to the cheapest view that is certain to give the same rows.
+
+pub mod graph;
+pub mod hot;
+pub mod json;
+pub mod route;
+pub mod script;
+pub mod snapshot;
+mod system;

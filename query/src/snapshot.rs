@@ -1,0 +1,318 @@
+//! One version, open for queries. A query holds its snapshot from parsing to its last row.
+
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchOptions, StringArray};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::datasource::source_as_provider;
+use datafusion::execution::{SessionState, TaskContext};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::optimizer::{Analyzer, AnalyzerRule};
+use datafusion::physical_plan::display::DisplayableExecutionPlan;
+use datafusion::physical_plan::execute_stream;
+use datafusion::sql::sqlparser::ast::Statement;
+use futures::{StreamExt, TryStreamExt};
+use graphcube_catalog::exact::ExactSums;
+use graphcube_catalog::naming::{allow_repeats, result_names};
+use graphcube_catalog::session::{CATALOG, SCHEMA, explained, plan_statement, with_schemas};
+use graphcube_catalog::sql::Folding;
+use graphcube_catalog::table::{FlatTable, Tables};
+use graphcube_executor::operators::Scan;
+use graphcube_executor::plan::{Batches, OperatorExec, Plan, batches};
+use graphcube_store::Result;
+use graphcube_store::log::{QueryLog, Shape};
+use graphcube_store::manifest::Manifest;
+use graphcube_store::versions::Store;
+use itertools::Itertools;
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use crate::hot::{HotViews, ViewTable};
+use crate::route::{Findings, Router};
+use crate::system::{StoredViews, System};
+
+/// What the snapshots of one process share.
+#[derive(Debug, Clone)]
+pub struct Shared {
+    pub store: Store,
+    /// A session with no tables.
+    pub state: SessionState,
+    pub hot: HotViews,
+    /// What has not yet been added to the store's log.
+    pub log: Arc<Mutex<QueryLog>>,
+}
+
+#[derive(Debug)]
+pub struct Snapshot {
+    pub version: u64,
+    pub tables: Tables,
+    pub state: SessionState,
+    pub(crate) folding: Folding,
+    shared: Shared,
+}
+
+/// A parsed query, over the base tables. It may have placeholders.
+#[derive(Debug, Clone)]
+pub struct Query {
+    pub plan: LogicalPlan,
+    /// Of the result's columns.
+    pub names: Vec<String>,
+    /// Set for `EXPLAIN`, and true for `EXPLAIN ANALYZE`.
+    pub explain: Option<bool>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Route {
+    /// Views alone are read.
+    Cuboid,
+    Base,
+}
+
+impl Route {
+    pub fn name(self) -> &'static str {
+        if self == Self::Cuboid { "cuboid" } else { "base" }
+    }
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub struct Explanation {
+    pub route: Route,
+    pub views: Vec<String>,
+    /// In the row groups that filters do not rule out.
+    pub rows_read: u64,
+    pub reason: String,
+}
+
+impl std::fmt::Display for Explanation {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let (views, rows) =
+            (if self.views.is_empty() { "none".to_owned() } else { self.views.join(", ") }, self.rows_read);
+        write!(f, "route: {}\nviews: {views}\nrows read: {rows}\nreason: {}", self.route.name(), self.reason)
+    }
+}
+
+/// A routed query, ready to run.
+#[derive(Debug)]
+pub struct Prepared {
+    pub plan: Plan,
+    /// With the result's real names.
+    pub schema: SchemaRef,
+    pub explanation: Explanation,
+    shapes: Vec<Shape>,
+    context: Arc<TaskContext>,
+}
+
+impl Query {
+    pub fn schema(&self) -> SchemaRef {
+        match self.explain {
+            Some(_) => Arc::new(Schema::new(
+                ["plan_type", "plan"].map(|name| Field::new(name, DataType::Utf8, true)).to_vec(),
+            )),
+            None => named(self.plan.schema().as_arrow(), &self.names),
+        }
+    }
+}
+
+fn named(schema: &Schema, names: &[String]) -> SchemaRef {
+    Arc::new(Schema::new(
+        schema
+            .fields()
+            .iter()
+            .zip(names)
+            .map(|(field, name)| Field::new(name, field.data_type().clone(), true))
+            .collect_vec(),
+    ))
+}
+
+impl Snapshot {
+    pub fn open(shared: &Shared, manifest: &Manifest) -> Result<Self> {
+        Self::of_tables(shared, manifest.version, Tables::new(&shared.store, &manifest.tables)?)
+    }
+
+    pub fn of_tables(shared: &Shared, version: u64, tables: Tables) -> Result<Self> {
+        let system = System {
+            store: shared.store.clone(),
+            tables: tables.clone(),
+            version,
+            unsaved: shared.log.clone(),
+        };
+        let views = StoredViews::new(&tables, &shared.hot);
+        let state = with_schemas(
+            &shared.state,
+            vec![(SCHEMA, tables.schema()?), (CATALOG, Arc::new(system)), ("views", Arc::new(views))],
+        )?;
+        Ok(Self { version, folding: tables.folding(), tables, state, shared: shared.clone() })
+    }
+
+    pub async fn parse(&self, text: &str) -> Result<Query> {
+        let (statement, written) = self.folding.statement(text)?;
+        self.plan(&self.state, statement, written).await
+    }
+
+    /// Plans a `statement` whose names are keys. `state` is this snapshot's, or one that adds to it.
+    pub async fn plan(
+        &self,
+        state: &SessionState,
+        statement: Statement,
+        written: Statement,
+    ) -> Result<Query> {
+        let (mut statement, written, explain) = match (statement, written) {
+            (
+                Statement::Explain { statement, analyze, .. },
+                Statement::Explain { statement: written, .. },
+            ) => (*statement, *written, Some(analyze)),
+            (statement, written) => (statement, written, None),
+        };
+        allow_repeats(&mut statement);
+        let plan = plan_statement(state, statement).await?;
+        let names = result_names(written, plan.schema(), |table, key| self.tables.spell(table, key));
+        Ok(Query { plan, names, explain })
+    }
+
+    pub fn folding(&self) -> &Folding {
+        &self.folding
+    }
+
+    /// Runs the analyzer with the router in it, just before sums are made exact.
+    fn route(
+        &self,
+        state: &SessionState,
+        plan: LogicalPlan,
+        use_views: bool,
+    ) -> Result<(LogicalPlan, Findings)> {
+        let router = Arc::new(Router::new(use_views.then(|| self.shared.hot.clone())));
+        let mut analyzer: Analyzer = state.analyzer().clone();
+        analyzer.rules.retain(|rule| rule.name() != ExactSums.name());
+        analyzer.rules.extend([router.clone() as _, Arc::new(ExactSums) as _]);
+        let plan = analyzer
+            .execute_and_check(plan, state.config_options(), |_, _| {})
+            .map_err(|error| explained(state, error))?;
+        Ok((plan, router.findings()))
+    }
+
+    /// The cuboids that would answer `query`.
+    pub fn shapes(&self, query: Query) -> Result<Findings> {
+        Ok(self.route(&self.state, query.plan, true)?.1)
+    }
+
+    pub async fn prepare(&self, query: Query, use_views: bool) -> Result<Prepared> {
+        self.prepare_in(self.state.clone(), query, use_views).await
+    }
+
+    pub async fn prepare_in(
+        &self,
+        mut state: SessionState,
+        query: Query,
+        use_views: bool,
+    ) -> Result<Prepared> {
+        state.mark_start_execution();
+        let (logical, findings) = self.route(&state, query.plan.clone(), use_views)?;
+        let (views, reads_base) = scanned(&logical)?;
+        let logical = state.optimizer().optimize(logical, &state, |_, _| {})?;
+        let plan = state.query_planner().create_physical_plan(&logical, &state).await?;
+        let reason = match findings.reasons.iter().unique().join(". ") {
+            _ if !use_views => "views were turned off".to_owned(),
+            reasons if !reasons.is_empty() => reasons,
+            _ if reads_base => "it asks for rows, which only the base tables have".to_owned(),
+            _ => "it reads no base table".to_owned(),
+        };
+        let route = if reads_base || views.is_empty() { Route::Base } else { Route::Cuboid };
+        let explanation = Explanation { route, views, rows_read: rows_read(&plan)?, reason };
+        let (schema, context) = (named(&plan.schema(), &query.names), state.task_ctx());
+        let prepared = Prepared { plan, schema, explanation, shapes: findings.shapes, context };
+        match query.explain {
+            Some(analyze) => explain(prepared, &logical, analyze, query.schema()).await,
+            None => Ok(prepared),
+        }
+    }
+
+    /// Notes that a query is being answered, for the next choice of views.
+    pub fn log(&self, prepared: &Prepared) {
+        let (mut log, now) = (self.shared.log.lock(), chrono::Utc::now());
+        prepared.shapes.iter().unique().for_each(|shape| log.record(shape.clone(), now));
+    }
+}
+
+impl Prepared {
+    /// Runs it in this process.
+    pub fn execute(&self) -> Result<Batches> {
+        Ok(self.rename(batches(execute_stream(self.plan.clone(), self.context.clone())?)))
+    }
+
+    /// Gives the batches of its plan their real names.
+    pub fn rename(&self, batches: Batches) -> Batches {
+        let schema = self.schema.clone();
+        let renamed = move |batch: RecordBatch| {
+            let options = RecordBatchOptions::new()
+                .with_row_count(Some(batch.num_rows()))
+                .with_match_field_names(false);
+            Ok(RecordBatch::try_new_with_options(schema.clone(), batch.into_parts().1, &options)?)
+        };
+        batches.map(move |batch| batch.and_then(&renamed)).boxed()
+    }
+}
+
+/// The views that a plan reads, and whether it reads a base table.
+fn scanned(plan: &LogicalPlan) -> Result<(Vec<String>, bool)> {
+    let (mut views, mut reads_base) = (Vec::new(), false);
+    plan.apply_with_subqueries(|node| {
+        if let LogicalPlan::TableScan(scan) = node
+            && let Ok(table) = source_as_provider(&scan.source)
+        {
+            views.extend(table.downcast_ref::<ViewTable>().map(|view| view.name.clone()));
+            reads_base |= table.is::<FlatTable>();
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok((views.into_iter().unique().collect(), reads_base))
+}
+
+fn rows_read(plan: &Plan) -> Result<u64> {
+    let mut rows = 0;
+    plan.apply(|node| {
+        let in_memory = node.downcast_ref::<DataSourceExec>();
+        let in_memory =
+            in_memory.and_then(|source| source.data_source().downcast_ref::<MemorySourceConfig>());
+        rows += in_memory
+            .iter()
+            .flat_map(|held| held.partitions())
+            .flatten()
+            .map(|batch| batch.num_rows() as u64)
+            .sum::<u64>();
+        match node.downcast_ref::<OperatorExec>().filter(|ours| ours.operator().name() == Scan::NAME) {
+            Some(scan) => rows += scan.operator().rows().unwrap_or(0),
+            None => return Ok(TreeNodeRecursion::Continue),
+        }
+        Ok(TreeNodeRecursion::Jump)
+    })?;
+    Ok(rows)
+}
+
+/// The answer to `EXPLAIN`: the route, and both plans.
+async fn explain(
+    prepared: Prepared,
+    logical: &LogicalPlan,
+    analyze: bool,
+    schema: SchemaRef,
+) -> Result<Prepared> {
+    if analyze {
+        prepared.execute()?.try_for_each(|_| async { Ok(()) }).await?;
+    }
+    let show = if analyze { DisplayableExecutionPlan::with_metrics } else { DisplayableExecutionPlan::new };
+    let plans = [
+        prepared.explanation.to_string(),
+        logical.display_indent().to_string(),
+        show(prepared.plan.as_ref()).indent(false).to_string(),
+    ];
+    let columns = [
+        StringArray::from(vec!["route", "logical_plan", "physical_plan"]),
+        StringArray::from(plans.to_vec()),
+    ];
+    let batch = RecordBatch::try_new(schema.clone(), columns.map(|column| Arc::new(column) as _).to_vec())?;
+    let plan = MemorySourceConfig::try_new_exec(&[vec![batch]], schema.clone(), None)?;
+    Ok(Prepared { plan, schema, shapes: Vec::new(), ..prepared })
+}
