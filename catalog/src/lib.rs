@@ -7,6 +7,7 @@ pub mod exact;
 pub mod files;
 pub mod functions;
 pub mod naming;
+pub mod parameters;
 pub mod session;
 pub mod shape;
 pub mod sql;

@@ -5,6 +5,7 @@
 
 use std::collections::HashSet;
 
+use datafusion::common::ScalarValue;
 use datafusion::sql::sqlparser::ast::{Expr, Statement};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
@@ -13,6 +14,8 @@ use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 use graphcube_planner::refuse;
 use graphcube_store::{Error, Result};
 use itertools::Itertools;
+
+use crate::parameters::{bind, number_placeholders};
 
 pub const MAX_QUERY_BYTES: usize = 1 << 20;
 /// Of brackets and subqueries.
@@ -66,9 +69,16 @@ impl Folding {
 
     /// One statement with keys for names, and the same as it was written.
     pub fn statement(&self, text: &str) -> Result<(Statement, Statement)> {
+        self.bound(text, None)
+    }
+
+    /// The same, with `values` in place of its placeholders. With none, those stay.
+    pub fn bound(&self, text: &str, values: Option<&[ScalarValue]>) -> Result<(Statement, Statement)> {
         let tokens = tokenize(text)?;
         let written = parse(tokens.clone(), Parser::parse_statement)?;
-        Ok((parse(self.fold(tokens), Parser::parse_statement)?, written))
+        let tokens = self.fold(tokens);
+        let tokens = if let Some(values) = values { bind(tokens, values)? } else { tokens };
+        Ok((parse(tokens, Parser::parse_statement)?, written))
     }
 
     pub fn expression(&self, text: &str) -> Result<Expr> {
@@ -76,7 +86,8 @@ impl Folding {
     }
 }
 
-fn tokenize(text: &str) -> Result<Vec<TokenWithSpan>> {
+/// Refuses a query that is past the limits.
+pub fn tokenize(text: &str) -> Result<Vec<TokenWithSpan>> {
     if text.len() > MAX_QUERY_BYTES {
         return Err(Error::Limit("the query is longer than 1 MB; shorten it".to_owned()));
     }
@@ -84,6 +95,7 @@ fn tokenize(text: &str) -> Result<Vec<TokenWithSpan>> {
         .tokenize_with_location()
         .map_err(|e| Error::Mistake(e.to_string()))?;
     check_limits(&tokens)?;
+    number_placeholders(&mut tokens);
     for position in 0..tokens.len() {
         let qualifies = tokens.get(position + 1).is_some_and(|next| next.token == Token::Period);
         // `User` is a common label, and no query means the function of that name.

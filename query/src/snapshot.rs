@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions, StringArray};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::datasource::source::DataSourceExec;
@@ -17,8 +18,9 @@ use datafusion::sql::sqlparser::ast::Statement;
 use futures::{StreamExt, TryStreamExt};
 use graphcube_catalog::exact::ExactSums;
 use graphcube_catalog::naming::{allow_repeats, result_names};
+use graphcube_catalog::parameters;
 use graphcube_catalog::session::{CATALOG, SCHEMA, explained, plan_statement, with_schemas};
-use graphcube_catalog::sql::Folding;
+use graphcube_catalog::sql::{Folding, tokenize};
 use graphcube_catalog::table::{FlatTable, Tables};
 use graphcube_executor::operators::Scan;
 use graphcube_executor::plan::{Batches, OperatorExec, Plan, batches};
@@ -54,7 +56,7 @@ pub struct Snapshot {
     shared: Shared,
 }
 
-/// A parsed query, over the base tables. It may have placeholders.
+/// A parsed query, over the base tables.
 #[derive(Debug, Clone)]
 pub struct Query {
     pub plan: LogicalPlan,
@@ -149,8 +151,24 @@ impl Snapshot {
     }
 
     pub async fn parse(&self, text: &str) -> Result<Query> {
-        let (statement, written) = self.folding.statement(text)?;
+        self.bind(text, &[]).await
+    }
+
+    /// Parses a query that has these `values` for its placeholders.
+    pub async fn bind(&self, text: &str, values: &[ScalarValue]) -> Result<Query> {
+        let (statement, written) = self.folding.bound(text, Some(values))?;
         self.plan(&self.state, statement, written).await
+    }
+
+    /// The type of each placeholder, where the query tells it.
+    pub async fn parameter_types(&self, state: &SessionState, text: &str) -> Result<Vec<Option<DataType>>> {
+        let count = parameters::count(&tokenize(text)?)?;
+        let inferred = async {
+            let (statement, written) = self.folding.statement(text).ok().filter(|_| count > 0)?;
+            self.plan(state, statement, written).await.ok()?.plan.get_parameter_types().ok()
+        };
+        let mut inferred = inferred.await.unwrap_or_default();
+        Ok((1..=count).map(|number| inferred.remove(&format!("${number}")).flatten()).collect())
     }
 
     /// Plans a `statement` whose names are keys. `state` is this snapshot's, or one that adds to it.

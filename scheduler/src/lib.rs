@@ -3,5 +3,7 @@
 //! [`build::Build`] is the driver. It hands physical plans to a [`runner::Runner`], and never sees a row itself.
 
 pub mod build;
+pub mod cluster;
 pub mod project;
 pub mod runner;
+pub mod token;

@@ -8,6 +8,7 @@ use graphcube_planner::{names, refuse};
 use graphcube_store::manifest::Manifest;
 use graphcube_store::sources::{self, Found};
 use graphcube_store::storage::{Storage, local_url, locate, show};
+use graphcube_store::text::document;
 use graphcube_store::versions::Store;
 use graphcube_store::{Error, Result};
 use url::Url;
@@ -26,12 +27,13 @@ impl Project {
     /// working folder.
     pub fn open(path: &Path, store: Option<&str>, storage: Storage) -> Result<Self> {
         let path = if path.is_dir() { path.join("cube.toml") } else { path.to_owned() };
-        let text = std::fs::read_to_string(&path).map_err(|error| {
+        let text = std::fs::read(&path).map_err(|error| {
             Error::Mistake(format!(
                 "cannot read the spec {}: {error}; give the path of a cube.toml",
                 path.display()
             ))
         })?;
+        let text = document(&text, &path.display().to_string())?;
         let name = path.file_stem().unwrap_or_default().to_string_lossy();
         let spec = Spec::parse(&text, &name).map_err(|error| error.at(path.display()))?;
         let base = locate(&local_url(&path)?, "..")?;
@@ -42,13 +44,21 @@ impl Project {
         Ok(Self { store: Store::new(storage, root, &spec.name), spec, text, base })
     }
 
+    /// The same project as another process described it.
+    pub fn described(text: String, name: &str, base: &str, store: &str, storage: Storage) -> Result<Self> {
+        let url = |text: &str| {
+            Url::parse(text).map_err(|error| Error::Mistake(format!("`{text}` is not a URL: {error}")))
+        };
+        let spec = Spec::parse(&text, name)?;
+        Ok(Self { store: Store::new(storage, url(store)?, &spec.name), spec, text, base: url(base)? })
+    }
+
     /// The text of the workload file, which is empty if there is none.
     pub async fn workload(&self) -> Result<String> {
         let Some(file) = &self.spec.materialize.workload else { return Ok(String::new()) };
         let url = locate(&self.base, file)?;
-        match self.store.storage.get(&url).await?.map(|bytes| String::from_utf8(bytes.into())) {
-            Some(Ok(text)) => Ok(text),
-            Some(Err(_)) => refuse!("materialize.workload: {} is not UTF-8; save it as that", show(&url)),
+        match self.store.storage.get(&url).await? {
+            Some(bytes) => document(&bytes, &show(&url)),
             None => refuse!("materialize.workload: there is no file at {}", show(&url)),
         }
     }

@@ -1,6 +1,5 @@
 //! Where plans run.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -40,11 +39,6 @@ pub trait Runner: Send + Sync {
 
     /// Whether tasks run in other processes, which share nothing but the store and can fail on their own.
     fn is_remote(&self) -> bool;
-
-    /// Per executor, the tasks run so far.
-    fn tasks_run(&self) -> Option<BTreeMap<String, u64>> {
-        None
-    }
 }
 
 /// Runs plans on this process's threads.

@@ -14,6 +14,12 @@ pub enum Error {
     /// Ask for less, or raise the limit.
     #[error("{0}")]
     Limit(String),
+    /// Ask for less, or allow more time.
+    #[error("the query was stopped at its time limit of {0:?}; ask for less, or raise --query-timeout")]
+    TimedOut(std::time::Duration),
+    /// Wait a moment.
+    #[error("{0}")]
+    Busy(String),
     /// Build again.
     #[error("{0} has changed since it was listed for this version; run `graphcube build`")]
     SourceChanged(String),
@@ -43,11 +49,18 @@ const WIRE_MARK: &str = "graphcube-error-";
 impl Error {
     /// Whether the user can fix it. These exit with 2, all others with 1.
     pub fn is_users(&self) -> bool {
-        matches!(self, Self::Mistake(_) | Self::Limit(_) | Self::SourceChanged(_))
+        matches!(self, Self::Mistake(_) | Self::Limit(_) | Self::TimedOut(_) | Self::SourceChanged(_))
     }
 
     pub fn internal(what: impl std::fmt::Display) -> Self {
         Self::Internal(what.to_string())
+    }
+
+    /// For a panic that was caught in a library.
+    pub fn of_panic(payload: Box<dyn std::any::Any + Send>) -> Self {
+        let text =
+            payload.downcast_ref::<String>().map(String::as_str).or_else(|| payload.downcast_ref().copied());
+        Self::internal(text.unwrap_or("a task stopped"))
     }
 
     /// Says where a mistake is.
@@ -149,7 +162,7 @@ impl From<std::io::Error> for Error {
 
 impl From<tokio::task::JoinError> for Error {
     fn from(error: tokio::task::JoinError) -> Self {
-        Self::internal(error)
+        error.try_into_panic().map_or_else(Self::internal, Self::of_panic)
     }
 }
 

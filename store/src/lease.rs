@@ -1,6 +1,6 @@
 //! Tells `gc` in any process what is in use.
 //!
-//! A lease is an empty file that its holder rewrites every minute. Its name says what it protects:
+//! A lease is an empty file that its holder rewrites now and then. Its name says what it protects:
 //! `build.<id>.<version>` spares the build's folder and every version from the one it started on, and
 //! `read.<id>.<version>` spares that version. The lease of a killed process lapses.
 
@@ -14,7 +14,9 @@ use crate::Result;
 use crate::storage::Storage;
 use crate::versions::Store;
 
-const RENEWAL: Duration = Duration::from_secs(60);
+const READER_RENEWAL: Duration = Duration::from_secs(60);
+/// More often, so that a scheduled refresh soon knows a killed build from a running one.
+const BUILD_RENEWAL: Duration = Duration::from_secs(5);
 pub const LIFETIME: Duration = Duration::from_secs(15 * 60);
 
 #[derive(Debug, Clone, PartialEq)]
@@ -56,14 +58,21 @@ impl Store {
         self.storage.put(&url, "").await?;
         let held = (self.storage.clone(), url);
         let (storage, url) = held.clone();
+        let pause = if matches!(holder, Holder::Build { .. }) { BUILD_RENEWAL } else { READER_RENEWAL };
         let renewal = tokio::spawn(async move {
             loop {
-                tokio::time::sleep(RENEWAL).await;
+                tokio::time::sleep(pause).await;
                 // The next renewal makes up for a failed one.
                 storage.put(&url, "").await.ok();
             }
         });
         Ok(Lease { held: Some(held), _renewal: AbortOnDropHandle::new(renewal) })
+    }
+
+    /// Whether some build has shown signs of life lately.
+    pub async fn is_being_built(&self, now: DateTime<Utc>) -> Result<bool> {
+        let (holders, _) = self.leases(now + LIFETIME - 3 * BUILD_RENEWAL).await?;
+        Ok(holders.iter().any(|holder| matches!(holder, Holder::Build { .. })))
     }
 
     /// The holders of leases at `now`, and the files of those that have lapsed.

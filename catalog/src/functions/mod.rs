@@ -1,5 +1,6 @@
 //! SQL functions of our own. Those that start with `graphcube_` appear only in plans that we rewrite.
 
+mod bounded;
 mod exact;
 mod merged;
 
@@ -29,7 +30,7 @@ functions! { AggregateUDF:
 }
 
 pub fn scalars() -> Vec<Arc<ScalarUDF>> {
-    vec![WIDEN.clone(), TOTAL.clone()]
+    [WIDEN.clone(), TOTAL.clone()].into_iter().chain(bounded::all()).collect()
 }
 
 pub fn aggregates() -> Vec<Arc<AggregateUDF>> {

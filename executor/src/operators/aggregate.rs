@@ -83,6 +83,7 @@ impl Aggregate {
 
     async fn pair_by_pair(&self, parcels: Batches, output: &Output) -> Result<()> {
         let mut inbox = Inbox::receive(parcels, self.message.memory as usize / 8).await?;
+        output.report(Kind::Shuffled(inbox.bytes)).await?;
         let blocks = self.message.blocks;
         // Pairs come in order, so the source's block stays for a whole row of them.
         let mut loaded: Vec<(u64, Result<Vertices, Repeated>)> = Vec::new();

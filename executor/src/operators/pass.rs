@@ -206,8 +206,9 @@ impl<'a> Pass<'a> {
         if cells > 0 {
             let url = child(&parse_url(&self.message.folder)?, &format!("run-{}", unique()));
             bytes.shrink_to_fit();
+            let legend = self.result.legend.clone();
+            self.result.runs.push(Run { url: url.to_string(), legend, cells, bytes: bytes.len() as u64 });
             self.storage.put(&url, bytes).await?;
-            self.result.runs.push(Run { url: url.to_string(), legend: self.result.legend.clone(), cells });
         }
         Ok(())
     }

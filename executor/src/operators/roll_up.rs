@@ -66,6 +66,7 @@ impl RollUp {
 
     async fn roll_up(&self, parcels: Batches, output: &Output) -> Result<()> {
         let mut inbox = Inbox::receive(parcels, self.bag.memory as usize / 4).await?;
+        output.report(Kind::Shuffled(inbox.bytes)).await?;
         let columns =
             self.columns.get(Self::load(self.storage.clone(), self.bag.clone())).await?.as_ref().clone();
         let mut worker = Worker {

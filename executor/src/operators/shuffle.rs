@@ -73,6 +73,7 @@ enum Kept {
 pub(super) struct Inbox {
     parcels: BTreeMap<u64, Vec<Kept>>,
     spill: Option<File>,
+    pub bytes: u64,
 }
 
 fn spill_failed(error: std::io::Error) -> Error {
@@ -94,6 +95,7 @@ impl Inbox {
                     inbox.spill(bytes).map_err(spill_failed)?
                 };
                 memory = memory.saturating_sub(bytes.len());
+                inbox.bytes += bytes.len() as u64;
                 inbox.parcels.entry(*tag).or_default().push(kept);
             }
         }

@@ -9,7 +9,7 @@ mod request;
 use std::collections::HashMap;
 
 use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
-use arrow::compute::{SortOptions, concat_batches, take_arrays};
+use arrow::compute::{SortOptions, take_arrays};
 use arrow::row::{RowConverter, SortField};
 use futures::future::BoxFuture;
 use graphcube_store::{Error, Result};
@@ -18,7 +18,7 @@ use plans::Aggregate;
 pub use request::GraphRequest;
 
 use crate::json::Keys;
-use crate::snapshot::{Explanation, Prepared, Snapshot};
+use crate::snapshot::{Explanation, Query, Snapshot};
 
 /// Named columns of equal length.
 #[derive(Debug, Clone, Default)]
@@ -63,8 +63,8 @@ impl Nodes {
     }
 }
 
-/// Runs a prepared query to its end, here or elsewhere.
-pub type Collect<'a> = &'a (dyn for<'p> Fn(&'p Prepared) -> BoxFuture<'p, Result<Vec<RecordBatch>>> + Sync);
+/// Runs a query to its end, here or elsewhere.
+pub type Collect<'a> = &'a (dyn Fn(Query) -> BoxFuture<'a, Result<(RecordBatch, Explanation)>> + Sync);
 
 /// Each row of `columns` as bytes that sort as its values do, NULL last.
 fn sort_keys(columns: &[ArrayRef], rows: usize) -> Result<Vec<Vec<u8>>> {
@@ -83,14 +83,12 @@ impl Snapshot {
     async fn aggregate(
         &self,
         aggregate: &Aggregate,
-        use_views: bool,
         collect: Collect<'_>,
         graph: &mut Graph,
     ) -> Result<Vec<ArrayRef>> {
-        let prepared = self.prepare(aggregate.query.clone(), use_views).await?;
-        let (_, columns, rows) = concat_batches(&prepared.schema, &collect(&prepared).await?)?.into_parts();
-        self.log(&prepared);
-        graph.explanations.push((aggregate.table.name().to_owned(), prepared.explanation));
+        let (result, explanation) = collect(aggregate.query.clone()).await?;
+        let (_, columns, rows) = result.into_parts();
+        graph.explanations.push((aggregate.table.name().to_owned(), explanation));
         let keys = sort_keys(&columns[..columns.len() - aggregate.table.model.measures.len()], rows)?;
         let order = UInt32Array::from_iter_values(
             (0..rows as u32).sorted_unstable_by_key(|row| &keys[*row as usize]),
@@ -98,12 +96,7 @@ impl Snapshot {
         Ok(take_arrays(&columns, &order, None)?)
     }
 
-    pub async fn graph(
-        &self,
-        request: &GraphRequest,
-        use_views: bool,
-        collect: Collect<'_>,
-    ) -> Result<Graph> {
+    pub async fn graph(&self, request: &GraphRequest, collect: Collect<'_>) -> Result<Graph> {
         let (labels, types) = plans::plan(&request.resolve(self)?)?;
         let mut graph =
             Graph { version: self.version, nodes: Vec::new(), edges: Vec::new(), explanations: Vec::new() };
@@ -117,7 +110,7 @@ impl Snapshot {
         let mut ids: Vec<HashMap<Vec<u8>, u32>> = Vec::new();
         for (side, aggregate) in &labels {
             let (dimensions, measures, _) =
-                split(aggregate, self.aggregate(aggregate, use_views, collect, &mut graph).await?);
+                split(aggregate, self.aggregate(aggregate, collect, &mut graph).await?);
             let first = graph.nodes.last().map_or(0, |last| last.first + last.count() as u32);
             let nodes =
                 Nodes { label: aggregate.table.name().to_owned(), side: *side, first, dimensions, measures };
@@ -126,7 +119,7 @@ impl Snapshot {
         }
         for (ends, directed, aggregate) in &types {
             let (dimensions, measures, keys) =
-                split(aggregate, self.aggregate(aggregate, use_views, collect, &mut graph).await?);
+                split(aggregate, self.aggregate(aggregate, collect, &mut graph).await?);
             let (sources, targets) = keys.split_at(graph.nodes[ends[0]].dimensions.names.len());
             let rows = measures.values[0].len();
             let pairs = sort_keys(sources, rows)?.into_iter().zip(sort_keys(targets, rows)?);

@@ -31,7 +31,7 @@ pub(super) fn limits(jobs: &Jobs, drafts: &[Draft]) -> Limits {
 /// The cuboids that the workload file and the query log ask for.
 pub(super) async fn asked(jobs: &Jobs<'_>, drafts: &[Draft]) -> Result<Vec<Asked>> {
     let (build, tables) = (jobs.build, Tables(drafts.iter().map(|draft| draft.base.clone()).collect()));
-    let expected = build.workload_reader.shapes(&build.workload, &tables, &build.watcher).await?;
+    let expected = build.workload_reader.shapes(build, &tables).await?;
     let weighted = expected
         .iter()
         .map(|shape| (shape, WORKLOAD_WEIGHT))

@@ -100,6 +100,7 @@ pub(super) async fn compute(
             receivers,
         )?;
         let identity = bag.encode_to_vec();
+        jobs.moved.lock().bytes_staged += census.runs.iter().map(|run| run.bytes).sum::<u64>();
         let roll_up = RollUp::new(
             proto::RollUp { bag: Some(bag), folder: jobs.folder.to_string() },
             jobs.storage().clone(),

@@ -13,12 +13,13 @@ use datafusion::logical_expr::LogicalPlan;
 use futures::TryStreamExt;
 use graphcube_catalog::session::{Resources, session};
 use graphcube_executor::plan::{Plan, messages};
+use graphcube_planner::refuse;
 use graphcube_proto::report::Kind;
 use graphcube_proto::{Aggregated, Fault, Report, Written};
 use graphcube_store::log::Entry;
 use graphcube_store::manifest::{Manifest, StoredFile};
 use graphcube_store::sources::Found;
-use graphcube_store::storage::{Storage, checksum, child, local_path, local_url};
+use graphcube_store::storage::{Storage, checksum, child, local_path, local_url, parse_url, show};
 use graphcube_store::versions::Store;
 use graphcube_store::{Error, Result};
 use parking_lot::Mutex;
@@ -26,7 +27,7 @@ use prost::Message;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::{Build, Event};
+use super::{Build, Event, SHARE, Traffic};
 use crate::runner::{Cargo, Slots};
 
 const ATTEMPTS: u32 = 4;
@@ -49,6 +50,8 @@ pub(super) struct Jobs<'a> {
     pub folder: Url,
     /// A digest of the inputs and of every job so far, which names the next job's record.
     history: Mutex<String>,
+    /// Bytes that passed between tasks, through shuffles and through scratch files.
+    pub moved: Mutex<Traffic>,
     memory: Url,
     /// Local scratch space, where the store is not local.
     disk: Option<tempfile::TempDir>,
@@ -95,11 +98,13 @@ impl<'a> Jobs<'a> {
             previous.map(|p| p.version),
         ))?;
         let Slots { tasks, memory } = conditions.slots;
+        let state = session(Resources { threads: tasks, memory })?;
         Ok(Self {
-            state: session(Resources { threads: tasks, memory })?,
+            state: if remote { crate::cluster::for_cluster(state, tasks) } else { state },
             slots: conditions.slots,
             log: conditions.log,
             history: Mutex::new(checksum(&inputs)),
+            moved: Mutex::default(),
             memory: Url::parse(&format!("memory://scratch-{}/", build.id)).map_err(Error::internal)?,
             disk: (!remote && local_path(&folder).is_none()).then(tempfile::tempdir).transpose()?,
             build,
@@ -150,6 +155,7 @@ impl<'a> Jobs<'a> {
                 Some(Kind::Aggregated(aggregated)) => reports.aggregated.push(aggregated),
                 Some(Kind::Fault(fault)) => reports.fault = Some(fault),
                 Some(Kind::Warning(warning)) => self.warn(warning),
+                Some(Kind::Shuffled(bytes)) => self.moved.lock().bytes_shuffled += bytes,
                 Some(Kind::Progress(_)) | None => {}
             }
         }
@@ -166,6 +172,7 @@ impl<'a> Jobs<'a> {
             Some(bytes) => bytes,
             None => {
                 let reports = self.retrying(|| self.attempt(plan.clone(), cargo)).await?;
+                self.check_shared(&reports).await?;
                 let bytes: Vec<_> =
                     reports.iter().flat_map(Message::encode_length_delimited_to_vec).collect();
                 self.storage().put(&record, bytes.clone()).await?;
@@ -178,6 +185,24 @@ impl<'a> Jobs<'a> {
             (!rest.is_empty()).then(|| Report::decode_length_delimited(&mut rest).map_err(Error::internal))
         })
         .collect()
+    }
+
+    /// An executor that has another folder at the store's path writes there without complaint.
+    async fn check_shared(&self, reports: &[Report]) -> Result<()> {
+        for report in reports.iter().filter(|_| local_path(&self.folder).is_some()) {
+            let (Some(Kind::Written(Written { url, .. }))
+            | Some(Kind::Aggregated(Aggregated { legend: url, .. }))) = &report.kind
+            else {
+                continue;
+            };
+            if self.storage().head(&parse_url(url)?).await?.is_none() {
+                refuse!(
+                    "an executor does not see the store {} as the scheduler does; {SHARE}",
+                    show(self.store.root())
+                );
+            }
+        }
+        Ok(())
     }
 
     async fn retrying<T, F: Future<Output = Result<T>>>(&self, attempt: impl Fn() -> F) -> Result<T> {

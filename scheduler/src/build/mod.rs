@@ -29,7 +29,7 @@ use futures::{StreamExt, TryStreamExt};
 use graphcube_catalog::table::Tables;
 use graphcube_store::lease::Holder;
 use graphcube_store::log::Shape;
-use graphcube_store::manifest::{FORMAT, Manifest};
+use graphcube_store::manifest::{FORMAT, Manifest, Source};
 use graphcube_store::{Error, Result};
 use jobs::Jobs;
 use serde::{Deserialize, Serialize};
@@ -46,6 +46,7 @@ pub enum Event {
         total: u64,
     },
     Advance(u64),
+    Note(String),
     Warning(String),
 }
 
@@ -54,7 +55,7 @@ pub type Watcher = Arc<dyn Fn(Event) + Send + Sync>;
 /// Tells the cuboids that the queries of a workload file need. Query languages are not the driver's business.
 #[async_trait]
 pub trait WorkloadReader: Send + Sync {
-    async fn shapes(&self, workload: &str, tables: &Tables, watcher: &Watcher) -> Result<Vec<Shape>>;
+    async fn shapes(&self, build: &Build, tables: &Tables) -> Result<Vec<Shape>>;
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -65,6 +66,16 @@ pub enum Mode {
     /// Only added files and stored views were read.
     Incremental,
     Unchanged,
+}
+
+impl Mode {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Full => "full",
+            Self::Incremental => "incremental",
+            Self::Unchanged => "unchanged",
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -80,8 +91,19 @@ pub struct Summary {
     pub views: u64,
     pub cells: u64,
     pub bytes: u64,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+    /// On a cluster, the tasks that each executor was given.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub executors: Option<BTreeMap<String, u64>>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Traffic {
+    /// From task to task.
+    pub bytes_shuffled: u64,
+    /// Finest cells read back from scratch storage, once per bag.
+    pub bytes_staged: u64,
 }
 
 #[derive(Clone)]
@@ -99,6 +121,8 @@ pub struct Build {
 }
 
 pub const CANCELLED: &str = "the build was cancelled";
+const SHARE: &str =
+    "every process of a cluster needs the same files, so use object storage or a shared mount";
 
 impl Build {
     pub async fn run(&self, cancel: &CancellationToken) -> Result<Summary> {
@@ -119,11 +143,7 @@ impl Build {
             if manifest.version == 0 {
                 summary.version = store.publish(manifest).await?.version;
             }
-            Ok(Summary {
-                seconds: began.elapsed().as_secs_f64(),
-                executors: self.runner.tasks_run(),
-                ..summary
-            })
+            Ok(Summary { seconds: began.elapsed().as_secs_f64(), ..summary })
         };
         let outcome = outcome.await;
         lease.release().await;
@@ -178,14 +198,19 @@ impl Build {
         self.remove_leftovers(&manifest).await?;
         let mode =
             if drafts.iter().any(|draft| draft.census.is_some()) { Mode::Full } else { Mode::Incremental };
-        let summary = summarize(&manifest, mode, &drafts);
+        let summary = Summary { traffic: *jobs.moved.lock(), ..summarize(&manifest, mode, &drafts) };
         Ok((manifest, summary))
     }
 
     /// Reads what has changed, table by table.
     async fn draft(&self, previous: Option<&Manifest>) -> Result<(Jobs<'_>, Vec<Draft>)> {
         let order = order::by_dependency(&self.project.spec)?;
-        let mut listed = self.project.list_sources().await?;
+        let mut listed = self.project.list_sources().await.map_err(|error| match error {
+            Error::Mistake(missing) if self.runner.is_remote() => {
+                Error::Mistake(format!("on the scheduler, {missing} ({SHARE})"))
+            }
+            other => other,
+        })?;
         let jobs = Jobs::start(self, &listed, previous).await?;
         let mut drafts: Vec<Draft> = Vec::new();
         for (spec, inputs) in order {
@@ -201,9 +226,26 @@ impl Build {
                 .any(|draft| draft.changed && inputs.iter().any(|input| *input == draft.base.name()));
             let old = previous.and_then(|previous| previous.table(&spec.name)).filter(|_| !inputs_changed);
             let earlier = Tables(drafts.iter().map(|draft| draft.base.clone()).collect());
-            drafts.push(Box::pin(Draft::new(&jobs, spec, found.sources, old, &earlier)).await?);
+            match Box::pin(Draft::new(&jobs, spec, found.sources.clone(), old, &earlier)).await {
+                Ok(draft) => drafts.push(draft),
+                Err(error) => return Err(self.unless_unseen(error, &found.sources, &earlier).await),
+            }
         }
         Ok((jobs, drafts))
+    }
+
+    /// A source that an executor takes for changed, and that is unchanged here, is one that it cannot see.
+    async fn unless_unseen(&self, error: Error, sources: &[Source], earlier: &Tables) -> Error {
+        let Error::SourceChanged(file) = &error else { return error };
+        let mut all = sources.iter().chain(earlier.0.iter().flat_map(|base| &base.table.sources));
+        match all.find(|source| source.show() == *file).map(Source::pin) {
+            Some(Ok(pin))
+                if self.runner.is_remote() && self.project.store.storage.check(&pin).await.is_ok() =>
+            {
+                Error::Mistake(format!("an executor cannot see {file}, or has another file there; {SHARE}"))
+            }
+            _ => Error::Mistake(format!("{file} changed during the build; build again")),
+        }
     }
 
     /// Removes scratch files, views that did not fit, and the files of tasks that were run twice.
@@ -249,6 +291,7 @@ fn summarize(manifest: &Manifest, mode: Mode, drafts: &[Draft]) -> Summary {
         views: manifest.views().count() as u64,
         cells: manifest.views().map(|view| view.rows).sum(),
         bytes: manifest.views().map(|view| view.bytes()).sum(),
+        traffic: Traffic::default(),
         executors: None,
     }
 }

@@ -66,6 +66,19 @@ pub(super) fn open(
     Ok((Box::new(builder.build(input)), Decoder::Utf8))
 }
 
+/// A spec or a file of queries as text: UTF-8, or UTF-16 with its byte-order mark.
+pub fn document(bytes: &[u8], file: &str) -> Result<String> {
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
+    match encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]) {
+        Some(text) => Ok(text.into_owned()),
+        None => {
+            let line =
+                1 + bytes[..Encoding::utf8_valid_up_to(bytes)].iter().filter(|byte| **byte == b'\n').count();
+            refuse!("{file}, line {line} is not UTF-8; save the file as that")
+        }
+    }
+}
+
 impl Decoder {
     pub fn text<'a>(&mut self, bytes: &'a [u8], file: &str, line: u64) -> Result<Cow<'a, str>> {
         match (*self, std::str::from_utf8(bytes)) {

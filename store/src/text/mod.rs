@@ -17,6 +17,7 @@ use std::sync::Arc;
 
 use arrow::array::{RecordBatch, StringBuilder};
 use arrow::datatypes::{Field, Schema};
+pub use decode::document;
 use futures::TryStreamExt;
 use graphcube_planner::spec::TextOptions;
 use graphcube_planner::{names, refuse};

@@ -1,0 +1,107 @@
+//! What each command does with a cube, and how it reports.
+
+mod build;
+mod cluster;
+mod query;
+mod report;
+mod serve;
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+
+use graphcube_coordinator::cube::{Cluster, Cube, Options};
+use graphcube_coordinator::reader::Reader;
+use graphcube_query::graph::GraphRequest;
+use graphcube_scheduler::cluster::client::Client;
+use graphcube_scheduler::project::Project;
+use graphcube_scheduler::token::Token;
+use graphcube_store::storage::Storage;
+use graphcube_store::{Error, Result};
+pub use query::Printer;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use crate::args::{self, Command, Machine, Reading, Target};
+use crate::output::print_graph;
+use crate::progress::Progress;
+use crate::signals::stop_requested;
+
+pub async fn run(command: Command) -> Result<()> {
+    let progress = Progress::default();
+    let plain = |target| open(target, Options::default());
+    let outcome = async {
+        match &command {
+            Command::Build(args) => build::build(args, &progress).await,
+            Command::Advise(args) => build::advise(args, &progress).await,
+            Command::Graph(args) => graph(args, &progress).await,
+            Command::Query(args) => query::query(args, &progress).await,
+            Command::Serve(args) => serve::serve(args).await,
+            Command::Scheduler(args) => cluster::scheduler(args).await,
+            Command::Executor(args) => cluster::executor(args).await,
+            Command::Jobs(args) => cluster::jobs(args, &progress).await,
+            Command::Status(target) => report::status(&plain(target)?, target.format).await,
+            Command::Gc(target) => report::gc(&plain(target)?, target.format).await,
+            Command::Verify(target) => report::verify(&plain(target)?, target.format).await,
+        }
+    };
+    let outcome = outcome.await;
+    progress.clear();
+    outcome
+}
+
+fn open(target: &Target, options: Options) -> Result<Cube> {
+    Cube::new(Project::open(&target.spec, target.store.as_deref(), Storage::default())?, options)
+}
+
+fn options(machine: &Machine, progress: &Progress) -> Options {
+    Options { resources: machine.resources(), watcher: progress.watcher(), ..Options::default() }
+}
+
+fn client(address: &str) -> Result<Client> {
+    Client::new(address, Token::from_env()?)
+}
+
+/// For a reader, `--memory` is about this process and not the executors.
+fn cluster_of(reading: &Reading) -> Result<Option<Cluster>> {
+    let cluster =
+        |address| Ok(Cluster { client: client(address)?, memory: None, large_rows: reading.large_rows });
+    reading.cluster.as_deref().map(cluster).transpose()
+}
+
+async fn listen(address: &str, flag: &str) -> Result<TcpListener> {
+    TcpListener::bind(address).await.map_err(|error| match error.kind() {
+        ErrorKind::AddrInUse => {
+            Error::Unavailable(format!("{address} is in use; choose another with {flag}"))
+        }
+        _ => Error::Mistake(format!("cannot listen on `{address}` ({error}); give {flag} as HOST:PORT")),
+    })
+}
+
+async fn read(reading: &Reading, progress: &Progress, stop: &CancellationToken) -> Result<Arc<Reader>> {
+    let options = Options { cluster: cluster_of(reading)?, ..options(&reading.machine, progress) };
+    let reader = open(&reading.target, options)?.reader(reading.version, stop).await;
+    progress.clear();
+    reader
+}
+
+/// Does `work` unless the user interrupts it, and closes the reader either way.
+async fn closing(
+    reader: &Reader,
+    stop: &CancellationToken,
+    work: impl Future<Output = Result<()>>,
+) -> Result<()> {
+    let outcome = stop.run_until_cancelled(work).await;
+    reader.close().await;
+    outcome.unwrap_or_else(|| Err(Error::Unavailable("interrupted".to_owned())))
+}
+
+async fn graph(args: &args::Graph, progress: &Progress) -> Result<()> {
+    let stop = stop_requested();
+    let reader = read(&args.reading, progress, &stop).await?;
+    let (by, across, filters, only) =
+        (args.by.clone(), args.across.clone(), args.filters.clone(), args.only.clone());
+    let request = GraphRequest { by, across, filters, only };
+    let shown =
+        async { print_graph(&reader.graph(&request, !args.no_views).await?, args.reading.target.format) };
+    closing(&reader, &stop, shown).await
+}

@@ -1,0 +1,85 @@
+//! `query`: from the command line, a file, standard input or a shell.
+
+use std::io::{IsTerminal, Read};
+use std::sync::Arc;
+
+use graphcube_coordinator::reader::Reader;
+use graphcube_planner::refuse;
+use graphcube_query::script;
+use graphcube_store::{Error, Result};
+
+use super::{closing, read};
+use crate::args::{self, Format};
+use crate::output::{Cell, Sheet, print_json, print_line, print_rows};
+use crate::progress::Progress;
+use crate::signals::stop_requested;
+
+const MOST_SCRIPT_BYTES: u64 = 64 << 20;
+
+/// Answers queries on standard output.
+pub struct Printer {
+    pub reader: Arc<Reader>,
+    pub format: Format,
+    pub explain: bool,
+    pub use_views: bool,
+}
+
+impl Printer {
+    pub async fn answer(&self, text: &str) -> Result<()> {
+        if !self.explain {
+            return print_rows(self.reader.query(text, self.use_views).await?, self.format).await;
+        }
+        let how = self.reader.explain(text, self.use_views).await?;
+        match self.format {
+            Format::Json => print_json(&how),
+            Format::Table => print_line(how),
+            Format::Csv => {
+                let [route, views, reason] =
+                    [how.route.name(), &how.views.join(" "), &how.reason].map(Cell::text);
+                let row = [route, views, Cell::number(how.rows_read), reason];
+                Sheet::new(["route", "views", "rows_read", "reason"]).with_rows([row]).print(self.format)
+            }
+        }
+    }
+}
+
+fn read_script(name: &str, input: std::io::Result<impl Read>) -> Result<String> {
+    let mut bytes = Vec::new();
+    if let Err(error) = input.and_then(|input| input.take(MOST_SCRIPT_BYTES + 1).read_to_end(&mut bytes)) {
+        refuse!("cannot read {name}: {error}");
+    }
+    if bytes.len() as u64 > MOST_SCRIPT_BYTES {
+        return Err(Error::Limit(format!("{name} is larger than 64 MB; split it")));
+    }
+    graphcube_store::text::document(&bytes, name)
+}
+
+pub async fn query(args: &args::Query, progress: &Progress) -> Result<()> {
+    let name = args.file.as_ref().map_or("standard input".to_owned(), |file| file.display().to_string());
+    let script = match (&args.text, &args.file) {
+        (Some(text), _) => Some(text.clone()),
+        (None, Some(file)) if file.as_os_str() != "-" => Some(read_script(&name, std::fs::File::open(file))?),
+        (None, None) if std::io::stdin().is_terminal() => None,
+        _ => Some(read_script(&name, Ok(std::io::stdin()))?),
+    };
+    // In the shell, Ctrl-C ends a query and not the process.
+    let stop = if script.is_some() { stop_requested() } else { Default::default() };
+    let reader = read(&args.reading, progress, &stop).await?;
+    let (format, explain, use_views) = (args.reading.target.format, args.explain, !args.no_views);
+    let printer = Printer { reader: reader.clone(), format, explain, use_views };
+    let work = async {
+        let Some(script) = &script else { return crate::shell::run(printer).await };
+        let (queries, _) = script::split(script);
+        if queries.is_empty() && args.text.is_some() {
+            refuse!("the query is empty; write one, or leave it out for a shell");
+        }
+        for (line, text) in queries {
+            let placed = |error: Error| {
+                if args.text.is_some() { error } else { error.at(format!("{name}, line {line}")) }
+            };
+            printer.answer(text).await.map_err(placed)?;
+        }
+        Ok(())
+    };
+    closing(&reader, &stop, work).await
+}

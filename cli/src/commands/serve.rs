@@ -1,0 +1,69 @@
+//! `serve`.
+
+use std::sync::Arc;
+
+use graphcube_coordinator::cube::Options;
+use graphcube_coordinator::server::{self, Limits, Protocol, Settings, Tls};
+use graphcube_scheduler::build::Event;
+use graphcube_scheduler::project::Project;
+use graphcube_scheduler::token::Token;
+use graphcube_store::Result;
+
+use super::{cluster_of, listen, open};
+use crate::signals::stop_requested;
+use crate::{args, logging};
+
+fn log(event: Event) {
+    match event {
+        Event::Stage { name, .. } => tracing::debug!("{name}"),
+        Event::Advance(_) => {}
+        Event::Note(note) => tracing::info!("{note}"),
+        Event::Warning(warning) => tracing::warn!("{warning}"),
+    }
+}
+
+pub async fn serve(args: &args::Serve) -> Result<()> {
+    logging::start(&args.logging);
+    let (reading, stop) = (&args.reading, stop_requested());
+    let resources = reading.machine.resources();
+    let options =
+        Options { resources, cache: args.cache, watcher: Arc::new(log), cluster: cluster_of(reading)? };
+    let cube = open(&reading.target, options)?;
+    let (spec, store, storage) =
+        (reading.target.spec.clone(), reading.target.store.clone(), cube.project.store.storage.clone());
+    let settings = Settings {
+        version: reading.version,
+        refresh: !args.no_refresh,
+        reopen: Box::new(move || Project::open(&spec, store.as_deref(), storage.clone())),
+        token: Token::from_env()?,
+        insecure: args.insecure,
+        hosts: args.allow_host.clone(),
+        tls: args
+            .tls_cert
+            .as_ref()
+            .zip(args.tls_key.as_ref())
+            .map(|(chain, key)| Tls::load(chain, key))
+            .transpose()?,
+        limits: Limits {
+            time: args.query_timeout,
+            running: args.max_queries.into(),
+            waiting: args.max_waiting.into(),
+            connections: args.max_connections.into(),
+            drain: args.drain,
+        },
+    };
+    let asked = [
+        (Protocol::Http, &args.http, "127.0.0.1:8080"),
+        (Protocol::Postgres, &args.postgres, "127.0.0.1:5433"),
+        (Protocol::Flight, &args.flight, "127.0.0.1:32010"),
+    ];
+    let mut listeners = Vec::new();
+    for (protocol, address, usual) in asked {
+        if let Some(address) =
+            address.as_deref().or(asked.iter().all(|(_, given, _)| given.is_none()).then_some(usual))
+        {
+            listeners.push((protocol, listen(address, &format!("--{}", protocol.name())).await?));
+        }
+    }
+    server::serve(cube, settings, listeners, stop).await
+}

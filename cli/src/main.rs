@@ -1,0 +1,44 @@
+//! The `graphcube` command. Exit 0 is success, 2 a mistake in the call, spec, query or data, 1 anything else.
+
+mod args;
+mod commands;
+mod logging;
+mod output;
+mod progress;
+mod shell;
+mod signals;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use graphcube_coordinator::runtime::{STACK_BYTES, runtime};
+use graphcube_store::{Error, Result};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn run(command: args::Command) -> Result<()> {
+    let runtime = runtime("graphcube", command.threads())?;
+    let outcome = runtime.block_on(Box::pin(commands::run(command)));
+    // A cancelled task may be in the middle of long work.
+    runtime.shutdown_background();
+    outcome
+}
+
+fn main() -> ExitCode {
+    let command = args::Command::parse();
+    // Whoever catches a panic of a library reports it as an error, in the user's terms.
+    std::panic::set_hook(Box::new(
+        |info| tracing::debug!(at = ?info.location(), "{:?}", info.payload_as_str()),
+    ));
+    // Planning recurses over the query, and the main thread's stack is not ours to size.
+    let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || run(command));
+    let outcome = thread.map_err(Error::from).and_then(|thread| thread.join().map_err(Error::of_panic)?);
+    match outcome {
+        Err(error) if error != output::closed() => {
+            output::say(format_args!("error: {error}"));
+            ExitCode::from(if error.is_users() { 2 } else { 1 })
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}

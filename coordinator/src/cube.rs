@@ -1,0 +1,167 @@
+//! One cube, as a process sees it: builds its versions and opens them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use graphcube_catalog::session::{Resources, session};
+use graphcube_query::hot::HotViews;
+use graphcube_query::snapshot::Shared;
+use graphcube_scheduler::build::{Advice, Build, Event, Summary, Watcher};
+use graphcube_scheduler::cluster::client::{Client, submission};
+use graphcube_scheduler::project::Project;
+use graphcube_scheduler::runner::Local;
+use graphcube_store::gc::new_build_id;
+use graphcube_store::manifest::Manifest;
+use graphcube_store::storage::{local_path, show};
+use graphcube_store::{Error, Result};
+use tokio_util::sync::CancellationToken;
+
+use crate::reader::Reader;
+use crate::schedule::Schedule;
+use crate::workload::SqlWorkload;
+
+pub const DEFAULT_CACHE: u64 = 256 << 20;
+/// How long a write that only helps, such as that of the query log, may hold anything up.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+pub struct Options {
+    pub resources: Resources,
+    /// The bytes of small views that stay in memory.
+    pub cache: u64,
+    pub watcher: Watcher,
+    /// Where builds and large queries run, if not here.
+    pub cluster: Option<Cluster>,
+}
+
+#[derive(Clone)]
+pub struct Cluster {
+    pub client: Client,
+    /// The bytes that a build may use of each executor.
+    pub memory: Option<u64>,
+    /// A query that reads at least this many rows of base tables goes to the cluster.
+    pub large_rows: u64,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            resources: Resources::new(None, None),
+            cache: DEFAULT_CACHE,
+            watcher: Arc::new(drop),
+            cluster: None,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Cube {
+    pub project: Project,
+    pub options: Options,
+    pub(crate) shared: Shared,
+}
+
+impl Cube {
+    pub fn new(project: Project, options: Options) -> Result<Self> {
+        Schedule::of(&project.spec.refresh)?;
+        let shared = Shared {
+            store: project.store.clone(),
+            state: session(options.resources)?,
+            hot: HotViews::new(options.cache),
+            log: Arc::default(),
+        };
+        Ok(Self { project, options, shared })
+    }
+
+    /// The same cube under its spec as that is now.
+    pub(crate) fn with_project(&self, project: Project) -> Result<Self> {
+        Schedule::of(&project.spec.refresh)?;
+        if (project.store.root(), &project.spec.name) != (self.project.store.root(), &self.project.spec.name)
+        {
+            return Err(Error::Mistake(
+                "the spec's `name` or `store` has changed; restart the server".to_owned(),
+            ));
+        }
+        Ok(Self { project, ..self.clone() })
+    }
+
+    pub(crate) fn warn(&self, warning: String) {
+        (self.options.watcher)(Event::Warning(warning));
+    }
+
+    async fn local_build(&self, full: bool) -> Result<Build> {
+        Ok(Build {
+            project: self.project.clone(),
+            id: new_build_id(),
+            full,
+            workload: self.project.workload().await?,
+            workload_reader: Arc::new(SqlWorkload),
+            runner: Arc::new(Local::new(self.options.resources)?),
+            watcher: self.options.watcher.clone(),
+        })
+    }
+
+    /// Publishes the next version, unless nothing has changed. `full` carries nothing over.
+    pub async fn build(&self, full: bool, cancel: &CancellationToken) -> Result<Summary> {
+        self.save_log().await;
+        let Some(Cluster { client, memory, .. }) = &self.options.cluster else {
+            return self.local_build(full).await?.run(cancel).await;
+        };
+        let submission = submission(&self.project, full, *memory).await?;
+        let id = client.submit(submission.clone()).await?.id;
+        let followed =
+            cancel.run_until_cancelled(client.follow(&id, Some(&submission), &self.options.watcher)).await;
+        let left = || {
+            format!("job {id} goes on; `graphcube jobs --cluster {} --cancel {id}` ends it", client.address())
+        };
+        let summary = followed.unwrap_or_else(|| Err(Error::Unavailable(left())))?;
+        let store = &self.project.store;
+        if local_path(store.root()).is_some() && store.versions().await?.last() < Some(&summary.version) {
+            self.warn(format!(
+                "the cluster built into its own {}, which this machine does not see",
+                show(store.root())
+            ));
+        }
+        Ok(summary)
+    }
+
+    pub async fn advise(&self) -> Result<Advice> {
+        self.local_build(false).await?.advise().await
+    }
+
+    /// That version, or else the latest, which is built first if there is none of this spec.
+    pub async fn manifest(&self, version: Option<u64>, cancel: &CancellationToken) -> Result<Manifest> {
+        let store = &self.project.store;
+        if let Some(version) = version {
+            return store.read(version).await;
+        }
+        let reason = match store.latest().await? {
+            Some(latest) if latest.follows(&self.project.spec) => return Ok(latest),
+            Some(latest) => format!("the spec's tables were redefined since version {}", latest.version),
+            None => "there is no version yet".to_owned(),
+        };
+        (self.options.watcher)(Event::Note(format!("{reason}, so building one first")));
+        store.read(Box::pin(self.build(false, cancel)).await?.version).await
+    }
+
+    /// Opens [`Self::manifest`], with a warning if it is the latest and stale.
+    pub async fn reader(&self, version: Option<u64>, cancel: &CancellationToken) -> Result<Arc<Reader>> {
+        let reader = Reader::open(self, self.manifest(version, cancel).await?).await?;
+        if version.is_none()
+            && let Some(reason) = self.project.staleness(&reader.manifest).await
+        {
+            let version = reader.manifest.version;
+            self.warn(format!("version {version} is stale: {reason}; `graphcube build` refreshes it"));
+        }
+        Ok(reader)
+    }
+
+    /// Adds this process's queries to the store's log. A store that cannot take them loses only advice.
+    pub async fn save_log(&self) {
+        let log = std::mem::take(&mut *self.shared.log.lock());
+        if !log.is_empty() {
+            let saved = self.project.store.append_to_log(log, chrono::Utc::now());
+            tokio::time::timeout(PATIENCE, saved).await.ok();
+        }
+    }
+}

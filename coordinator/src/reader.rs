@@ -1,0 +1,151 @@
+//! One version, open for queries and spared by `gc` for as long as any of them runs.
+
+use std::sync::Arc;
+
+use arrow::compute::concat_batches;
+use arrow::datatypes::SchemaRef;
+use datafusion::execution::SessionState;
+use datafusion::execution::memory_pool::MemoryConsumer;
+use futures::{FutureExt, StreamExt, TryStreamExt};
+use graphcube_executor::plan::Batches;
+use graphcube_query::graph::{Graph, GraphRequest};
+use graphcube_query::snapshot::{Explanation, Prepared, Query, Route, Snapshot};
+use graphcube_scheduler::cluster::for_cluster;
+use graphcube_scheduler::cluster::remote::{Remote, can_ship};
+use graphcube_scheduler::runner::{Cargo, NO_EXECUTORS, Runner};
+use graphcube_store::lease::{Holder, Lease};
+use graphcube_store::manifest::Manifest;
+use graphcube_store::{Error, Result};
+use parking_lot::Mutex;
+
+use crate::cube::{Cluster, Cube, PATIENCE};
+
+pub struct Reader {
+    pub manifest: Manifest,
+    pub snapshot: Snapshot,
+    cube: Cube,
+    /// Absent on a store that this process cannot write to.
+    lease: Mutex<Option<Lease>>,
+}
+
+/// A query's rows, as they come.
+pub struct Answer {
+    pub version: u64,
+    pub explanation: Explanation,
+    pub schema: SchemaRef,
+    pub batches: Batches,
+}
+
+impl Reader {
+    pub async fn open(cube: &Cube, manifest: Manifest) -> Result<Arc<Self>> {
+        let holder = Holder::Reader { version: manifest.version };
+        let lease = tokio::time::timeout(PATIENCE, cube.project.store.lease(&holder)).await;
+        Ok(Arc::new(Self {
+            snapshot: Snapshot::open(&cube.shared, &manifest)?,
+            lease: Mutex::new(lease.ok().and_then(Result::ok)),
+            cube: cube.clone(),
+            manifest,
+        }))
+    }
+
+    pub async fn explain(&self, text: &str, use_views: bool) -> Result<Explanation> {
+        let query = Query { explain: None, ..self.snapshot.parse(text).await? };
+        Ok(self.snapshot.prepare(query, use_views).await?.explanation)
+    }
+
+    pub async fn query(self: &Arc<Self>, text: &str, use_views: bool) -> Result<Answer> {
+        let query = self.snapshot.parse(text).await?;
+        self.answer(self.snapshot.state.clone(), query, use_views).await
+    }
+
+    /// The columns that [`Self::answer`] would give. Their types are settled only once the query is planned.
+    pub async fn describe(&self, state: SessionState, query: Query) -> Result<SchemaRef> {
+        match query.explain {
+            Some(_) => Ok(query.schema()),
+            None => Ok(self.snapshot.prepare_in(state, query, true).await?.schema),
+        }
+    }
+
+    /// `state` is the snapshot's, or one that adds to it.
+    pub async fn answer(
+        self: &Arc<Self>,
+        state: SessionState,
+        query: Query,
+        use_views: bool,
+    ) -> Result<Answer> {
+        let prepared = self.snapshot.prepare_in(state.clone(), query.clone(), use_views).await?;
+        self.snapshot.log(&prepared);
+        let (batches, held) = (self.run(&prepared, state, query, use_views).await?, self.clone());
+        // The stream keeps the version, and so its lease, to its last row.
+        let batches = batches.inspect(move |_| _ = &held).boxed();
+        Ok(Answer {
+            version: self.manifest.version,
+            explanation: prepared.explanation,
+            schema: prepared.schema,
+            batches,
+        })
+    }
+
+    /// Runs a query here, unless it is large and the cluster can take it.
+    async fn run(
+        &self,
+        prepared: &Prepared,
+        state: SessionState,
+        query: Query,
+        use_views: bool,
+    ) -> Result<Batches> {
+        let Explanation { route, rows_read, .. } = prepared.explanation;
+        let is_large = |cluster: &&Cluster| {
+            route == Route::Base && rows_read >= cluster.large_rows && query.explain.is_none()
+        };
+        let Some(Cluster { client, memory, .. }) = self.cube.options.cluster.as_ref().filter(is_large) else {
+            return prepared.execute();
+        };
+        let attempt = async {
+            let slots = client.describe().await?.slots as usize;
+            if slots == 0 {
+                return Err(Error::Unavailable(NO_EXECUTORS.to_owned()));
+            }
+            let shipped = self.snapshot.prepare_in(for_cluster(state, slots), query, use_views).await?;
+            if !can_ship(&shipped.plan) {
+                return Err(Error::Unavailable("its plan cannot be distributed".to_owned()));
+            }
+            let remote =
+                Remote::new(client.clone(), "query", *memory, self.cube.options.watcher.clone(), false);
+            Ok(prepared.rename(remote.run(shipped.plan, Cargo::Rows).await?))
+        };
+        match Box::pin(attempt).await {
+            // A file that executors miss may be there for us, and if it is not, we say so better.
+            Err(error @ (Error::Unavailable(_) | Error::SourceChanged(_) | Error::Corrupt { .. })) => {
+                self.cube.warn(format!("a large query runs here, since on the cluster: {error}"));
+                prepared.execute()
+            }
+            other => other,
+        }
+    }
+
+    pub async fn graph(self: &Arc<Self>, request: &GraphRequest, use_views: bool) -> Result<Graph> {
+        // A graph is held whole, and several times over on its way to being printed.
+        let memory = &MemoryConsumer::new("graph").register(&self.snapshot.state.runtime_env().memory_pool);
+        let collect = |query| {
+            let answered = async move {
+                let (mut answer, mut batches) =
+                    (self.answer(self.snapshot.state.clone(), query, use_views).await?, Vec::new());
+                while let Some(batch) = answer.batches.try_next().await? {
+                    memory.try_grow(batch.num_rows() * (128 + 48 * batch.num_columns()))?;
+                    batches.push(batch);
+                }
+                Ok((concat_batches(&answer.schema, &batches)?, answer.explanation))
+            };
+            answered.boxed()
+        };
+        self.snapshot.graph(request, &collect).await
+    }
+
+    /// Saves the query log and lets go of the version, for a process that is about to end.
+    pub async fn close(&self) {
+        let lease = self.lease.lock().take();
+        let release = futures::future::OptionFuture::from(lease.map(Lease::release));
+        _ = futures::join!(self.cube.save_log(), tokio::time::timeout(PATIENCE, release));
+    }
+}

@@ -1,0 +1,175 @@
+//! The HTTP interface, which `openapi.json` describes.
+
+mod guard;
+mod query;
+
+use std::sync::Arc;
+
+use axum::body::Bytes;
+use axum::extract::{FromRequest, Request, State};
+use axum::http::StatusCode;
+use axum::http::header::{CONTENT_TYPE, RETRY_AFTER};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use graphcube_catalog::sql::MAX_QUERY_BYTES;
+use graphcube_store::Error;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::listen::GREETING;
+use super::metrics;
+use super::service::Service;
+
+const OPENAPI: &str = include_str!("openapi.json");
+const JSON: [(axum::http::HeaderName, &str); 1] = [(CONTENT_TYPE, "application/json")];
+type Shared = State<Arc<Service>>;
+type Reply<T> = Result<T, Failure>;
+
+/// With a `refusal`, that is the answer to everything.
+pub(super) fn routes(service: &Arc<Service>, refusal: Option<Error>) -> Router {
+    if let Some(refusal) = refusal {
+        return Router::new().fallback(async move || ([("connection", "close")], Failure::from(refusal)));
+    }
+    let missing =
+        async || Failure(StatusCode::NOT_FOUND, "there is no such route; see /openapi.json".to_owned());
+    let wrong_method =
+        async || Failure(StatusCode::METHOD_NOT_ALLOWED, "wrong method; see /openapi.json".to_owned());
+    Router::new()
+        .route("/health", get(health))
+        .route("/openapi.json", get((JSON, OPENAPI)))
+        .route("/metrics", get(metrics))
+        .route("/api/query", post(query::query))
+        .route("/api/graph", post(query::graph))
+        .route("/api/schema", get(schema))
+        .route("/api/status", get(status))
+        .route("/api/refresh", post(refresh))
+        .fallback(missing)
+        .method_not_allowed_fallback(wrong_method)
+        .layer(axum::middleware::from_fn_with_state(service.clone(), guard::guard))
+        .with_state(service.clone())
+}
+
+struct Failure(StatusCode, String);
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let status = match error {
+            Error::Mistake(_) | Error::Limit(_) => StatusCode::BAD_REQUEST,
+            Error::TimedOut(_) => StatusCode::GATEWAY_TIMEOUT,
+            Error::Busy(_) => StatusCode::TOO_MANY_REQUESTS,
+            Error::SourceChanged(_) => StatusCode::CONFLICT,
+            Error::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Error::Corrupt { .. } | Error::FormatTooNew { .. } | Error::Internal(_) => {
+                StatusCode::INTERNAL_SERVER_ERROR
+            }
+        };
+        Self(status, error.to_string())
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let passing = [StatusCode::TOO_MANY_REQUESTS, StatusCode::SERVICE_UNAVAILABLE].contains(&self.0);
+        (self.0, passing.then_some([(RETRY_AFTER, "1")]), Json(json!({"error": self.1}))).into_response()
+    }
+}
+
+/// A JSON body, whatever type it claims. An empty one is `{}`.
+struct Posted<T>(T);
+
+impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Posted<T> {
+    type Rejection = Failure;
+
+    async fn from_request(request: Request, _: &S) -> Reply<Self> {
+        let body = tokio::time::timeout(
+            3 * GREETING,
+            axum::body::to_bytes(request.into_body(), 2 * MAX_QUERY_BYTES),
+        );
+        let body: Bytes = match body.await {
+            Ok(Ok(body)) => body,
+            Ok(Err(_)) => {
+                return Err(Failure(
+                    StatusCode::PAYLOAD_TOO_LARGE,
+                    "the body is cut short or over 2 MB".to_owned(),
+                ));
+            }
+            Err(_) => {
+                return Err(Failure(
+                    StatusCode::REQUEST_TIMEOUT,
+                    "the body took too long to arrive".to_owned(),
+                ));
+            }
+        };
+        let parsed = serde_json::from_slice(if body.is_empty() { b"{}" } else { &body });
+        parsed
+            .map(Self)
+            .map_err(|error| Failure(StatusCode::BAD_REQUEST, format!("the JSON body is wrong: {error}")))
+    }
+}
+
+async fn health(State(service): Shared) -> Reply<Json<Value>> {
+    service.current()?;
+    match service.stop.is_cancelled() {
+        true => Err(Error::Unavailable("the server is stopping".to_owned()).into()),
+        false => Ok(Json(json!({"status": "ready"}))),
+    }
+}
+
+async fn metrics(State(service): Shared) -> Reply<impl IntoResponse> {
+    let kind = [(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")];
+    Ok((kind, metrics::render(&service).map_err(Error::internal)?))
+}
+
+async fn schema(State(service): Shared) -> Reply<Json<Value>> {
+    let reader = service.current()?.reader.clone();
+    let tables = reader.snapshot.tables.0.iter().map(|base| {
+        let (model, edge) = (&base.model, base.table.spec.edge());
+        let columns = model.fields.iter().zip(base.schema.fields()).filter(|(field, _)| !field.hidden);
+        let columns =
+            columns.map(|(field, typed)| json!({"name": field.name, "type": typed.data_type().to_string()}));
+        json!({
+            "name": base.name(),
+            "kind": crate::status::kind(&base.table),
+            "rows": base.table.totals.rows,
+            "id": base.table.spec.id(),
+            "from": edge.map(|edge| &edge.ends[0]),
+            "to": edge.map(|edge| &edge.ends[1]),
+            "directed": edge.map(|edge| edge.directed),
+            "columns": columns.collect::<Vec<_>>(),
+            "dimensions": base.table.spec.dimensions,
+            "hierarchies": base.table.spec.hierarchies,
+            "measures": model.measures,
+        })
+    });
+    Ok(Json(
+        json!({"name": reader.manifest.name, "version": reader.manifest.version, "tables": tables.collect::<Vec<_>>()}),
+    ))
+}
+
+async fn status(State(service): Shared) -> Json<Value> {
+    let (cube, served) = (service.cube.lock().clone(), service.current().ok());
+    let mut status = json!(cube.status_of(served.as_ref().map(|served| &served.reader.manifest)).await);
+    status["refresh"] = json!(service.refresher.state());
+    Json(status)
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Refresh {
+    #[serde(default)]
+    full: bool,
+    #[serde(default)]
+    wait: bool,
+}
+
+async fn refresh(State(service): Shared, Posted(Refresh { full, wait }): Posted<Refresh>) -> Reply<Response> {
+    let mut outcome = service.request_refresh(full)?;
+    if !wait {
+        return Ok((StatusCode::ACCEPTED, Json(json!({"status": "accepted"}))).into_response());
+    }
+    let stopping = || Err(Error::Unavailable("the server is stopping".to_owned()));
+    let outcome = service.stop.run_until_cancelled(outcome.recv()).await.and_then(Result::ok);
+    Ok(Json(outcome.unwrap_or_else(stopping)?).into_response())
+}

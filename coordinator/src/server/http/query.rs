@@ -1,0 +1,127 @@
+//! `POST /api/query` and `POST /api/graph`.
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
+use datafusion::common::ScalarValue;
+use futures::{StreamExt, TryStreamExt};
+use graphcube_executor::plan::Batches;
+use graphcube_planner::refuse;
+use graphcube_query::graph::GraphRequest;
+use graphcube_query::json::write_rows;
+use graphcube_query::snapshot::{Query, Route};
+use graphcube_store::Result;
+use itertools::Itertools;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{JSON, Posted, Reply, Shared};
+use crate::server::Protocol;
+
+/// An answer up to this size is sent whole, so that a failure can still have its own status.
+const CHUNK_BYTES: usize = 256 << 10;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Asked {
+    query: String,
+    #[serde(default)]
+    parameters: Vec<Value>,
+    #[serde(default)]
+    explain: bool,
+    #[serde(default)]
+    no_views: bool,
+}
+
+fn scalar(value: &Value) -> Result<ScalarValue> {
+    Ok(match value {
+        Value::Null => ScalarValue::Null,
+        Value::Bool(truth) => (*truth).into(),
+        Value::Number(number) => number
+            .as_i64()
+            .map(ScalarValue::from)
+            .or(number.as_u64().map(Into::into))
+            .unwrap_or(number.as_f64().into()),
+        Value::String(text) => text.as_str().into(),
+        Value::Array(_) | Value::Object(_) => refuse!("a parameter is text, a number, true, false or null"),
+    })
+}
+
+/// The rest of an answer.
+struct Rows {
+    batches: Option<Batches>,
+    names: Vec<String>,
+    written: u64,
+}
+
+impl Rows {
+    async fn fill(&mut self, mut out: Vec<u8>) -> Result<Vec<u8>> {
+        while let Some(batches) = self.batches.as_mut().filter(|_| out.len() < CHUNK_BYTES) {
+            match batches.try_next().await? {
+                Some(batch) => write_rows(&batch, &self.names, &mut self.written, &mut out)?,
+                None => {
+                    out.extend(b"]}");
+                    self.batches = None;
+                }
+            }
+        }
+        Ok(out)
+    }
+}
+
+pub(super) async fn query(State(service): Shared, Posted(asked): Posted<Asked>) -> Reply<Response> {
+    let (values, use_views): (Vec<_>, _) =
+        (asked.parameters.iter().map(scalar).try_collect()?, !asked.no_views);
+    if asked.explain {
+        let (explained, _) = service
+            .begin(Protocol::Http, |served| async move {
+                let snapshot = &served.reader.snapshot;
+                let query = Query { explain: None, ..snapshot.bind(&asked.query, &values).await? };
+                let mut explained = json!(snapshot.prepare(query, use_views).await?.explanation);
+                explained["version"] = snapshot.version.into();
+                Ok(explained)
+            })
+            .await?;
+        return Ok(Json(explained).into_response());
+    }
+    let answer = service
+        .answer(Protocol::Http, |served| async move {
+            let snapshot = &served.reader.snapshot;
+            served
+                .reader
+                .answer(snapshot.state.clone(), snapshot.bind(&asked.query, &values).await?, use_views)
+                .await
+        })
+        .await?;
+    let names = answer.schema.fields().iter().map(|field| field.name().clone()).collect_vec();
+    let (version, route, views) =
+        (answer.version, answer.explanation.route.name(), json!(answer.explanation.views));
+    let head = format!(
+        r#"{{"version":{version},"route":"{route}","views":{views},"columns":{},"rows":["#,
+        json!(names)
+    );
+    let mut rows = Rows { batches: Some(answer.batches), names, written: 0 };
+    let first = rows.fill(head.into_bytes()).await?;
+    if rows.batches.is_none() {
+        return Ok((JSON, first).into_response());
+    }
+    // A failure from here on breaks the connection, so that no client takes a part for the whole.
+    let rest = futures::stream::try_unfold(rows, async |mut rows| {
+        let chunk: Result<_> = rows.fill(Vec::new()).await;
+        chunk.map(|chunk| (!chunk.is_empty()).then_some((chunk, rows)))
+    });
+    Ok((JSON, Body::from_stream(futures::stream::iter([Ok(first)]).chain(rest))).into_response())
+}
+
+pub(super) async fn graph(State(service): Shared, Posted(request): Posted<GraphRequest>) -> Reply<Response> {
+    let ((json, answered), mut turn) = service
+        .begin(Protocol::Http, |served| async move {
+            let graph = served.reader.graph(&request, true).await?;
+            let from_views = graph.explanations.iter().all(|(_, how)| how.route == Route::Cuboid);
+            Ok((graph.to_json()?, (if from_views { Route::Cuboid } else { Route::Base }, graph.version)))
+        })
+        .await?;
+    turn.answered = Some(answered);
+    Ok((JSON, json).into_response())
+}

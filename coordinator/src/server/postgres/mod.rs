@@ -1,0 +1,231 @@
+//! The PostgreSQL protocol: connecting, logging in and cancelling. `session` answers the messages in between.
+//!
+//! The messages, the row encoding and `pg_catalog` are datafusion-postgres's. The loop is ours, since its own
+//! holds a whole result in memory, and does not notice a client that leaves.
+
+mod catalog;
+mod session;
+mod statement;
+mod values;
+
+use std::collections::HashMap;
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+pub(super) use catalog::Catalog;
+use datafusion_postgres::pgwire::api::auth::{
+    DefaultServerParameterProvider, finish_authentication, protocol_negotiation,
+    save_startup_parameters_to_metadata,
+};
+use datafusion_postgres::pgwire::api::{ClientInfo, PgWireConnectionState};
+use datafusion_postgres::pgwire::error::{ErrorInfo, PgWireError, PgWireResult};
+use datafusion_postgres::pgwire::messages::startup::{Authentication, SecretKey};
+use datafusion_postgres::pgwire::messages::{PgWireBackendMessage as Out, PgWireFrontendMessage as In};
+use datafusion_postgres::pgwire::tokio::server::{MaybeTls, PgWireMessageServerCodec, negotiate_tls};
+use futures::{SinkExt, StreamExt};
+use graphcube_catalog::sql::MAX_QUERY_BYTES;
+use graphcube_store::Error;
+use parking_lot::Mutex;
+use session::Session;
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::sync::Notify;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::codec::{Framed, FramedParts};
+
+use super::listen::GREETING;
+use super::service::Service;
+
+/// The release whose catalog `pg_catalog` follows.
+const SERVER_VERSION: &str = "16.6";
+const MESSAGE_BYTES: usize = 4 * MAX_QUERY_BYTES;
+
+type Socket = Framed<Metered, PgWireMessageServerCodec<()>>;
+
+/// Per connection's secret key, what cancels its query.
+#[derive(Default)]
+pub(super) struct Cancels(Mutex<HashMap<(i32, SecretKey), Arc<Notify>>>);
+
+fn failure(code: &str, message: impl ToString) -> PgWireError {
+    PgWireError::UserError(Box::new(ErrorInfo::new("ERROR".to_owned(), code.to_owned(), message.to_string())))
+}
+
+/// The one place where errors get their SQLSTATE.
+fn failed(error: impl Into<Error>) -> PgWireError {
+    let error = error.into();
+    let code = match &error {
+        Error::Mistake(text) if text.starts_with("syntax error") => "42601",
+        Error::Mistake(text) if text.starts_with("unknown table") => "42P01",
+        Error::Mistake(text) if text.starts_with("unknown column") => "42703",
+        Error::Mistake(_) => "42000",
+        Error::Limit(_) => "54000",
+        Error::TimedOut(_) => "57014",
+        Error::Busy(_) => "53000",
+        Error::SourceChanged(_) | Error::FormatTooNew { .. } => "55000",
+        Error::Unavailable(_) => "58000",
+        Error::Corrupt { .. } => "XX001",
+        Error::Internal(_) => "XX000",
+    };
+    failure(code, error)
+}
+
+pub(super) async fn converse(
+    service: Arc<Service>,
+    tcp: TcpStream,
+    tls: Option<TlsAcceptor>,
+    refusal: Option<Error>,
+) -> io::Result<()> {
+    let tcp = tcp.into_std()?;
+    let (watched, tcp) = (TcpStream::from_std(tcp.try_clone()?)?, TcpStream::from_std(tcp)?);
+    let Some(negotiated) = tokio::time::timeout(GREETING, negotiate_tls::<()>(tcp, tls)).await?? else {
+        return Ok(());
+    };
+    let plain = negotiated.into_parts();
+    let mut parts = FramedParts::new::<Out>(Metered { inner: plain.io, unread: 0 }, plain.codec);
+    (parts.read_buf, parts.write_buf) = (plain.read_buf, plain.write_buf);
+    let (mut socket, cancel) = (Framed::from_parts(parts), Arc::new(Notify::new()));
+    let key = (rand::random_range(1..i32::MAX), SecretKey::I32(rand::random()));
+    socket.set_pid_and_secret_key(key.0, key.1.clone());
+    let talk = async {
+        if !tokio::time::timeout(GREETING, log_in(&service, &mut socket, refusal))
+            .await
+            .map_err(io::Error::from)??
+        {
+            return Ok(());
+        }
+        service.cancels.0.lock().insert(key.clone(), cancel.clone());
+        answer(&service, &mut socket, &cancel, &watched).await
+    };
+    let outcome = talk.await;
+    service.cancels.0.lock().remove(&key);
+    if let Err(error) = outcome {
+        let mut info = ErrorInfo::from(error);
+        info.severity = "FATAL".to_owned();
+        tokio::time::timeout(GREETING, socket.send(Out::ErrorResponse(info.into()))).await??;
+    }
+    tokio::time::timeout(GREETING, socket.close()).await?
+}
+
+/// Returns false for a connection that only cancels, or that ends.
+async fn log_in(service: &Service, socket: &mut Socket, refusal: Option<Error>) -> PgWireResult<bool> {
+    let startup = match socket.next().await.transpose()? {
+        Some(In::Startup(startup)) => startup,
+        Some(In::CancelRequest(request)) => {
+            service
+                .cancels
+                .0
+                .lock()
+                .get(&(request.pid, request.secret_key))
+                .inspect(|cancel| cancel.notify_waiters());
+            return Ok(false);
+        }
+        _ => return Ok(false),
+    };
+    if let Some(refusal) = refusal {
+        return Err(failure("53300", refusal));
+    } else if service.settings.tls.is_some() && !socket.is_secure() {
+        return Err(failure("28000", "this server requires TLS; connect with sslmode=require or stricter"));
+    }
+    protocol_negotiation(socket, &startup).await?;
+    save_startup_parameters_to_metadata(socket, &startup);
+    socket.set_state(PgWireConnectionState::AuthenticationInProgress);
+    if service.settings.token.is_set() {
+        socket.send(Out::Authentication(Authentication::CleartextPassword)).await?;
+        let Some(In::PasswordMessageFamily(given)) = socket.next().await.transpose()? else {
+            return Ok(false);
+        };
+        if !service.settings.token.admits(given.into_password()?.password.as_bytes()) {
+            return Err(failure(
+                "28P01",
+                "password authentication failed; the password is the server's token",
+            ));
+        }
+    }
+    let mut parameters = DefaultServerParameterProvider::default();
+    (parameters.server_version, parameters.time_zone) = (SERVER_VERSION.to_owned(), "UTC".to_owned());
+    (parameters.client_encoding, parameters.is_superuser) = (Some("UTF8".to_owned()), false);
+    finish_authentication(socket, &parameters).await.map(|()| true)
+}
+
+/// Any error that this returns ends the connection.
+async fn answer(
+    service: &Arc<Service>,
+    socket: &mut Socket,
+    cancel: &Notify,
+    watched: &TcpStream,
+) -> PgWireResult<()> {
+    let mut session = Session::new(service.clone());
+    loop {
+        socket.get_mut().unread = 0;
+        let message = tokio::select! {
+            biased;
+            message = socket.next() => message.transpose()?,
+            () = service.stop.cancelled(), if session.is_idle() => return Err(failure("57P01", "the server is stopping")),
+        };
+        let Some(message) = message.filter(|message| !matches!(message, In::Terminate(_))) else {
+            return Ok(());
+        };
+        let is_simple = matches!(message, In::Query(_));
+        let outcome = tokio::select! {
+            biased;
+            outcome = session.handle(socket, message) => outcome,
+            () = cancel.notified() => Err(failure("57014", "canceling statement due to user request")),
+            () = departure(watched) => return Ok(()),
+        };
+        match outcome {
+            Err(error @ PgWireError::IoError(_)) => return Err(error),
+            Err(error) => session.fail(socket, error, is_simple).await?,
+            Ok(()) => {}
+        }
+    }
+}
+
+async fn departure(watched: &TcpStream) {
+    // Nothing is read here, so the socket stays ready, and has to be asked again.
+    loop {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+        if watched.ready(Interest::READABLE).await.is_ok_and(|ready| ready.is_read_closed()) {
+            return;
+        }
+    }
+}
+
+/// Refuses a message that is too long before it fills the memory.
+struct Metered {
+    inner: MaybeTls,
+    /// Since the last whole message.
+    unread: usize,
+}
+
+impl AsyncRead for Metered {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.unread > MESSAGE_BYTES {
+            return Poll::Ready(Err(io::Error::other("a message is longer than 4 MB; send less")));
+        }
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.inner).poll_read(cx, buffer))?;
+        self.unread += buffer.filled().len() - before;
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Metered {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.inner).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,199 @@
+//! Keeps the served version current: builds on schedule and on request, and picks up what others publish.
+//!
+//! One loop does all the building, so two refreshes never overlap. One that is due while another runs, or
+//! while the server is down, is made up for once.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use chrono::{DateTime, Utc};
+use graphcube_planner::refuse;
+use graphcube_scheduler::build::{Mode, Summary};
+use graphcube_store::storage::local_path;
+use graphcube_store::{Error, Result};
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, broadcast};
+use tokio::time::sleep;
+
+use super::service::Service;
+use crate::reader::Reader;
+use crate::schedule::Schedule;
+
+const LONGEST_RETRY: Duration = Duration::from_secs(15 * 60);
+/// Timers stand still while a machine is suspended, and the spec may change, so no wait is longer.
+const LONGEST_WAIT: Duration = Duration::from_secs(5);
+const LOG_SAVING: Duration = Duration::from_secs(30);
+
+#[derive(Debug, Clone, Default, Serialize)]
+pub(super) struct State {
+    pub running: bool,
+    pub next: Option<DateTime<Utc>>,
+    pub succeeded: Option<DateTime<Utc>>,
+    /// Of the last one that succeeded.
+    pub summary: Option<Summary>,
+    /// In a row, with the error of the last.
+    pub failures: u32,
+    pub error: Option<String>,
+}
+
+/// A refresh that was asked for and has not begun. Further requests join it.
+struct Request {
+    full: bool,
+    outcome: broadcast::Sender<Result<Summary>>,
+}
+
+#[derive(Default)]
+pub(super) struct Refresher {
+    state: Mutex<State>,
+    request: Mutex<Option<Request>>,
+    requested: Notify,
+}
+
+impl Refresher {
+    pub fn state(&self) -> State {
+        self.state.lock().clone()
+    }
+}
+
+impl Service {
+    fn builds(&self) -> bool {
+        self.settings.refresh && self.settings.version.is_none()
+    }
+
+    pub fn request_refresh(&self, full: bool) -> Result<broadcast::Receiver<Result<Summary>>> {
+        if !self.builds() {
+            refuse!("this server was started with --version or --no-refresh; run `graphcube build` instead");
+        }
+        let mut request = self.refresher.request.lock();
+        let request = request.get_or_insert_with(|| Request { full, outcome: broadcast::Sender::new(1) });
+        request.full |= full;
+        self.refresher.requested.notify_one();
+        Ok(request.outcome.subscribe())
+    }
+
+    fn reread_spec(&self) -> Result<()> {
+        let project = (self.settings.reopen)()?;
+        let mut cube = self.cube.lock();
+        *cube = cube.with_project(project)?;
+        Ok(())
+    }
+
+    async fn load_newest(&self) -> Result<()> {
+        let cube = self.cube.lock().clone();
+        let (store, serving) =
+            (&cube.project.store, self.current().ok().map(|served| served.reader.manifest.version));
+        if let Some(newest) = store.versions().await?.pop().filter(|newest| Some(*newest) > serving) {
+            self.swap(Reader::open(&cube, store.read(newest).await?).await?);
+        }
+        Ok(())
+    }
+}
+
+/// Returns when the server stops, or if there is no first version to be had.
+pub(super) async fn keep_current(service: &Arc<Service>, builds: &Handle) -> Result<()> {
+    let (cube, version, stop) = (service.cube.lock().clone(), service.settings.version, service.stop.clone());
+    if service.settings.refresh || version.is_some() {
+        match builds.spawn(async move { cube.reader(version, &stop).await }).await? {
+            Err(_) if service.stop.is_cancelled() => return Ok(()),
+            first => service.swap(first?),
+        }
+    } else {
+        service.load_newest().await?;
+    }
+    let upkeep = async { futures::join!(follow_store(service), save_log(service)) };
+    futures::join!(service.stop.run_until_cancelled(upkeep), refresh_when_due(service, builds));
+    Ok(())
+}
+
+async fn save_log(service: &Service) {
+    loop {
+        sleep(LOG_SAVING).await;
+        let cube = service.cube.lock().clone();
+        cube.save_log().await;
+    }
+}
+
+async fn follow_store(service: &Service) {
+    let is_local = local_path(service.cube.lock().project.store.root()).is_some();
+    let mut reported = Ok(());
+    while service.settings.version.is_none() {
+        sleep(Duration::from_millis(if is_local { 250 } else { 2000 })).await;
+        let outcome = service.load_newest().await;
+        if let Some(error) = outcome.as_ref().err().filter(|_| reported.is_ok()) {
+            tracing::warn!("cannot look for a new version: {error}");
+        }
+        reported = outcome;
+    }
+}
+
+async fn refresh_when_due(service: &Arc<Service>, builds: &Handle) {
+    let (refresher, Ok(served)) = (&service.refresher, service.current()) else { return };
+    // Counting from the version's age is what makes up for a missed run.
+    let (mut last, mut retry) = (served.reader.manifest.created, None);
+    drop(served);
+    while service.builds() && !service.stop.is_cancelled() {
+        // A spec that cannot be read fails the next refresh, which reports it.
+        service.reread_spec().ok();
+        let schedule = Schedule::of(&service.cube.lock().project.spec.refresh).ok().flatten();
+        let next = schedule.and_then(|schedule| schedule.next_after(last)).into_iter().chain(retry).min();
+        refresher.state.lock().next = next;
+        let request = refresher.request.lock().take();
+        let wait = next.map_or(LONGEST_WAIT, |next| (next - Utc::now()).to_std().unwrap_or_default());
+        if request.is_none() && !wait.is_zero() {
+            let woken = tokio::time::timeout(wait.min(LONGEST_WAIT), refresher.requested.notified());
+            service.stop.run_until_cancelled(woken).await;
+            continue;
+        }
+        last = Utc::now();
+        refresher.state.lock().running = true;
+        let full = request.as_ref().is_some_and(|request| request.full);
+        let outcome = builds.spawn(refresh(service.clone(), full)).await.map_err(Error::from).flatten();
+        retry = record(service, &outcome);
+        request.map(|request| request.outcome.send(outcome));
+    }
+    refresher.request.lock().take();
+}
+
+async fn refresh(service: Arc<Service>, full: bool) -> Result<Summary> {
+    service.reread_spec()?;
+    let cube = service.cube.lock().clone();
+    let store = &cube.project.store;
+    while store.is_being_built(Utc::now()).await? && !service.stop.is_cancelled() {
+        sleep(Duration::from_millis(500)).await;
+    }
+    let summary = Box::pin(cube.build(full, &service.stop)).await?;
+    service.load_newest().await?;
+    if summary.mode != Mode::Unchanged
+        && let Err(error) = store.collect_garbage(cube.project.spec.refresh.keep, Utc::now()).await
+    {
+        tracing::warn!("cannot remove expired versions: {error}");
+    }
+    Ok(summary)
+}
+
+/// Gives the time of the next attempt after a failure.
+fn record(service: &Service, outcome: &Result<Summary>) -> Option<DateTime<Utc>> {
+    let label = outcome.as_ref().map_or("failed", |summary| summary.mode.name());
+    service.metrics.refreshes.get_or_create(&[("outcome", label)]).inc();
+    let mut state = service.refresher.state.lock();
+    match outcome {
+        Ok(summary) => {
+            tracing::info!(version = summary.version, mode = label, seconds = summary.seconds, "refreshed");
+            *state = State {
+                succeeded: Some(Utc::now()),
+                summary: Some(summary.clone()),
+                next: state.next,
+                ..State::default()
+            };
+            None
+        }
+        Err(error) => {
+            tracing::error!("the refresh failed, and the last version goes on serving: {error}");
+            (state.running, state.failures, state.error) =
+                (false, state.failures + 1, Some(error.to_string()));
+            Some(Utc::now() + Duration::from_secs(1 << state.failures.min(16)).min(LONGEST_RETRY))
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! What `status` reports. Its JSON is an interface: fields may only be added.
+
+use chrono::{DateTime, Utc};
+use graphcube_store::Result;
+use graphcube_store::manifest::{Manifest, Table, View};
+use graphcube_store::storage::show;
+use serde::Serialize;
+
+use crate::cube::Cube;
+
+#[derive(Debug, Clone, Serialize)]
+pub struct Status {
+    pub name: String,
+    pub store: String,
+    /// Absent before the first build.
+    pub version: Option<u64>,
+    pub created: Option<DateTime<Utc>>,
+    pub stale: bool,
+    /// Why it is stale.
+    pub reason: Option<String>,
+    pub tables: Vec<TableStatus>,
+    pub views: Vec<ViewStatus>,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub struct TableStatus {
+    pub name: String,
+    pub kind: &'static str,
+    pub rows: u64,
+    /// Dangling edges that were dropped.
+    pub skipped: u64,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub struct ViewStatus {
+    pub name: String,
+    pub kind: &'static str,
+    pub of: String,
+    pub dimensions: Vec<String>,
+    pub rows: u64,
+    pub bytes: u64,
+    pub files: Vec<String>,
+}
+
+pub(crate) fn kind(table: &Table) -> &'static str {
+    if table.spec.edge().is_some() { "edges" } else { "vertices" }
+}
+
+impl Cube {
+    pub async fn status(&self) -> Result<Status> {
+        Ok(self.status_of(self.project.store.latest().await?.as_ref()).await)
+    }
+
+    pub(crate) async fn status_of(&self, manifest: Option<&Manifest>) -> Status {
+        let store = &self.project.store;
+        let reason = match manifest {
+            Some(manifest) => self.project.staleness(manifest).await,
+            None => Some("there is no version yet".to_owned()),
+        };
+        let tables = || manifest.iter().flat_map(|manifest| &manifest.tables);
+        let table = |table: &Table| TableStatus {
+            name: table.spec.name.clone(),
+            kind: kind(table),
+            rows: table.totals.rows,
+            skipped: table.totals.skipped,
+        };
+        let view = |table: &Table, view: &View| ViewStatus {
+            name: view.name.clone(),
+            kind: "cuboid",
+            of: table.spec.name.clone(),
+            dimensions: view.dimensions.clone(),
+            rows: view.rows,
+            bytes: view.bytes(),
+            files: view.files.iter().map(|file| show(&store.url(&file.path))).collect(),
+        };
+        Status {
+            name: store.name().to_owned(),
+            store: show(store.root()),
+            version: manifest.map(|manifest| manifest.version),
+            created: manifest.map(|manifest| manifest.created),
+            stale: reason.is_some(),
+            reason,
+            tables: tables().map(table).collect(),
+            views: tables().flat_map(|table| table.views.iter().map(|stored| view(table, stored))).collect(),
+        }
+    }
+}
