@@ -12,7 +12,7 @@ use datafusion::common::Statistics;
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::datasource::memory::MemorySourceConfig;
-use datafusion::error::Result as PlanResult;
+use datafusion::error::{DataFusionError, Result as PlanResult};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{Distribution, EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
@@ -57,13 +57,30 @@ pub trait Operator: Send + Sync + 'static {
 pub struct WholeInputs {
     plans: Vec<Plan>,
     pub context: Arc<TaskContext>,
+    upstream: Upstream,
+}
+
+/// The first failure of an operator's inputs, which it passes on as it came. Only in that form does Ballista
+/// know a lost shuffle, and make it again.
+#[derive(Clone, Default)]
+struct Upstream(Arc<OnceLock<Arc<DataFusionError>>>);
+
+impl Upstream {
+    fn watch(&self, input: SendableRecordBatchStream) -> Batches {
+        let first = self.0.clone();
+        input.map_err(move |error| DataFusionError::Shared(first.get_or_init(|| error.into()).clone()).into()).boxed()
+    }
+
+    fn or(&self, own: Error) -> DataFusionError {
+        self.0.get().map_or_else(|| own.into(), |first| DataFusionError::Shared(first.clone()))
+    }
 }
 
 impl WholeInputs {
     pub fn streams(&self) -> Result<Vec<(SchemaRef, Batches)>> {
         self.plans
             .iter()
-            .map(|plan| Ok((plan.schema(), batches(plan.execute(0, self.context.clone())?))))
+            .map(|plan| Ok((plan.schema(), self.upstream.watch(plan.execute(0, self.context.clone())?))))
             .collect()
     }
 }
@@ -180,13 +197,14 @@ impl ExecutionPlan for OperatorExec {
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> PlanResult<SendableRecordBatchStream> {
-        let input = batches(self.inputs[0].execute(partition, context.clone())?);
+        let upstream = Upstream::default();
+let input = upstream.watch(self.inputs[0].execute(partition, context.clone())?);
         let output =
-            self.operator.clone().run(input, WholeInputs { plans: self.inputs[1..].to_vec(), context });
+            self.operator.clone().run(input, WholeInputs { plans: self.inputs[1..].to_vec(), context, upstream: upstream.clone() });
         // Yielding now and then is what lets a busy task be cancelled.
         let output = datafusion::physical_plan::coop::cooperative(RecordBatchStreamAdapter::new(
             self.schema(),
-            output.err_into().boxed(),
+            output.map_err(move |error| upstream.or(error)).boxed(),
         ));
         Ok(Box::pin(output))
     }

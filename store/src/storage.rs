@@ -107,12 +107,18 @@ pub fn checksum(bytes: &[u8]) -> String {
     format!("xxh3:{:016x}", twox_hash::XxHash3_64::oneshot(bytes))
 }
 
-/// What changes when a file is rewritten. A local ETag holds the inode, which a faithful copy changes too.
+/// What changes when a file is written again: its time, after its ETag in object storage. A local ETag holds
+/// the inode, which a faithful copy changes too.
 pub fn mark(url: &Url, meta: &ObjectMeta) -> String {
     match &meta.e_tag {
-        Some(tag) if url.scheme() != "file" => tag.trim_matches('"').to_owned(),
+        Some(tag) if url.scheme() != "file" => format!("{} {}", tag.trim_matches('"'), meta.last_modified.timestamp()),
         _ => meta.last_modified.to_rfc3339(),
     }
+}
+
+/// An equal ETag means equal bytes, and a store may round the time differently in a listing and in a read.
+fn same_content(a: &str, b: &str) -> bool {
+    a.split(' ').next() == b.split(' ').next()
 }
 
 fn origin(url: &Url) -> &str {
@@ -227,7 +233,7 @@ impl Storage {
         let damaged = |reason: &str| Err(Error::Corrupt { file: show(&pin.url), reason: reason.to_owned() });
         match (meta, &pin.mark) {
             (Some(meta), pinned)
-                if meta.size == pin.size && pinned.iter().all(|p| *p == mark(&pin.url, meta)) =>
+                if meta.size == pin.size && pinned.iter().all(|p| same_content(p, &mark(&pin.url, meta))) =>
             {
                 Ok(())
             }

@@ -7,6 +7,7 @@ mod report;
 mod serve;
 
 use std::io::ErrorKind;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use graphcube_coordinator::cube::{Cluster, Cube, Options};
@@ -68,13 +69,14 @@ fn cluster_of(reading: &Reading) -> Result<Option<Cluster>> {
     reading.cluster.as_deref().map(cluster).transpose()
 }
 
-async fn listen(address: &str, flag: &str) -> Result<TcpListener> {
-    TcpListener::bind(address).await.map_err(|error| match error.kind() {
-        ErrorKind::AddrInUse => {
-            Error::Unavailable(format!("{address} is in use; choose another with {flag}"))
-        }
+async fn listen(address: &str, flag: &str, allow: impl Fn(SocketAddr) -> Result<()>) -> Result<TcpListener> {
+    let failed = |error: std::io::Error| match error.kind() {
+        ErrorKind::AddrInUse => Error::Unavailable(format!("{address} is in use; choose another with {flag}")),
         _ => Error::Mistake(format!("cannot listen on `{address}` ({error}); give {flag} as HOST:PORT")),
-    })
+    };
+    let candidates: Vec<_> = tokio::net::lookup_host(address).await.map_err(failed)?.collect();
+    candidates.iter().copied().try_for_each(allow)?;
+    TcpListener::bind(&candidates[..]).await.map_err(failed)
 }
 
 async fn read(reading: &Reading, progress: &Progress, stop: &CancellationToken) -> Result<Arc<Reader>> {

@@ -11,6 +11,7 @@ mod postgres;
 mod refresh;
 mod service;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -68,6 +69,16 @@ pub struct Settings {
     pub limits: Limits,
 }
 
+impl Settings {
+    /// To be asked before an address is bound.
+    pub fn allow(&self, address: SocketAddr) -> Result<()> {
+        if !address.ip().to_canonical().is_loopback() && !self.token.is_set() && !self.insecure {
+            refuse!("anyone who reaches {address} could read the cube; set {VARIABLE}, or pass --insecure");
+        }
+        Ok(())
+    }
+}
+
 /// Serves until `stop`, then lets running queries finish. Fails if there is no first version to be had.
 pub async fn serve(
     cube: Cube,
@@ -75,12 +86,7 @@ pub async fn serve(
     listeners: Vec<(Protocol, TcpListener)>,
     stop: CancellationToken,
 ) -> Result<()> {
-    for (_, listener) in &listeners {
-        let address = listener.local_addr()?;
-        if !address.ip().to_canonical().is_loopback() && !settings.token.is_set() && !settings.insecure {
-            refuse!("anyone who reaches {address} could read the cube; set {VARIABLE}, or pass --insecure");
-        }
-    }
+    
     let threads = cube.options.resources.threads;
     let (queries, builds) = (Threads::start("query", threads)?, Threads::start("build", threads)?);
     let (stop, connections) = (stop.child_token(), TaskTracker::new());

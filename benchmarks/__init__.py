@@ -1,0 +1,1 @@
+"""Benchmarks of the graphcube binary. docs/performance.md has their method and results."""

@@ -1,0 +1,34 @@
+import argparse
+import tempfile
+from pathlib import Path
+
+from . import builds, choices, cluster, load, queries
+from .graphs import Graphs
+
+BENCHMARKS = {
+    "build": builds.beside_duckdb,
+    "memory": builds.within_memory,
+    "refresh": builds.incremental,
+    "budget": queries.by_budget,
+    "base": queries.on_base_tables,
+    "planning": choices.twenty_dimensions,
+    "cluster": cluster.scaling,
+    "load": load.serving,
+}
+
+parser = argparse.ArgumentParser(
+    prog="benchmarks/run",
+    formatter_class=argparse.RawDescriptionHelpFormatter,
+    epilog="\n".join(f"  {name:10} {run.__doc__}" for name, run in BENCHMARKS.items()),
+)
+parser.add_argument("names", nargs="*", metavar="NAME", help="the benchmarks to run [default: build]")
+parser.add_argument("--scale", type=float, default=1.0, help="of the generated graphs")
+parser.add_argument("--estimates", nargs="+", type=Path, metavar="SPEC", help="judge size estimates on these")
+parser.add_argument("--folder", type=Path, default=Path(tempfile.gettempdir()) / "graphcube-benchmarks")
+arguments = parser.parse_args()
+if unknown := set(arguments.names) - set(BENCHMARKS):
+    parser.error(f"there is no benchmark {unknown.pop()}")
+if arguments.estimates:
+    choices.estimates(arguments.estimates)
+for name in arguments.names or ([] if arguments.estimates else ["build"]):
+    BENCHMARKS[name](Graphs(arguments.folder, arguments.scale))

@@ -1,0 +1,17 @@
+//! Every integration test, in one binary, since each binary links all of DataFusion.
+#![expect(clippy::unwrap_used, clippy::panic, reason = "helpers of tests fail as tests do")]
+
+mod bad_input;
+mod cluster;
+mod commands;
+mod cuboids;
+mod faults;
+mod naive;
+mod random_graph;
+mod refresh;
+mod routing;
+mod sandbox;
+mod scripts;
+mod selection;
+mod server;
+mod sources;

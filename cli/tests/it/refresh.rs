@@ -1,0 +1,94 @@
+//! A refresh reads as little as it may, and always equals a full build.
+
+use std::time::Duration;
+
+use chrono::Utc;
+use graphcube_scheduler::build::Mode;
+use graphcube_store::Error;
+use rand::RngExt;
+use serde_json::json;
+
+use crate::naive::check_every_view;
+use crate::random_graph::RandomGraph;
+use crate::sandbox::{CALLS_HEADER, Opened, Sandbox, assert_mentions, wait};
+
+#[test]
+fn random_histories_end_as_a_full_build_would() {
+    for (seed, budget) in (0..).zip(["budget = 'all'", "views = 4", "budget = '15KB'", "views = 6"]) {
+        let mut graph = RandomGraph::new(seed, 10, 60);
+        let sandbox = graph.sandbox(budget);
+        sandbox.build().unwrap();
+        for step in 0..6 {
+            let change = graph.random.random_range(0..8);
+            match change {
+                0 => {
+                    graph.vertices[1]["city"] = json!(format!("city {step}"));
+                    graph.write_vertices(&sandbox);
+                }
+                1 if graph.files.len() > 2 => std::fs::remove_file(sandbox.path(&graph.files.remove(0).0)).unwrap(),
+                2 => {
+                    graph.directed = !graph.directed;
+                    graph.write_spec(&sandbox, budget);
+                }
+                _ => {
+                    // File 1 is rewritten, if it is still there.
+                    graph.add_file(&if change == 3 { "1".to_owned() } else { format!("+{step}") }, 20);
+                    graph.write_file(&sandbox, graph.files.len() - 1);
+                }
+            }
+            let summary = sandbox.build().unwrap();
+            if change > 3 {
+                assert_eq!((summary.mode, summary.edges_read), (Mode::Incremental, 20), "seed {seed}, step {step}");
+            }
+            assert_eq!(summary.edges, graph.flat().len() as u64);
+            check_every_view(&graph, &sandbox.open(), format!("seed {seed}, step {step}, change {change}"));
+        }
+        assert_eq!(sandbox.build().unwrap().mode, Mode::Unchanged);
+    }
+}
+
+#[test]
+fn added_rows_may_bring_the_first_null_and_the_first_huge_sum() {
+    let sandbox = Sandbox::calls();
+    sandbox.edit("cube.toml", "dimensions = [\"kind\"", "directed = false\ndimensions = [\"kind\"");
+    sandbox.write("calls/1.csv", [CALLS_HEADER, "10,20,voice,2025-01-10,4\n"].concat()).build().unwrap();
+    let huge = "10,10,voice,2025-01-10,9000000000000000000\n";
+    sandbox.write("calls/2.csv", [CALLS_HEADER, huge, huge, "20,10,voice,2025-01-10,\n"].concat());
+    assert_eq!(sandbox.build().unwrap().mode, Mode::Incremental);
+    let cube = sandbox.open();
+    assert_eq!(cube.rows("SELECT count(*), count(minutes), avg(minutes) FROM calls"), [[json!(4), json!(3), json!(6e18)]]);
+    assert_mentions(cube.try_rows("SELECT sum(minutes) FROM calls", true).unwrap_err(), &["overflows"]);
+    let edges = cube.graph(json!({"by": ["team"], "across": ["team"]}), true)["edges"].clone();
+    assert_eq!(edges[0]["measures"]["count"], 6);
+}
+
+#[test]
+fn gc_spares_what_is_kept_or_being_read() {
+    let sandbox = Sandbox::calls();
+    let (first, store) = (sandbox.open(), sandbox.cube().unwrap().project.store);
+    for file in ["calls/2.csv", "calls/3.csv"] {
+        sandbox.write(file, [CALLS_HEADER, "10,20,fax,2025-03-01,1\n"].concat()).build().unwrap();
+    }
+    let collect = |keep| wait(store.collect_garbage(Duration::from_secs(keep), Utc::now())).unwrap().versions;
+    assert_eq!(collect(3600), [0u64; 0]);
+    assert_eq!(collect(0), [2]);
+    assert_eq!(first.rows("SELECT count(*) FROM calls"), [[json!(8)]]);
+    wait(first.0.close());
+    assert_eq!(collect(0), [1]);
+    let verified = wait(store.verify()).unwrap();
+    assert_eq!((verified.versions, verified.damaged), (vec![3], vec![]));
+    assert_eq!(sandbox.open().try_rows("SELECT count(*) FROM calls", false).unwrap(), [[json!(10)]]);
+}
+
+#[test]
+fn a_replaced_parquet_source_fails_only_the_queries_that_need_it() {
+    let sandbox = Sandbox::empty();
+    let write = |ids: Vec<i64>| {
+        let ids = std::sync::Arc::new(arrow::array::Int64Array::from(ids));
+        sandbox.write_parquet("v.parquet", &arrow::array::RecordBatch::try_from_iter([("id", ids as _)]).unwrap())
+    };
+    let cube: Opened = write(vec![1, 2]).write("cube.toml", "vertices.v = { source = 'v.parquet', id = 'id' }").open();
+    write(vec![1, 2, 3]);
+    assert_eq!(cube.rows("SELECT count(*) FROM v"), [[json!(2)]]);
+    assert!(matches!(cube.try_rows("SELECT id FROM v", true), Err(Error::SourceChanged(file)) if file.ends_with("v.parquet")));
+}
