@@ -34,7 +34,10 @@ def beside_duckdb(graphs: Graphs) -> None:
             for view in run("status", spec).output["views"]:
                 cuboid = frozenset(view["dimensions"])
                 files = (view["files"], [f"{folder}/{duck.cuboid_name(cuboid)}.parquet"])
-                if view["of"] == "knows" and len({repr(duck.fingerprint(graph, cuboid, f)) for f in files}) > 1:
+                if (
+                    view["of"] == "knows"
+                    and len({repr(duck.fingerprint(graph, cuboid, f)) for f in files}) > 1
+                ):
                     raise SystemExit(f"{view['name']} differs from DuckDB's")
         print(
             f"{graph.name}: {ours.output['cells']:,} cells, {ours.output['bytes'] / 2**20:.0f} MiB. "

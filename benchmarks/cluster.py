@@ -16,7 +16,11 @@ def scaling(graphs: Graphs) -> None:
             local = best_build(spec, "--threads", 2)
             processes.enter_context(started("scheduler", "--bind", address, "--state", folder / "jobs"))
             for core in range(2):
-                executors.append(processes.enter_context(started("executor", "--scheduler", address, "--threads", 1, core=core)))
+                executors.append(
+                    processes.enter_context(
+                        started("executor", "--scheduler", address, "--threads", 1, core=core)
+                    )
+                )
                 time.sleep(2)
                 builds.append(best_build(spec, "--cluster", address))
             blocks = best_build(spec, "--cluster", address, "--memory", "64MB")
@@ -28,5 +32,9 @@ def scaling(graphs: Graphs) -> None:
             f"at most {peak} MiB each"
         )
         for name, build in (("whole vertex table", two), ("blocks, under --memory 64MB", blocks)):
-            shuffled, staged = (build.output[f"bytes_{kind}"] / graph.shape.edges for kind in ("shuffled", "staged"))
-            print(f"  {name}: {build.seconds:.2f} s; per edge {shuffled:.2f} bytes shuffled, {staged:.2f} staged")
+            shuffled, staged = (
+                build.output[f"bytes_{kind}"] / graph.shape.edges for kind in ("shuffled", "staged")
+            )
+            print(
+                f"  {name}: {build.seconds:.2f} s; per edge {shuffled:.2f} bytes shuffled, {staged:.2f} staged"
+            )

@@ -17,7 +17,9 @@ def connect(graph: Graph, people: str = "person") -> duckdb.DuckDBPyConnection:
             database.execute(f"CREATE TYPE {name}_values AS ENUM (SELECT DISTINCT {name} FROM person)")
         enums = ", ".join(f"CAST({name} AS {name}_values) AS {name}" for name in graph.shape.of_vertices)
         database.execute(f"CREATE TABLE {people} AS SELECT * REPLACE ({enums}) FROM person")
-    ends = ", ".join(f"{end}_end.{d} AS {end}_{d}" for end in ("src", "dst") for d in (*graph.shape.of_vertices, "income"))
+    ends = ", ".join(
+        f"{end}_end.{d} AS {end}_{d}" for end in ("src", "dst") for d in (*graph.shape.of_vertices, "income")
+    )
     joins = " ".join(f"JOIN {people} {end}_end ON e.{end} = {end}_end.id" for end in ("src", "dst"))
     database.execute(f"CREATE VIEW knows AS SELECT e.*, {ends} FROM '{graph.folder}/knows.parquet' e {joins}")
     return database
@@ -31,18 +33,33 @@ def build_cube(graph: Graph, folder: Path) -> None:
     """Vertex dimensions as enums, and each cuboid from its smallest parent."""
     database, sizes = connect(graph, "coded"), dict[frozenset[str], int]()
     own = ", ".join(graph.shape.of_vertices)
-    database.execute(f"COPY (SELECT {own}, count(*), sum(income) FROM coded GROUP BY CUBE ({own})) TO '{folder}/v.parquet'")
+    database.execute(
+        f"COPY (SELECT {own}, count(*), sum(income) FROM coded GROUP BY CUBE ({own})) TO '{folder}/v.parquet'"
+    )
     for level in reversed(range(len(graph.dimensions) + 1)):
         for cuboid in map(frozenset, combinations(graph.dimensions, level)):
             parents = sorted((size, cuboid_name(other)) for other, size in sizes.items() if cuboid < other)
-            source, count, total = (parents[0][1], "sum(count)", "sum_strength") if parents else ("knows", "count(*)", "strength")
-            keys = "".join(f"{column}, " for dimension in sorted(cuboid) for column in graph.columns(dimension))
-            name, states = cuboid_name(cuboid), f"{count}::BIGINT AS count, sum({total})::BIGINT AS sum_strength"
+            source, count, total = (
+                (parents[0][1], "sum(count)", "sum_strength")
+                if parents
+                else ("knows", "count(*)", "strength")
+            )
+            keys = "".join(
+                f"{column}, " for dimension in sorted(cuboid) for column in graph.columns(dimension)
+            )
+            name, states = (
+                cuboid_name(cuboid),
+                f"{count}::BIGINT AS count, sum({total})::BIGINT AS sum_strength",
+            )
             database.execute(f"CREATE TABLE {name} AS SELECT {keys} {states} FROM {source} GROUP BY ALL")
             sizes[cuboid] = database.execute(f"COPY {name} TO '{folder}/{name}.parquet'").fetchall()[0][0]
 
 
 def fingerprint(graph: Graph, cuboid: frozenset[str], files: list[str]) -> object:
-    columns = [*(column for dimension in sorted(cuboid) for column in graph.columns(dimension)), "count", "sum_strength"]
+    columns = [
+        *(column for dimension in sorted(cuboid) for column in graph.columns(dimension)),
+        "count",
+        "sum_strength",
+    ]
     digest = f"hash({', '.join(f'{column}::VARCHAR' for column in columns)})"
     return duckdb.execute(f"SELECT count(*), sum({digest}) FROM read_parquet(?)", [files]).fetchall()

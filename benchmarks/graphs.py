@@ -21,8 +21,15 @@ class Shape:
 
 
 SHAPES = {
-    "dense": Shape(2_000_000, 40_000_000, {"gender": 2, "nation": 12, "profession": 6}, {"year": 10, "kind": 4}),
-    "sparse": Shape(1_000_000, 10_000_000, {"gender": 2, "nation": 40, "profession": 12, "age": 6}, {"year": 10, "kind": 4}),
+    "dense": Shape(
+        2_000_000, 40_000_000, {"gender": 2, "nation": 12, "profession": 6}, {"year": 10, "kind": 4}
+    ),
+    "sparse": Shape(
+        1_000_000,
+        10_000_000,
+        {"gender": 2, "nation": 40, "profession": 12, "age": 6},
+        {"year": 10, "kind": 4},
+    ),
     "wide": Shape(100_000, 1_000_000, {f"d{n}": 2 + 3 * n for n in range(18)}, {"year": 10, "kind": 4}),
 }
 
@@ -51,17 +58,24 @@ class Graph:
         return [*self.shape.of_vertices, *self.shape.of_edges]
 
     def columns(self, dimension: str) -> list[str]:
-        return [f"src_{dimension}", f"dst_{dimension}"] if dimension in self.shape.of_vertices else [dimension]
+        return (
+            [f"src_{dimension}", f"dst_{dimension}"] if dimension in self.shape.of_vertices else [dimension]
+        )
 
     def write_edges(self, path: Path, count: int, seed: int) -> None:
-        random, ids = np.random.default_rng(seed), pq.read_table(self.folder / "person.parquet")["id"].to_numpy()
+        random, ids = (
+            np.random.default_rng(seed),
+            pq.read_table(self.folder / "person.parquet")["id"].to_numpy(),
+        )
 
         def part(rows: int) -> pa.Table:
             ends = {end: ids[skewed(random, len(ids), rows)] for end in ("src", "dst")}
             strength = 1 + skewed(random, 10, rows)
             return pa.table(ends | dimensions(random, self.shape.of_edges, rows) | {"strength": strength})
 
-        with pq.ParquetWriter(path, part(1).schema, use_dictionary=[*self.shape.of_edges, "strength"]) as writer:
+        with pq.ParquetWriter(
+            path, part(1).schema, use_dictionary=[*self.shape.of_edges, "strength"]
+        ) as writer:
             for start in range(0, count, ROW_GROUP):
                 writer.write_table(part(min(ROW_GROUP, count - start)))
 
@@ -98,14 +112,18 @@ class Graphs:
 
     def __getitem__(self, name: str) -> Graph:
         full = SHAPES[name]
-        shape = Shape(int(full.vertices * self.scale), int(full.edges * self.scale), full.of_vertices, full.of_edges)
+        shape = Shape(
+            int(full.vertices * self.scale), int(full.edges * self.scale), full.of_vertices, full.of_edges
+        )
         graph = Graph(name, shape, self.folder.resolve() / f"{name}-{self.scale}")
         if not (graph.folder / "knows.parquet").exists():
             graph.folder.mkdir(parents=True, exist_ok=True)
             random, count = np.random.default_rng(1), shape.vertices
             # An odd multiplier permutes the 64-bit integers, so the ids are scattered and distinct.
             ids = (np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0xD1342543DE82EF95)).view(np.int64)
-            columns = dimensions(random, shape.of_vertices, count) | {"income": 20_000 + skewed(random, 180_000, count)}
+            columns = dimensions(random, shape.of_vertices, count) | {
+                "income": 20_000 + skewed(random, 180_000, count)
+            }
             pq.write_table(pa.table({"id": ids} | columns), graph.folder / "person.parquet", ROW_GROUP)
             graph.write_edges(graph.folder / "unfinished", shape.edges, 2)
             (graph.folder / "unfinished").rename(graph.folder / "knows.parquet")

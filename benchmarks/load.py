@@ -23,7 +23,10 @@ def summary(seconds: list[float]) -> str:
 def serving(graphs: Graphs) -> None:
     """latency and steadiness of `serve`"""
     graph, done = graphs["dense"], False
-    with scratch() as folder, product.serving(graph.spec(folder, rest='[refresh]\nkeep = "0s"')) as (address, server):
+    with (
+        scratch() as folder,
+        product.serving(graph.spec(folder, rest='[refresh]\nkeep = "0s"')) as (address, server),
+    ):
         client = Client(address)
         print("one client:", summary([client.query(query)[0] for query in islice(cycle(QUERIES), 2000)]))
 
@@ -54,6 +57,8 @@ def serving(graphs: Graphs) -> None:
                 done = True
             times = [seconds for own in results for seconds in own]
         rate = len(times) / (time.perf_counter() - began)
-    print(f"{CLIENTS} clients through {REFRESHES} refreshes: {len(times):,} right answers, {rate:.0f} a second, {summary(times)}")
+    print(
+        f"{CLIENTS} clients through {REFRESHES} refreshes: {len(times):,} right answers, {rate:.0f} a second, {summary(times)}"
+    )
     quarters = [memory[start : start + REFRESHES // 4] for start in range(0, REFRESHES, REFRESHES // 4)]
     print("resident MiB, median of each quarter of the run:", *(round(median(part)) for part in quarters))

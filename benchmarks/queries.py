@@ -30,7 +30,9 @@ def random_queries(graph: Graph, count: int) -> list[str]:
     """One to three dimensions, of vertices at either end or both. A third of them are also sliced."""
     random, queries = Random(1), []
     for _ in range(count):
-        chosen = [graph.columns(dimension) for dimension in random.sample(graph.dimensions, random.randint(1, 3))]
+        chosen = [
+            graph.columns(dimension) for dimension in random.sample(graph.dimensions, random.randint(1, 3))
+        ]
         keys = [column for ends in chosen for column in random.choice([ends, ends[:1], ends[-1:]])]
         name = keys[0].split("_")[-1]
         value = 2017 if name == "year" else f"'{name} 1'"
@@ -46,7 +48,10 @@ def in_duckdb(database: duckdb.DuckDBPyConnection, query: str) -> tuple[float, o
 
 
 def digest(rows: list[Json]) -> int:
-    plain = (tuple(value if isinstance(value, str) else round(float(value), 4) for value in row.values()) for row in rows)
+    plain = (
+        tuple(value if isinstance(value, str) else round(float(value), 4) for value in row.values())
+        for row in rows
+    )
     return sum(map(hash, plain))
 
 
@@ -72,7 +77,9 @@ def by_budget(graphs: Graphs) -> None:
             build = run("build", spec)
             with serving(spec) as (address, _):
                 client = Client(address)
-                ours = [checked(client, query, rows) for query, (_, rows) in zip(queries, theirs, strict=True)]
+                ours = [
+                    checked(client, query, rows) for query, (_, rows) in zip(queries, theirs, strict=True)
+                ]
         times = [1000 * seconds for seconds, _ in ours]
         points.append((share, median(times), mean(times)))
         print(
@@ -111,5 +118,10 @@ def on_base_tables(graphs: Graphs) -> None:
             one_end = f"(SELECT e.*, nation AS src_nation, gender AS src_gender FROM {stored} e JOIN person ON src = id)"
             source = {"one end": one_end, "distinct": one_end, "no end": stored, "joined by hand": stored}
             runs = [in_duckdb(database, query.replace("knows", source.get(name, "knows"))) for _ in range(5)]
-            ours, theirs = min(checked(client, query, runs[0][1])[0] for _ in runs), min(seconds for seconds, _ in runs)
-            print(f"{name}: graphcube {1000 * ours:.0f} ms, DuckDB {1000 * theirs:.0f} ms: {theirs / ours:.1f}x")
+            ours, theirs = (
+                min(checked(client, query, runs[0][1])[0] for _ in runs),
+                min(seconds for seconds, _ in runs),
+            )
+            print(
+                f"{name}: graphcube {1000 * ours:.0f} ms, DuckDB {1000 * theirs:.0f} ms: {theirs / ours:.1f}x"
+            )

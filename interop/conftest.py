@@ -10,7 +10,9 @@ from random import Random
 import pytest
 
 ROOT = Path(__file__).parent.parent
-BINARY = os.environ.get("GRAPHCUBE", str(Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "debug/graphcube"))
+BINARY = os.environ.get(
+    "GRAPHCUBE", str(Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "debug/graphcube")
+)
 SPEC = """
 vertices.Person = { source = "{place}people.csv", id = "id", dimensions = ["Team", "city"], measures = ["avg(age)"] }
 materialize.budget = "all"
@@ -38,7 +40,10 @@ def write_graph(folder, place=""):
     teams = [random.choice(["ops", "lab", "o'hara"]) for _ in range(200)]
     people = [f"{n},{team},{random.choice(['Oslo', 'Lyon'])},{20 + n % 40}" for n, team in enumerate(teams)]
     ends = [(random.randrange(200), random.randrange(200)) for _ in range(3000)]
-    own = [(random.choice(["voice", "video"]), f"2025-03-0{random.randint(1, 9)}", random.randint(1, 60)) for _ in ends]
+    own = [
+        (random.choice(["voice", "video"]), f"2025-03-0{random.randint(1, 9)}", random.randint(1, 60))
+        for _ in ends
+    ]
     calls = [",".join(map(str, pair + rest)) for pair, rest in zip(ends, own, strict=True)]
     (folder / "people.csv").write_text("\n".join(["id,Team,city,age", *people]))
     (folder / "calls.csv").write_text("\n".join(["caller,callee,kind,day,minutes", *calls]))
@@ -77,7 +82,9 @@ class Launcher:
 
     def __init__(self, folder):
         self.folder, self.processes = folder, []
-        self.env = {k: v for k, v in os.environ.items() if not k.upper().startswith(("AWS_", "GRAPHCUBE_", "HTTP"))}
+        self.env = {
+            k: v for k, v in os.environ.items() if not k.upper().startswith(("AWS_", "GRAPHCUBE_", "HTTP"))
+        }
 
     def __call__(self, *arguments, prefix=(), **env):
         folder = self.folder / f"process-{len(self.processes)}"

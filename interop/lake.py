@@ -44,7 +44,11 @@ class Proxy(ThreadingHTTPServer):
         with self.lock:
             self.seen.append(request)
             for fault in self.faults:
-                if fault.left > 0 and re.search(fault.pattern, request) and (not fault.after or self.count(fault.after)):
+                if (
+                    fault.left > 0
+                    and re.search(fault.pattern, request)
+                    and (not fault.after or self.count(fault.after))
+                ):
                     fault.left -= 1
                     fault.struck.set()
                     return fault

@@ -10,7 +10,7 @@ import subprocess
 import threading
 from collections import Counter
 from decimal import Decimal
-from urllib.request import ProxyHandler, HTTPSHandler, Request, build_opener
+from urllib.request import HTTPSHandler, ProxyHandler, Request, build_opener
 
 import asyncpg
 import pandas
@@ -32,7 +32,9 @@ class Server:
         addresses = ("--http", anywhere, "--postgres", anywhere, "--flight", anywhere)
         self.process = start("serve", start.folder, *addresses, *flags, GRAPHCUBE_TOKEN=TOKEN)
         self.process.logged("serving")
-        self.http, self.postgres, self.flight = (line["address"] for line in self.process.logged("listening", 3))
+        self.http, self.postgres, self.flight = (
+            line["address"] for line in self.process.logged("listening", 3)
+        )
         self.url = f"postgresql://anyone:{TOKEN}@{self.postgres}/graphcube"
         self.by_team = Counter(call[0] for call in self.calls)
 
@@ -41,7 +43,9 @@ class Server:
 
     def running(self):
         request = Request(f"http://{self.http}/metrics", headers={"Authorization": f"Bearer {TOKEN}"})
-        return "graphcube_queries_running 0" not in build_opener(ProxyHandler({})).open(request).read().decode()
+        return (
+            "graphcube_queries_running 0" not in build_opener(ProxyHandler({})).open(request).read().decode()
+        )
 
     def adbc(self, scheme="grpc", **options):
         options = options or {"adbc.flight.sql.authorization_header": f"Bearer {TOKEN}"}
@@ -56,11 +60,22 @@ def server(tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("command", "parts"),
-    [(r"\dt", ["person", "calls"]), (r"\d", ["calls"]), (r"\d calls", ["src_team", "bigint", "date"]),
-     (r"\dn", ["views"]), (r"\l", ["graphcube"]), ("SELECT version(); SELECT 6 * 7", ["graphcube", "42"])],
+    [
+        (r"\dt", ["person", "calls"]),
+        (r"\d", ["calls"]),
+        (r"\d calls", ["src_team", "bigint", "date"]),
+        (r"\dn", ["views"]),
+        (r"\l", ["graphcube"]),
+        ("SELECT version(); SELECT 6 * 7", ["graphcube", "42"]),
+    ],
 )
 def test_psql(server, command, parts):
-    done = subprocess.run(["psql", "-X", server.url, "-c", command], capture_output=True, text=True, env=os.environ | {"PAGER": ""})
+    done = subprocess.run(
+        ["psql", "-X", server.url, "-c", command],
+        capture_output=True,
+        text=True,
+        env=os.environ | {"PAGER": ""},
+    )
     assert done.stderr == "" and all(part in done.stdout for part in parts), done
 
 
@@ -70,7 +85,9 @@ def test_psycopg_parameters_are_routed(server, binary, prepare):
     query = "SELECT count(*), avg(minutes) FROM calls WHERE src_team = %s AND day >= %s AND kind = ANY(%s) LIMIT %s"
     with psycopg.connect(server.url) as db:
         for team in ("o'hara", "lab"):
-            minutes = [m for t, kind, day, m in server.calls if t == team and day >= "2025-03-05" and kind == "voice"]
+            minutes = [
+                m for t, kind, day, m in server.calls if t == team and day >= "2025-03-05" and kind == "voice"
+            ]
             values = [team, datetime.date(2025, 3, 5), ["voice", 'x,"y'], 5]
             row = db.execute(query, values, prepare=prepare, binary=binary).fetchone()
             assert row == (len(minutes), pytest.approx(sum(minutes) / len(minutes)))
@@ -80,9 +97,25 @@ def test_psycopg_parameters_are_routed(server, binary, prepare):
 @pytest.mark.parametrize("binary", [False, True])
 def test_values_come_back_as_they_went(server, binary):
     moment = datetime.datetime(2025, 3, 30, 1, 2, 3, 456)
-    values = (None, True, -7, 2**40, 1.5, Decimal("-12.345"), "{a}'; --", b"\0\xff", moment, moment.replace(tzinfo=datetime.UTC), moment.time(), [1, 2])
+    values = (
+        None,
+        True,
+        -7,
+        2**40,
+        1.5,
+        Decimal("-12.345"),
+        "{a}'; --",
+        b"\0\xff",
+        moment,
+        moment.replace(tzinfo=datetime.UTC),
+        moment.time(),
+        [1, 2],
+    )
     with psycopg.connect(server.url) as db:
-        assert db.execute(f"SELECT {', '.join(['%s'] * len(values))}", values, binary=binary).fetchone() == values
+        assert (
+            db.execute(f"SELECT {', '.join(['%s'] * len(values))}", values, binary=binary).fetchone()
+            == values
+        )
         assert db.execute("SELECT count(*) FROM person WHERE age < %s", ["100"]).fetchone() == (200,)
 
 
@@ -123,7 +156,9 @@ def test_an_oversized_message_is_refused(server):
 
 def test_sqlalchemy_and_pandas(server):
     engine = sqlalchemy.create_engine(server.url.replace("postgresql", "postgresql+psycopg"))
-    frame = pandas.read_sql(sqlalchemy.text(f"{BY_TEAM} HAVING count(*) > :least"), engine, params={"least": 1})
+    frame = pandas.read_sql(
+        sqlalchemy.text(f"{BY_TEAM} HAVING count(*) > :least"), engine, params={"least": 1}
+    )
     assert dict(frame.values) == server.by_team
     assert dict(pandas.read_sql(BY_TEAM, engine).values) == server.by_team
     assert sorted(sqlalchemy.inspect(engine).get_table_names()) == ["calls", "person"]
@@ -147,7 +182,9 @@ def test_flight_sql(server):
     with server.adbc() as db, db.cursor() as cursor:
         cursor.execute(BY_TEAM)
         assert dict(cursor.fetchall()) == server.by_team
-        cursor.execute("SELECT count(*) FROM calls WHERE src_team = ? AND day > ?", ["o'hara", datetime.date(2020, 1, 1)])
+        cursor.execute(
+            "SELECT count(*) FROM calls WHERE src_team = ? AND day > ?", ["o'hara", datetime.date(2020, 1, 1)]
+        )
         assert cursor.fetchall() == [(server.by_team["o'hara"],)]
         assert server.last_query()["route"] == "cuboid"
         assert db.adbc_get_table_schema("person").names == ["id", "team", "city", "age"]
@@ -166,8 +203,14 @@ def test_tls_on_every_protocol(start):
     authority.cert_pem.write_to_path(start.folder / "ca.pem")
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
     server = Server(start, "--tls-cert", pem, "--tls-key", pem, "--max-connections", 1)
-    request = Request(f"https://{server.http}/api/query", json.dumps({"query": BY_TEAM}).encode(), {"Authorization": f"Bearer {TOKEN}"})
-    opener = build_opener(ProxyHandler({}), HTTPSHandler(context=ssl.create_default_context(cafile=start.folder / "ca.pem")))
+    request = Request(
+        f"https://{server.http}/api/query",
+        json.dumps({"query": BY_TEAM}).encode(),
+        {"Authorization": f"Bearer {TOKEN}"},
+    )
+    opener = build_opener(
+        ProxyHandler({}), HTTPSHandler(context=ssl.create_default_context(cafile=start.folder / "ca.pem"))
+    )
     assert len(json.load(opener.open(request))["rows"]) == 3
     with psycopg.connect(server.url, sslmode="verify-full", sslrootcert=str(start.folder / "ca.pem")) as db:
         assert dict(db.execute(BY_TEAM).fetchall()) == server.by_team
@@ -175,6 +218,9 @@ def test_tls_on_every_protocol(start):
             psycopg.connect(server.url, sslmode="require")
     with pytest.raises(psycopg.OperationalError, match="requires TLS|--max-connections"):
         psycopg.connect(server.url, sslmode="disable")
-    options = {"adbc.flight.sql.authorization_header": f"Bearer {TOKEN}", "adbc.flight.sql.client_option.tls_root_certs": authority.cert_pem.bytes().decode()}
+    options = {
+        "adbc.flight.sql.authorization_header": f"Bearer {TOKEN}",
+        "adbc.flight.sql.client_option.tls_root_certs": authority.cert_pem.bytes().decode(),
+    }
     with server.adbc("grpc+tls", **options) as db:
         assert db.adbc_get_info()["vendor_name"] == "graphcube"

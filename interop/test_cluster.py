@@ -50,7 +50,9 @@ class Lake:
 
     def await_executors(self, count):
         listing = [BINARY, "jobs", "--cluster", self.address]
-        eventually(lambda: f"{count} executor" in subprocess.run(listing, capture_output=True, text=True).stdout)
+        eventually(
+            lambda: f"{count} executor" in subprocess.run(listing, capture_output=True, text=True).stdout
+        )
 
     def cluster(self):
         processes = self.scheduler(), self.executors(2)
@@ -61,7 +63,10 @@ class Lake:
         return self.start("build", *self.cube, "--cluster", self.address, "--format", "json", *flags)
 
     def keys(self):
-        return [entry["Key"] for entry in self.client.list_objects_v2(Bucket=self.bucket, Prefix="cube/").get("Contents", [])]
+        return [
+            entry["Key"]
+            for entry in self.client.list_objects_v2(Bucket=self.bucket, Prefix="cube/").get("Contents", [])
+        ]
 
     def check(self):
         """There is one version, and its views are whole and hold no cell twice."""
@@ -70,8 +75,12 @@ class Lake:
         assert (status["version"], status["stale"], len(views)) == (1, False, 16)
         totals = " UNION ALL ".join(f"SELECT sum(count) AS n FROM views.{name}" for name in views)
         assert self.start.json("query", *self.cube, totals) == [{"n": len(self.calls)}] * 16
-        rows = self.start.json("query", *self.cube, "SELECT src_team, kind, day, count(*) FROM calls GROUP BY ALL")
-        assert {tuple(row.values())[:3]: row["count(*)"] for row in rows} == Counter(call[:3] for call in self.calls)
+        rows = self.start.json(
+            "query", *self.cube, "SELECT src_team, kind, day, count(*) FROM calls GROUP BY ALL"
+        )
+        assert {tuple(row.values())[:3]: row["count(*)"] for row in rows} == Counter(
+            call[:3] for call in self.calls
+        )
         assert self.start.json("verify", *self.cube)["damaged"] == []
 
 
@@ -85,12 +94,24 @@ def lake(start, s3):
 def test_credentials_stay_in_each_process(lake, start):
     lake.cluster()
     # The client needs none to submit.
-    client = start("build", *lake.cube, "--cluster", lake.address, "--format", "json", AWS_SECRET_ACCESS_KEY="other", GRAPHCUBE_LOG="trace")
+    client = start(
+        "build",
+        *lake.cube,
+        "--cluster",
+        lake.address,
+        "--format",
+        "json",
+        AWS_SECRET_ACCESS_KEY="other",
+        GRAPHCUBE_LOG="trace",
+    )
     assert len(client.result()["executors"]) == 2
     lake.check()
     assert not any("scratch" in key for key in lake.keys())
     stored = [lake.client.get_object(Bucket=lake.bucket, Key=key)["Body"].read() for key in lake.keys()]
-    assert not any(SECRET.encode() in content for content in stored + [f.read_bytes() for f in start.folder.rglob("*") if f.is_file()])
+    assert not any(
+        SECRET.encode() in content
+        for content in stored + [f.read_bytes() for f in start.folder.rglob("*") if f.is_file()]
+    )
 
 
 @pytest.mark.parametrize("stage", [r"PUT .*/legend-", r"GET .*/run-", CUBOID])
@@ -110,7 +131,10 @@ def test_an_executor_is_lost(lake, stage, fate):
 @pytest.mark.parametrize("detached", [True, False])
 def test_a_restarted_scheduler_resumes_from_finished_work(lake, start, detached):
     scheduler, _ = lake.cluster()
-    hold, build = lake.proxy.inject(CUBOID, "hold", times=100, after=CALLS_READ), lake.build(*["--detach"] * detached)
+    hold, build = (
+        lake.proxy.inject(CUBOID, "hold", times=100, after=CALLS_READ),
+        lake.build(*["--detach"] * detached),
+    )
     assert hold.struck.wait(90)
     scheduler.popen.kill()
     scheduler.popen.wait()
@@ -118,7 +142,11 @@ def test_a_restarted_scheduler_resumes_from_finished_work(lake, start, detached)
     before = [lake.proxy.count(done) for done in (r"GET .*\.csv", "PUT .*/legend-")]
     # A client that is still following gives the job even to a scheduler that has lost its records.
     lake.scheduler(lake.address, "state" if detached else "empty")
-    summary = start.json("jobs", "--cluster", lake.address, "--follow", build.result()["id"]) if detached else build.result()
+    summary = (
+        start.json("jobs", "--cluster", lake.address, "--follow", build.result()["id"])
+        if detached
+        else build.result()
+    )
     assert summary["edges_read"] == 3000
     assert [lake.proxy.count(done) for done in (r"GET .*\.csv", "PUT .*/legend-")] == before
     lake.check()
@@ -140,7 +168,11 @@ def test_store_errors_and_time_outs_are_outlasted(lake, start):
     start.env["AWS_TIMEOUT"] = "2s"
     lake.cluster()
     # More than the S3 client retries by itself.
-    faults = [lake.proxy.inject(CALLS_READ, "error", times=9), lake.proxy.inject(r"GET .*/run-", "hold"), lake.proxy.inject(CUBOID, "lost reply", times=3)]
+    faults = [
+        lake.proxy.inject(CALLS_READ, "error", times=9),
+        lake.proxy.inject(r"GET .*/run-", "hold"),
+        lake.proxy.inject(CUBOID, "lost reply", times=3),
+    ]
     build = lake.build()
     build.result()
     assert all(fault.left == 0 for fault in faults) and "trying a job again" in build.log.read_text()
@@ -170,15 +202,34 @@ def test_executors_on_hosts_of_their_own_and_a_pulled_cable(request, start):
         if subprocess.run([*unshare, "true"], capture_output=True).returncode != 0:
             pytest.skip("this machine allows no network namespaces")
         setup = 'mount -t tmpfs none /run && ip link set lo up && exec "$@"'
-        again = [sys.executable, "-m", "pytest", "-q", "--basetemp", start.folder / "inner", request.node.nodeid]
-        subprocess.run([*unshare, "sh", "-c", setup, "sh", *again], cwd=ROOT, env=os.environ | {"OWN_NETWORK": "1"}, check=True)
+        again = [
+            sys.executable,
+            "-m",
+            "pytest",
+            "-q",
+            "--basetemp",
+            start.folder / "inner",
+            request.node.nodeid,
+        ]
+        subprocess.run(
+            [*unshare, "sh", "-c", setup, "sh", *again],
+            cwd=ROOT,
+            env=os.environ | {"OWN_NETWORK": "1"},
+            check=True,
+        )
         return
     bridge, namespaces = "198.18.0.1", ["host2", "host3"]
-    assert all(map(ip, ["link add switch type bridge", f"addr add {bridge}/24 dev switch", "link set switch up"]))
+    assert all(
+        map(ip, ["link add switch type bridge", f"addr add {bridge}/24 dev switch", "link set switch up"])
+    )
     lake = Lake(start, request.getfixturevalue("s3"), bridge)
     lake.scheduler(f"{bridge}:0")
     for name in namespaces:
-        outside = [f"netns add {name}", f"link add {name} type veth peer name eth0 netns {name}", f"link set {name} master switch up"]
+        outside = [
+            f"netns add {name}",
+            f"link add {name} type veth peer name eth0 netns {name}",
+            f"link set {name} master switch up",
+        ]
         inside = [f"addr add 198.18.0.{name[-1]}/24 dev eth0", "link set eth0 up", "link set lo up"]
         assert all(map(ip, outside + [f"-n {name} {step}" for step in inside]))
         lake.executors(1, "--bind", "0.0.0.0", prefix=["nsenter", f"--net=/run/netns/{name}"])
@@ -197,7 +248,9 @@ def test_executors_on_hosts_of_their_own_and_a_pulled_cable(request, start):
 def test_the_script_for_a_local_cluster(start):
     write_graph(start.folder)
     command = [ROOT / "deploy/local-cluster", "2", "0"]
-    with subprocess.Popen(command, env=start.env | {"GRAPHCUBE": BINARY}, stdout=subprocess.PIPE, text=True) as script:
+    with subprocess.Popen(
+        command, env=start.env | {"GRAPHCUBE": BINARY}, stdout=subprocess.PIPE, text=True
+    ) as script:
         try:
             address = script.stdout.readline().split()[-1]
             summary = start("build", start.folder, "--cluster", address, "--format", "json").result()

@@ -99,8 +99,14 @@ mod tests {
         let (folder, bag) = ("memory:///f".to_owned(), Some(proto::Bag { memory: 9, ..Default::default() }));
         let output = Some(proto::Column { name: "a".into(), r#type: "Timestamp(µs, \"UTC\")".into() });
         let kinds = [
-            Kind::Scan(proto::Scan { columns: vec![proto::ScanColumn { output: output.clone(), origin: None }], ..Default::default() }),
-            Kind::Flatten(proto::Flatten { picks: vec![proto::Pick { output, probe: None, column: 1 }], ..Default::default() }),
+            Kind::Scan(proto::Scan {
+                columns: vec![proto::ScanColumn { output: output.clone(), origin: None }],
+                ..Default::default()
+            }),
+            Kind::Flatten(proto::Flatten {
+                picks: vec![proto::Pick { output, probe: None, column: 1 }],
+                ..Default::default()
+            }),
             Kind::Convert(proto::Convert { folder: folder.clone(), ..Default::default() }),
             Kind::Sink(proto::Sink { folder: folder.clone(), ..Default::default() }),
             Kind::Aggregate(proto::Aggregate { blocks: 3, ..Default::default() }),
@@ -110,12 +116,19 @@ mod tests {
         ];
         for kind in kinds {
             let codec = Codec::default();
-            let operator = codec.operator(&proto::Operator { kind: Some(kind.clone()) }.encode_to_vec()).unwrap();
-            let plan = OperatorExec::with_inputs(operator, vec![tasks(vec![vec![proto::Run::default()]; 2]).unwrap()]);
+            let operator =
+                codec.operator(&proto::Operator { kind: Some(kind.clone()) }.encode_to_vec()).unwrap();
+            let plan = OperatorExec::with_inputs(
+                operator,
+                vec![tasks(vec![vec![proto::Run::default()]; 2]).unwrap()],
+            );
             let encoded = PhysicalPlanNode::try_from_physical_plan(plan.clone(), &codec).unwrap();
             let decoded = encoded.try_into_physical_plan(&TaskContext::default(), &codec).unwrap();
             assert_eq!(decoded.downcast_ref::<OperatorExec>().unwrap().operator().to_proto(), kind);
-            assert_eq!((decoded.schema(), decoded.properties().partitioning.partition_count()), (plan.schema(), 2));
+            assert_eq!(
+                (decoded.schema(), decoded.properties().partitioning.partition_count()),
+                (plan.schema(), 2)
+            );
         }
     }
 }

@@ -68,7 +68,9 @@ struct Upstream(Arc<OnceLock<Arc<DataFusionError>>>);
 impl Upstream {
     fn watch(&self, input: SendableRecordBatchStream) -> Batches {
         let first = self.0.clone();
-        input.map_err(move |error| DataFusionError::Shared(first.get_or_init(|| error.into()).clone()).into()).boxed()
+        input
+            .map_err(move |error| DataFusionError::Shared(first.get_or_init(|| error.into()).clone()).into())
+            .boxed()
     }
 
     fn or(&self, own: Error) -> DataFusionError {
@@ -198,9 +200,11 @@ impl ExecutionPlan for OperatorExec {
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> PlanResult<SendableRecordBatchStream> {
         let upstream = Upstream::default();
-let input = upstream.watch(self.inputs[0].execute(partition, context.clone())?);
-        let output =
-            self.operator.clone().run(input, WholeInputs { plans: self.inputs[1..].to_vec(), context, upstream: upstream.clone() });
+        let input = upstream.watch(self.inputs[0].execute(partition, context.clone())?);
+        let output = self.operator.clone().run(
+            input,
+            WholeInputs { plans: self.inputs[1..].to_vec(), context, upstream: upstream.clone() },
+        );
         // Yielding now and then is what lets a busy task be cancelled.
         let output = datafusion::physical_plan::coop::cooperative(RecordBatchStreamAdapter::new(
             self.schema(),

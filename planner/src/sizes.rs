@@ -176,7 +176,7 @@ fn distinct(groups: &[(u32, u32)], population: f64) -> f64 {
         once += f64::from(times) * share * (1.0 - share).powi(times - 1) * groups;
     }
     let shlosser = seen[1] * missed / once;
-    (groups.len() as f64 + chao.powf(0.75) * shlosser.powf(0.25)).min(population)
+    (groups.len() as f64 + chao.powf(0.45) * shlosser.powf(0.55)).min(population)
 }
 
 #[cfg(test)]

@@ -18,6 +18,9 @@ pub struct Slots {
     pub memory: u64,
 }
 
+/// Less than this, and DataFusion cannot hold even the batches that it would spill.
+pub(crate) const LEAST_POOL: u64 = 32 << 20;
+
 /// Trying again would only delay this message.
 pub const NO_EXECUTORS: &str =
     "the cluster has no executors; start one with `graphcube executor --scheduler HOST:PORT`";
@@ -50,7 +53,10 @@ pub struct Local {
 impl Local {
     pub fn new(resources: Resources) -> Result<Self> {
         // DataFusion's own operators get a share, beside what ours hold outside its accounts.
-        Ok(Self { resources, state: session(Resources { memory: resources.memory / 4, ..resources })? })
+        Ok(Self {
+            resources,
+            state: session(Resources { memory: (resources.memory / 4).max(LEAST_POOL), ..resources })?,
+        })
     }
 }
 

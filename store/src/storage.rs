@@ -111,7 +111,9 @@ pub fn checksum(bytes: &[u8]) -> String {
 /// the inode, which a faithful copy changes too.
 pub fn mark(url: &Url, meta: &ObjectMeta) -> String {
     match &meta.e_tag {
-        Some(tag) if url.scheme() != "file" => format!("{} {}", tag.trim_matches('"'), meta.last_modified.timestamp()),
+        Some(tag) if url.scheme() != "file" => {
+            format!("{} {}", tag.trim_matches('"'), meta.last_modified.timestamp())
+        }
         _ => meta.last_modified.to_rfc3339(),
     }
 }

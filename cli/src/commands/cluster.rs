@@ -30,7 +30,8 @@ fn default_state(port: u16) -> PathBuf {
 
 pub async fn scheduler(args: &args::Scheduler) -> Result<()> {
     logging::start(&args.logging);
-    let (token, stop, listener) = (Token::from_env()?, stop_requested(), listen(&args.bind, "--bind", |_| Ok(())).await?);
+    let (token, stop, listener) =
+        (Token::from_env()?, stop_requested(), listen(&args.bind, "--bind", |_| Ok(())).await?);
     let address = listener.local_addr()?;
     if !address.ip().is_loopback() && !token.is_set() {
         tracing::warn!(

@@ -71,7 +71,9 @@ fn cluster_of(reading: &Reading) -> Result<Option<Cluster>> {
 
 async fn listen(address: &str, flag: &str, allow: impl Fn(SocketAddr) -> Result<()>) -> Result<TcpListener> {
     let failed = |error: std::io::Error| match error.kind() {
-        ErrorKind::AddrInUse => Error::Unavailable(format!("{address} is in use; choose another with {flag}")),
+        ErrorKind::AddrInUse => {
+            Error::Unavailable(format!("{address} is in use; choose another with {flag}"))
+        }
         _ => Error::Mistake(format!("cannot listen on `{address}` ({error}); give {flag} as HOST:PORT")),
     };
     let candidates: Vec<_> = tokio::net::lookup_host(address).await.map_err(failed)?.collect();

@@ -62,7 +62,10 @@ pub async fn serve(args: &args::Serve) -> Result<()> {
         if let Some(address) =
             address.as_deref().or(asked.iter().all(|(_, given, _)| given.is_none()).then_some(usual))
         {
-            listeners.push((protocol, listen(address, &format!("--{}", protocol.name()), |address| settings.allow(address)).await?));
+            listeners.push((
+                protocol,
+                listen(address, &format!("--{}", protocol.name()), |address| settings.allow(address)).await?,
+            ));
         }
     }
     server::serve(cube, settings, listeners, stop).await

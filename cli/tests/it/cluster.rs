@@ -25,10 +25,19 @@ impl Running {
         command.envs(token.map(|token| ("GRAPHCUBE_TOKEN", token)));
         let scheduler = Process::start(command, &home.path("scheduler.log"));
         let address = scheduler.logged("scheduler started")["address"].as_str().unwrap().to_owned();
-        let client = wait(async { Client::new(&address, token.map_or(Ok(Token::default()), Token::new)?) }).unwrap();
+        let client =
+            wait(async { Client::new(&address, token.map_or(Ok(Token::default()), Token::new)?) }).unwrap();
         let mut cluster = Self { address, client, processes: vec![scheduler], home };
         for number in 0..executors {
-            let mut command = cluster.home.command(&["executor", "--scheduler", &cluster.address, "--threads", "2", "--work-dir", "."]);
+            let mut command = cluster.home.command(&[
+                "executor",
+                "--scheduler",
+                &cluster.address,
+                "--threads",
+                "2",
+                "--work-dir",
+                ".",
+            ]);
             let folder = cluster.home.write(&format!("{number}/log"), "").path(&number.to_string());
             command.current_dir(&folder);
             cluster.processes.push(Process::start(command, &folder.join("log")));
@@ -72,8 +81,8 @@ fn queries_give_the_same_rows_on_a_cluster() {
     sandbox.build().unwrap();
     sandbox.options.watcher = std::sync::Arc::new(move |event| noted.lock().push(event));
     crate::scripts::replay(&sandbox.open());
-    // Only NOT IN, whose join shares state, stays here.
-    assert!(fallbacks.lock().len() <= 2, "{fallbacks:?}");
+    // NOT IN and scalar subqueries stay here, by either route, since their joins share state.
+    assert!(fallbacks.lock().len() <= 4, "{fallbacks:?}");
 }
 
 #[test]
@@ -94,9 +103,15 @@ fn a_job_is_detached_listed_followed_and_its_error_kept() {
 #[test]
 fn an_unfit_cluster_says_what_is_wrong() {
     let (cluster, sandbox) = (Running::start(0, None), Sandbox::calls());
-    assert_mentions(sandbox.fails(1, &["build", ".", "--cluster", &cluster.address]), &["no executors", "graphcube executor"]);
+    assert_mentions(
+        sandbox.fails(1, &["build", ".", "--cluster", &cluster.address]),
+        &["no executors", "graphcube executor"],
+    );
     let id = sandbox.run(&["build", ".", "--detach", "--cluster", &cluster.address]);
-    assert_eq!(sandbox.json(&["jobs", "--cluster", &cluster.address, "--cancel", id.trim()])[0]["state"], "cancelled");
+    assert_eq!(
+        sandbox.json(&["jobs", "--cluster", &cluster.address, "--cancel", id.trim()])[0]["state"],
+        "cancelled"
+    );
     let job = wait(submission(&sandbox.cube().unwrap().project, false, None)).unwrap();
     let refused = wait(cluster.client.submit(Submission { release: "0.0.1".into(), ..job }));
     assert_mentions(refused.unwrap_err(), &["this client 0.0.1", "one release"]);
@@ -113,7 +128,10 @@ fn an_unfit_cluster_says_what_is_wrong() {
 fn a_path_that_executors_cannot_see_is_named() {
     let (cluster, sandbox) = (Running::start(1, None), Sandbox::calls());
     let build = ["build", ".", "--cluster", &cluster.address];
-    assert_mentions(sandbox.fails(2, &[&build[..], &["--store", "/proc/self/cwd/store"]].concat()), &["does not see the store", "shared mount"]);
+    assert_mentions(
+        sandbox.fails(2, &[&build[..], &["--store", "/proc/self/cwd/store"]].concat()),
+        &["does not see the store", "shared mount"],
+    );
     sandbox.edit("cube.toml", "people.csv", "/proc/self/cwd/people.csv");
     assert_mentions(sandbox.fails(2, &build), &["on the scheduler", "people.csv"]);
     cluster.home.write("people.csv", crate::sandbox::PEOPLE);

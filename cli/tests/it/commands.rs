@@ -16,14 +16,22 @@ edge,tie,,,0,1,,female,male,11,86,9
 edge,tie,,,1,1,,male,male,5,29,8
 ";
     let sandbox = Sandbox::empty();
-    assert_eq!(sandbox.run(&["graph", example, "--store", "s", "--by", "gender", "--format", "csv"]), expected);
-    assert_mentions(sandbox.run(&["graph", example, "--store", "s", "--by", "gender"]), &["│ female  │ male   │    11 │"]);
+    assert_eq!(
+        sandbox.run(&["graph", example, "--store", "s", "--by", "gender", "--format", "csv"]),
+        expected
+    );
+    assert_mentions(
+        sandbox.run(&["graph", example, "--store", "s", "--by", "gender"]),
+        &["│ female  │ male   │    11 │"],
+    );
 }
 
 #[test]
 fn a_cube_through_its_life() {
     let sandbox = Sandbox::calls();
-    let count = |flags: &[&str]| sandbox.json(&[&["query", ".", "SELECT count(*) AS n FROM calls"], flags].concat())[0]["n"].clone();
+    let count = |flags: &[&str]| {
+        sandbox.json(&[&["query", ".", "SELECT count(*) AS n FROM calls"], flags].concat())[0]["n"].clone()
+    };
     assert_eq!(sandbox.json(&["status", "."])["version"], json!(null));
     assert_mentions(sandbox.fails(2, &["query", ".", "SELECT 1", "--version", "1"]), &["no version yet"]);
     assert_mentions(sandbox.fails(0, &["query", ".", "SELECT 1"]), &["building one first"]);
@@ -31,9 +39,16 @@ fn a_cube_through_its_life() {
     assert_eq!((sandbox.json(&["status", "."])["stale"].clone(), count(&[])), (json!(true), json!(8)));
     assert_mentions(sandbox.fails(0, &["graph", "."]), &["warning", "stale", "`calls`"]);
     let built = sandbox.json(&["build", "."]);
-    assert_eq!([&built["version"], &built["mode"], &built["edges_read"]], [&json!(2), &json!("incremental"), &json!(1)]);
+    assert_eq!(
+        [&built["version"], &built["mode"], &built["edges_read"]],
+        [&json!(2), &json!("incremental"), &json!(1)]
+    );
     assert_eq!([count(&[]), count(&["--version", "1"])], [9, 8]);
-    sandbox.edit("cube.toml", "id = ", "where = 'id < 50'\nid = ").edit("cube.toml", "[materialize]", "[refresh]\nkeep = '0s'\n[materialize]");
+    sandbox.edit("cube.toml", "id = ", "where = 'id < 50'\nid = ").edit(
+        "cube.toml",
+        "[materialize]",
+        "[refresh]\nkeep = '0s'\n[materialize]",
+    );
     assert_mentions(sandbox.fails(0, &["query", ".", "SELECT 1"]), &["redefined"]);
     assert_eq!(sandbox.json(&["gc", "."])["versions"], json!([1, 2]));
     assert_mentions(sandbox.run(&["verify", "."]), &["intact"]);
@@ -50,12 +65,19 @@ fn a_cube_through_its_life() {
 fn files_of_queries_give_a_line_each_and_explain_themselves() {
     let sandbox = Sandbox::calls();
     sandbox.write("asked.sql", "-- two; really\nSELECT ';' AS a, 1 AS a;\nSELECT kind FROM calls GROUP BY 1 ORDER BY 1 LIMIT 1;\n\nSELECT oops;");
-    let output = sandbox.command(&["query", ".", "--file", "asked.sql", "--format", "json"]).output().unwrap();
-    assert_eq!(String::from_utf8_lossy(&output.stdout), "[{\"a\":\";\",\"a_2\":1}]\n[{\"kind\":\"video\"}]\n");
+    let output =
+        sandbox.command(&["query", ".", "--file", "asked.sql", "--format", "json"]).output().unwrap();
+    assert_eq!(
+        String::from_utf8_lossy(&output.stdout),
+        "[{\"a\":\";\",\"a_2\":1}]\n[{\"kind\":\"video\"}]\n"
+    );
     assert_mentions(String::from_utf8_lossy(&output.stderr), &["asked.sql, line 5", "`oops`"]);
     let query = "SELECT dst_team, count(*) FROM calls GROUP BY 1";
     let how = sandbox.json(&["query", ".", query, "--explain"]);
-    assert_eq!([&how["route"], &how["views"], &how["rows_read"]], [&json!("cuboid"), &json!(["calls_by_team"]), &json!(5)]);
+    assert_eq!(
+        [&how["route"], &how["views"], &how["rows_read"]],
+        [&json!("cuboid"), &json!(["calls_by_team"]), &json!(5)]
+    );
     assert_mentions(&how["reason"], &["smallest view", "lacks `team`"]);
     let explained = sandbox.json(&["query", ".", &format!("EXPLAIN {query}")]);
     assert_mentions(explained[0]["plan"].as_str().unwrap(), &[how["reason"].as_str().unwrap()]);
@@ -72,8 +94,10 @@ fn text_stays_text_in_spreadsheets_and_terminals() {
 #[test]
 fn a_reader_that_leaves_early_is_no_failure() {
     let sandbox = Sandbox::calls();
-    let mut command = sandbox.command(&["query", ".", "SELECT * FROM range(100000000000)", "--format", "csv"]);
-    let mut child = command.stdout(std::process::Stdio::piped()).stderr(std::process::Stdio::null()).spawn().unwrap();
+    let mut command =
+        sandbox.command(&["query", ".", "SELECT * FROM range(100000000000)", "--format", "csv"]);
+    let mut child =
+        command.stdout(std::process::Stdio::piped()).stderr(std::process::Stdio::null()).spawn().unwrap();
     drop(child.stdout.take());
     assert!(child.wait().unwrap().success());
 }

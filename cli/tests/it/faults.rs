@@ -48,7 +48,11 @@ impl ObjectStore for FailAt {
         Err(object_store::Error::Generic { store: "test", source: "the disk is on fire".into() })
     }
 
-    async fn put_multipart_opts(&self, path: &Path, options: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
+    async fn put_multipart_opts(
+        &self,
+        path: &Path,
+        options: PutMultipartOptions,
+    ) -> Result<Box<dyn MultipartUpload>> {
         self.inner.put_multipart_opts(path, options).await
     }
 
@@ -57,7 +61,11 @@ impl ObjectStore for FailAt {
     }
 
     fn delete_stream(&self, paths: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
-        if self.fault == Fault::Fatal && self.struck.load(SeqCst) { paths } else { self.inner.delete_stream(paths) }
+        if self.fault == Fault::Fatal && self.struck.load(SeqCst) {
+            paths
+        } else {
+            self.inner.delete_stream(paths)
+        }
     }
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
@@ -80,7 +88,11 @@ fn one_more_call(sandbox: &Sandbox) {
 #[test]
 fn failing_each_write_in_turn_leaves_the_old_version_or_the_new() {
     let (sandbox, bucket, before) = (Sandbox::calls(), "memory://bucket".parse().unwrap(), InMemory::new());
-    sandbox.edit("cube.toml", "\n[vertices", "store = 'memory://bucket/cube'\n[vertices").edit("cube.toml", "budget = \"all\"", "views = 3");
+    sandbox.edit("cube.toml", "\n[vertices", "store = 'memory://bucket/cube'\n[vertices").edit(
+        "cube.toml",
+        "budget = \"all\"",
+        "views = 3",
+    );
     sandbox.storage.mount(&bucket, Arc::new(before.clone()));
     sandbox.build().unwrap();
     one_more_call(&sandbox);
@@ -88,7 +100,12 @@ fn failing_each_write_in_turn_leaves_the_old_version_or_the_new() {
     let store = sandbox.cube().unwrap().project.store;
     for fault in [Fault::Refused, Fault::Unacknowledged, Fault::Fatal] {
         for write in 0.. {
-            let failing = Arc::new(FailAt { inner: before.fork(), fault, writes_left: write.into(), struck: false.into() });
+            let failing = Arc::new(FailAt {
+                inner: before.fork(),
+                fault,
+                writes_left: write.into(),
+                struck: false.into(),
+            });
             sandbox.storage.mount(&bucket, failing.clone());
             let outcome = sandbox.build();
             sandbox.storage.mount(&bucket, Arc::new(failing.inner.clone()));
@@ -97,10 +114,15 @@ fn failing_each_write_in_turn_leaves_the_old_version_or_the_new() {
             let expected = if outcome.is_ok() { (2, 9) } else { (1, 8) };
             for use_views in [true, false] {
                 let calls = cube.try_rows("SELECT count(*) FROM calls", use_views).unwrap();
-                assert_eq!((cube.0.manifest.version, calls), (expected.0, vec![vec![json!(expected.1)]]), "{context}");
+                assert_eq!(
+                    (cube.0.manifest.version, calls),
+                    (expected.0, vec![vec![json!(expected.1)]]),
+                    "{context}"
+                );
             }
             // An hour on, the lease of a killed build has lapsed.
-            wait(store.collect_garbage(Default::default(), chrono::Utc::now() + chrono::TimeDelta::hours(1))).unwrap();
+            wait(store.collect_garbage(Default::default(), chrono::Utc::now() + chrono::TimeDelta::hours(1)))
+                .unwrap();
             assert_eq!(wait(store.verify()).unwrap().damaged, [], "{context}");
             if !failing.struck.load(SeqCst) {
                 assert!(write > 5, "the build wrote too little to tell anything");
@@ -117,7 +139,11 @@ fn racing_builds_and_gc_harm_no_one() {
     let cube = sandbox.cube().unwrap();
     let builds = (0..4).map(|_| {
         let cube = cube.clone();
-        async { tokio::spawn(async move { cube.build(true, &Default::default()).await.unwrap().version }).await.unwrap() }
+        async {
+            tokio::spawn(async move { cube.build(true, &Default::default()).await.unwrap().version })
+                .await
+                .unwrap()
+        }
     });
     let (store, done) = (&cube.project.store, AtomicBool::new(false));
     let collect = async {
@@ -137,7 +163,8 @@ fn a_cancelled_build_leaves_nothing() {
     let (mut sandbox, cancel) = (Sandbox::calls(), tokio_util::sync::CancellationToken::new());
     let trigger = cancel.clone();
     sandbox.options.watcher = Arc::new(move |event| {
-        if matches!(event, graphcube_scheduler::build::Event::Stage { name, .. } if name == "aggregating calls") {
+        if matches!(event, graphcube_scheduler::build::Event::Stage { name, .. } if name == "aggregating calls")
+        {
             trigger.cancel();
         }
     });

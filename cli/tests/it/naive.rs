@@ -21,7 +21,10 @@ fn measure(function: &str, column: &str, rows: &[&Row]) -> Value {
         "min" => json!(numbers[0]),
         "max" => json!(values.iter().filter_map(|value| value.as_str()).max()),
         "approx_median" => json!(numbers[(count - 1) / 2].midpoint(numbers[count / 2])),
-        "stddev" => json!((numbers.iter().map(|x| (x - sum / count as f64).powi(2)).sum::<f64>() / (count - 1) as f64).sqrt()),
+        "stddev" => json!(
+            (numbers.iter().map(|x| (x - sum / count as f64).powi(2)).sum::<f64>() / (count - 1) as f64)
+                .sqrt()
+        ),
         other => panic!("{other} has no naive form"),
     }
 }
@@ -45,19 +48,30 @@ pub fn check_every_view(graph: &RandomGraph, cube: &Opened, context: impl std::f
     let flat = graph.flat();
     for table in &cube.0.manifest.tables {
         let name = &table.spec.name;
-        let (rows, measures) = if name == "e" { (&flat, &MEASURES[..]) } else { (&graph.vertices, &[("avg", "age")][..]) };
+        let (rows, measures) =
+            if name == "e" { (&flat, &MEASURES[..]) } else { (&graph.vertices, &[("avg", "age")][..]) };
         for view in &table.views {
             let keys = view.dimensions.iter().flat_map(|dimension| match dimension.as_str() {
-                end if name == "e" && VERTEX_DIMENSIONS.contains(&end) => vec![format!("src_{end}"), format!("dst_{end}")],
+                end if name == "e" && VERTEX_DIMENSIONS.contains(&end) => {
+                    vec![format!("src_{end}"), format!("dst_{end}")]
+                }
                 own => vec![own.to_owned()],
             });
             let keys = keys.collect_vec();
             let expected = group(rows.iter().map(|row| (values(row, "", &keys), row)), measures);
             let select = keys.iter().map(|key| format!("{key}, ")).join("");
             let counts = expected.iter().map(|row| row[..=keys.len()].to_vec()).collect();
-            assert_same(cube.rows(&format!("SELECT {select} count FROM views.{}", view.name)), counts, format!("{context}: {}", view.name));
+            assert_same(
+                cube.rows(&format!("SELECT {select} count FROM views.{}", view.name)),
+                counts,
+                format!("{context}: {}", view.name),
+            );
             let calls = measures.iter().map(|(function, column)| format!("{function}({column})")).join(", ");
-            let grouping = if keys.is_empty() { "HAVING count(*) > 0".to_owned() } else { format!("GROUP BY {}", keys.join(", ")) };
+            let grouping = if keys.is_empty() {
+                "HAVING count(*) > 0".to_owned()
+            } else {
+                format!("GROUP BY {}", keys.join(", "))
+            };
             let query = format!("SELECT {select} count(*), {calls} FROM {name} {grouping}");
             assert_same(cube.rows(&query), expected, format!("{context}: {query}"));
         }
@@ -78,7 +92,9 @@ pub fn graph(graph: &RandomGraph, by: &[&str], across: &[&str], filter: Option<&
             !applies || ![&Value::Null, excluded].contains(&&row[&format!("{prefix}{column}")])
         })
     };
-    let key = |row: &Row, prefix: &str, side: usize| json!([if across.is_empty() { 0 } else { side }, values(row, prefix, sides[side])]);
+    let key = |row: &Row, prefix: &str, side: usize| {
+        json!([if across.is_empty() { 0 } else { side }, values(row, prefix, sides[side])])
+    };
     let nodes = (0..1 + across.len().min(1)).flat_map(|side| {
         let kept = graph.vertices.iter().filter(move |vertex| passes(vertex, "", Some(side)));
         kept.map(move |vertex| (vec![key(vertex, "", side)], vertex))
@@ -105,7 +121,9 @@ pub fn from_json(json: &Value) -> (Rows, Rows) {
     let key = |node: &Value| json!([usize::from(node["side"] == "target"), inner(node, "dimensions")]);
     let nodes = json["nodes"].as_array().unwrap();
     let edges = json["edges"].as_array().unwrap().iter().map(|edge| {
-        let mut ends = ["source", "target"].map(|end| key(nodes.iter().find(|node| node["id"] == edge[end]).unwrap())).to_vec();
+        let mut ends = ["source", "target"]
+            .map(|end| key(nodes.iter().find(|node| node["id"] == edge[end]).unwrap()))
+            .to_vec();
         if json["directed"] == false {
             ends.sort_by_key(Value::to_string);
         }

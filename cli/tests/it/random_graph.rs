@@ -15,8 +15,15 @@ pub type Row = Map<String, Value>;
 pub const VERTEX_DIMENSIONS: [&str; 2] = ["city", "level"];
 pub const EDGE_DIMENSIONS: [&str; 2] = ["kind", "day"];
 pub const MEASURES: [(&str, &str); 9] = [
-    ("sum", "weight"), ("avg", "weight"), ("count", "weight"), ("min", "cost"), ("sum", "cost"),
-    ("stddev", "cost"), ("max", "note"), ("approx_distinct", "note"), ("approx_median", "weight"),
+    ("sum", "weight"),
+    ("avg", "weight"),
+    ("count", "weight"),
+    ("min", "cost"),
+    ("sum", "cost"),
+    ("stddev", "cost"),
+    ("max", "note"),
+    ("approx_distinct", "note"),
+    ("approx_median", "weight"),
 ];
 
 pub struct RandomGraph {
@@ -32,21 +39,36 @@ fn row(value: Value) -> Row {
 }
 
 fn csv(columns: &[&str], rows: &[Row]) -> String {
-    let cell = |value: &Value| value.as_str().map_or_else(|| value.to_string().replace("null", ""), str::to_owned);
+    let cell =
+        |value: &Value| value.as_str().map_or_else(|| value.to_string().replace("null", ""), str::to_owned);
     let lines = rows.iter().map(|row| columns.iter().map(|column| cell(&row[*column])).join(","));
     [columns.join(",")].into_iter().chain(lines).join("\n")
 }
 
 impl RandomGraph {
     pub fn new(seed: u64, vertices: u64, edges: usize) -> Self {
-        let mut graph = Self { random: StdRng::seed_from_u64(seed), directed: seed.is_multiple_of(2), vertices: Vec::new(), files: Vec::new() };
+        let mut graph = Self {
+            random: StdRng::seed_from_u64(seed),
+            directed: seed.is_multiple_of(2),
+            vertices: Vec::new(),
+            files: Vec::new(),
+        };
         for number in 0..vertices {
-            let id = [json!(number + 1), json!((number as i64 - 7) << 33), json!(format!("a long vertex id {number}"))];
-            let (city, level) = (graph.pick(json!(["Oslo", "oslo", "Zürich", "NA", null])), graph.pick(json!([1, 2, -3, null])));
+            let id = [
+                json!(number + 1),
+                json!((number as i64 - 7) << 33),
+                json!(format!("a long vertex id {number}")),
+            ];
+            let (city, level) = (
+                graph.pick(json!(["Oslo", "oslo", "Zürich", "NA", null])),
+                graph.pick(json!([1, 2, -3, null])),
+            );
             let age = graph.pick(json!([20, 33, 47, null]));
             // The first vertex settles the columns' types.
             let (level, age) = if number == 0 { (json!(1), json!(20)) } else { (level, age) };
-            graph.vertices.push(row(json!({"id": id[seed as usize % 3], "city": city, "level": level, "age": age})));
+            graph
+                .vertices
+                .push(row(json!({"id": id[seed as usize % 3], "city": city, "level": level, "age": age})));
         }
         (0..2).for_each(|file| graph.add_file(&file.to_string(), edges / 2));
         graph
@@ -115,7 +137,12 @@ impl RandomGraph {
         let flatten = |edge: &Row| {
             let mut flat = edge.clone();
             for (side, end) in [("src", "a"), ("dst", "b")] {
-                flat.extend(by_id.get(&edge[end])?.iter().map(|(name, value)| (format!("{side}_{name}"), value.clone())));
+                flat.extend(
+                    by_id
+                        .get(&edge[end])?
+                        .iter()
+                        .map(|(name, value)| (format!("{side}_{name}"), value.clone())),
+                );
             }
             Some(flat)
         };

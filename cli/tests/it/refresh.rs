@@ -25,7 +25,9 @@ fn random_histories_end_as_a_full_build_would() {
                     graph.vertices[1]["city"] = json!(format!("city {step}"));
                     graph.write_vertices(&sandbox);
                 }
-                1 if graph.files.len() > 2 => std::fs::remove_file(sandbox.path(&graph.files.remove(0).0)).unwrap(),
+                1 if graph.files.len() > 2 => {
+                    std::fs::remove_file(sandbox.path(&graph.files.remove(0).0)).unwrap()
+                }
                 2 => {
                     graph.directed = !graph.directed;
                     graph.write_spec(&sandbox, budget);
@@ -38,7 +40,11 @@ fn random_histories_end_as_a_full_build_would() {
             }
             let summary = sandbox.build().unwrap();
             if change > 3 {
-                assert_eq!((summary.mode, summary.edges_read), (Mode::Incremental, 20), "seed {seed}, step {step}");
+                assert_eq!(
+                    (summary.mode, summary.edges_read),
+                    (Mode::Incremental, 20),
+                    "seed {seed}, step {step}"
+                );
             }
             assert_eq!(summary.edges, graph.flat().len() as u64);
             check_every_view(&graph, &sandbox.open(), format!("seed {seed}, step {step}, change {change}"));
@@ -56,7 +62,10 @@ fn added_rows_may_bring_the_first_null_and_the_first_huge_sum() {
     sandbox.write("calls/2.csv", [CALLS_HEADER, huge, huge, "20,10,voice,2025-01-10,\n"].concat());
     assert_eq!(sandbox.build().unwrap().mode, Mode::Incremental);
     let cube = sandbox.open();
-    assert_eq!(cube.rows("SELECT count(*), count(minutes), avg(minutes) FROM calls"), [[json!(4), json!(3), json!(6e18)]]);
+    assert_eq!(
+        cube.rows("SELECT count(*), count(minutes), avg(minutes) FROM calls"),
+        [[json!(4), json!(3), json!(6e18)]]
+    );
     assert_mentions(cube.try_rows("SELECT sum(minutes) FROM calls", true).unwrap_err(), &["overflows"]);
     let edges = cube.graph(json!({"by": ["team"], "across": ["team"]}), true)["edges"].clone();
     assert_eq!(edges[0]["measures"]["count"], 6);
@@ -85,10 +94,16 @@ fn a_replaced_parquet_source_fails_only_the_queries_that_need_it() {
     let sandbox = Sandbox::empty();
     let write = |ids: Vec<i64>| {
         let ids = std::sync::Arc::new(arrow::array::Int64Array::from(ids));
-        sandbox.write_parquet("v.parquet", &arrow::array::RecordBatch::try_from_iter([("id", ids as _)]).unwrap())
+        sandbox.write_parquet(
+            "v.parquet",
+            &arrow::array::RecordBatch::try_from_iter([("id", ids as _)]).unwrap(),
+        )
     };
-    let cube: Opened = write(vec![1, 2]).write("cube.toml", "vertices.v = { source = 'v.parquet', id = 'id' }").open();
+    let cube: Opened =
+        write(vec![1, 2]).write("cube.toml", "vertices.v = { source = 'v.parquet', id = 'id' }").open();
     write(vec![1, 2, 3]);
     assert_eq!(cube.rows("SELECT count(*) FROM v"), [[json!(2)]]);
-    assert!(matches!(cube.try_rows("SELECT id FROM v", true), Err(Error::SourceChanged(file)) if file.ends_with("v.parquet")));
+    assert!(
+        matches!(cube.try_rows("SELECT id FROM v", true), Err(Error::SourceChanged(file)) if file.ends_with("v.parquet"))
+    );
 }

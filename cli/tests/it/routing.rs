@@ -9,24 +9,75 @@ use crate::random_graph::RandomGraph;
 use crate::sandbox::assert_same;
 
 const KEYS: &[&str] = &[
-    "kind", "day", "src_city", "dst_city", "src_level", "dst_level", "upper(src_city)", "src_level + dst_level",
-    "date_trunc('month', day)", "src_city = dst_city", "coalesce(kind, 'none')", "CASE WHEN dst_level > 1 THEN kind END",
+    "kind",
+    "day",
+    "src_city",
+    "dst_city",
+    "src_level",
+    "dst_level",
+    "upper(src_city)",
+    "src_level + dst_level",
+    "date_trunc('month', day)",
+    "src_city = dst_city",
+    "coalesce(kind, 'none')",
+    "CASE WHEN dst_level > 1 THEN kind END",
 ];
 const CALLS: &[&str] = &[
-    "count(*)", "count(1)", "count(weight)", "sum(weight)", "avg(weight)", "min(cost)", "sum(cost)", "avg(cost)",
-    "stddev(cost)", "var_pop(cost)", "max(note)", "approx_distinct(note)", "approx_median(weight)", "count(kind)",
-    "count(DISTINCT kind)", "sum(src_level)", "avg(dst_level)", "sum(DISTINCT dst_level)", "avg(DISTINCT src_level)",
-    "min(day)", "max(src_city)", "stddev(src_level)", "count(*) FILTER (WHERE kind = 'x')", "sum(1)", "count(a)",
-    "sum(CASE WHEN kind = 'y' THEN weight ELSE 0 END)", "avg(CASE WHEN src_level = 1 THEN weight END)",
-    "sum(weight) / count(*)", "avg(cost) FILTER (WHERE dst_city IS NULL)", "bool_or(kind = 'x')", "count(NULL)",
+    "count(*)",
+    "count(1)",
+    "count(weight)",
+    "sum(weight)",
+    "avg(weight)",
+    "min(cost)",
+    "sum(cost)",
+    "avg(cost)",
+    "stddev(cost)",
+    "var_pop(cost)",
+    "max(note)",
+    "approx_distinct(note)",
+    "approx_median(weight)",
+    "count(kind)",
+    "count(DISTINCT kind)",
+    "sum(src_level)",
+    "avg(dst_level)",
+    "sum(DISTINCT dst_level)",
+    "avg(DISTINCT src_level)",
+    "min(day)",
+    "max(src_city)",
+    "stddev(src_level)",
+    "count(*) FILTER (WHERE kind = 'x')",
+    "sum(1)",
+    "count(a)",
+    "sum(CASE WHEN kind = 'y' THEN weight ELSE 0 END)",
+    "avg(CASE WHEN src_level = 1 THEN weight END)",
+    "sum(weight) / count(*)",
+    "avg(cost) FILTER (WHERE dst_city IS NULL)",
+    "bool_or(kind = 'x')",
+    "count(NULL)",
 ];
 const FILTERS: &[&str] = &[
-    "kind = 'x'", "kind <> 'y'", "kind IS NULL", "kind = 'none such'", "day BETWEEN '2024-01-15' AND '2024-02-15'",
-    "src_city IN ('Oslo', 'NA')", "NOT (dst_level > 1)", "src_level < dst_level OR kind IS NULL", "dst_city LIKE 'O%'",
-    "src_level = (SELECT max(level) FROM v)", "dst_city IN (SELECT city FROM v WHERE age > 30)", "false",
+    "kind = 'x'",
+    "kind <> 'y'",
+    "kind IS NULL",
+    "kind = 'none such'",
+    "day BETWEEN '2024-01-15' AND '2024-02-15'",
+    "src_city IN ('Oslo', 'NA')",
+    "NOT (dst_level > 1)",
+    "src_level < dst_level OR kind IS NULL",
+    "dst_city LIKE 'O%'",
+    "src_level = (SELECT max(level) FROM v)",
+    "dst_city IN (SELECT city FROM v WHERE age > 30)",
+    "false",
 ];
 /// What no view can answer.
-const BASE_CALLS: &[&str] = &["avg(DISTINCT weight)", "count(DISTINCT note)", "median(cost)", "max(weight)", "avg(src_age)", "sum(weight * src_level)"];
+const BASE_CALLS: &[&str] = &[
+    "avg(DISTINCT weight)",
+    "count(DISTINCT note)",
+    "median(cost)",
+    "max(weight)",
+    "avg(src_age)",
+    "sum(weight * src_level)",
+];
 const BASE_FILTERS: &[&str] = &["weight > 1", "dst_age < 40", "a <> b", "note IS NULL OR kind = 'x'"];
 const SOURCES: &[&str] = &[
     "e",
@@ -46,15 +97,18 @@ fn some(random: &mut StdRng, among: &[&'static str], fewest: usize, most: usize)
 
 /// A query, and whether a full cube must answer it.
 fn query(random: &mut StdRng) -> (String, bool) {
-    let (keys, mut calls, mut filters) = (some(random, KEYS, 0, 3), some(random, CALLS, 1, 3), some(random, FILTERS, 0, 2));
+    let (keys, mut calls, mut filters) =
+        (some(random, KEYS, 0, 3), some(random, CALLS, 1, 3), some(random, FILTERS, 0, 2));
     match random.random_range(0..10) {
         0 => calls.extend(BASE_CALLS.choose(random)),
         1 => filters.extend(BASE_FILTERS.choose(random)),
         _ => {}
     }
-    let covered = !calls.iter().any(|call| BASE_CALLS.contains(call)) && !filters.iter().any(|f| BASE_FILTERS.contains(f) || f.contains("age"));
+    let covered = !calls.iter().any(|call| BASE_CALLS.contains(call))
+        && !filters.iter().any(|f| BASE_FILTERS.contains(f) || f.contains("age"));
     let filter = filters.iter().chain(&["true"]).map(|filter| format!("({filter})")).join(" AND ");
-    let (from, listed) = (format!("FROM {} WHERE {filter}", SOURCES.choose(random).unwrap()), keys.join(", "));
+    let (from, listed) =
+        (format!("FROM {} WHERE {filter}", SOURCES.choose(random).unwrap()), keys.join(", "));
     let select = keys.iter().chain(&calls).zip(1..).map(|(item, n)| format!("{item} AS c{n}")).join(", ");
     let text = match random.random_range(0..9) {
         _ if keys.is_empty() => format!("SELECT {select} {from}"),
@@ -63,7 +117,9 @@ fn query(random: &mut StdRng) -> (String, bool) {
         2 => format!("SELECT {select} {from} GROUP BY GROUPING SETS (({listed}), ({}), ())", keys[0]),
         3 => format!("SELECT {select} {from} GROUP BY {listed} HAVING count(*) > 3"),
         4 => format!("SELECT DISTINCT {listed} {from}"),
-        5 => format!("WITH cells AS (SELECT {select} {from} GROUP BY {listed}) SELECT c1, count(*) FROM cells GROUP BY 1"),
+        5 => format!(
+            "WITH cells AS (SELECT {select} {from} GROUP BY {listed}) SELECT c1, count(*) FROM cells GROUP BY 1"
+        ),
         _ => format!("SELECT {select} {from} GROUP BY {listed}"),
     };
     (text, covered)
@@ -71,7 +127,8 @@ fn query(random: &mut StdRng) -> (String, bool) {
 
 #[test]
 fn routed_answers_equal_those_of_the_base_tables() {
-    let budgets = ["budget = 'all'", "views = 2", "budget = '12KB'", "budget = 'all'", "views = 7", "budget = '40KB'"];
+    let budgets =
+        ["budget = 'all'", "views = 2", "budget = '12KB'", "budget = 'all'", "views = 7", "budget = '40KB'"];
     let seeds = std::env::var("GRAPHCUBE_TEST_SEEDS").map_or(6, |seeds| seeds.parse().unwrap());
     for (seed, budget) in (0..seeds).zip(budgets.into_iter().cycle()) {
         let mut graph = RandomGraph::new(seed, 15, 200);
@@ -80,7 +137,10 @@ fn routed_answers_equal_those_of_the_base_tables() {
             let (query, covered) = query(&mut graph.random);
             let base = cube.try_rows(&query, false).unwrap_or_else(|error| panic!("{query}: {error}"));
             assert_same(cube.rows(&query), base, format!("seed {seed}: {query}"));
-            assert!(!covered || !budget.contains("all") || cube.route(&query) == "cuboid", "not routed: {query}");
+            assert!(
+                !covered || !budget.contains("all") || cube.route(&query) == "cuboid",
+                "not routed: {query}"
+            );
         }
     }
 }

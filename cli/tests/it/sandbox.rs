@@ -16,6 +16,7 @@ use graphcube_store::Result;
 use graphcube_store::storage::Storage;
 use itertools::Itertools;
 use serde_json::Value;
+use tempfile::TempDir;
 
 pub type Rows = Vec<Vec<Value>>;
 
@@ -37,7 +38,8 @@ measures = ["avg(minutes)", "max(minutes)", "stddev(minutes)", "approx_distinct(
 budget = "all"
 "#;
 /// With NULLs, a person who has no calls, a self-loop and parallel edges.
-pub const PEOPLE: &str = "id,team,city,age\n10,ops,Oslo,31\n20,ops,Lyon,45\n30,lab,Oslo,\n40,,NA,28\n50,art,Lyon,52\n";
+pub const PEOPLE: &str =
+    "id,team,city,age\n10,ops,Oslo,31\n20,ops,Lyon,45\n30,lab,Oslo,\n40,,NA,28\n50,art,Lyon,52\n";
 pub const CALLS_HEADER: &str = "caller,callee,kind,day,minutes\n";
 pub const CALLS: &str = "10,20,voice,2025-01-10,4\n10,20,voice,2025-01-10,4\n20,10,video,2025-01-20,30\n\
     30,30,voice,2025-02-01,9\n40,10,,2025-02-01,\n20,30,voice,2025-02-15,1\n30,40,video,2025-01-20,60\n\
@@ -48,7 +50,9 @@ pub fn wait<T: Send>(work: impl Future<Output = T> + Send) -> T {
     static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| runtime("test", 4).unwrap());
     let work = Box::pin(work);
     std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, || RUNTIME.block_on(work));
+        let thread = std::thread::Builder::new()
+            .stack_size(STACK_BYTES)
+            .spawn_scoped(scope, || RUNTIME.block_on(work));
         thread.unwrap().join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })
 }
@@ -63,7 +67,7 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
 }
 
 pub struct Sandbox {
-    folder: tempfile::TempDir,
+    folder: Arc<TempDir>,
     pub storage: Storage,
     pub options: Options,
 }
@@ -71,12 +75,15 @@ pub struct Sandbox {
 impl Sandbox {
     pub fn empty() -> Self {
         let options = Options { resources: Resources { threads: 3, memory: 1 << 30 }, ..Options::default() };
-        Self { folder: tempfile::tempdir().unwrap(), storage: Storage::default(), options }
+        Self { folder: tempfile::tempdir().unwrap().into(), storage: Storage::default(), options }
     }
 
     pub fn calls() -> Self {
         let sandbox = Self::empty();
-        sandbox.write("cube.toml", SPEC).write("people.csv", PEOPLE).write("calls/1.csv", [CALLS_HEADER, CALLS].concat());
+        sandbox
+            .write("cube.toml", SPEC)
+            .write("people.csv", PEOPLE)
+            .write("calls/1.csv", [CALLS_HEADER, CALLS].concat());
         sandbox
     }
 
@@ -89,14 +96,22 @@ impl Sandbox {
         let (path, draft) = (self.path(name), self.path(".draft"));
         std::fs::create_dir_all(path.parent().unwrap()).unwrap();
         std::fs::write(&draft, content).unwrap();
-        std::fs::File::options().write(true).open(&draft).unwrap().set_modified(std::time::SystemTime::now()).unwrap();
+        std::fs::File::options()
+            .write(true)
+            .open(&draft)
+            .unwrap()
+            .set_modified(std::time::SystemTime::now())
+            .unwrap();
         std::fs::rename(draft, path).unwrap();
         self
     }
 
     pub fn write_parquet(&self, name: &str, rows: &arrow::array::RecordBatch) -> &Self {
-        let properties = parquet::file::properties::WriterProperties::builder().set_max_row_group_row_count(Some(4096));
-        let mut writer = parquet::arrow::ArrowWriter::try_new(Vec::new(), rows.schema(), Some(properties.build())).unwrap();
+        let properties =
+            parquet::file::properties::WriterProperties::builder().set_max_row_group_row_count(Some(4096));
+        let mut writer =
+            parquet::arrow::ArrowWriter::try_new(Vec::new(), rows.schema(), Some(properties.build()))
+                .unwrap();
         writer.write(rows).unwrap();
         self.write(name, writer.into_inner().unwrap())
     }
@@ -116,12 +131,19 @@ impl Sandbox {
     }
 
     pub fn open(&self) -> Opened {
-        Opened(wait(async { self.cube()?.reader(None, &Default::default()).await }).unwrap())
+        Opened(
+            wait(async { self.cube()?.reader(None, &Default::default()).await }).unwrap(),
+            self.folder.clone(),
+        )
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_graphcube"));
-        command.args(arguments).current_dir(self.folder.path()).env_remove("GRAPHCUBE_TOKEN").stdin(Stdio::null());
+        command
+            .args(arguments)
+            .current_dir(self.folder.path())
+            .env_remove("GRAPHCUBE_TOKEN")
+            .stdin(Stdio::null());
         command
     }
 
@@ -153,7 +175,8 @@ pub struct Process {
 
 impl Process {
     pub fn start(mut command: Command, log: &Path) -> Self {
-        let child = command.stdout(Stdio::null()).stderr(std::fs::File::create(log).unwrap()).spawn().unwrap();
+        let child =
+            command.stdout(Stdio::null()).stderr(std::fs::File::create(log).unwrap()).spawn().unwrap();
         Self { child, log: log.to_owned() }
     }
 
@@ -163,7 +186,12 @@ impl Process {
 
     /// The first line of its log that has this message.
     pub fn logged(&self, message: &str) -> Value {
-        let find = || self.log().lines().filter_map(|line| serde_json::from_str::<Value>(line).ok()).find(|line| line["message"] == message);
+        let find = || {
+            self.log()
+                .lines()
+                .filter_map(|line| serde_json::from_str::<Value>(line).ok())
+                .find(|line| line["message"] == message)
+        };
         eventually(message, || {
             assert!(!self.log().contains("error: "), "{}", self.log());
             find().is_some()
@@ -178,7 +206,7 @@ impl Drop for Process {
     }
 }
 
-pub struct Opened(pub Arc<Reader>);
+pub struct Opened(pub Arc<Reader>, #[expect(dead_code, reason = "it keeps the files")] Arc<TempDir>);
 
 impl Opened {
     pub fn try_rows(&self, query: &str, use_views: bool) -> Result<Rows> {
@@ -205,22 +233,33 @@ impl Opened {
 
     pub fn graph(&self, request: Value, use_views: bool) -> Value {
         let graph = wait(self.0.graph(&serde_json::from_value(request.clone()).unwrap(), use_views));
-        serde_json::from_slice(&graph.unwrap_or_else(|error| panic!("{request}: {error}")).to_json().unwrap()).unwrap()
+        serde_json::from_slice(&graph.unwrap_or_else(|error| panic!("{request}: {error}")).to_json().unwrap())
+            .unwrap()
     }
 }
 
 /// Equal in any order, with floats equal to nine digits.
 #[track_caller]
 pub fn assert_same(mut found: Rows, mut expected: Rows, context: impl std::fmt::Display) {
-    let rough = |value: &Value| value.as_f64().map_or_else(|| value.to_string(), |number| format!("{:.5e}", number + 1.23e-7));
+    let rough = |value: &Value| {
+        value.as_f64().map_or_else(|| value.to_string(), |number| format!("{:.5e}", number + 1.23e-7))
+    };
     let close = |(a, b): (&Value, &Value)| match (a.as_f64(), b.as_f64()) {
         (Some(x), Some(y)) if a.is_f64() || b.is_f64() => (x - y).abs() <= 1e-9 * x.abs().max(1.0),
         _ => a == b,
     };
     for rows in [&mut found, &mut expected] {
-        rows.sort_by_cached_key(|row| (row.iter().map(rough).collect_vec(), row.iter().map(Value::as_i64).collect_vec()));
+        rows.sort_by_cached_key(|row| {
+            (row.iter().map(rough).collect_vec(), row.iter().map(Value::as_i64).collect_vec())
+        });
     }
-    assert_eq!(found.len(), expected.len(), "{context}\nfound {:?}\nexpected {:?}", found.iter().take(9).format(" "), expected.iter().take(9).format(" "));
+    assert_eq!(
+        found.len(),
+        expected.len(),
+        "{context}\nfound {:?}\nexpected {:?}",
+        found.iter().take(9).format(" "),
+        expected.iter().take(9).format(" ")
+    );
     for (a, b) in found.iter().zip(&expected) {
         assert!(a.len() == b.len() && a.iter().zip(b).all(close), "{context}\nfound {a:?}\nexpected {b:?}");
     }

@@ -11,17 +11,26 @@ use crate::sandbox::{Opened, Sandbox, assert_mentions};
 pub fn replay(cube: &Opened) {
     let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/scripts");
     let shown = |value: &Value| match value {
-        Value::Number(number) if number.is_f64() => ((number.as_f64().unwrap() * 1000.0).round() / 1000.0).to_string(),
+        Value::Number(number) if number.is_f64() => {
+            ((number.as_f64().unwrap() * 1000.0).round() / 1000.0).to_string()
+        }
         other => other.as_str().map_or_else(|| other.to_string(), str::to_owned),
     };
     for file in std::fs::read_dir(folder).unwrap() {
         for record in std::fs::read_to_string(file.unwrap().path()).unwrap().split("\n\n") {
             let record = record.lines().filter(|line| !line.starts_with('#')).join("\n");
-            let ((kind, query), expected) = record.split_once("\n----").map(|(head, rows)| (head.split_once('\n').unwrap(), rows.trim())).unwrap();
+            let ((kind, query), expected) = record
+                .split_once("\n----")
+                .map(|(head, rows)| (head.split_once('\n').unwrap(), rows.trim()))
+                .unwrap();
             for use_views in [true, false] {
                 match (kind.strip_prefix("query "), cube.try_rows(query, use_views)) {
                     (Some(route), Ok(rows)) => {
-                        assert_eq!(rows.iter().map(|row| row.iter().map(shown).join(" ")).join("\n"), expected, "{query}");
+                        assert_eq!(
+                            rows.iter().map(|row| row.iter().map(shown).join(" ")).join("\n"),
+                            expected,
+                            "{query}"
+                        );
                         assert_eq!(cube.route(query), route, "{query}");
                     }
                     (None, Err(error)) if error.is_users() => assert_mentions(error, &[expected]),

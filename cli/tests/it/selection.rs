@@ -16,8 +16,15 @@ fn the_budget_holds_on_real_bytes() {
         graph.write_spec(&sandbox, &format!("budget = '{kilobytes}KB'"));
         sandbox.build().unwrap();
         let views = wait(sandbox.cube().unwrap().status()).unwrap().views;
-        let bytes: u64 = views.iter().flat_map(|view| &view.files).map(|file| std::fs::metadata(file).unwrap().len()).sum();
-        assert!(bytes <= kilobytes << 10 && (bytes > before || kilobytes == 0), "{bytes} bytes within {kilobytes} KB");
+        let bytes: u64 = views
+            .iter()
+            .flat_map(|view| &view.files)
+            .map(|file| std::fs::metadata(file).unwrap().len())
+            .sum();
+        assert!(
+            bytes <= kilobytes << 10 && (bytes > before || kilobytes == 0),
+            "{bytes} bytes within {kilobytes} KB"
+        );
         before = bytes;
     }
 }
@@ -25,17 +32,24 @@ fn the_budget_holds_on_real_bytes() {
 #[test]
 fn the_workload_file_and_the_query_log_steer_the_choice() {
     let graph = RandomGraph::new(2, 200, 6000);
-    let sandbox = graph.sandbox("budget = '90KB'");
+    // Room for the view of that query, and little else.
+    let sized = "SELECT bytes FROM graphcube.views WHERE name = 'e_by_city_level_kind'";
+    let bytes = graph.sandbox("budget = 'all'").open().rows(sized)[0][0].as_u64().unwrap();
+    let budget = format!("budget = {}", bytes * 5 / 4);
+    let sandbox = graph.sandbox(&budget);
     let cube = sandbox.open();
     assert_eq!(cube.route(FINE), "base");
     (0..5).for_each(|_| drop(cube.rows(FINE)));
-    assert_eq!(cube.rows("SELECT dimensions, queries FROM graphcube.queries"), [[json!("city,level,kind"), json!(5)]]);
+    assert_eq!(
+        cube.rows("SELECT dimensions, queries FROM graphcube.queries"),
+        [[json!("city,level,kind"), json!(5)]]
+    );
     wait(cube.0.close());
     assert_ne!(sandbox.build().unwrap().mode, Mode::Unchanged);
     assert_eq!(sandbox.open().route(FINE), "cuboid");
     assert_eq!(sandbox.build().unwrap().mode, Mode::Unchanged);
 
-    let sandbox = graph.sandbox("budget = '90KB'\nworkload = 'asked.sql'");
+    let sandbox = graph.sandbox(&format!("{budget}\nworkload = 'asked.sql'"));
     assert_eq!(sandbox.write("asked.sql", format!("SELECT nonsense;\n{FINE};")).open().route(FINE), "cuboid");
 }
 
@@ -43,8 +57,16 @@ fn the_workload_file_and_the_query_log_steer_the_choice() {
 fn advice_is_in_greedy_order_and_stores_nothing() {
     let sandbox = RandomGraph::new(3, 50, 1000).sandbox("budget = '40KB'");
     let advice = wait(sandbox.cube().unwrap().advise()).unwrap();
-    assert!(advice.views.len() > 2 && advice.views.is_sorted_by(|a, b| a.benefit / a.bytes as f64 >= b.benefit / b.bytes as f64 * 0.99));
-    assert!(advice.curve.is_sorted_by(|a, b| a.cost >= b.cost) && advice.curve[0].cost <= advice.cost_without_views);
+    assert!(
+        advice.views.len() > 2
+            && advice
+                .views
+                .is_sorted_by(|a, b| a.benefit / a.bytes as f64 >= b.benefit / b.bytes as f64 * 0.99)
+    );
+    assert!(
+        advice.curve.is_sorted_by(|a, b| a.cost >= b.cost)
+            && advice.curve[0].cost <= advice.cost_without_views
+    );
     assert_eq!(wait(sandbox.cube().unwrap().status()).unwrap().version, None);
 }
 

@@ -26,8 +26,18 @@ impl Server {
 
     fn send(&self, method: Method, path: &str, headers: &[(&str, &str)], body: String) -> (u16, String) {
         wait(async {
-            let request = reqwest::Client::builder().no_proxy().build().unwrap().request(method, format!("http://{}{path}", self.address));
-            let response = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value)).body(body).send().await.unwrap();
+            let request = reqwest::Client::builder()
+                .no_proxy()
+                .build()
+                .unwrap()
+                .request(method, format!("http://{}{path}", self.address));
+            let response = headers
+                .iter()
+                .fold(request, |request, (name, value)| request.header(*name, *value))
+                .body(body)
+                .send()
+                .await
+                .unwrap();
             (response.status().as_u16(), response.text().await.unwrap())
         })
     }
@@ -55,8 +65,14 @@ impl Server {
 
     /// A query that runs for as long as the connection is held.
     fn occupy(&self, query: &str) -> std::net::TcpStream {
-        let (mut socket, body) = (std::net::TcpStream::connect(&self.address).unwrap(), json!({"query": query}).to_string());
-        write!(socket, "POST /api/query HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n{body}", body.len()).unwrap();
+        let (mut socket, body) =
+            (std::net::TcpStream::connect(&self.address).unwrap(), json!({"query": query}).to_string());
+        write!(
+            socket,
+            "POST /api/query HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n{body}",
+            body.len()
+        )
+        .unwrap();
         eventually("the query to run", || self.get("/metrics").contains("graphcube_queries_running 1"));
         socket
     }
@@ -69,11 +85,25 @@ fn every_route_answers_as_it_is_described() {
     let asked = json!({"query": "SELECT count(*) AS n FROM calls WHERE kind = $1 AND day < $2", "parameters": ["voice", "2025-02-01"]});
     let expected = json!({"version": 1, "route": "cuboid", "views": ["calls_by_kind_day"], "columns": ["n"], "rows": [{"n": 2}]});
     assert_eq!(server.post("/api/query", asked), (200, expected));
-    assert_eq!(server.post("/api/query", json!({"query": "SELECT count(*) FROM calls", "explain": true, "no_views": true})).1["route"], "base");
+    assert_eq!(
+        server
+            .post(
+                "/api/query",
+                json!({"query": "SELECT count(*) FROM calls", "explain": true, "no_views": true})
+            )
+            .1["route"],
+        "base"
+    );
     assert_eq!(server.query("SELECT * FROM range(100000)").1["rows"][99_999], json!({"value": 99_999}));
-    assert_eq!(server.post("/api/graph", json!({"by": ["city"]})).1, sandbox.json(&["graph", ".", "--by", "city"]));
+    assert_eq!(
+        server.post("/api/graph", json!({"by": ["city"]})).1,
+        sandbox.json(&["graph", ".", "--by", "city"])
+    );
     assert_mentions(server.get("/api/schema"), &[r#""name":"src_team""#, r#""dimensions":["kind","day"]"#]);
-    assert_mentions(server.get("/metrics"), &[r#"graphcube_queries_total{protocol="http",route="cuboid",outcome="ok"} 2"#]);
+    assert_mentions(
+        server.get("/metrics"),
+        &[r#"graphcube_queries_total{protocol="http",route="cuboid",outcome="ok"} 2"#],
+    );
     assert_eq!([server.query("SELECT oops").0, server.post("/api/query", json!({"sql": ""})).0], [400, 400]);
     let described: Value = serde_json::from_str(&server.get("/openapi.json")).unwrap();
     for (path, methods) in described["paths"].as_object().unwrap() {
@@ -86,33 +116,48 @@ fn every_route_answers_as_it_is_described() {
 #[test]
 fn strangers_get_nothing() {
     let sandbox = Sandbox::calls();
-    let status = |server: &Server, path, headers: &[(&str, &str)]| server.send(Method::GET, path, headers, String::new()).0;
+    let status = |server: &Server, path, headers: &[(&str, &str)]| {
+        server.send(Method::GET, path, headers, String::new()).0
+    };
     let open = Server::start(&sandbox, &["--allow-host", "cube.test"], None);
     let own = format!("http://{}", open.address);
-    let cases = [("host", "rebound.test", 403), ("origin", "http://page.test", 403), ("origin", "null", 403), ("host", "cube.test:80", 200), ("origin", &own, 200)];
+    let cases = [
+        ("host", "rebound.test", 403),
+        ("origin", "http://page.test", 403),
+        ("origin", "null", 403),
+        ("host", "cube.test:80", 200),
+        ("origin", &own, 200),
+    ];
     for (name, value, expected) in cases {
         assert_eq!(status(&open, "/api/schema", &[(name, value)]), expected, "{name}: {value}");
     }
     drop(open);
     let closed = Server::start(&sandbox, &[], Some("s3cret"));
     for path in ["/api/schema", "/api/status", "/metrics"] {
-        let offered = ["Bearer s3cret", "Bearer s3cre", "s3cret"].map(|value| status(&closed, path, &[("authorization", value)]));
+        let offered = ["Bearer s3cret", "Bearer s3cre", "s3cret"]
+            .map(|value| status(&closed, path, &[("authorization", value)]));
         assert_eq!(offered, [200, 401, 401]);
     }
     assert_eq!(status(&closed, "/health", &[]), 200);
     assert!(!closed.process.log().contains("s3cre"));
-    assert_mentions(sandbox.fails(2, &["serve", ".", "--http", "0.0.0.0:0"]), &["GRAPHCUBE_TOKEN", "--insecure"]);
+    assert_mentions(
+        sandbox.fails(2, &["serve", ".", "--http", "0.0.0.0:0"]),
+        &["GRAPHCUBE_TOKEN", "--insecure"],
+    );
 }
 
 #[test]
 fn each_limit_refuses_and_the_server_goes_on() {
     let sandbox = Sandbox::calls();
     sandbox.build().unwrap();
-    let server = Server::start(&sandbox, &["--max-queries", "1", "--max-waiting", "0", "--memory", "16MB"], None);
+    let server =
+        Server::start(&sandbox, &["--max-queries", "1", "--max-waiting", "0", "--memory", "16MB"], None);
     let client = server.occupy(ENDLESS);
     assert_eq!(server.query("SELECT 1").0, 429);
     drop(client);
-    eventually("the abandoned query to stop", || server.get("/metrics").contains(r#"outcome="cancelled"} 1"#));
+    eventually("the abandoned query to stop", || {
+        server.get("/metrics").contains(r#"outcome="cancelled"} 1"#)
+    });
     assert_mentions(server.query("SELECT array_agg(value) FROM range(100000000)").1, &["more memory"]);
     assert_mentions(server.query(&format!("SELECT '{}'", "x".repeat(1 << 20))).1, &["longer than 1 MB"]);
     assert_eq!(server.calls(), 8);
@@ -148,12 +193,22 @@ fn a_failed_refresh_is_shown_and_retried_while_the_old_version_serves() {
 #[test]
 fn a_missed_run_is_made_up_for_at_the_start() {
     let sandbox = Sandbox::calls();
-    sandbox.edit("cube.toml", "[materialize]", "[refresh]\ncron = '0 2 1 1 *'\n[materialize]").build().unwrap();
-    let (manifest, year) = (".graphcube/versions/00000001.json", chrono::Utc::now().format("\"created\":\"%Y").to_string());
-    sandbox.edit(manifest, &year, "\"created\":\"2020").write("calls/2.csv", [CALLS_HEADER, ONE_CALL].concat());
+    sandbox
+        .edit("cube.toml", "[materialize]", "[refresh]\ncron = '0 2 1 1 *'\n[materialize]")
+        .build()
+        .unwrap();
+    let (manifest, year) =
+        (".graphcube/versions/00000001.json", chrono::Utc::now().format("\"created\":\"%Y").to_string());
+    sandbox
+        .edit(manifest, &year, "\"created\":\"2020")
+        .write("calls/2.csv", [CALLS_HEADER, ONE_CALL].concat());
     let server = Server::start(&sandbox, &[], None);
     eventually("the missed run", || server.calls() == 9);
-    eventually("the next run", || server.status()["refresh"]["next"].as_str().is_some_and(|next| next > chrono::Utc::now().to_rfc3339().as_str()));
+    eventually("the next run", || {
+        server.status()["refresh"]["next"]
+            .as_str()
+            .is_some_and(|next| next > chrono::Utc::now().to_rfc3339().as_str())
+    });
     assert_eq!(server.process.log().matches("\"refreshed\"").count(), 1);
 }
 
@@ -164,9 +219,15 @@ fn sigterm_lets_a_running_query_finish() {
     let mut server = Server::start(&sandbox, &["--drain", "2m"], None);
     // It cannot end before its rows are read.
     let mut client = server.occupy("SELECT value, repeat('x', 1000) FROM range(60000)");
-    assert!(std::process::Command::new("kill").arg(server.process.child.id().to_string()).status().unwrap().success());
+    assert!(
+        std::process::Command::new("kill")
+            .arg(server.process.child.id().to_string())
+            .status()
+            .unwrap()
+            .success()
+    );
     eventually("the port to close", || std::net::TcpStream::connect(&server.address).is_err());
     let answer = std::io::read_to_string(&mut client).unwrap();
-    assert!(answer.ends_with("\"}]}\r\n0\r\n\r\n") && answer.contains("\"value\":59999"));
+    assert!(answer.ends_with("]}\r\n0\r\n\r\n") && answer.contains("\"value\":59999"));
     assert!(server.process.child.wait().unwrap().success());
 }

@@ -51,15 +51,36 @@ budget = "all"
 pub fn shop() -> Sandbox {
     let sandbox = Sandbox::empty();
     let sales = |buyers: Vec<&str>, shops: Vec<&str>, country: Vec<&str>, totals: ArrayRef| {
-        let [buyers, shops, country] = [buyers, shops, country].map(|values| Arc::new(StringArray::from(values)) as ArrayRef);
-        RecordBatch::try_from_iter([("buyer", buyers), ("shop", shops), ("country", country), ("total", totals)]).unwrap()
+        let [buyers, shops, country] =
+            [buyers, shops, country].map(|values| Arc::new(StringArray::from(values)) as ArrayRef);
+        RecordBatch::try_from_iter([
+            ("buyer", buyers),
+            ("shop", shops),
+            ("country", country),
+            ("total", totals),
+        ])
+        .unwrap()
     };
     sandbox
         .write("cube.toml", SHOP)
-        .write("buyers/a.csv", "code,city,country,age,active\n007,Paris,FR,61,True\n7,Paris,US,35,True\n9,Lyon,FR,20,False\n")
+        .write(
+            "buyers/a.csv",
+            "code,city,country,age,active\n007,Paris,FR,61,True\n7,Paris,US,35,True\n9,Lyon,FR,20,False\n",
+        )
         .write("buyers/b.csv", "CODE;age;city;country;active\n7;99;Rome;IT;true\n8;40;Lyon;FR;true\n")
-        .write_parquet("sales/year=2024/p.parquet", &sales(vec!["007", "7", "9"], vec!["x", "x", "y"], vec!["FR", "FR", "US"], Arc::new(Int64Array::from(vec![1, 2, 4]))))
-        .write_parquet("sales/year=2025/p.parquet", &sales(vec!["007"], vec!["y"], vec!["US"], Arc::new(arrow::array::Int32Array::from(vec![8]))))
+        .write_parquet(
+            "sales/year=2024/p.parquet",
+            &sales(
+                vec!["007", "7", "9"],
+                vec!["x", "x", "y"],
+                vec!["FR", "FR", "US"],
+                Arc::new(Int64Array::from(vec![1, 2, 4])),
+            ),
+        )
+        .write_parquet(
+            "sales/year=2025/p.parquet",
+            &sales(vec!["007"], vec!["y"], vec!["US"], Arc::new(arrow::array::Int32Array::from(vec![8]))),
+        )
         .write("sales/_SUCCESS", "");
     sandbox
 }
@@ -67,9 +88,15 @@ pub fn shop() -> Sandbox {
 pub fn check_shop(sandbox: &Sandbox) {
     let cube = sandbox.open();
     let cases = [
-        ("SELECT code, city, decade, senior FROM buyer", json!([["007", "Paris", 60, true], ["7", "Paris", 30, false], ["8", "Lyon", 40, false]])),
+        (
+            "SELECT code, city, decade, senior FROM buyer",
+            json!([["007", "Paris", 60, true], ["7", "Paris", 30, false], ["8", "Lyon", 40, false]]),
+        ),
         ("SELECT city, count(*) FROM buyer GROUP BY 1", json!([["Paris", 2], ["Lyon", 1]])),
-        ("SELECT year, src_country, dst_country, sum(total) FROM bought GROUP BY ALL", json!([[2024, "FR", "FR", 1], [2024, "US", "FR", 2], [2025, "FR", "US", 8]])),
+        (
+            "SELECT year, src_country, dst_country, sum(total) FROM bought GROUP BY ALL",
+            json!([[2024, "FR", "FR", 1], [2024, "US", "FR", 2], [2025, "FR", "US", 8]]),
+        ),
         ("SELECT count(*) FROM bought WHERE year = 2024", json!([[2]])),
         ("SELECT a, b, src_country FROM neighbours", json!([["007", "7", "FR"]])),
     ];
@@ -78,7 +105,10 @@ pub fn check_shop(sandbox: &Sandbox) {
     }
     let graph = cube.graph(json!({"by": ["buyer.country"], "only": ["bought"]}), true);
     assert_eq!(graph["nodes"][0]["measures"], json!({"count": 2, "median_age": 50.5, "cities": 2}));
-    assert_eq!(graph["nodes"][2], json!({"id": 2, "label": "shop", "dimensions": {}, "measures": {"count": 2}}));
+    assert_eq!(
+        graph["nodes"][2],
+        json!({"id": 2, "label": "shop", "dimensions": {}, "measures": {"count": 2}})
+    );
     assert_eq!(graph["edges"][0]["measures"], json!({"count": 2, "sum_total": 9}));
     let views = &cube.0.manifest.table("Buyer").unwrap().views;
     assert_eq!(views.len(), 6, "a city is stored only with its country");
@@ -93,21 +123,45 @@ fn labels_and_edge_types_of_every_making_fit_together() {
 fn every_plain_type_can_be_a_dimension_and_a_measure() {
     use DataType::*;
     let kinds = [
-        Boolean, Int8, UInt8, Int16, UInt32, UInt64, Float32, Float64, Decimal128(9, 2), Decimal128(30, 4), Date32, Date64,
-        Timestamp(TimeUnit::Second, None), Timestamp(TimeUnit::Nanosecond, Some("Europe/Zurich".into())),
-        Time64(TimeUnit::Microsecond), Duration(TimeUnit::Millisecond), LargeUtf8, Binary, Dictionary(Int8.into(), Utf8.into()),
+        Boolean,
+        Int8,
+        UInt8,
+        Int16,
+        UInt32,
+        UInt64,
+        Float32,
+        Float64,
+        Decimal128(9, 2),
+        Decimal128(30, 4),
+        Date32,
+        Date64,
+        Timestamp(TimeUnit::Second, None),
+        Timestamp(TimeUnit::Nanosecond, Some("Europe/Zurich".into())),
+        Time64(TimeUnit::Microsecond),
+        Duration(TimeUnit::Millisecond),
+        LargeUtf8,
+        Binary,
+        Dictionary(Int8.into(), Utf8.into()),
     ];
     for kind in kinds {
         let numbers = Int64Array::from(vec![Some(3), None, Some(0), Some(3), Some(100)]);
-        let values = cast(&cast(&numbers, if kind == Binary { &Utf8 } else { &Int64 }).unwrap(), &kind).unwrap();
+        let values =
+            cast(&cast(&numbers, if kind == Binary { &Utf8 } else { &Int64 }).unwrap(), &kind).unwrap();
         let ids = Arc::new(Int64Array::from_iter_values(0..5)) as ArrayRef;
-        let calls = if kind.is_numeric() { &["min(y)", "max(y)", "sum(y)", "avg(y)", "variance(y)"][..] } else { &["min(y)", "max(y)", "approx_distinct(y)"] };
+        let calls = if kind.is_numeric() {
+            &["min(y)", "max(y)", "sum(y)", "avg(y)", "variance(y)"][..]
+        } else {
+            &["min(y)", "max(y)", "approx_distinct(y)"]
+        };
         let sandbox = Sandbox::empty();
         let cube = sandbox
             .write_parquet("v.parquet", &RecordBatch::try_from_iter([("id", ids), ("x", values.clone()), ("y", values)]).unwrap())
             .write("cube.toml", format!("vertices.v = {{ source = 'v.parquet', id = 'id', dimensions = ['x'], measures = {calls:?} }}"))
             .open();
-        for query in [format!("SELECT x, count(*), {} FROM v GROUP BY x", calls.join(", ")), format!("SELECT {} FROM v", calls.join(", "))] {
+        for query in [
+            format!("SELECT x, count(*), {} FROM v GROUP BY x", calls.join(", ")),
+            format!("SELECT {} FROM v", calls.join(", ")),
+        ] {
             assert_eq!(cube.route(&query), "cuboid", "{kind}");
             assert_same(cube.rows(&query), cube.try_rows(&query, false).unwrap(), &kind);
         }

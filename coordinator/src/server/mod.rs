@@ -86,7 +86,6 @@ pub async fn serve(
     listeners: Vec<(Protocol, TcpListener)>,
     stop: CancellationToken,
 ) -> Result<()> {
-    
     let threads = cube.options.resources.threads;
     let (queries, builds) = (Threads::start("query", threads)?, Threads::start("build", threads)?);
     let (stop, connections) = (stop.child_token(), TaskTracker::new());

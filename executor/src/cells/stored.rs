@@ -109,8 +109,8 @@ impl Recipe {
             (Fold::Moments, Some(values)) => States::Moments(each(floats(values)?.values(), kept, |value| {
                 Moments { count: 1.0, mean: *value, m2: 0.0 }
             })),
-            (Fold::Distinct, Some(values)) => States::Distinct(sketches(values, kept)?),
-            (Fold::Quantiles, Some(values)) => States::Quantiles(sketches(values, kept)?),
+            (Fold::Distinct, Some(values)) => States::Distinct(sketches(values, kept, extent)?),
+            (Fold::Quantiles, Some(values)) => States::Quantiles(sketches(values, kept, extent)?),
         })
     }
 
@@ -264,8 +264,16 @@ fn sums(values: &ArrayRef, kept: Option<&NullBuffer>, extent: &mut Extent) -> Re
     Ok(states)
 }
 
-fn sketches<const Q: bool>(values: &ArrayRef, kept: Option<&NullBuffer>) -> Result<Vec<Sketch<Q>>> {
-    Ok(each(&Sketch::<Q>::keys(values)?, kept, |key| {
+fn sketches<const Q: bool>(
+    values: &ArrayRef,
+    kept: Option<&NullBuffer>,
+    extent: &mut Extent,
+) -> Result<Vec<Sketch<Q>>> {
+    let keys = Sketch::<Q>::keys(values)?;
+    // A sketch is only as large as its column has values, and a column of few shows them all at once.
+    let seen = keys.iter().take(1024).collect::<foldhash::HashSet<_>>().len();
+    extent.largest = extent.largest.max(if seen > 512 { 16_384.0 } else { seen as f64 });
+    Ok(each(&keys, kept, |key| {
         let mut sketch = Sketch::default();
         sketch.add(*key, 1);
         sketch

@@ -210,7 +210,8 @@ mod tests {
         ];
         for values in [2, 30, 3000] {
             let column = |(kind, salt): (&DataType, u64)| {
-                let value = |row: u64| Some((mix(row * 9 + salt) % values) as i64).filter(|value| *value != 1);
+                let value =
+                    |row: u64| Some((mix(row * 9 + salt) % values) as i64).filter(|value| *value != 1);
                 let numbers: ArrayRef = Arc::new((0..4000).map(value).collect::<Int64Array>());
                 cast(&numbers, kind).unwrap()
             };

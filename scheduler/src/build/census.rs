@@ -135,6 +135,7 @@ fn state_bits(base: &BaseTable, tasks: &[Aggregated]) -> Vec<(StateKind, f64)> {
             StateKind::Count => 0.0,
             _ if kept.stored.data_type.is_floating() => 56.0,
             StateKind::Sum => (largest + 1.0).log2(),
+            StateKind::Distinct | StateKind::Quantiles if largest > 0.0 => largest.log2(),
             _ => 14.0,
         };
         (kept.state.kind, bits)

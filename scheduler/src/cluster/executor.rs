@@ -16,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::client::Client;
 use super::{HEARTBEAT, MESSAGE_BYTES, RELEASE};
+use crate::runner::LEAST_POOL;
 
 pub struct Options {
     pub scheduler: Client,
@@ -71,7 +72,7 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<()> {
         grpc_max_decoding_message_size: MESSAGE_BYTES as u32,
         grpc_max_encoding_message_size: MESSAGE_BYTES as u32,
         executor_heartbeat_interval_seconds: HEARTBEAT.as_secs(),
-        memory_pool_size: Some(resources.memory / 2),
+        memory_pool_size: Some((resources.memory / 2).max(LEAST_POOL * resources.threads as u64)),
         override_function_registry: Some(Arc::new(BallistaFunctionRegistry::from(&session(resources)?))),
         override_physical_codec: Some(Arc::new(Codec::new(Storage::default()))),
         ..ExecutorProcessConfig::default()

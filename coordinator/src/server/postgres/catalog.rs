@@ -21,6 +21,7 @@ use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
 use super::SERVER_VERSION;
+use super::reflection::simplify;
 use crate::server::service::Served;
 
 const SESSION_WORDS: [&str; 7] = [
@@ -112,15 +113,18 @@ impl Served {
             other => other.to_string(),
         };
         let text = bind(tokens, values)?.into_iter().map(|token| quoted(token.token)).join("");
-        let statement =
-            match PostgresCompatibilityParser::new().parse(&text).map(|all| all.into_iter().exactly_one()) {
-                Ok(Ok(statement)) if !reads_the_cube(&statement, snapshot) => statement,
-                Ok(_) => {
-                    return Err(ours.err().unwrap_or_else(|| Error::internal("a query was read in two ways")));
-                }
-                Err(error) => refuse!("syntax error: {error}"),
-            };
-        let mut state = state.clone();
+        let mut statement = match PostgresCompatibilityParser::new()
+            .parse(&text)
+            .map(|all| all.into_iter().exactly_one())
+        {
+            Ok(Ok(statement)) if !reads_the_cube(&statement, snapshot) => statement,
+            Ok(_) => {
+                return Err(ours.err().unwrap_or_else(|| Error::internal("a query was read in two ways")));
+            }
+            Err(error) => refuse!("syntax error: {error}"),
+        };
+        simplify(&mut statement);
+let mut state = state.clone();
         state.config_mut().options_mut().sql_parser.enable_ident_normalization = true;
         let plan = plan_statement(&state, statement).await?;
         let names = plan.schema().fields().iter().map(|field| field.name().clone()).collect();

@@ -4,6 +4,7 @@
 //! holds a whole result in memory, and does not notice a client that leaves.
 
 mod catalog;
+mod reflection;
 mod session;
 mod statement;
 mod values;
@@ -47,7 +48,7 @@ type Socket = Framed<Metered, PgWireMessageServerCodec<()>>;
 
 /// Per connection's secret key, what cancels its query.
 #[derive(Default)]
-pub(super) struct Cancels(Mutex<HashMap<(i32, SecretKey), Arc<Notify>>>);
+pub(super) struct Cancels(Mutex<HashMap<(i32, i32), Arc<Notify>>>);
 
 fn failure(code: &str, message: impl ToString) -> PgWireError {
     PgWireError::UserError(Box::new(ErrorInfo::new("ERROR".to_owned(), code.to_owned(), message.to_string())))
@@ -87,8 +88,8 @@ pub(super) async fn converse(
     let mut parts = FramedParts::new::<Out>(Metered { inner: plain.io, unread: 0 }, plain.codec);
     (parts.read_buf, parts.write_buf) = (plain.read_buf, plain.write_buf);
     let (mut socket, cancel) = (Framed::from_parts(parts), Arc::new(Notify::new()));
-    let key = (rand::random_range(1..i32::MAX), SecretKey::I32(rand::random()));
-    socket.set_pid_and_secret_key(key.0, key.1.clone());
+    let key = (rand::random_range(1..i32::MAX), rand::random());
+    socket.set_pid_and_secret_key(key.0, SecretKey::I32(key.1));
     let talk = async {
         if !tokio::time::timeout(GREETING, log_in(&service, &mut socket, refusal))
             .await
@@ -96,7 +97,7 @@ pub(super) async fn converse(
         {
             return Ok(());
         }
-        service.cancels.0.lock().insert(key.clone(), cancel.clone());
+        service.cancels.0.lock().insert(key, cancel.clone());
         answer(&service, &mut socket, &cancel, &watched).await
     };
     let outcome = talk.await;
@@ -114,12 +115,8 @@ async fn log_in(service: &Service, socket: &mut Socket, refusal: Option<Error>) 
     let startup = match socket.next().await.transpose()? {
         Some(In::Startup(startup)) => startup,
         Some(In::CancelRequest(request)) => {
-            service
-                .cancels
-                .0
-                .lock()
-                .get(&(request.pid, request.secret_key))
-                .inspect(|cancel| cancel.notify_waiters());
+            let key = (request.pid, request.secret_key.as_i32().unwrap_or(0));
+service.cancels.0.lock().get(&key).inspect(|cancel| cancel.notify_waiters());
             return Ok(false);
         }
         _ => return Ok(false),

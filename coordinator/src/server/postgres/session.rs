@@ -32,7 +32,7 @@ const MOST_STATEMENTS: usize = 1000;
 const MOST_PORTALS: usize = 32;
 const MOST_SETTINGS: usize = 100;
 /// Setting these changes nothing, so they keep saying what is true.
-const FIXED: [(&str, &str); 13] = [
+pub(super) const FIXED: [(&str, &str); 13] = [
     ("server_version", SERVER_VERSION),
     ("server_version_num", "160006"),
     ("server_encoding", "UTF8"),
