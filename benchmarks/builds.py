@@ -48,7 +48,7 @@ def beside_duckdb(graphs: Graphs) -> None:
 
 def within_memory(graphs: Graphs) -> None:
     """builds under --memory"""
-    for name, memory in (("sparse", "512MB"), ("sparse", "256MB"), ("dense", "512MB"), ("dense", "128MB")):
+    for name, memory in (("sparse", "512MB"), ("sparse", "256MB"), ("dense", "512MB"), ("dense", "256MB")):
         with scratch() as folder:
             build = best_build(graphs[name].spec(folder), "--memory", memory)
         print(f"{name} with --memory {memory}: {build.seconds:.2f} s in {build.peak_mib} MiB")

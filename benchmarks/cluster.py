@@ -23,7 +23,7 @@ def scaling(graphs: Graphs) -> None:
                 )
                 time.sleep(2)
                 builds.append(best_build(spec, "--cluster", address))
-            blocks = best_build(spec, "--cluster", address, "--memory", "64MB")
+            blocks = best_build(spec, "--cluster", address, "--memory", "160MB")
             peak = max(memory_mib(executor, "VmHWM") for executor in executors)
         one, two = builds
         print(
@@ -31,7 +31,7 @@ def scaling(graphs: Graphs) -> None:
             f"({one.seconds / two.seconds:.2f}x one's speed, {two.seconds / local.seconds:.2f}x local's time), "
             f"at most {peak} MiB each"
         )
-        for name, build in (("whole vertex table", two), ("blocks, under --memory 64MB", blocks)):
+        for name, build in (("whole vertex table", two), ("blocks, under --memory 160MB", blocks)):
             shuffled, staged = (
                 build.output[f"bytes_{kind}"] / graph.shape.edges for kind in ("shuffled", "staged")
             )

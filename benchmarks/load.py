@@ -9,7 +9,7 @@ from . import product
 from .graphs import Graphs
 from .product import Client, memory_mib, scratch
 
-CLIENTS, REFRESHES, ADDED = 32, 40, 10_000
+CLIENTS, REFRESHES, ADDED = 32, 80, 10_000
 QUERIES = [
     f"SELECT {keys}, count(*) AS n, sum(strength) FROM knows GROUP BY ALL"
     for keys in ("src_nation, dst_nation", "year, kind", "src_gender, dst_profession", "dst_nation, year")

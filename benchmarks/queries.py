@@ -43,7 +43,7 @@ def random_queries(graph: Graph, count: int) -> list[str]:
 
 def in_duckdb(database: duckdb.DuckDBPyConnection, query: str) -> tuple[float, object]:
     began = time.perf_counter()
-    table = database.execute(query).to_arrow_table()
+    table = database.sql(query).to_arrow_table()
     return time.perf_counter() - began, digest(table.to_pylist())
 
 

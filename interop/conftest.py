@@ -34,18 +34,18 @@ def eventually(condition, seconds=90):
     return result
 
 
-def write_graph(folder, place=""):
+def write_graph(folder, place="", people=200):
     """Gives the calls, each as the caller's team, the kind, the day and the minutes."""
     random = Random(1)
-    teams = [random.choice(["ops", "lab", "o'hara"]) for _ in range(200)]
-    people = [f"{n},{team},{random.choice(['Oslo', 'Lyon'])},{20 + n % 40}" for n, team in enumerate(teams)]
-    ends = [(random.randrange(200), random.randrange(200)) for _ in range(3000)]
+    teams = [random.choice(["ops", "lab", "o'hara"]) for _ in range(people)]
+    rows = [f"{n},{team},{random.choice(['Oslo', 'Lyon'])},{20 + n % 40}" for n, team in enumerate(teams)]
+    ends = [(random.randrange(people), random.randrange(people)) for _ in range(3000)]
     own = [
         (random.choice(["voice", "video"]), f"2025-03-0{random.randint(1, 9)}", random.randint(1, 60))
         for _ in ends
     ]
     calls = [",".join(map(str, pair + rest)) for pair, rest in zip(ends, own, strict=True)]
-    (folder / "people.csv").write_text("\n".join(["id,Team,city,age", *people]))
+    (folder / "people.csv").write_text("\n".join(["id,Team,city,age", *rows]))
     (folder / "calls.csv").write_text("\n".join(["caller,callee,kind,day,minutes", *calls]))
     (folder / "cube.toml").write_text(SPEC.replace("{place}", place))
     return [(teams[caller], *rest) for (caller, _), rest in zip(ends, own, strict=True)]

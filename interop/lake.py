@@ -14,6 +14,7 @@ class Fault:
 
     def __init__(self, pattern, how, times=1, after=None):
         self.pattern, self.how, self.left, self.after = pattern, how, times, after
+        self.sender = None
         self.struck, self.released = threading.Event(), threading.Event()
 
 
@@ -40,7 +41,7 @@ class Proxy(ThreadingHTTPServer):
     def count(self, pattern):
         return sum(bool(re.search(pattern, request)) for request in self.seen)
 
-    def fault_for(self, request):
+    def fault_for(self, request, sender):
         with self.lock:
             self.seen.append(request)
             for fault in self.faults:
@@ -50,6 +51,7 @@ class Proxy(ThreadingHTTPServer):
                     and (not fault.after or self.count(fault.after))
                 ):
                     fault.left -= 1
+                    fault.sender = fault.sender or sender
                     fault.struck.set()
                     return fault
         return None
@@ -63,7 +65,8 @@ class Proxy(ThreadingHTTPServer):
 class Handler(BaseHTTPRequestHandler):
     def forward(self):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        fault = self.server.fault_for(f"{self.command} {self.path}")
+        access_key = re.search("Credential=([^/]*)", self.headers["Authorization"])[1]
+        fault = self.server.fault_for(f"{self.command} {self.path}", access_key)
         if fault and fault.how == "hold":
             fault.released.wait(180)
         status, headers, content = 500, [("Content-Length", "0")], b""

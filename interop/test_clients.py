@@ -64,6 +64,7 @@ def server(tmp_path_factory):
         (r"\dt", ["person", "calls"]),
         (r"\d", ["calls"]),
         (r"\d calls", ["src_team", "bigint", "date"]),
+        (r"\d+ calls", ["src_team"]),
         (r"\dn", ["views"]),
         (r"\l", ["graphcube"]),
         ("SELECT version(); SELECT 6 * 7", ["graphcube", "42"]),

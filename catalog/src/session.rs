@@ -27,6 +27,9 @@ use crate::functions;
 pub const CATALOG: &str = "graphcube";
 pub const SCHEMA: &str = "public";
 
+/// Marks, in its config, a session whose plans are for other processes.
+pub struct Distributed;
+
 /// What one process may use.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Resources {

@@ -79,8 +79,10 @@ impl PhysicalExtensionCodec for Codec {
         let Some(ours) = node.downcast_ref::<OperatorExec>() else {
             return self.ballista.try_encode(node, out, converter);
         };
+        let kind =
+            ours.operator().to_proto().ok_or_else(|| Error::internal("a local operator was sent away"))?;
         out.extend(MARK.as_bytes());
-        out.extend(graphcube_proto::Operator { kind: Some(ours.operator().to_proto()) }.encode_to_vec());
+        out.extend(graphcube_proto::Operator { kind: Some(kind) }.encode_to_vec());
         Ok(())
     }
 }
@@ -124,7 +126,7 @@ mod tests {
             );
             let encoded = PhysicalPlanNode::try_from_physical_plan(plan.clone(), &codec).unwrap();
             let decoded = encoded.try_into_physical_plan(&TaskContext::default(), &codec).unwrap();
-            assert_eq!(decoded.downcast_ref::<OperatorExec>().unwrap().operator().to_proto(), kind);
+            assert_eq!(decoded.downcast_ref::<OperatorExec>().unwrap().operator().to_proto(), Some(kind));
             assert_eq!(
                 (decoded.schema(), decoded.properties().partitioning.partition_count()),
                 (plan.schema(), 2)

@@ -39,8 +39,8 @@ pub type Batches = BoxStream<'static, Result<RecordBatch>>;
 pub trait Operator: Send + Sync + 'static {
     fn name(&self) -> &'static str;
     fn schema(&self) -> SchemaRef;
-    /// Everything needed to make it again in another process.
-    fn to_proto(&self) -> operator::Kind;
+    /// Everything needed to make it again in another process, if it can run there.
+    fn to_proto(&self) -> Option<operator::Kind>;
     fn run(self: Arc<Self>, input: Batches, whole: WholeInputs) -> Batches;
 
     /// For `EXPLAIN`.

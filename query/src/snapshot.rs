@@ -19,10 +19,10 @@ use futures::{StreamExt, TryStreamExt};
 use graphcube_catalog::exact::ExactSums;
 use graphcube_catalog::naming::{allow_repeats, result_names};
 use graphcube_catalog::parameters;
-use graphcube_catalog::session::{CATALOG, SCHEMA, explained, plan_statement, with_schemas};
+use graphcube_catalog::session::{CATALOG, Distributed, SCHEMA, explained, plan_statement, with_schemas};
 use graphcube_catalog::sql::{Folding, tokenize};
 use graphcube_catalog::table::{FlatTable, Tables};
-use graphcube_executor::operators::Scan;
+use graphcube_executor::operators::{Scan, with_fast_groups};
 use graphcube_executor::plan::{Batches, OperatorExec, Plan, batches};
 use graphcube_store::Result;
 use graphcube_store::log::{QueryLog, Shape};
@@ -232,6 +232,11 @@ impl Snapshot {
         let (views, reads_base) = scanned(&logical)?;
         let logical = state.optimizer().optimize(logical, &state, |_, _| {})?;
         let plan = state.query_planner().create_physical_plan(&logical, &state).await?;
+        let plan = if state.config().get_extension::<Distributed>().is_some() {
+            plan
+        } else {
+            with_fast_groups(plan)?
+        };
         let reason = match findings.reasons.iter().unique().join(". ") {
             _ if !use_views => "views were turned off".to_owned(),
             reasons if !reasons.is_empty() => reasons,

@@ -18,6 +18,12 @@ pub struct Slots {
     pub memory: u64,
 }
 
+/// What the tasks of a process may hold if it is to stay within `memory`. The program itself takes some, and the
+/// allocator keeps about as much again as is in use.
+pub(crate) fn working_memory(memory: u64) -> u64 {
+    memory.saturating_sub(96 << 20).max(memory / 2) / 5 * 2
+}
+
 /// Less than this, and DataFusion cannot hold even the batches that it would spill.
 pub(crate) const LEAST_POOL: u64 = 32 << 20;
 
@@ -65,7 +71,7 @@ impl Runner for Local {
     async fn slots(&self) -> Result<Slots> {
         Ok(Slots {
             tasks: self.resources.threads,
-            memory: self.resources.memory / self.resources.threads as u64,
+            memory: working_memory(self.resources.memory) / self.resources.threads as u64,
         })
     }
 

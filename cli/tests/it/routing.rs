@@ -144,3 +144,29 @@ fn routed_answers_equal_those_of_the_base_tables() {
         }
     }
 }
+
+/// Only a table of several partitions is grouped in two stages, the first of which is ours.
+#[test]
+fn large_scans_group_as_a_single_partition_does() {
+    let mut sandbox = crate::sandbox::Sandbox::empty();
+    let rows = "SELECT value AS id, nullif(value % 7, 3) AS a, value % 2 = 0 AS b, value * 0.5 AS x, \
+        CASE WHEN value % 11 > 0 THEN repeat('k', CAST(value % 3 * 9 AS INT)) || (value % 5) END AS c FROM range(270000)";
+    sandbox.write(
+        "cube.toml",
+        format!("vertices.v = {{ query = \"{rows}\", id = 'id' }}\nmaterialize.views = 0"),
+    );
+    let several = sandbox.open();
+    sandbox.options.resources.threads = 1;
+    let single = sandbox.open();
+    for query in [
+        "SELECT c, a, b, count(*), sum(id), avg(x), max(c), count(a) FILTER (WHERE b) FROM v GROUP BY ALL",
+        "SELECT c, stddev(x) FROM v WHERE a = 1 GROUP BY c",
+        "SELECT count(*), sum(n), sum(s), min(k) FROM (SELECT id % 260000 k, count(a) n, sum(x) s FROM v GROUP BY k)",
+    ] {
+        assert!(
+            several.rows(&format!("EXPLAIN {query}"))[2][1].to_string().contains("GroupsExec"),
+            "{query}"
+        );
+        assert_same(several.rows(query), single.rows(query), query);
+    }
+}

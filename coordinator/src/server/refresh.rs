@@ -151,7 +151,7 @@ async fn refresh_when_due(service: &Arc<Service>, builds: &Handle) {
         let full = request.as_ref().is_some_and(|request| request.full);
         let outcome = builds.spawn(refresh(service.clone(), full)).await.map_err(Error::from).flatten();
         retry = record(service, &outcome);
-        request.map(|request| request.outcome.send(outcome));
+        request.and_then(|request| request.outcome.send(outcome).ok());
     }
     refresher.request.lock().take();
 }

@@ -2,7 +2,7 @@
 //!
 //! A column that Parquet stores as a dictionary costs one hash per dictionary entry, not per row.
 
-use arrow::array::{Array, ArrayRef, AsArray, UInt32Array, new_empty_array, new_null_array};
+use arrow::array::{Array, ArrayRef, AsArray, StringViewArray, UInt32Array, new_empty_array, new_null_array};
 use arrow::compute::{concat, take};
 use arrow::datatypes::{ArrowNativeType, DataType, Int32Type};
 use arrow::row::{RowConverter, SortField};
@@ -24,6 +24,9 @@ pub struct Interner {
     /// A cache in front of `words`, indexed by low bits, so that years and such are never hashed.
     recent: Box<[(u64, u32); RECENT]>,
     bytes: HashMap<Box<[u8]>, u32>,
+    held_bytes: usize,
+    /// A cache in front of `bytes`, by the view of a text.
+    recent_text: Vec<(u128, u32)>,
     /// The last dictionary seen, and the numbers of those of its entries that rows have used.
     dictionary: Option<(ArrayRef, Vec<u32>)>,
 }
@@ -43,12 +46,18 @@ impl Interner {
             words,
             recent: Box::new([(0, UNSEEN); RECENT]),
             bytes,
+            held_bytes: 0,
+            recent_text: Vec::new(),
             dictionary: None,
         }
     }
 
     pub fn count(&self) -> usize {
         self.count as usize
+    }
+
+    pub fn bytes(&self) -> usize {
+        48 * self.count() + 2 * self.held_bytes
     }
 
     /// The values by their numbers.
@@ -81,11 +90,14 @@ impl Interner {
             (Some(8), _) if !matches!(column.data_type(), DataType::Interval(_)) => {
                 self.intern_words::<u64>(column, &mut fresh)
             }
-            (_, Some(text)) => self.intern_bytes(text.bytes_iter(), &mut fresh),
+            (_, Some(text)) => self.intern_text(text, &mut fresh),
             _ => {
                 let format = RowConverter::new(vec![SortField::new(self.data_type.clone())])?;
                 let rows = format.convert_columns(std::slice::from_ref(column))?;
-                self.intern_bytes(rows.iter().map(|row| row.data()), &mut fresh)
+                rows.iter()
+                    .zip(0..)
+                    .map(|(value, row)| self.intern_bytes(value.data(), row, &mut fresh))
+                    .collect()
             }
         };
         if !fresh.is_empty() {
@@ -117,16 +129,33 @@ impl Interner {
         data.buffer::<T>(0)[..column.len()].iter().zip(0..u32::MAX).map(number).collect()
     }
 
-    fn intern_bytes<'a>(&mut self, values: impl Iterator<Item = &'a [u8]>, fresh: &mut Vec<u32>) -> Vec<u32> {
-        let number = |(value, row): (&[u8], u32)| {
-            self.bytes.get(value).copied().unwrap_or_else(|| {
-                let number = self.count + fresh.len() as u32;
-                fresh.push(row);
-                self.bytes.insert(value.into(), number);
-                number
-            })
+    fn intern_bytes(&mut self, value: &[u8], row: u32, fresh: &mut Vec<u32>) -> u32 {
+        self.bytes.get(value).copied().unwrap_or_else(|| {
+            let number = self.count + fresh.len() as u32;
+            fresh.push(row);
+            self.held_bytes += value.len();
+            self.bytes.insert(value.into(), number);
+            number
+        })
+    }
+
+    /// Equal views are equal texts within one array, and across arrays if they hold the text themselves.
+    fn intern_text(&mut self, text: &StringViewArray, fresh: &mut Vec<u32>) -> Vec<u32> {
+        let mut recent = std::mem::take(&mut self.recent_text);
+        recent.resize(RECENT, (0, UNSEEN));
+        recent.iter_mut().filter(|(view, _)| *view as u32 > 12).for_each(|(_, number)| *number = UNSEEN);
+        let number = |(view, row): (&u128, u32)| {
+            let mixed =
+                (*view as u64 ^ ((view >> 64) as u64).rotate_left(5)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+            let slot = &mut recent[(mixed >> 54) as usize % RECENT];
+            if slot.0 != *view || slot.1 == UNSEEN {
+                *slot = (*view, self.intern_bytes(text.value(row as usize).as_bytes(), row, fresh));
+            }
+            slot.1
         };
-        values.zip(0..).map(number).collect()
+        let numbers = text.views().iter().zip(0..u32::MAX).map(number).collect();
+        self.recent_text = recent;
+        numbers
     }
 
     fn intern_dictionary(&mut self, keys: &[i32], entries: &ArrayRef) -> Result<Vec<u32>> {

@@ -76,6 +76,15 @@ impl Profiler {
             .unwrap_or(1)
     }
 
+    /// About the memory that it holds.
+    pub fn bytes(&self) -> usize {
+        self.columns
+            .iter()
+            .map(Interner::bytes)
+            .chain(self.pairs.iter().map(|pairs| 24 * pairs.pairs.len()))
+            .sum()
+    }
+
     /// The profile of each of `rows` rows.
     pub fn intern<'a>(
         &mut self,

@@ -127,8 +127,8 @@ impl Operator for Aggregate {
         message_schema()
     }
 
-    fn to_proto(&self) -> operator::Kind {
-        operator::Kind::Aggregate(self.message.clone())
+    fn to_proto(&self) -> Option<operator::Kind> {
+        Some(operator::Kind::Aggregate(self.message.clone()))
     }
 
     fn run(self: Arc<Self>, input: Batches, whole: WholeInputs) -> Batches {

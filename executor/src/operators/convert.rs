@@ -65,8 +65,8 @@ impl Operator for Convert {
         message_schema()
     }
 
-    fn to_proto(&self) -> operator::Kind {
-        operator::Kind::Convert(self.message.clone())
+    fn to_proto(&self) -> Option<operator::Kind> {
+        Some(operator::Kind::Convert(self.message.clone()))
     }
 
     fn run(self: Arc<Self>, input: Batches, _: WholeInputs) -> Batches {
@@ -100,8 +100,8 @@ impl Operator for Sink {
         message_schema()
     }
 
-    fn to_proto(&self) -> operator::Kind {
-        operator::Kind::Sink(self.message.clone())
+    fn to_proto(&self) -> Option<operator::Kind> {
+        Some(operator::Kind::Sink(self.message.clone()))
     }
 
     fn run(self: Arc<Self>, mut input: Batches, _: WholeInputs) -> Batches {

@@ -86,8 +86,8 @@ impl Operator for Deal {
         parcel_schema()
     }
 
-    fn to_proto(&self) -> operator::Kind {
-        operator::Kind::Deal(self.0.clone())
+    fn to_proto(&self) -> Option<operator::Kind> {
+        Some(operator::Kind::Deal(self.0.clone()))
     }
 
     fn run(self: Arc<Self>, mut input: Batches, _: WholeInputs) -> Batches {

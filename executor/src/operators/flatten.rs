@@ -5,6 +5,7 @@
 use std::sync::Arc;
 
 use arrow::array::{BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array};
+use arrow::buffer::BooleanBuffer;
 use arrow::compute::{concat_batches, filter_record_batch, take};
 use arrow::datatypes::SchemaRef;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
@@ -12,14 +13,17 @@ use futures::{StreamExt, TryStreamExt};
 use graphcube_proto::{self as proto, operator};
 use graphcube_store::{Error, Result};
 use itertools::Itertools;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::encode::{ABSENT, IdTable};
 use crate::plan::{Batches, Once, Operator, WholeInputs, schema_from_proto};
 
+type Loaded = (Vec<(IdTable, RecordBatch)>, Arc<MemoryReservation>);
+
 pub struct Flatten {
     message: proto::Flatten,
     schema: SchemaRef,
-    vertices: Once<(Vec<(IdTable, RecordBatch)>, MemoryReservation)>,
+    vertices: Once<Loaded>,
 }
 
 /// Drops the edges for which any of `found` is [`ABSENT`], from `edges` and from `found`.
@@ -27,12 +31,15 @@ pub(super) fn drop_dangling(edges: RecordBatch, found: &mut [Vec<u32>]) -> Resul
     if !found.iter().any(|numbers| numbers.contains(&ABSENT)) {
         return Ok(edges);
     }
-    let kept =
-        (0..edges.num_rows()).map(|row| found.iter().all(|numbers| numbers[row] != ABSENT)).collect_vec();
+    let present =
+        |numbers: &Vec<u32>| BooleanBuffer::collect_bool(numbers.len(), |row| numbers[row] != ABSENT);
+    let kept = found
+        .iter()
+        .fold(BooleanBuffer::new_set(edges.num_rows()), |kept, numbers| &kept & &present(numbers));
     for numbers in found {
-        *numbers = numbers.iter().zip(&kept).filter(|(_, kept)| **kept).map(|(number, _)| *number).collect();
+        *numbers = kept.set_indices().map(|row| numbers[row]).collect();
     }
-    Ok(filter_record_batch(&edges, &BooleanArray::from(kept))?)
+    Ok(filter_record_batch(&edges, &BooleanArray::new(kept, None))?)
 }
 
 impl Flatten {
@@ -41,33 +48,46 @@ impl Flatten {
         Ok(Self { message, schema, vertices: Once::default() })
     }
 
-    async fn load(whole: WholeInputs) -> Result<(Vec<(IdTable, RecordBatch)>, MemoryReservation)> {
+    async fn load(whole: WholeInputs) -> Result<Loaded> {
         let reservation = MemoryConsumer::new("FlattenExec").register(whole.context.memory_pool());
-        let mut tables = Vec::new();
-        for (schema, mut stream) in whole.streams()? {
-            let mut batches = Vec::new();
-            while let Some(batch) = stream.try_next().await? {
-                reservation.try_grow(
-                    batch.num_rows() * (IdTable::BYTES_PER_ID as usize + 16 * batch.num_columns()),
-                )?;
-                batches.push(batch);
-            }
-            let vertices = concat_batches(&schema, &batches)?;
-            let ids = IdTable::new(vertices.column(0), None)
-                .map_err(|_| Error::internal("a built label repeats an id"))?;
-            tables.push((ids, vertices));
-        }
-        Ok((tables, reservation))
+        let reservation = Arc::new(reservation);
+        // Each end on a thread of its own, since every partition waits for both.
+        let loads = whole.streams()?.into_iter().map(|(schema, mut stream)| {
+            let reservation = reservation.clone();
+            AbortOnDropHandle::new(tokio::spawn(async move {
+                let mut batches = Vec::new();
+                while let Some(batch) = stream.try_next().await? {
+                    reservation.try_grow(
+                        batch.num_rows() * (IdTable::BYTES_PER_ID as usize + 16 * batch.num_columns()),
+                    )?;
+                    batches.push(batch);
+                }
+                let vertices = concat_batches(&schema, &std::mem::take(&mut batches))?;
+                let ids = IdTable::new(vertices.column(0), None)
+                    .map_err(|_| Error::internal("a built label repeats an id"))?;
+                Ok::<_, Error>((ids, vertices))
+            }))
+        });
+        Ok((futures::future::try_join_all(loads).await?.into_iter().try_collect()?, reservation))
     }
 
-    fn join(&self, edges: RecordBatch, vertices: &[(IdTable, RecordBatch)]) -> Result<RecordBatch> {
+    fn join(&self, mut edges: RecordBatch, vertices: &[(IdTable, RecordBatch)]) -> Result<RecordBatch> {
         let probes = &self.message.probes;
-        let mut found = probes
-            .iter()
-            .map(|p| vertices[p.vertices as usize].0.find(edges.column(p.column as usize)))
+        // The smaller table may have been filtered, and edges that it drops need no second look-up.
+        let order = (0..probes.len())
+            .sorted_by_key(|probe| vertices[probes[*probe].vertices as usize].1.num_rows())
             .collect_vec();
-        let edges = drop_dangling(edges, &mut found)?;
-        let rows = found.into_iter().map(UInt32Array::from).collect_vec();
+        let mut found = Vec::new();
+        for probe in order.iter().map(|probe| probes[*probe]) {
+            found.push(vertices[probe.vertices as usize].0.find(edges.column(probe.column as usize)));
+            edges = drop_dangling(edges, &mut found)?;
+        }
+        let rows = order
+            .into_iter()
+            .zip(found)
+            .sorted_by_key(|(probe, _)| *probe)
+            .map(|(_, rows)| UInt32Array::from(rows))
+            .collect_vec();
         let column = |pick: &proto::Pick| match pick.probe.map(|probe| probe as usize) {
             Some(probe) => take(
                 vertices[probes[probe].vertices as usize].1.column(pick.column as usize),
@@ -94,8 +114,8 @@ impl Operator for Flatten {
         self.schema.clone()
     }
 
-    fn to_proto(&self) -> operator::Kind {
-        operator::Kind::Flatten(self.message.clone())
+    fn to_proto(&self) -> Option<operator::Kind> {
+        Some(operator::Kind::Flatten(self.message.clone()))
     }
 
     fn describe(&self) -> String {

@@ -9,12 +9,13 @@
 //! runs ─► Scatter ─► shuffle ─► RollUp ─► Parquet
 //! ```
 //!
-//! Queries on base tables use [`Scan`] and [`Flatten`].
+//! Queries on base tables use [`Scan`], [`Flatten`] and [`with_fast_groups`].
 
 mod aggregate;
 mod convert;
 mod deal;
 mod flatten;
+mod groups;
 mod pass;
 mod roll_up;
 mod scan;
@@ -26,6 +27,7 @@ pub use aggregate::Aggregate;
 pub use convert::{Convert, Sink};
 pub use deal::Deal;
 pub use flatten::Flatten;
+pub use groups::with_fast_groups;
 pub use roll_up::RollUp;
 pub use scan::{Scan, stored_position};
 pub use scatter::Scatter;

@@ -195,8 +195,11 @@ impl Operator for RollUp {
         message_schema()
     }
 
-    fn to_proto(&self) -> operator::Kind {
-        operator::Kind::RollUp(proto::RollUp { bag: Some(self.bag.clone()), folder: self.folder.clone() })
+    fn to_proto(&self) -> Option<operator::Kind> {
+        Some(operator::Kind::RollUp(proto::RollUp {
+            bag: Some(self.bag.clone()),
+            folder: self.folder.clone(),
+        }))
     }
 
     fn run(self: Arc<Self>, input: Batches, _: WholeInputs) -> Batches {

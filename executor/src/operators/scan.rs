@@ -205,8 +205,8 @@ impl Operator for Scan {
         self.schema.clone()
     }
 
-    fn to_proto(&self) -> operator::Kind {
-        operator::Kind::Scan(self.message.clone())
+    fn to_proto(&self) -> Option<operator::Kind> {
+        Some(operator::Kind::Scan(self.message.clone()))
     }
 
     fn describe(&self) -> String {

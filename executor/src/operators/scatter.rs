@@ -185,11 +185,11 @@ impl Operator for Scatter {
         parcel_schema()
     }
 
-    fn to_proto(&self) -> operator::Kind {
-        operator::Kind::Scatter(proto::Scatter {
+    fn to_proto(&self) -> Option<operator::Kind> {
+        Some(operator::Kind::Scatter(proto::Scatter {
             bag: Some(self.bag.clone()),
             addresses: self.addresses.clone(),
-        })
+        }))
     }
 
     fn run(self: Arc<Self>, input: Batches, _: WholeInputs) -> Batches {

@@ -74,9 +74,9 @@ fn blocks(jobs: &Jobs, labels: &[&BaseTable]) -> u32 {
     let total: u64 = labels.iter().map(bytes).sum();
     // The tasks of one process share whole tables, but each has its own pair of blocks.
     let sharing = if jobs.build.runner.is_remote() { 1 } else { jobs.slots.tasks as u64 };
-    match total <= jobs.slots.memory * sharing / 2 {
+    match total <= jobs.slots.memory * sharing {
         true => 0,
-        false => (8 * total / labels.len() as u64)
+        false => (4 * total / labels.len() as u64)
             .div_ceil(jobs.slots.memory.max(1))
             .max(jobs.slots.tasks.isqrt() as u64 + 1)
             .min(MOST_BLOCKS) as u32,

@@ -135,6 +135,10 @@ impl Client {
             .map(drop)
     }
 
+    pub(super) async fn audit(&self, id: String) -> Result<bool> {
+        Ok(self.call(JobId { id }, |mut jobs, request| async move { jobs.audit(request).await }).await?.whole)
+    }
+
     pub async fn join(&self, executor: Executor) -> Result<()> {
         self.call(executor, |mut jobs, request| async move { jobs.join(request).await }).await.map(drop)
     }

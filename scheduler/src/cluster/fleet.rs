@@ -15,6 +15,7 @@ use graphcube_proto::{Cluster, Executor};
 use parking_lot::Mutex;
 
 use super::{RELEASE, SILENCE};
+use crate::runner::working_memory;
 
 pub(super) struct Fleet {
     /// Where an executor that has not yet joined reports to.
@@ -45,7 +46,11 @@ impl Fleet {
             release: RELEASE.to_owned(),
             executors: sizes.len() as u32,
             slots: sizes.iter().map(|(slots, _)| slots).sum(),
-            slot_memory: sizes.iter().map(|(slots, memory)| memory / u64::from(*slots)).min().unwrap_or(0),
+            slot_memory: sizes
+                .iter()
+                .map(|(slots, memory)| working_memory(*memory) / u64::from(*slots))
+                .min()
+                .unwrap_or(0),
             widest: sizes.iter().map(|(slots, _)| *slots).max().unwrap_or(0),
         }
     }
@@ -64,9 +69,17 @@ impl TaskLauncher for Fleet {
     async fn launch_tasks(
         &self,
         executor: &ExecutorMetadata,
-        tasks: Vec<MultiTaskDefinition>,
+        mut tasks: Vec<MultiTaskDefinition>,
         manager: &ExecutorManager,
     ) -> Result<HashSet<JobId>> {
+        // Ballista 55 keeps the output of a stage's finished tasks when it starts that stage over, and so doubles
+        // their rows. Refusing the second attempt fails the job, and our driver runs it again whole.
+        let refused: HashSet<JobId> = tasks
+            .iter()
+            .filter(|stage| stage.stage_attempt_num > 0)
+            .map(|stage| stage.job_id.clone().into())
+            .collect();
+        tasks.retain(|stage| !refused.contains(&JobId::from(stage.job_id.clone())));
         for stage in &tasks {
             let name = stage
                 .props
@@ -83,6 +96,8 @@ impl TaskLauncher for Fleet {
             self.joined.lock().get(&executor.id).map_or(&self.address, |(found, _)| &found.scheduler).clone();
         let launched =
             tokio::time::timeout(SILENCE, manager.launch_multi_task(&executor.id, tasks, address)).await;
-        launched.map_err(|_| BallistaError::General(format!("executor {} does not answer", executor.id)))?
+        let rejected = launched
+            .map_err(|_| BallistaError::General(format!("executor {} does not answer", executor.id)))??;
+        Ok(&rejected | &refused)
     }
 }

@@ -15,6 +15,7 @@ mod service;
 use std::time::Duration;
 
 use datafusion::execution::SessionState;
+use graphcube_catalog::session::Distributed;
 use graphcube_store::Error;
 use tonic::{Code, Status};
 
@@ -27,6 +28,7 @@ const MESSAGE_BYTES: usize = 256 << 20;
 
 /// `state`, changed to make plans of `tasks` partitions that Ballista can cut into stages.
 pub fn for_cluster(mut state: SessionState, tasks: usize) -> SessionState {
+    state.config_mut().set_extension(Distributed.into());
     let options = state.config_mut().options_mut();
     options.execution.target_partitions = tasks;
     // These two share state between partitions, which only works within one process.

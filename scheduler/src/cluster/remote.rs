@@ -23,12 +23,14 @@ use graphcube_store::{Error, Result};
 use super::MESSAGE_BYTES;
 use super::client::Client;
 use crate::build::{Event, Watcher};
-use crate::runner::{Cargo, Local, NO_EXECUTORS, Runner, Slots};
+use crate::runner::{Cargo, Local, NO_EXECUTORS, Runner, Slots, working_memory};
 
 /// Long enough for executors to find a scheduler that has just started.
 const FIRST_WAIT: Duration = Duration::from_secs(6);
 /// Once there is work to lose, long enough for an executor to be restarted.
 const LATER_WAIT: Duration = Duration::from_secs(60);
+
+const LOST: &str = "an executor was lost with its part of the work";
 
 pub struct Remote {
     client: Client,
@@ -106,7 +108,8 @@ impl Remote {
     }
 
     fn slots_of(&self, cluster: &Cluster) -> Slots {
-        let asked = self.memory.map_or(u64::MAX, |memory| memory / u64::from(cluster.widest.max(1)));
+        let asked =
+            self.memory.map_or(u64::MAX, |memory| working_memory(memory) / u64::from(cluster.widest.max(1)));
         Slots { tasks: cluster.slots as usize, memory: cluster.slot_memory.min(asked) }
     }
 
@@ -146,6 +149,7 @@ fn recovered(error: DataFusionError) -> Error {
     let data_fault =
         ["ArrowError(", "Execution(\"", "Execution(\\\""].into_iter().find_map(|mark| text.split_once(mark));
     Error::from_wire(&text).unwrap_or_else(|| match data_fault {
+        _ if text.contains("rejected by executor") => Error::Unavailable(LOST.to_owned()),
         _ if text.contains("ResourcesExhausted") => DataFusionError::ResourcesExhausted(String::new()).into(),
         Some((before, cause)) if before.contains("runtime execution error") && !cause.contains("IoError") => {
             Error::Mistake(
@@ -179,7 +183,7 @@ impl Runner for Remote {
         let settings = self.settings(&name, self.slots().await?, cargo);
         self.under_way.store(true, Ordering::Relaxed);
         let (url, ballista) = (format!("http://{}", self.client.address()), settings.ballista_config());
-        let mut pending = Pending(Some((self.client.clone(), name)));
+        let mut pending = Pending(Some((self.client.clone(), name.clone())));
         let rows = execute_physical_plan::<PhysicalPlanNode>(
             url,
             &ballista,
@@ -190,7 +194,11 @@ impl Runner for Remote {
         )
         .await;
         pending.0 = None;
-        Ok(rows.map_err(recovered)?.map_err(recovered).boxed())
+        let rows = rows.map_err(recovered)?;
+        if !self.client.audit(name).await? {
+            return Err(Error::Unavailable(LOST.to_owned()));
+        }
+        Ok(rows.map_err(recovered).boxed())
     }
 
     fn is_remote(&self) -> bool {

@@ -3,15 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use ballista_core::serde::protobuf::job_status;
 use ballista_scheduler::scheduler_server::SchedulerServer;
 use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
 use futures::StreamExt;
 use futures::stream::BoxStream;
+use graphcube_proto::Audited;
 use graphcube_proto::jobs_server::Jobs;
 use graphcube_proto::{
     Cluster, DescribeRequest, Executor, Job, JobId, JobList, ListRequest, Nothing, Submission,
 };
 use graphcube_store::Error;
+use itertools::Itertools;
 use tonic::{Request, Response, Status};
 
 use super::client::outcome;
@@ -82,6 +85,21 @@ impl Jobs for JobService {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
         Ok(Response::new(Nothing {}))
+    }
+
+    /// Ballista 55 goes on listing the result of a lost executor's task beside that of its second run.
+    async fn audit(&self, request: Request<JobId>) -> Reply<Audited> {
+        let jobs = self.ballista.state.task_manager.get_all_jobs().await.map_err(internal)?;
+        let status = jobs
+            .into_iter()
+            .find(|job| job.job_name == request.get_ref().id)
+            .and_then(|job| job.status.status);
+        let Some(job_status::Status::Successful(job)) = status else {
+            return Ok(Response::new(Audited { whole: false }));
+        };
+        let mut parts =
+            job.partition_location.iter().map(|part| part.partition_id.as_ref().map(|id| id.partition_id));
+        Ok(Response::new(Audited { whole: parts.all_unique() }))
     }
 
     async fn join(&self, request: Request<Executor>) -> Reply<Nothing> {

@@ -39,8 +39,10 @@ pub(super) fn detect(head: &[u8], settings: &Settings) -> Dialect {
         let body = rows.get(header + 1..).unwrap_or_default();
         let even = body.iter().filter(|(_, row)| row.len() == width).count();
         let table = width > 1 && (2 * even > body.len() || header == 0);
-        let padded = width > 1
-            && rows[header..].iter().all(|(_, row)| row[1..].iter().all(|cell| cell.starts_with(' ')));
+        // A value in quotes can only be read as one if no space comes before them.
+        let is_padded =
+            |cell: &String| cell.starts_with(' ') || cell.contains([separator as char, '"', '\n']);
+        let padded = width > 1 && rows[header..].iter().all(|(_, row)| row[1..].iter().all(is_padded));
         let skip = if named.is_some() || table { line - 1 } else { settings.options.skip.unwrap_or(0) };
         ((named.is_some(), table, even, width), Dialect { separator, skip, padded })
     });

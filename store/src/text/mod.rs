@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 use std::io::{Cursor, Read};
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, StringBuilder};
+use arrow::array::{RecordBatch, StringArray, StringBuilder};
 use arrow::datatypes::{Field, Schema};
 pub use decode::document;
 use futures::TryStreamExt;
@@ -54,6 +54,33 @@ struct TextColumn {
     data_type: TextType,
     used_as: Use,
     ordered: bool,
+    doubted: bool,
+}
+
+impl TextColumn {
+    /// A cell that can be read, but perhaps not as it was meant.
+    fn doubt(&self, cells: &StringArray, separator: u8) -> Option<(usize, &'static str)> {
+        let first = |test: fn(&str) -> bool| cells.iter().position(|cell| cell.is_some_and(test));
+        let is_grouped = |cell: &str| {
+            cell.split_once('.')
+                .is_some_and(|(high, low)| (1..=3).contains(&high.len()) && high != "0" && low.len() == 3)
+        };
+        match self.used_as {
+            Use::Key if self.data_type != TextType::Text => first(|cell| {
+                ["total", "sum", "grand total"].iter().any(|word| cell.eq_ignore_ascii_case(word))
+            })
+            .map(|row| (row, "is read as an id; if this is a row of totals, remove it")),
+            // Where semicolons separate, a point often groups thousands.
+            Use::Number
+                if separator == b';'
+                    && cells.iter().flatten().all(|cell| !cell.contains('.') || is_grouped(cell)) =>
+            {
+                first(|cell| cell.contains('.'))
+                    .map(|row| (row, "is read as a fraction; if the point groups thousands, remove it"))
+            }
+            _ => None,
+        }
+    }
 }
 
 pub struct TextReader {
@@ -61,6 +88,7 @@ pub struct TextReader {
     file: String,
     columns: Vec<TextColumn>,
     padded: bool,
+    separator: u8,
     decoder: decode::Decoder,
     warnings: Vec<String>,
     lines: Vec<u64>,
@@ -104,6 +132,7 @@ impl TextReader {
             file: file.to_owned(),
             columns: Vec::new(),
             padded: dialect.padded,
+            separator: dialect.separator,
             decoder,
             warnings: Vec::new(),
             lines: Vec::new(),
@@ -137,6 +166,7 @@ impl TextReader {
             let data_type = declared.join(floor.unwrap_or(TextType::Empty));
             self.columns.push(TextColumn {
                 ordered: among(&settings.ordered),
+                doubted: false,
                 name: name.clone(),
                 data_type,
                 used_as,
@@ -179,6 +209,16 @@ impl TextReader {
         let mut arrays = Vec::new();
         for (column, mut cells) in self.columns.iter_mut().zip(cells) {
             let cells = cells.finish();
+            if let Some((row, doubt)) = column.doubt(&cells, self.separator).filter(|_| !column.doubted) {
+                column.doubted = true;
+                self.warnings.push(format!(
+                    "{}, row {}: `{}` in column `{}` {doubt}",
+                    self.file,
+                    lines[row],
+                    cells.value(row),
+                    column.name
+                ));
+            }
             arrays.push(loop {
                 let row = match column.data_type.parse(&cells, column.used_as) {
                     Ok(array) => break array,

@@ -97,3 +97,27 @@ fn whatever_a_csv_writer_wrote_is_read_back() {
         assert_eq!(got.collect::<Vec<_>>(), rows, "seed {seed}");
     }
 }
+
+#[test]
+fn what_may_be_misread_gets_a_warning() {
+    let warnings = |text: &str| {
+        let settings =
+            Settings { keys: vec!["id".into()], numbers: vec!["age".into()], ..Settings::default() };
+        let mut reader = TextReader::open(Cursor::new(text.to_owned()), "t.csv", &settings).unwrap();
+        while reader.next_batch().unwrap().is_some() {}
+        reader.warnings().concat()
+    };
+    assert!(
+        warnings("id;age\n1;7\n2;1.200\n")
+            .starts_with("t.csv, row 3: `1.200` in column `age` is read as a fraction")
+    );
+    assert!(
+        warnings("id,age\n1,7\nTotal,7\n")
+            .starts_with("t.csv, row 3: `Total` in column `id` is read as an id")
+    );
+    assert_eq!(warnings("id;age\n1;7.5\n2;1.200\n") + &warnings("id,age\n1,1.200\n"), "");
+    assert_eq!(
+        read("id, city, age\n1, Oslo, 3\n2,\"a, b\", \n"),
+        read("id,city,age\n1,Oslo,3\n2,\"a, b\",\n")
+    );
+}

@@ -115,16 +115,16 @@ impl Served {
         let text = bind(tokens, values)?.into_iter().map(|token| quoted(token.token)).join("");
         let mut statement = match PostgresCompatibilityParser::new()
             .parse(&text)
-            .map(|all| all.into_iter().exactly_one())
+            .map(|all| all.into_iter().exactly_one().ok())
         {
-            Ok(Ok(statement)) if !reads_the_cube(&statement, snapshot) => statement,
+            Ok(Some(statement)) if !reads_the_cube(&statement, snapshot) => statement,
             Ok(_) => {
                 return Err(ours.err().unwrap_or_else(|| Error::internal("a query was read in two ways")));
             }
             Err(error) => refuse!("syntax error: {error}"),
         };
         simplify(&mut statement);
-let mut state = state.clone();
+        let mut state = state.clone();
         state.config_mut().options_mut().sql_parser.enable_ident_normalization = true;
         let plan = plan_statement(&state, statement).await?;
         let names = plan.schema().fields().iter().map(|field| field.name().clone()).collect();

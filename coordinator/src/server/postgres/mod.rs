@@ -116,7 +116,7 @@ async fn log_in(service: &Service, socket: &mut Socket, refusal: Option<Error>) 
         Some(In::Startup(startup)) => startup,
         Some(In::CancelRequest(request)) => {
             let key = (request.pid, request.secret_key.as_i32().unwrap_or(0));
-service.cancels.0.lock().get(&key).inspect(|cancel| cancel.notify_waiters());
+            service.cancels.0.lock().get(&key).inspect(|cancel| cancel.notify_waiters());
             return Ok(false);
         }
         _ => return Ok(false),

@@ -6,8 +6,8 @@
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
-    Expr, Function, FunctionArguments, GroupByExpr, Ident, JoinOperator, Query, Select, SelectItem, SetExpr, Statement,
-    TableFactor, Value, VisitMut, VisitorMut, visit_expressions,
+    Expr, Function, FunctionArguments, GroupByExpr, Ident, JoinOperator, Query, Select, SelectItem, SetExpr,
+    Statement, TableFactor, Value, VisitMut, VisitorMut, visit_expressions,
 };
 use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
 use datafusion::sql::sqlparser::parser::Parser;
@@ -37,20 +37,31 @@ fn finds_nothing(query: &Query) -> bool {
         _ => false,
     };
     let mut required = select.from.iter().flat_map(|from| {
-        let inner = from.joins.iter().filter(|join| matches!(join.join_operator, JoinOperator::Join(_) | JoinOperator::Inner(_)));
+        let inner = from
+            .joins
+            .iter()
+            .filter(|join| matches!(join.join_operator, JoinOperator::Join(_) | JoinOperator::Inner(_)));
         inner.map(|join| &join.relation).chain([&from.relation])
     });
     let keeps_others = select.from.iter().flat_map(|from| &from.joins).any(|join| {
-        matches!(join.join_operator, JoinOperator::Right(_) | JoinOperator::RightOuter(_) | JoinOperator::FullOuter(_))
+        matches!(
+            join.join_operator,
+            JoinOperator::Right(_) | JoinOperator::RightOuter(_) | JoinOperator::FullOuter(_)
+        )
     });
-    (required.any(hollow) || select.selection.iter().any(rules_all_out)) && !keeps_others && !is_one_group(select)
+    (required.any(hollow) || select.selection.iter().any(rules_all_out))
+        && !keeps_others
+        && !is_one_group(select)
 }
 
 fn rules_all_out(filter: &Expr) -> bool {
     match filter {
         Expr::BinaryOp { left, op, right } => match op.to_string().as_str() {
             "AND" => rules_all_out(left) || rules_all_out(right),
-            "=" => last_word(left) == "typtype" && ["'e'", "'d'"].iter().any(|kind| right.to_string().starts_with(kind)),
+            "=" => {
+                last_word(left) == "typtype"
+                    && ["'e'", "'d'"].iter().any(|kind| right.to_string().starts_with(kind))
+            }
             _ => false,
         },
         other => other.to_string() == "false",
@@ -60,7 +71,9 @@ fn rules_all_out(filter: &Expr) -> bool {
 /// Such a query has a row even when it finds nothing.
 fn is_one_group(select: &Select) -> bool {
     let aggregates = visit_expressions(&select.projection, |expr| match expr {
-        Expr::Function(call) if AGGREGATES.contains(&last_word(&call.name).as_str()) => ControlFlow::Break(()),
+        Expr::Function(call) if AGGREGATES.contains(&last_word(&call.name).as_str()) => {
+            ControlFlow::Break(())
+        }
         _ => ControlFlow::Continue(()),
     });
     aggregates.is_break() && matches!(&select.group_by, GroupByExpr::Expressions(keys, _) if keys.is_empty())
@@ -68,7 +81,9 @@ fn is_one_group(select: &Select) -> bool {
 
 fn name_of(item: &SelectItem) -> Option<Ident> {
     match item {
-        SelectItem::ExprWithAlias { alias, .. } | SelectItem::UnnamedExpr(Expr::Identifier(alias)) => Some(alias.clone()),
+        SelectItem::ExprWithAlias { alias, .. } | SelectItem::UnnamedExpr(Expr::Identifier(alias)) => {
+            Some(alias.clone())
+        }
         SelectItem::UnnamedExpr(Expr::CompoundIdentifier(path)) => path.last().cloned(),
         SelectItem::UnnamedExpr(other) => Some(Ident::with_quote('"', other.to_string())),
         _ => None,
@@ -91,14 +106,20 @@ fn simpler(expr: &Expr) -> Option<String> {
         Expr::Function(call @ Function { args: FunctionArguments::List(list), .. }) => {
             let argument = list.args.first()?.to_string();
             match last_word(&call.name).as_str() {
-                "to_regtype" => format!("(SELECT max(known.oid) FROM pg_catalog.pg_type known WHERE known.typname = {argument})"),
+                "to_regtype" => format!(
+                    "(SELECT max(known.oid) FROM pg_catalog.pg_type known WHERE known.typname = {argument})"
+                ),
                 "pg_table_is_visible" => format!(
                     "({}.relnamespace IN (SELECT path.oid FROM pg_catalog.pg_namespace path WHERE path.nspname IN ('public', 'pg_catalog')))",
                     argument.strip_suffix(".oid")?
                 ),
+                "col_description" | "obj_description" | "shobj_description" => "NULL".to_owned(),
+                "array_to_string" if argument.contains("unnest") => "''".to_owned(),
                 "pg_type_is_visible" | "pg_collation_is_visible" => "true".to_owned(),
                 "current_setting" => {
-                    let known = super::session::FIXED.iter().find(|(name, _)| argument.starts_with(&format!("'{name}'")));
+                    let known = super::session::FIXED
+                        .iter()
+                        .find(|(name, _)| argument.starts_with(&format!("'{name}'")));
                     known.map_or("NULL".to_owned(), |(_, value)| format!("'{value}'"))
                 }
                 _ => return None,
@@ -118,7 +139,9 @@ impl VisitorMut for Simplifier {
         let SetExpr::Select(select) = query.body.as_mut() else { return ControlFlow::Continue(()) };
         let names = select.projection.iter().map(name_of).collect::<Option<Vec<_>>>().filter(|_| is_empty);
         let columns = names.map(|names| names.iter().map(|name| format!("NULL AS {name}")).join(", "));
-        if let Some(empty) = columns.and_then(|columns| parser(&format!("SELECT {columns} WHERE false"))?.parse_query().ok()) {
+        if let Some(empty) =
+            columns.and_then(|columns| parser(&format!("SELECT {columns} WHERE false"))?.parse_query().ok())
+        {
             *query = *empty;
             return ControlFlow::Continue(());
         }

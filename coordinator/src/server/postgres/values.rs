@@ -73,10 +73,12 @@ pub(super) fn parameters(bind: &Bind, types: &[Option<Type>]) -> PgWireResult<Ve
         let one = Bind::new(None, None, vec![format.value()], vec![Some(bytes.clone())], Vec::new());
         match df::deserialize_parameters_with_server_types(&Portal::try_new(&one, statement)?, &[], &[])? {
             ParamValues::List(mut values) if values.len() == 1 => match values.remove(0).value {
-    // The library forgets that an instant is one.
-    instant if matches!(kind, DataType::Timestamp(_, Some(_))) => instant.cast_to(&kind).map_err(failed),
-    other => Ok(other),
-},
+                // The library forgets that an instant is one.
+                instant if matches!(kind, DataType::Timestamp(_, Some(_))) => {
+                    instant.cast_to(&kind).map_err(failed)
+                }
+                other => Ok(other),
+            },
             _ => Err(failure(
                 "22000",
                 format!("parameter ${} has no value that graphcube can use", position + 1),
