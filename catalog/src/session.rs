@@ -179,6 +179,11 @@ pub fn explained(state: &SessionState, error: DataFusionError) -> Error {
                 .collect_vec();
             format!("unknown table `{name}`; {}", names::hint(name, &known))
         }
+        // The function's own words, without DataFusion's around them.
+        DataFusionError::Plan(text) if text.contains("user-defined coercion failed") => {
+            let own = text.rsplit("Error during planning: ").next().unwrap_or(text);
+            own.split(" No function matches").next().unwrap_or(own).trim_end_matches('.').to_owned()
+        }
         DataFusionError::Internal(text) => text.clone(),
         _ => return error.into(),
     };

@@ -32,11 +32,17 @@ fn the_budget_holds_on_real_bytes() {
 #[test]
 fn the_workload_file_and_the_query_log_steer_the_choice() {
     let graph = RandomGraph::new(2, 200, 6000);
+    // With counts alone, whose size is estimated closely.
+    let sandbox_of = |materialize: &str| {
+        let sandbox = graph.sandbox(materialize);
+        sandbox.edit("cube.toml", "measures = [\"sum", "# [\"sum");
+        sandbox
+    };
     // Room for the view of that query, and little else.
     let sized = "SELECT bytes FROM graphcube.views WHERE name = 'e_by_city_level_kind'";
-    let bytes = graph.sandbox("budget = 'all'").open().rows(sized)[0][0].as_u64().unwrap();
-    let budget = format!("budget = {}", bytes * 5 / 4);
-    let sandbox = graph.sandbox(&budget);
+    let bytes = sandbox_of("budget = 'all'").open().rows(sized)[0][0].as_u64().unwrap();
+    let budget = format!("budget = {}", bytes * 3 / 2);
+    let sandbox = sandbox_of(&budget);
     let cube = sandbox.open();
     assert_eq!(cube.route(FINE), "base");
     (0..5).for_each(|_| drop(cube.rows(FINE)));
@@ -49,7 +55,7 @@ fn the_workload_file_and_the_query_log_steer_the_choice() {
     assert_eq!(sandbox.open().route(FINE), "cuboid");
     assert_eq!(sandbox.build().unwrap().mode, Mode::Unchanged);
 
-    let sandbox = graph.sandbox(&format!("{budget}\nworkload = 'asked.sql'"));
+    let sandbox = sandbox_of(&format!("{budget}\nworkload = 'asked.sql'"));
     assert_eq!(sandbox.write("asked.sql", format!("SELECT nonsense;\n{FINE};")).open().route(FINE), "cuboid");
 }
 

@@ -121,7 +121,9 @@ pub(super) async fn materialize(
             break;
         }
         let again = with_tables(drafts, |tables| select::select(tables, &asked, limits))?;
-        if again.cost() >= fitting.cost() * (1.0 - WORTHWHILE) {
+        let used: f64 = fitting.picks.iter().map(|pick| pick.size.bytes).sum();
+        let is_half_empty = limits.bytes.is_some_and(|bytes| 2.0 * used < bytes as f64);
+        if again.cost() >= fitting.cost() * if is_half_empty { 0.999 } else { 1.0 - WORTHWHILE } {
             break;
         }
         picks = views(&again);
