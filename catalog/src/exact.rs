@@ -18,7 +18,7 @@ use datafusion::logical_expr::{
 };
 use datafusion::optimizer::AnalyzerRule;
 
-use crate::functions::{TOTAL, WIDEN};
+use crate::functions::{TIMES, TOTAL, WIDEN};
 
 /// Starts the name of a call that a rewrite made, and that is therefore final.
 const REWRITTEN: &str = "__graphcube_";
@@ -29,6 +29,11 @@ pub fn is_exact(kind: &DataType) -> bool {
 
 pub fn widen(value: Expr) -> Expr {
     WIDEN.call(vec![value])
+}
+
+/// `value` for each of `count` rows, in the type of `value`.
+pub fn times(value: Expr, count: Expr) -> Expr {
+    TIMES.call(vec![value, count])
 }
 
 /// A sum as `wanted`, which for an exact type is exact or an error.

@@ -119,6 +119,14 @@ impl Files {
         self
     }
 
+    /// The same, with a [`ROW`] that no two rows of the table share.
+    #[must_use]
+    pub fn numbered(mut self) -> Self {
+        let files = self.files.iter().zip(0..).map(|(file, n)| File { first_row: n << 36, ..file.clone() });
+        self.files = files.collect();
+        self.with_provenance()
+    }
+
     /// Reads the text columns that pass `chosen` as dictionaries.
     #[must_use]
     pub fn with_dictionaries(mut self, chosen: impl Fn(&str) -> bool) -> Self {

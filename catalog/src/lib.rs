@@ -1,10 +1,11 @@
 //! A version's tables as DataFusion sees them, for builds and queries alike. Internal to graphcube.
 //!
-//! [`files::Files`] reads Parquet, [`shape`] applies `where` and `derive`, and [`table::FlatTable`] gives edges
+//! [`files::Files`] reads Parquet, [`shape`] applies `where` and `derive`, and [`flat::FlatTable`] gives edges
 //! the columns of their ends. [`sql`] makes names match in any case, and [`exact`] keeps sums from wrapping.
 
 pub mod exact;
 pub mod files;
+pub mod flat;
 pub mod functions;
 pub mod naming;
 pub mod parameters;

@@ -1,31 +1,30 @@
-//! A label or an edge type of one version, and the flat table by which SQL sees it.
+//! A label or an edge type of one version, and how its own rows are read.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use async_trait::async_trait;
-use datafusion::catalog::{SchemaProvider, Session, TableProvider};
+use datafusion::catalog::SchemaProvider;
 use datafusion::common::DFSchema;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Expr, LogicalPlanBuilder, TableProviderFilterPushDown, TableType};
+use datafusion::logical_expr::{Expr, LogicalPlanBuilder};
 use datafusion::physical_plan::filter::FilterExec;
-use graphcube_executor::operators::Flatten;
-use graphcube_executor::plan::{OperatorExec, Plan, column_to_proto};
+use graphcube_executor::plan::Plan;
 use graphcube_planner::lattice::Cuboid;
 use graphcube_planner::model::{Model, Part};
-use graphcube_proto::{self as proto, Pick, Probe};
 use graphcube_store::manifest::{self, Table, View};
 use graphcube_store::versions::Store;
 use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
 use crate::files::Files;
+use crate::flat::{FlatTable, Purpose};
 use crate::session::schema_of;
 use crate::shape::{Rows, column};
 use crate::sql::{Folding, keys};
+
+/// In place of a column's position, asks for a number that is unique to each row.
+pub(crate) const ROW_NUMBER: usize = usize::MAX;
 
 #[derive(Debug)]
 pub struct BaseTable {
@@ -102,6 +101,15 @@ impl BaseTable {
     /// Plans a read of some of the table's own columns from `files`.
     pub async fn read(&self, state: &SessionState, files: Files, columns: &[usize]) -> Result<Plan> {
         let Table { spec, shaped, file_columns, .. } = &self.table;
+        // Numbering puts two columns between the stored and the derived ones.
+        let numbered = |column: &usize| match *column {
+            ROW_NUMBER => file_columns.len() + 1,
+            column => column + if column < file_columns.len() { 0 } else { 2 },
+        };
+        let (files, columns) = match columns.contains(&ROW_NUMBER) {
+            true => (files.numbered(), &columns.iter().map(numbered).collect_vec()[..]),
+            false => (files, columns),
+        };
         if (*shaped || (spec.filter.is_none() && spec.derive.is_empty()))
             && *file_columns == self.table.columns
         {
@@ -113,7 +121,7 @@ impl BaseTable {
     }
 
     /// The rows that pass `filters`. Those run apart from the table's `where`, which may guard them.
-    async fn read_filtered(
+    pub(crate) async fn read_filtered(
         &self,
         state: &SessionState,
         columns: &mut Vec<usize>,
@@ -162,139 +170,6 @@ impl BaseTable {
     }
 }
 
-/// A label's columns, or an edge type's and those of its ends.
-#[derive(Debug)]
-pub struct FlatTable {
-    pub base: Arc<BaseTable>,
-    /// The flat position of each column.
-    pub fields: Vec<usize>,
-    schema: SchemaRef,
-}
-
-impl FlatTable {
-    pub fn new(base: &Arc<BaseTable>, with_hidden: bool) -> Arc<Self> {
-        let fields = base.model.fields.iter().positions(|field| with_hidden || !field.hidden).collect_vec();
-        let schema =
-            Schema::new(fields.iter().map(|field| base.schema.fields()[*field].clone()).collect_vec());
-        Arc::new(Self { base: base.clone(), fields, schema: Arc::new(schema) })
-    }
-
-    fn locate(&self, key: &str) -> Option<&graphcube_planner::model::Field> {
-        Some(&self.base.model.fields[self.base.simplest(self.base.schema.index_of(key).ok()?)])
-    }
-
-    /// The one part that a filter is about, and the filter in that part's own columns.
-    fn localize(&self, filter: &Expr) -> Option<(Part, Expr)> {
-        let parts =
-            filter.column_refs().into_iter().map(|column| self.locate(&column.name).map(|field| field.part));
-        let part = parts.unique().exactly_one().ok()?.filter(|_| !filter.is_volatile())?;
-        let owner = if part == Part::Own { &self.base } else { &self.base.ends[part as usize - 1] };
-        let localized = filter.clone().transform(|expr| {
-            match expr.try_as_col().and_then(|column| self.locate(&column.name)) {
-                Some(field) => Ok(Transformed::yes(owner.column(field.column))),
-                None => Ok(Transformed::no(expr)),
-            }
-        });
-        Some((part, localized.data().ok()?))
-    }
-
-    async fn plan(&self, state: &SessionState, wanted: &[usize], filters: &[Expr]) -> Result<Plan> {
-        let (base, model) = (&self.base, &self.base.model);
-        let mut filters = filters.iter().filter_map(|filter| self.localize(filter)).into_group_map();
-        let found =
-            wanted.iter().map(|position| &model.fields[base.simplest(self.fields[*position])]).collect_vec();
-        let columns_of =
-            |parts: &[Part]| found.iter().filter(|f| parts.contains(&f.part)).map(|f| f.column).collect_vec();
-
-        let needed = |part: &Part| {
-            base.table.totals.skipped > 0 || filters.contains_key(part) || !columns_of(&[*part]).is_empty()
-        };
-        let joined = Part::ENDS.into_iter().take(base.ends.len()).filter(needed).collect_vec();
-        let one_table = model.joins_one_label() && joined.iter().all(|part| !filters.contains_key(part));
-        let mut own =
-            [columns_of(&[Part::Own]), joined.iter().map(|part| model.keys[*part as usize - 1]).collect()]
-                .concat();
-        let edges =
-            base.read_filtered(state, &mut own, filters.remove(&Part::Own).unwrap_or_default()).await?;
-
-        let position =
-            |columns: &[usize], column: usize| columns.iter().position(|c| *c == column).unwrap_or(0) as u32;
-        let (mut tables, mut probes, mut columns) =
-            (Vec::new(), Vec::new(), HashMap::from([(Part::Own, own)]));
-        for parts in joined.chunks(if one_table { 2 } else { 1 }) {
-            let end = &base.ends[parts[0] as usize - 1];
-            let mut read = [vec![end.model.keys[0]], columns_of(parts)].concat();
-            let vertices =
-                end.read_filtered(state, &mut read, filters.remove(&parts[0]).unwrap_or_default()).await?;
-            for part in parts {
-                let column = position(&columns[&Part::Own], model.keys[*part as usize - 1]);
-                probes.push(Probe { column, vertices: tables.len() as u32 });
-                columns.insert(*part, read.clone());
-            }
-            tables.push(vertices);
-        }
-        let picks = wanted.iter().zip(&found).map(|(output, field)| Pick {
-            output: Some(column_to_proto(self.schema.field(*output))),
-            probe: joined.iter().position(|part| *part == field.part).map(|probe| probe as u32),
-            column: position(&columns[&field.part], field.column),
-        });
-        let flatten = proto::Flatten { picks: picks.collect(), probes, rows: base.table.totals.rows };
-        Ok(OperatorExec::plan(Flatten::new(flatten)?, edges, tables))
-    }
-}
-
-#[async_trait]
-impl TableProvider for FlatTable {
-    fn schema(&self) -> SchemaRef {
-        self.schema.clone()
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Base
-    }
-
-    fn supports_filters_pushdown(
-        &self,
-        filters: &[&Expr],
-    ) -> datafusion::error::Result<Vec<TableProviderFilterPushDown>> {
-        use TableProviderFilterPushDown::{Exact, Unsupported};
-        // A row that the join drops must not make a filter fail, as it could not in a view.
-        let early = |filter: &Expr| {
-            self.localize(filter).is_some() && (self.base.ends.is_empty() || cannot_fail(filter))
-        };
-        Ok(filters.iter().map(|filter| if early(filter) { Exact } else { Unsupported }).collect())
-    }
-
-    async fn scan(
-        &self,
-        state: &dyn Session,
-        columns: Option<&Vec<usize>>,
-        filters: &[Expr],
-        _: Option<usize>,
-    ) -> datafusion::error::Result<Plan> {
-        let state =
-            state.as_any().downcast_ref().ok_or_else(|| Error::internal("a session of an unknown kind"))?;
-        Ok(self
-            .plan(state, &columns.cloned().unwrap_or_else(|| (0..self.fields.len()).collect()), filters)
-            .await?)
-    }
-}
-
-fn cannot_fail(filter: &Expr) -> bool {
-    let risky = |expr: &Expr| match expr {
-        Expr::BinaryExpr(binary) => !binary.op.is_logic_operator() && binary.op.negate().is_none(),
-        Expr::Column(_)
-        | Expr::Literal(..)
-        | Expr::InList(_)
-        | Expr::Not(_)
-        | Expr::IsNull(_)
-        | Expr::IsNotNull(_)
-        | Expr::Like(_) => false,
-        _ => true,
-    };
-    filter.exists(|expr| Ok(risky(expr))).is_ok_and(|risky| !risky)
-}
-
 /// The tables of a version, or those that a build has so far.
 #[derive(Debug, Clone, Default)]
 pub struct Tables(pub Vec<Arc<BaseTable>>);
@@ -340,7 +215,7 @@ impl Tables {
             keys(&self.names())
                 .into_iter()
                 .zip(&self.0)
-                .map(|(key, table)| (key, FlatTable::new(table, false) as _)),
+                .map(|(key, table)| (key, FlatTable::new(table, Purpose::Sql) as _)),
         )
     }
 }

@@ -16,7 +16,7 @@ pub enum Command {
     Build(Build),
     /// Print one aggregate graph
     Graph(Graph),
-    /// Run SQL, or start a shell
+    /// Run SQL, Cypher or the short pattern form, or start a shell
     Query(Query),
     /// Show the current version, its views, and whether the sources have changed
     Status(Target),

@@ -26,7 +26,8 @@ End a query with ; and press Tab to complete a name. Ctrl-C stops a query.
   \\format table|csv|json
   \\q                       leave";
 const KEYWORDS: &str =
-    "SELECT FROM WHERE GROUP BY HAVING ORDER LIMIT DISTINCT JOIN EXPLAIN ROLLUP WITH UNION count sum avg";
+    "SELECT FROM WHERE GROUP BY HAVING ORDER LIMIT DISTINCT JOIN EXPLAIN ROLLUP WITH UNION MATCH OPTIONAL \
+    RETURN count sum avg";
 
 /// The words that can be completed.
 struct Words(Vec<String>);

@@ -25,9 +25,13 @@
 //! 1. A [`Reader`](graphcube_coordinator::reader::Reader) holds one version as a
 //!    [`Snapshot`](graphcube_query::snapshot::Snapshot).
 //! 2. SQL, or a [`GraphRequest`](graphcube_query::graph::GraphRequest), becomes a logical plan over
-//!    [`FlatTable`](graphcube_catalog::table::FlatTable)s.
+//!    [`FlatTable`](graphcube_catalog::flat::FlatTable)s.
 //! 3. The [`Router`](graphcube_query::route::Router) asks which cuboid is
 //!    [`required`](graphcube_planner::matching::required), and puts the
 //!    [`cheapest`](graphcube_planner::matching::cheapest) view that covers it beneath each aggregate.
 //! 4. What is left reads the base tables, through [`Flatten`](graphcube_executor::operators::Flatten).
-//! 5. The query's shape goes to the [`log`](graphcube_store::log), which steers the next build.
+//! 5. Cypher and the short form are [`lower`](graphcube_patterns::lower)ed to plans over
+//!    [`MatchTable`](graphcube_patterns::matches::MatchTable)s, and the router makes SQL's joins along edges one
+//!    too. A [`Task`](graphcube_planner::pattern::cover::Task) covers that pattern with views and orders its
+//!    joins, and a [`Request`](graphcube_patterns::cells::Request) makes the plan.
+//! 6. The query's shape goes to the [`log`](graphcube_store::log), which steers the next build.

@@ -96,7 +96,7 @@ impl Reader {
     ) -> Result<Batches> {
         let Explanation { route, rows_read, .. } = prepared.explanation;
         let is_large = |cluster: &&Cluster| {
-            route == Route::Base && rows_read >= cluster.large_rows && query.explain.is_none()
+            route != Route::Cuboid && rows_read >= cluster.large_rows && query.explain.is_none()
         };
         let Some(Cluster { client, memory, .. }) = self.cube.options.cluster.as_ref().filter(is_large) else {
             return prepared.execute();

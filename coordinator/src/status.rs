@@ -1,8 +1,9 @@
 //! What `status` reports. Its JSON is an interface: fields may only be added.
 
 use chrono::{DateTime, Utc};
+use graphcube_planner::pattern::ViewKind;
 use graphcube_store::Result;
-use graphcube_store::manifest::{Manifest, Table, View};
+use graphcube_store::manifest::{Manifest, Table, View, described};
 use graphcube_store::storage::show;
 use serde::Serialize;
 
@@ -64,10 +65,10 @@ impl Cube {
             rows: table.totals.rows,
             skipped: table.totals.skipped,
         };
-        let view = |table: &Table, view: &View| ViewStatus {
+        let view = |(view, kind, of): (&View, ViewKind, String)| ViewStatus {
             name: view.name.clone(),
-            kind: "cuboid",
-            of: table.spec.name.clone(),
+            kind: kind.name(),
+            of,
             dimensions: view.dimensions.clone(),
             rows: view.rows,
             bytes: view.bytes(),
@@ -81,7 +82,7 @@ impl Cube {
             stale: reason.is_some(),
             reason,
             tables: tables().map(table).collect(),
-            views: tables().flat_map(|table| table.views.iter().map(|stored| view(table, stored))).collect(),
+            views: manifest.iter().flat_map(|m| described(&m.tables, &m.patterns)).map(view).collect(),
         }
     }
 }

@@ -3,6 +3,7 @@
 //! A [`spec::Spec`] and the columns of its tables give a [`model::Model`] with one
 //! [`lattice::Lattice`] per table. [`sizes`] estimates cuboids from a sample, [`select`] chooses which to
 //! store, [`batch`] orders their computation, and [`matching`] finds the one that answers a query.
+//! [`pattern`] does the same for questions that span several edges.
 
 pub mod batch;
 pub mod lattice;
@@ -10,6 +11,7 @@ pub mod matching;
 pub mod measure;
 pub mod model;
 pub mod names;
+pub mod pattern;
 pub mod select;
 pub mod sizes;
 pub mod spec;

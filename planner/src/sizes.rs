@@ -160,7 +160,7 @@ impl Estimator {
 ///
 /// Chao's bound for sampling without replacement is right when groups are equally large, and low on skewed
 /// data. Shlosser's estimate is right on heavy skew, and high otherwise. Real cuboids lie between.
-fn distinct(groups: &[(u32, u32)], population: f64) -> f64 {
+pub(crate) fn distinct(groups: &[(u32, u32)], population: f64) -> f64 {
     let mut seen = [0.0f64; 64];
     for (_, count) in groups {
         seen[(*count as usize).min(63)] += 1.0;

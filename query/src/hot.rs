@@ -13,7 +13,10 @@ use datafusion::physical_plan::collect;
 use graphcube_catalog::files::Files;
 use graphcube_catalog::table::BaseTable;
 use graphcube_executor::plan::Plan;
+use graphcube_patterns::cells;
 use graphcube_store::Result;
+use graphcube_store::manifest::{PatternView, View};
+use graphcube_store::versions::Store;
 use parking_lot::Mutex;
 
 /// A larger view gains more from skipping row groups than from being in memory.
@@ -79,6 +82,30 @@ impl HotViews {
     }
 }
 
+/// Opens the views of one version.
+#[derive(Debug)]
+pub struct Views {
+    pub store: Store,
+    pub hot: HotViews,
+    pub patterns: Vec<PatternView>,
+}
+
+impl Views {
+    pub fn of_table(&self, base: &BaseTable, position: usize) -> Arc<ViewTable> {
+        ViewTable::new(&base.table.views[position], base.view_files(position), &self.hot)
+    }
+}
+
+impl cells::Views for Views {
+    fn stored(&self) -> &[PatternView] {
+        &self.patterns
+    }
+
+    fn open(&self, PatternView { view, columns, .. }: &PatternView) -> Arc<dyn TableProvider> {
+        ViewTable::new(view, Files::of_view(&self.store, &view.name, &view.files, columns), &self.hot)
+    }
+}
+
 /// A stored view as a table.
 #[derive(Debug)]
 pub struct ViewTable {
@@ -90,8 +117,7 @@ pub struct ViewTable {
 }
 
 impl ViewTable {
-    pub fn new(base: &BaseTable, position: usize, hot: &HotViews) -> Arc<Self> {
-        let (view, files) = (&base.table.views[position], base.view_files(position));
+    fn new(view: &View, files: Files, hot: &HotViews) -> Arc<Self> {
         let bytes = view.rows * 16 * files.names().len() as u64 + view.bytes();
         let key = view
             .files

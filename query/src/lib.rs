@@ -1,6 +1,6 @@
 //! Answers queries on one version. Internal to graphcube.
 //!
-//! SQL and aggregate graphs both become DataFusion plans over the base tables. [`route`] then moves each
+//! SQL, patterns and aggregate graphs all become DataFusion plans over the base tables. [`route`] then moves each
 //! aggregate to the cheapest view that is certain to give the same rows.
 
 pub mod graph;

@@ -1,21 +1,30 @@
 //! Splits a file into its queries: a `;` outside quotes, comments and braces ends one.
 
+use graphcube_patterns::syntax::{Language, language};
+
 /// Each query of `text` with the line that it starts on, and whether the last one was ended.
 pub fn split(text: &str) -> (Vec<(usize, &str)>, bool) {
     let text = text.trim_start_matches('\u{feff}');
     let (mut queries, mut start, mut depth) = (Vec::new(), None, 0usize);
-    let (mut at, mut line) = (0, 1);
+    let (mut at, mut line, mut is_cypher) = (0, 1, false);
     while let Some(next) = text[at..].chars().next() {
         let rest = &text[at..];
         let through = |opening: usize, closing: &str| {
             rest[opening..].find(closing).map_or(rest.len(), |end| opening + end + closing.len())
         };
+        let in_cypher = is_cypher && start.is_some();
         let (length, is_code) = match next {
-            // In a pattern, `--` is an edge.
-            '-' if rest.starts_with("--")
-                && !(text[..at].ends_with([')', '<']) && rest[2..].starts_with(['(', '>'])) =>
-            {
-                (through(2, "\n"), false)
+            // In Cypher, `--` is an edge, and a backslash escapes a quote.
+            '-' if rest.starts_with("--") && !in_cypher => (through(2, "\n"), false),
+            '/' if rest.starts_with("//") && (is_cypher || start.is_none()) => (through(2, "\n"), false),
+            '\'' | '"' if in_cypher => {
+                let mut escaped = true;
+                let closes = |c| {
+                    let closes = !escaped && c == next;
+                    escaped = !escaped && c == '\\';
+                    closes
+                };
+                (rest.find(closes).map_or(rest.len(), |end| end + 1), true)
             }
             '/' if rest.starts_with("/*") && rest.contains("*/") => (through(2, "*/"), false),
             '\'' | '"' | '`' => (through(1, &rest[..1]), true),
@@ -26,8 +35,8 @@ pub fn split(text: &str) -> (Vec<(usize, &str)>, bool) {
             _ => (next.len_utf8(), !next.is_whitespace()),
         };
         depth = if next == '{' { depth + 1 } else { depth.saturating_sub(usize::from(next == '}')) };
-        if is_code {
-            start.get_or_insert((line, at));
+        if is_code && start.is_none() {
+            (start, is_cypher) = (Some((line, at)), language(rest) == Language::Cypher);
         }
         line += rest[..length].matches('\n').count();
         at += length;
@@ -46,6 +55,8 @@ mod tests {
         let expected =
             [(2, "SELECT 'a;''b', \"c;\" /* ; */"), (4, "ASK { a; b }"), (4, "MATCH (a)--(b)"), (4, "'é")];
         assert_eq!(split(text), (expected.to_vec(), false));
+        let cypher = "MATCH (a) -- (b) // it's;\nRETURN 'a\\';\\\\'";
+        assert_eq!(split(&format!("// first;\n{cypher}; 1")), (vec![(2, cypher), (3, "1")], false));
         assert_eq!(split("SELECT 1; -- done"), (vec![(1, "SELECT 1")], true));
     }
 }

@@ -17,22 +17,26 @@ use datafusion::physical_plan::execute_stream;
 use datafusion::sql::sqlparser::ast::Statement;
 use futures::{StreamExt, TryStreamExt};
 use graphcube_catalog::exact::ExactSums;
+use graphcube_catalog::flat::FlatTable;
 use graphcube_catalog::naming::{allow_repeats, result_names};
 use graphcube_catalog::parameters;
 use graphcube_catalog::session::{CATALOG, Distributed, SCHEMA, explained, plan_statement, with_schemas};
 use graphcube_catalog::sql::{Folding, tokenize};
-use graphcube_catalog::table::{FlatTable, Tables};
+use graphcube_catalog::table::Tables;
 use graphcube_executor::operators::{Scan, with_fast_groups};
 use graphcube_executor::plan::{Batches, OperatorExec, Plan, batches};
+use graphcube_patterns::lower::{Lowered, lower};
+use graphcube_patterns::matches::MatchTable;
+use graphcube_patterns::syntax::{self, Language, language};
 use graphcube_store::Result;
 use graphcube_store::log::{QueryLog, Shape};
-use graphcube_store::manifest::Manifest;
+use graphcube_store::manifest::{Manifest, PatternView};
 use graphcube_store::versions::Store;
 use itertools::Itertools;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use crate::hot::{HotViews, ViewTable};
+use crate::hot::{HotViews, ViewTable, Views};
 use crate::route::{Findings, Router};
 use crate::system::{StoredViews, System};
 
@@ -53,6 +57,7 @@ pub struct Snapshot {
     pub tables: Tables,
     pub state: SessionState,
     pub(crate) folding: Folding,
+    views: Arc<Views>,
     shared: Shared,
 }
 
@@ -71,12 +76,14 @@ pub struct Query {
 pub enum Route {
     /// Views alone are read.
     Cuboid,
+    /// Views of a pattern's parts are joined, to each other or to base tables.
+    Substructure,
     Base,
 }
 
 impl Route {
     pub fn name(self) -> &'static str {
-        if self == Self::Cuboid { "cuboid" } else { "base" }
+        ["cuboid", "substructure", "base"][self as usize]
     }
 }
 
@@ -132,36 +139,45 @@ fn named(schema: &Schema, names: &[String]) -> SchemaRef {
 
 impl Snapshot {
     pub fn open(shared: &Shared, manifest: &Manifest) -> Result<Self> {
-        Self::of_tables(shared, manifest.version, Tables::new(&shared.store, &manifest.tables)?)
+        Self::of_tables(shared, manifest.version, Tables::new(&shared.store, &manifest.tables)?, manifest.patterns.clone())
     }
 
-    pub fn of_tables(shared: &Shared, version: u64, tables: Tables) -> Result<Self> {
+    pub fn of_tables(shared: &Shared, version: u64, tables: Tables, patterns: Vec<PatternView>) -> Result<Self> {
+        let views = Arc::new(Views { store: shared.store.clone(), hot: shared.hot.clone(), patterns });
         let system = System {
+            views: views.clone(),
             store: shared.store.clone(),
             tables: tables.clone(),
             version,
             unsaved: shared.log.clone(),
         };
-        let views = StoredViews::new(&tables, &shared.hot);
+        let stored = StoredViews::new(&tables, &views);
         let state = with_schemas(
             &shared.state,
-            vec![(SCHEMA, tables.schema()?), (CATALOG, Arc::new(system)), ("views", Arc::new(views))],
+            vec![(SCHEMA, tables.schema()?), (CATALOG, Arc::new(system)), ("views", Arc::new(stored))],
         )?;
-        Ok(Self { version, folding: tables.folding(), tables, state, shared: shared.clone() })
+        Ok(Self { version, folding: tables.folding(), tables, state, views, shared: shared.clone() })
     }
 
     pub async fn parse(&self, text: &str) -> Result<Query> {
         self.bind(text, &[]).await
     }
 
-    /// Parses a query that has these `values` for its placeholders.
+    /// Parses a query of any language that has these `values` for its placeholders.
     pub async fn bind(&self, text: &str, values: &[ScalarValue]) -> Result<Query> {
+        if language(text) != Language::Sql {
+            let Lowered { plan, names, explain } = lower(text, &self.tables, &self.state, values)?;
+            return Ok(Query { plan, names, explain });
+        }
         let (statement, written) = self.folding.bound(text, Some(values))?;
         self.plan(&self.state, statement, written).await
     }
 
     /// The type of each placeholder, where the query tells it.
     pub async fn parameter_types(&self, state: &SessionState, text: &str) -> Result<Vec<Option<DataType>>> {
+        if language(text) != Language::Sql {
+            return Ok(vec![None; syntax::parameters(text)]);
+        }
         let count = parameters::count(&tokenize(text)?)?;
         let inferred = async {
             let (statement, written) = self.folding.statement(text).ok().filter(|_| count > 0)?;
@@ -202,7 +218,7 @@ impl Snapshot {
         plan: LogicalPlan,
         use_views: bool,
     ) -> Result<(LogicalPlan, Findings)> {
-        let router = Arc::new(Router::new(use_views.then(|| self.shared.hot.clone())));
+        let router = Arc::new(Router::new(self.tables.clone(), use_views.then(|| self.views.clone())));
         let mut analyzer: Analyzer = state.analyzer().clone();
         analyzer.rules.retain(|rule| rule.name() != ExactSums.name());
         analyzer.rules.extend([router.clone() as _, Arc::new(ExactSums) as _]);
@@ -243,7 +259,12 @@ impl Snapshot {
             _ if reads_base => "it asks for rows, which only the base tables have".to_owned(),
             _ => "it reads no base table".to_owned(),
         };
-        let route = if reads_base || views.is_empty() { Route::Base } else { Route::Cuboid };
+        let route = match findings.joins_views {
+            _ if views.is_empty() => Route::Base,
+            true => Route::Substructure,
+            false if reads_base => Route::Base,
+            false => Route::Cuboid,
+        };
         let explanation = Explanation { route, views, rows_read: rows_read(&plan)?, reason };
         let (schema, context) = (named(&plan.schema(), &query.names), state.task_ctx());
         let prepared = Prepared { plan, schema, explanation, shapes: findings.shapes, context };
@@ -287,7 +308,7 @@ fn scanned(plan: &LogicalPlan) -> Result<(Vec<String>, bool)> {
             && let Ok(table) = source_as_provider(&scan.source)
         {
             views.extend(table.downcast_ref::<ViewTable>().map(|view| view.name.clone()));
-            reads_base |= table.is::<FlatTable>();
+            reads_base |= table.is::<FlatTable>() || table.is::<MatchTable>();
         }
         Ok(TreeNodeRecursion::Continue)
     })?;

@@ -11,51 +11,52 @@ use chrono::{DateTime, Utc};
 use datafusion::catalog::{MemTable, SchemaProvider, TableProvider};
 use datafusion::logical_expr::TableType;
 use graphcube_catalog::table::Tables;
+use graphcube_patterns::cells::Views as _;
+use graphcube_patterns::schema::Graph;
 use graphcube_planner::matching::cheapest;
 use graphcube_store::Result;
 use graphcube_store::log::{Entry, QueryLog};
+use graphcube_store::manifest::described;
 use graphcube_store::versions::Store;
 use itertools::Itertools;
 use parking_lot::Mutex;
 
-use crate::hot::{HotViews, ViewTable};
+use crate::hot::Views;
 
 #[derive(Debug)]
 pub(crate) struct StoredViews {
     tables: Tables,
-    hot: HotViews,
-    /// From a view's key to its table and its position there.
-    views: HashMap<String, (usize, usize)>,
+    views: Arc<Views>,
+    /// From a view's key to its table, unless it is of a pattern, and its position there.
+    places: HashMap<String, (Option<usize>, usize)>,
 }
 
 impl StoredViews {
-    pub fn new(tables: &Tables, hot: &HotViews) -> Self {
-        let views = tables.0.iter().enumerate().flat_map(|(table, base)| {
-            base.table
-                .views
-                .iter()
-                .enumerate()
-                .map(move |(position, view)| (view.name.to_lowercase(), (table, position)))
+    pub fn new(tables: &Tables, views: &Arc<Views>) -> Self {
+        let of_tables = tables.0.iter().enumerate().flat_map(|(table, base)| {
+            base.table.views.iter().enumerate().map(move |(position, view)| (view, (Some(table), position)))
         });
-        Self { tables: tables.clone(), hot: hot.clone(), views: views.collect() }
+        let of_patterns = views.patterns.iter().enumerate().map(|(position, p)| (&p.view, (None, position)));
+        let places = of_tables.chain(of_patterns).map(|(view, place)| (view.name.to_lowercase(), place));
+        Self { tables: tables.clone(), views: views.clone(), places: places.collect() }
     }
 }
 
 #[async_trait]
 impl SchemaProvider for StoredViews {
     fn table_names(&self) -> Vec<String> {
-        self.views.keys().cloned().sorted().collect()
+        self.places.keys().cloned().sorted().collect()
     }
 
     async fn table(&self, name: &str) -> datafusion::error::Result<Option<Arc<dyn TableProvider>>> {
-        Ok(self
-            .views
-            .get(name)
-            .map(|(table, position)| ViewTable::new(&self.tables.0[*table], *position, &self.hot) as _))
+        Ok(self.places.get(name).map(|(table, position)| match table {
+            Some(table) => self.views.of_table(&self.tables.0[*table], *position),
+            None => self.views.open(&self.views.patterns[*position]),
+        }))
     }
 
     fn table_exist(&self, name: &str) -> bool {
-        self.views.contains_key(name)
+        self.places.contains_key(name)
     }
 }
 
@@ -63,6 +64,7 @@ impl SchemaProvider for StoredViews {
 pub(crate) struct System {
     pub store: Store,
     pub tables: Tables,
+    pub views: Arc<Views>,
     pub version: u64,
     /// What this process has not yet added to the store's log.
     pub unsaved: Arc<Mutex<QueryLog>>,
@@ -94,6 +96,11 @@ impl System {
 
     /// The view that answers a logged shape in this version.
     fn answering(&self, entry: &Entry) -> Option<String> {
+        if let Some(query) = &entry.shape.pattern {
+            let fits = Graph(&self.tables).can_store(query);
+            let covering = self.views.patterns.iter().filter(|stored| fits && stored.cuboid.covers(query));
+            return Some(covering.min_by_key(|stored| stored.view.rows)?.view.name.clone());
+        }
         let base = self.tables.get(&entry.shape.table)?;
         let views = base.cuboids.iter().copied().zip(base.table.views.iter().map(|view| view.rows));
         Some(base.table.views[cheapest(views, base.model.cuboid(&entry.shape.dimensions)?)?].name.clone())
@@ -142,22 +149,17 @@ impl System {
                     .map(|entry| (self.answering(&entry), entry.queries))
                     .into_grouping_map()
                     .sum();
-                let views = self
-                    .tables
-                    .0
-                    .iter()
-                    .flat_map(|base| base.table.views.iter().map(move |view| (base, view)))
-                    .collect_vec();
+                let views = described(self.tables.0.iter().map(|base| &base.table), &self.views.patterns);
                 vec![
-                    ("name", texts(&views, |(_, view)| Some(view.name.clone()))),
-                    ("kind", texts(&views, |_| Some("cuboid".to_owned()))),
-                    ("of", texts(&views, |(base, _)| Some(base.name().to_owned()))),
-                    ("dimensions", texts(&views, |(_, view)| Some(view.dimensions.join(",")))),
-                    ("rows", counts(&views, |(_, view)| view.rows)),
-                    ("bytes", counts(&views, |(_, view)| view.bytes())),
+                    ("name", texts(&views, |(view, ..)| Some(view.name.clone()))),
+                    ("kind", texts(&views, |(_, kind, _)| Some(kind.name().to_owned()))),
+                    ("of", texts(&views, |(.., of)| Some(of.clone()))),
+                    ("dimensions", texts(&views, |(view, ..)| Some(view.dimensions.join(",")))),
+                    ("rows", counts(&views, |(view, ..)| view.rows)),
+                    ("bytes", counts(&views, |(view, ..)| view.bytes())),
                     (
                         "hits",
-                        counts(&views, |(_, view)| hits.get(&Some(view.name.clone())).copied().unwrap_or(0)),
+                        counts(&views, |(view, ..)| hits.get(&Some(view.name.clone())).copied().unwrap_or(0)),
                     ),
                 ]
             }

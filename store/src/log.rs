@@ -8,6 +8,7 @@ use std::collections::HashMap;
 
 use chrono::{DateTime, Utc};
 use futures::StreamExt;
+use graphcube_planner::pattern::PatternCuboid;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
@@ -21,8 +22,11 @@ const FORGOTTEN: f64 = 0.001;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Shape {
+    /// Or the text of a pattern.
     pub table: String,
     pub dimensions: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pattern: Option<PatternCuboid>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -119,7 +123,7 @@ mod tests {
     use crate::storage::Storage;
 
     fn shape(number: usize) -> Shape {
-        Shape { table: "calls".to_owned(), dimensions: vec![format!("d{number}")] }
+        Shape { table: "calls".to_owned(), dimensions: vec![format!("d{number}")], pattern: None }
     }
 
     #[tokio::test]

@@ -8,6 +8,7 @@ use arrow::datatypes::DataType;
 use chrono::{DateTime, Utc};
 use graphcube_planner::measure::State;
 use graphcube_planner::model::Model;
+use graphcube_planner::pattern::{PatternCuboid, ViewKind};
 use graphcube_planner::spec::{Budget, Spec, TableSpec};
 use serde::{Deserialize, Serialize};
 
@@ -27,6 +28,8 @@ pub struct Manifest {
     pub budget: Budget,
     /// An edge type follows the labels of its ends.
     pub tables: Vec<Table>,
+    #[serde(default)]
+    pub patterns: Vec<PatternView>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -123,6 +126,27 @@ pub struct View {
     pub files: Vec<StoredFile>,
 }
 
+/// A stored cuboid of a pattern, or a substructure.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct PatternView {
+    pub view: View,
+    pub kind: ViewKind,
+    /// In canonical form.
+    pub cuboid: PatternCuboid,
+    /// The cuboid's dimensions, the count of matches, and the cuboid's tallies.
+    pub columns: Vec<Column>,
+}
+
+/// Every view, with its kind and the table or pattern that it is of.
+pub fn described<'a>(
+    tables: impl IntoIterator<Item = &'a Table>,
+    patterns: &'a [PatternView],
+) -> Vec<(&'a View, ViewKind, String)> {
+    let of_table = |table: &'a Table| table.views.iter().map(|view| (view, ViewKind::Cuboid, table.spec.name.clone()));
+    let of_pattern = |stored: &'a PatternView| (&stored.view, stored.kind, stored.cuboid.pattern.to_string());
+    tables.into_iter().flat_map(of_table).chain(patterns.iter().map(of_pattern)).collect()
+}
+
 impl Totals {
     pub fn add(&mut self, other: &Self) {
         (self.rows, self.skipped, self.loops) =
@@ -172,11 +196,11 @@ impl Manifest {
     }
 
     pub fn stored_files(&self) -> impl Iterator<Item = &StoredFile> {
-        self.tables.iter().flat_map(Table::stored_files)
+        self.tables.iter().flat_map(Table::stored_files).chain(self.patterns.iter().flat_map(|p| &p.view.files))
     }
 
     pub fn views(&self) -> impl Iterator<Item = &View> {
-        self.tables.iter().flat_map(|table| &table.views)
+        self.tables.iter().flat_map(|table| &table.views).chain(self.patterns.iter().map(|p| &p.view))
     }
 
     /// Whether it was built from the tables that `spec` defines.

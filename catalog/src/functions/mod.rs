@@ -3,6 +3,7 @@
 mod bounded;
 mod exact;
 mod merged;
+mod patterns;
 
 use std::sync::{Arc, LazyLock};
 
@@ -18,6 +19,8 @@ macro_rules! functions {
 functions! { ScalarUDF:
     WIDEN = exact::Widen::default();
     TOTAL = exact::Total::default();
+    TIMES = patterns::Times::default();
+    SAMPLED = patterns::Sampled::default();
 }
 
 functions! { AggregateUDF:
@@ -30,7 +33,7 @@ functions! { AggregateUDF:
 }
 
 pub fn scalars() -> Vec<Arc<ScalarUDF>> {
-    [WIDEN.clone(), TOTAL.clone()].into_iter().chain(bounded::all()).collect()
+    [WIDEN.clone(), TOTAL.clone(), TIMES.clone(), SAMPLED.clone()].into_iter().chain(bounded::all()).collect()
 }
 
 pub fn aggregates() -> Vec<Arc<AggregateUDF>> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use itertools::Itertools;
 
-use super::{Table, ViewId};
+use super::{Market, Table, ViewId};
 
 /// The most cuboids of one table that count with no workload.
 const LISTED: usize = 1400;
@@ -23,10 +23,12 @@ pub struct Asked {
     pub weight: f64,
 }
 
-/// Cuboids with weights that sum to one. With no workload, each further dimension halves a level's weight.
-pub(super) fn demands(tables: &[Table], asked: &[Asked]) -> Vec<(ViewId, f64)> {
+/// The cuboids that count, and the weights of those and then of the patterns, which sum to one. With no workload,
+/// each further dimension halves a level's weight.
+pub(super) fn demands(Market { tables, asked, offers }: Market) -> (Vec<ViewId>, Vec<f64>) {
+    let of_patterns = || offers.demands.iter().map(|demand| demand.weight);
     let mut weights = BTreeMap::new();
-    let total: f64 = asked.iter().map(|asked| asked.weight).sum();
+    let total: f64 = asked.iter().map(|asked| asked.weight).chain(of_patterns()).sum();
     let prior = if total >= 1.0 { PRIOR.min(total * PRIOR_SHARE) } else { 1.0 - total * (1.0 - PRIOR_SHARE) };
     for (table, Table { lattice, .. }) in tables.iter().enumerate() {
         let (cuboids, _) = lattice.coarsest(LISTED);
@@ -43,5 +45,6 @@ pub(super) fn demands(tables: &[Table], asked: &[Asked]) -> Vec<(ViewId, f64)> {
         let cuboid = tables[view.table].lattice.close(view.cuboid);
         *weights.entry(ViewId { cuboid, ..*view }).or_default() += weight;
     }
-    weights.into_iter().map(|(view, weight)| (view, weight / (prior + total))).collect()
+    let shares = weights.values().copied().chain(of_patterns()).map(|weight| weight / (prior + total));
+    (weights.keys().copied().collect(), shares.collect())
 }

@@ -9,6 +9,8 @@ use super::problem::Problem;
 
 /// Steps that the search may take: a few tenths of a second.
 const WORK: usize = 60_000_000;
+/// Reading this many rows takes no longer than planning the query.
+const FEW_ROWS: f64 = 16_384.0;
 
 pub(super) fn improve(problem: &mut Problem, mut best: Vec<usize>) -> Vec<usize> {
     let mut best_cost = problem.expected_cost(&best);
@@ -42,6 +44,21 @@ pub(super) fn improve(problem: &mut Problem, mut best: Vec<usize>) -> Vec<usize>
     }
 }
 
+/// Drops each view of a pattern that other views replace at little cost, since every one takes a job to compute.
+pub(super) fn without_needless_patterns(problem: &mut Problem, mut chosen: Vec<usize>) -> Vec<usize> {
+    let (base, best) = (problem.costs(&[]), problem.costs(&chosen));
+    let patterns = chosen.iter().copied().filter(|c| problem.candidates[*c].view.pattern().is_some());
+    for candidate in patterns.sorted_by_key(|c| problem.candidates[*c].serves.len()) {
+        let others = chosen.iter().copied().filter(|other| *other != candidate).collect_vec();
+        let costs = problem.costs(&others);
+        let is_bearable = |d: usize| costs[d] <= FEW_ROWS.min(base[d] / 4.0).max(best[d] * 1.5);
+        if problem.candidates[candidate].serves.iter().all(|(demand, _)| is_bearable(*demand as usize)) {
+            chosen = others;
+        }
+    }
+    chosen
+}
+
 /// The position in `chosen`, after the first, whose loss costs the least per byte freed.
 fn least_missed(problem: &mut Problem, chosen: &[usize]) -> usize {
     // Per demand: its cost, the view that gives it, and its cost without that view.
@@ -49,17 +66,17 @@ fn least_missed(problem: &mut Problem, chosen: &[usize]) -> usize {
     for (position, candidate) in chosen.iter().enumerate() {
         let candidate = &problem.candidates[*candidate];
         problem.work += candidate.serves.len();
-        for demand in &candidate.serves {
+        for (demand, cost) in &candidate.serves {
             let (first, owner, second) = served[*demand as usize];
-            served[*demand as usize] = match candidate.size.rows {
-                rows if rows < first => (rows, position, first),
-                rows => (first, owner, second.min(rows)),
+            served[*demand as usize] = match f64::from(*cost) {
+                cost if cost < first => (cost, position, first),
+                cost => (first, owner, second.min(cost)),
             };
         }
     }
     problem.work += served.len();
     let mut losses = vec![0.0; chosen.len()];
-    for ((first, owner, second), (_, weight)) in served.into_iter().zip(&problem.demands) {
+    for ((first, owner, second), weight) in served.into_iter().zip(&problem.weights) {
         losses[owner] += weight * (second - first);
     }
     let loss = |position: &usize| losses[*position] / problem.price(chosen[*position]);

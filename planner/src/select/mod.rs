@@ -3,7 +3,8 @@
 //! A query costs the rows of the smallest view that covers it, or a scan of the base table. Greedy takes the
 //! view that saves the most expected cost per byte, scores the rest again, and repeats. Exchange moves then
 //! swap views in and out for as long as that helps. Large lattices are searched from their coarsest
-//! cuboids, the workload and the neighbours of earlier picks.
+//! cuboids, the workload and the neighbours of earlier picks. Views of patterns come as [`Offers`], already
+//! costed, and compete on the same terms.
 
 mod demand;
 mod exchange;
@@ -39,6 +40,52 @@ pub struct ViewId {
     pub cuboid: Cuboid,
 }
 
+/// Pattern queries to expect, and views that would help them.
+#[derive(Debug, Clone, Default)]
+pub struct Offers {
+    pub demands: Vec<PatternDemand>,
+    pub views: Vec<Offer>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct PatternDemand {
+    /// About the number of such queries.
+    pub weight: f64,
+    pub base_cost: f64,
+}
+
+#[derive(Debug, Clone)]
+pub struct Offer {
+    pub size: Size,
+    /// The position of each demand that it helps, and what that then costs beside reading the view.
+    pub serves: Vec<(usize, f64)>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Choice {
+    Cuboid(ViewId),
+    /// A position among the views of the [`Offers`].
+    Pattern(usize),
+}
+
+impl Choice {
+    pub fn cuboid(self) -> Option<ViewId> {
+        if let Self::Cuboid(view) = self { Some(view) } else { None }
+    }
+
+    pub fn pattern(self) -> Option<usize> {
+        if let Self::Pattern(offer) = self { Some(offer) } else { None }
+    }
+}
+
+/// What there is to choose from, and for whom.
+#[derive(Clone, Copy)]
+pub struct Market<'a> {
+    pub tables: &'a [Table<'a>],
+    pub asked: &'a [Asked],
+    pub offers: &'a Offers,
+}
+
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Limits {
     pub bytes: Option<u64>,
@@ -54,7 +101,7 @@ impl Limits {
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Pick {
-    pub view: ViewId,
+    pub view: Choice,
     pub size: Size,
     /// Expected rows saved per query, given the picks before it.
     pub benefit: f64,
@@ -82,17 +129,18 @@ pub fn base_cost(rows: u64, is_edge: bool) -> f64 {
 }
 
 /// The best views that fit `limits`.
-pub fn select(tables: &[Table], asked: &[Asked], limits: Limits) -> Selection {
-    let mut problem = Problem::new(tables, asked, limits);
-    problem.propose_candidates(asked);
+pub fn select(market: Market, limits: Limits) -> Selection {
+    let mut problem = Problem::new(market, limits);
+    problem.propose_candidates();
     let greedy = problem.greedy(Vec::new(), true);
     let chosen = exchange::improve(&mut problem, greedy);
+    let chosen = exchange::without_needless_patterns(&mut problem, chosen);
     problem.in_greedy_order(&chosen)
 }
 
 /// The best of `views` that fit `limits`: all of them, if they do.
-pub fn trim(tables: &[Table], asked: &[Asked], limits: Limits, views: &[ViewId]) -> Selection {
-    let mut problem = Problem::new(tables, asked, limits);
+pub fn trim(market: Market, limits: Limits, views: &[Choice]) -> Selection {
+    let mut problem = Problem::new(market, limits);
     let mut chosen: Vec<_> = views.iter().map(|view| problem.candidate(*view)).collect();
     if !problem.fits(&chosen) {
         let greedy = problem.greedy(Vec::new(), false);

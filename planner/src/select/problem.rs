@@ -4,8 +4,8 @@ use std::collections::{BinaryHeap, HashMap};
 
 use itertools::Itertools;
 
-use super::demand::{Asked, demands};
-use super::{Limits, MAX_VIEWS, Pick, Selection, Table, ViewId};
+use super::demand::demands;
+use super::{Choice, Limits, MAX_VIEWS, Market, Offer, Pick, Selection, Table, ViewId};
 use crate::lattice::Cuboid;
 use crate::sizes::Size;
 
@@ -13,18 +13,22 @@ use crate::sizes::Size;
 const SEARCHED: usize = 3000;
 
 pub(super) struct Candidate {
-    pub view: ViewId,
+    pub view: Choice,
     pub size: Size,
-    /// Positions of the demands that it covers.
-    pub serves: Vec<u32>,
+    /// The position of each demand that it helps, and what that then costs.
+    pub serves: Vec<(u32, f32)>,
 }
 
 pub(super) struct Problem<'a> {
-    tables: &'a [Table<'a>],
+    market: Market<'a>,
     limits: Limits,
-    pub demands: Vec<(ViewId, f64)>,
+    /// The first demands. Those for patterns follow.
+    cuboids: Vec<ViewId>,
+    /// Per demand, as are the next.
+    pub weights: Vec<f64>,
+    base_costs: Vec<f64>,
     pub candidates: Vec<Candidate>,
-    positions: HashMap<ViewId, usize>,
+    positions: HashMap<Choice, usize>,
     /// Per table, real over estimated bytes among the measured cuboids.
     corrections: Vec<f64>,
     /// Steps taken, which bounds the search without a clock.
@@ -32,7 +36,7 @@ pub(super) struct Problem<'a> {
 }
 
 impl<'a> Problem<'a> {
-    pub fn new(tables: &'a [Table<'a>], asked: &[Asked], limits: Limits) -> Self {
+    pub fn new(market: Market<'a>, limits: Limits) -> Self {
         let correction = |table: &Table| {
             let measured =
                 table.measured.iter().sorted_by_key(|(cuboid, _)| **cuboid).take(256).collect_vec();
@@ -40,51 +44,60 @@ impl<'a> Problem<'a> {
             let real: f64 = measured.iter().map(|(_, size)| size.bytes).sum();
             if guessed > 0.0 { real / guessed } else { 1.0 }
         };
-        let (demands, corrections) = (demands(tables, asked), tables.iter().map(correction).collect());
+        let (cuboids, weights) = demands(market);
+        let base_costs = cuboids.iter().map(|view| market.tables[view.table].base_cost);
         Self {
-            tables,
+            base_costs: base_costs.chain(market.offers.demands.iter().map(|d| d.base_cost)).collect(),
+            corrections: market.tables.iter().map(correction).collect(),
+            market,
             limits,
-            demands,
+            cuboids,
+            weights,
             candidates: Vec::new(),
             positions: HashMap::new(),
-            corrections,
             work: 0,
         }
     }
 
     /// The position of `view` among the candidates, which it joins if it is new.
-    pub fn candidate(&mut self, view: ViewId) -> usize {
+    pub fn candidate(&mut self, view: Choice) -> usize {
         *self.positions.entry(view).or_insert_with(|| {
-            let table = &self.tables[view.table];
-            let size = table.measured.get(&view.cuboid).copied().unwrap_or_else(|| {
-                let size = table.estimator.size(view.cuboid);
-                Size { bytes: size.bytes * self.corrections[view.table], ..size }
-            });
-            let serves =
-                self.demands.iter().positions(|(d, _)| d.table == view.table && view.cuboid.covers(d.cuboid));
-            self.candidates.push(Candidate {
-                view,
-                size,
-                serves: serves.map(|demand| demand as u32).collect(),
-            });
+            let (size, serves) = match view {
+                Choice::Cuboid(ViewId { table: position, cuboid }) => {
+                    let table = &self.market.tables[position];
+                    let size = table.measured.get(&cuboid).copied().unwrap_or_else(|| {
+                        let size = table.estimator.size(cuboid);
+                        Size { bytes: size.bytes * self.corrections[position], ..size }
+                    });
+                    let covered = self.cuboids.iter().positions(|d| d.table == position && cuboid.covers(d.cuboid));
+                    (size, covered.map(|demand| (demand as u32, size.rows as f32)).collect())
+                }
+                Choice::Pattern(offer) => {
+                    let Offer { size, serves } = &self.market.offers.views[offer];
+                    let serves = serves.iter().map(|(demand, rest)| (self.cuboids.len() + demand, size.rows + rest));
+                    (*size, serves.map(|(demand, cost)| (demand as u32, cost as f32)).collect())
+                }
+            };
+            self.candidates.push(Candidate { view, size, serves });
             self.candidates.len() - 1
         })
     }
 
-    /// Every demand, every finest cuboid, and views that would serve two frequent queries at once.
-    pub fn propose_candidates(&mut self, asked: &[Asked]) {
+    /// Every demand, every finest cuboid, views that would serve two frequent queries at once, and the offers.
+    pub fn propose_candidates(&mut self) {
+        let Market { tables, asked, offers } = self.market;
         let frequent =
             asked.iter().sorted_by(|a, b| b.weight.total_cmp(&a.weight)).map(|asked| asked.view).unique();
         let frequent = frequent.take(32).collect_vec();
-        let mut views = self.demands.iter().map(|(view, _)| *view).collect_vec();
-        for (table, Table { lattice, .. }) in self.tables.iter().enumerate() {
+        let mut views = self.cuboids.clone();
+        for (table, Table { lattice, .. }) in tables.iter().enumerate() {
             let own =
                 frequent.iter().filter(|view| view.table == table).map(|view| view.cuboid).collect_vec();
             let pairs = own.iter().cartesian_product(&own).map(|(a, b)| *a | *b);
             let all = [own.iter().fold(Cuboid::APEX, |all, cuboid| all | *cuboid), lattice.finest()];
             views.extend(pairs.chain(all).map(|cuboid| ViewId { table, cuboid: lattice.close(cuboid) }));
         }
-        for view in views {
+        for view in views.into_iter().map(Choice::Cuboid).chain((0..offers.views.len()).map(Choice::Pattern)) {
             self.candidate(view);
         }
     }
@@ -112,25 +125,26 @@ impl<'a> Problem<'a> {
 
     /// What each demand costs once `chosen` are stored.
     pub fn costs(&mut self, chosen: &[usize]) -> Vec<f64> {
-        let mut costs = self.demands.iter().map(|(view, _)| self.tables[view.table].base_cost).collect_vec();
+        let mut costs = self.base_costs.clone();
         chosen.iter().for_each(|candidate| self.store(*candidate, &mut costs));
         costs
     }
 
     fn store(&mut self, candidate: usize, costs: &mut [f64]) {
-        let Candidate { size, serves, .. } = &self.candidates[candidate];
+        let serves = &self.candidates[candidate].serves;
         self.work += serves.len();
-        serves.iter().for_each(|demand| costs[*demand as usize] = costs[*demand as usize].min(size.rows));
+        serves.iter().for_each(|&(d, cost)| costs[d as usize] = costs[d as usize].min(cost.into()));
     }
 
     pub fn expected_cost(&mut self, chosen: &[usize]) -> f64 {
-        self.costs(chosen).iter().zip(&self.demands).map(|(cost, (_, weight))| cost * weight).sum()
+        self.costs(chosen).iter().zip(&self.weights).map(|(cost, weight)| cost * weight).sum()
     }
 
     pub fn benefit(&mut self, candidate: usize, costs: &[f64]) -> f64 {
-        let Candidate { size, serves, .. } = &self.candidates[candidate];
+        let serves = &self.candidates[candidate].serves;
         self.work += serves.len() + 8;
-        serves.iter().map(|d| self.demands[*d as usize].1 * (costs[*d as usize] - size.rows).max(0.0)).sum()
+        let saved = |&(d, cost): &(u32, f32)| self.weights[d as usize] * (costs[d as usize] - f64::from(cost)).max(0.0);
+        serves.iter().map(saved).sum()
     }
 
     /// Ordered by benefit per price, then by position. The bits of floats that are not negative sort as they do.
@@ -164,14 +178,17 @@ impl<'a> Problem<'a> {
             if score.0 == 0 {
                 continue;
             }
-            if queue.peek().is_none_or(|next| score >= *next) && self.candidates.len() < most {
-                let earlier = chosen.iter().rev().take(8).map(|c| self.candidates[*c].view);
+            if let Choice::Cuboid(view) = view
+                && queue.peek().is_none_or(|next| score >= *next)
+                && self.candidates.len() < most
+            {
+                let earlier = chosen.iter().rev().filter_map(|c| self.candidates[*c].view.cuboid()).take(8);
                 let unions =
                     earlier.filter(|other| other.table == view.table).map(|other| other.cuboid | view.cuboid);
                 for cuboid in
-                    self.tables[view.table].lattice.drill_downs(view.cuboid).chain(unions).collect_vec()
+                    self.market.tables[view.table].lattice.drill_downs(view.cuboid).chain(unions).collect_vec()
                 {
-                    self.candidate(ViewId { cuboid, ..view });
+                    self.candidate(Choice::Cuboid(ViewId { cuboid, ..view }));
                 }
             }
             if queued < self.candidates.len() || queue.peek().is_some_and(|next| score < *next) {

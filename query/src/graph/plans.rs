@@ -15,7 +15,8 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr, cast, lit};
 use graphcube_catalog::functions::{APPROX_DISTINCT, APPROX_MEDIAN, AVG};
 use graphcube_catalog::shape::column;
-use graphcube_catalog::table::{BaseTable, FlatTable};
+use graphcube_catalog::flat::{FlatTable, Purpose};
+use graphcube_catalog::table::BaseTable;
 use graphcube_planner::measure::Function;
 use graphcube_planner::model::Part;
 use graphcube_store::{Error, Result};
@@ -172,7 +173,7 @@ fn aggregate(table: &Arc<BaseTable>, dimensions: &[usize], branches: Vec<Rows>) 
     let width = branches[0].0.len();
     let branch = |(keys, filters): Rows| {
         let mut plan =
-            LogicalPlanBuilder::scan("rows", provider_as_source(FlatTable::new(table, true)), None)?;
+            LogicalPlanBuilder::scan("rows", provider_as_source(FlatTable::new(table, Purpose::Joined)), None)?;
         if let Some(filter) = conjunction(filters) {
             plan = plan.filter(filter)?;
         }

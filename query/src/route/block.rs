@@ -1,10 +1,12 @@
-//! Reduces a plan of projections, filters and joins to expressions over one flat table.
+//! Reduces a plan of projections, filters and joins to expressions over as few scans as it can.
 //!
 //! An edge has exactly one vertex at each end. So `calls c JOIN person p ON c.caller = p.id` has the rows of
 //! `calls`, and `p.team` is its `src_team`, whichever way the join is written.
 
 use std::sync::Arc;
 
+use arrow::datatypes::SchemaRef;
+use datafusion::catalog::TableProvider;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Column, DFSchema, NullEquality};
 use datafusion::datasource::{provider_as_source, source_as_provider};
@@ -12,22 +14,25 @@ use datafusion::error::Result;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{BinaryExpr, Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, Operator};
 use graphcube_catalog::exact::bare;
-use graphcube_catalog::table::{BaseTable, FlatTable};
+use graphcube_catalog::flat::{FlatTable, Purpose};
+use graphcube_catalog::shape::column;
+use graphcube_catalog::table::{BaseTable, Tables};
+use graphcube_patterns::matches::MatchTable;
 use graphcube_planner::model::Part;
 use itertools::Itertools;
 
-/// Why a plan is not one flat table. Empty if it reads none directly, which leaves nothing to explain.
+/// Why a plan is no block. Empty if it reads no table directly, which leaves nothing to explain.
 pub(super) type Obstacle = &'static str;
 
-const JOIN: Obstacle = "it joins tables in a way other than an edge to its ends";
+pub(super) const JOIN: Obstacle = "it joins tables in a way other than along their edges";
 const UNSTABLE: Obstacle = "it has a volatile function or a correlated subquery";
 
 /// Stands for a flat column of the scan with this number.
-fn placeholder(scan: usize, field: usize) -> Expr {
+pub(super) fn placeholder(scan: usize, field: usize) -> Expr {
     Expr::Column(Column::new(Some(scan.to_string()), field.to_string()))
 }
 
-fn scan_and_field(expr: &Expr) -> Option<(usize, usize)> {
+pub(super) fn scan_and_field(expr: &Expr) -> Option<(usize, usize)> {
     let column = expr.try_as_col()?;
     Some((column.relation.as_ref()?.table().parse().ok()?, column.name.parse().ok()?))
 }
@@ -58,9 +63,19 @@ pub(super) fn is_stable(expr: &Expr) -> bool {
 }
 
 #[derive(Debug, Clone)]
+pub(super) enum Scanned {
+    Table(Arc<BaseTable>),
+    Matches(Arc<MatchTable>),
+    /// The result of some other plan.
+    Rows(SchemaRef),
+}
+
+#[derive(Debug, Clone)]
 pub(super) struct Block {
-    /// Numbered scans, until all but one are absorbed.
-    scans: Vec<(usize, Arc<BaseTable>)>,
+    /// By their numbers.
+    pub scans: Vec<(usize, Scanned)>,
+    /// It was written as a pattern or a join, and so may ask for a view outside a table's lattice.
+    pub is_pattern: bool,
     /// One per column of the plan.
     pub outputs: Vec<Expr>,
     pub filters: Vec<Expr>,
@@ -70,8 +85,35 @@ pub(super) struct Block {
 const MOST_NODES: usize = 10_000;
 
 impl Block {
-    pub fn table(&self) -> &Arc<BaseTable> {
+    /// The columns of a scan, as they are.
+    pub fn of(number: usize, scanned: Scanned, fields: impl Iterator<Item = usize>, is_pattern: bool) -> Self {
+        let outputs = fields.map(|field| placeholder(number, field)).collect();
+        Self { scans: vec![(number, scanned)], is_pattern, outputs, filters: Vec::new() }
+    }
+
+    /// The first scan, which is the only one by the time that calls are rewritten.
+    pub fn scanned(&self) -> &Scanned {
         &self.scans[0].1
+    }
+
+    /// Its flat table, if it reads just that.
+    pub fn table(&self) -> Option<&Arc<BaseTable>> {
+        if let [(_, Scanned::Table(table))] = &self.scans[..] { Some(table) } else { None }
+    }
+
+    /// Of its scan, by field.
+    pub fn schema(&self) -> SchemaRef {
+        match self.scanned() {
+            Scanned::Table(table) => table.schema.clone(),
+            Scanned::Matches(matches) => matches.schema(),
+            Scanned::Rows(schema) => schema.clone(),
+        }
+    }
+
+    /// `expr` over the columns of [`Self::schema`].
+    pub fn real(&self, expr: Expr) -> Expr {
+        let schema = self.schema();
+        replace_columns(expr, |own| Some(column(schema.field(field_of(own)?).name())))
     }
 
     /// `expr`, which is over a plan of this block and `schema`, in terms of the scans.
@@ -95,7 +137,10 @@ impl Block {
         while let Some((filter, label, edges, part)) =
             self.filters.iter().enumerate().find_map(|(f, filter)| self.link(f, filter))
         {
-            let ((label, _), (edges, table)) = (self.scans[label].clone(), self.scans[edges].clone());
+            let ((label, _), (edges, Scanned::Table(table))) = (self.scans[label].clone(), self.scans[edges].clone())
+            else {
+                return;
+            };
             self.filters.remove(filter);
             self.scans.retain(|(scan, _)| *scan != label);
             let flat = |column: &Expr| {
@@ -121,7 +166,9 @@ impl Block {
         };
         let (a, b) = (locate(left)?, locate(right)?);
         [(a, b), (b, a)].into_iter().find_map(|((label, id), (edges, column))| {
-            let (vertices, table) = (&self.scans[label].1, &self.scans[edges].1);
+            let (Scanned::Table(vertices), Scanned::Table(table)) = (&self.scans[label].1, &self.scans[edges].1) else {
+                return None;
+            };
             let fits =
                 |end: &usize| table.model.keys[*end] == column && table.ends[*end].name() == vertices.name();
             let end = (0..table.ends.len()).find(fits).filter(|_| vertices.model.keys == [id])?;
@@ -132,8 +179,7 @@ impl Block {
 
 /// A block for each branch of `plan`, which has several if it is a `UNION ALL`.
 pub(super) fn blocks(plan: &LogicalPlan) -> Result<Vec<Block>, Obstacle> {
-    let blocks = collect(plan, &mut 0)?;
-    if blocks.iter().all(|block| block.scans.len() == 1) { Ok(blocks) } else { Err(JOIN) }
+    collect(plan, &mut 0)
 }
 
 fn collect(plan: &LogicalPlan, scans: &mut usize) -> Result<Vec<Block>, Obstacle> {
@@ -142,10 +188,15 @@ fn collect(plan: &LogicalPlan, scans: &mut usize) -> Result<Vec<Block>, Obstacle
             if scan.projection.is_none() && scan.filters.is_empty() && scan.fetch.is_none() =>
         {
             let provider = source_as_provider(&scan.source).map_err(|_| "")?;
-            let FlatTable { base, fields, .. } = provider.downcast_ref().ok_or("")?;
             *scans += 1;
-            let outputs = fields.iter().map(|field| placeholder(*scans, base.simplest(*field))).collect();
-            Ok(vec![Block { scans: vec![(*scans, base.clone())], outputs, filters: Vec::new() }])
+            if let Some(matches) = provider.downcast_ref::<MatchTable>() {
+                let scanned = Scanned::Matches(Arc::new(matches.clone()));
+                return Ok(vec![Block::of(*scans, scanned, 0..matches.columns.len(), true)]);
+            }
+            let flat = provider.downcast_ref().filter(|flat: &&FlatTable| flat.purpose != Purpose::Planned);
+            let FlatTable { base, fields, purpose, .. } = flat.ok_or("")?;
+            let fields = fields.iter().map(|field| base.simplest(*field));
+            Ok(vec![Block::of(*scans, Scanned::Table(base.clone()), fields, *purpose == Purpose::Pattern)])
         }
         LogicalPlan::SubqueryAlias(alias) => collect(&alias.input, scans),
         LogicalPlan::Union(union) => {
@@ -192,6 +243,7 @@ fn joined(join: &Join, scans: &mut usize) -> Result<Block, Obstacle> {
     };
     let mut block = Block {
         scans: [&left.scans[..], &right.scans].concat(),
+        is_pattern: true,
         outputs: [&left.outputs[..], &right.outputs].concat(),
         filters: [&left.filters[..], &right.filters].concat(),
     };
@@ -209,24 +261,26 @@ fn joined(join: &Join, scans: &mut usize) -> Result<Block, Obstacle> {
     if !nulls_match && optional.is_none_or(always_matches) { Ok(block) } else { Err(JOIN) }
 }
 
-/// A scan of the flat table in place of a join of an edge type to its ends.
-pub(super) fn flatten_join(plan: &LogicalPlan) -> Result<Option<LogicalPlan>> {
+/// One scan in place of joins along declared edges: of a flat table, or of the matches of a pattern.
+pub(super) fn flatten_join(plan: &LogicalPlan, tables: &Tables) -> Result<Option<LogicalPlan>> {
     let is_join = |plan: &LogicalPlan| matches!(plan, LogicalPlan::Join(_));
     if !is_join(plan) && !matches!(plan, LogicalPlan::Filter(filter) if is_join(&filter.input)) {
         return Ok(None);
     }
-    let Some(block) = blocks(plan).ok().and_then(|mut blocks| blocks.pop()) else { return Ok(None) };
-    let table = block.table().clone();
-    let real = |expr| replace_columns(expr, |column| Some(table.column(field_of(column)?)));
-    let mut flat =
-        LogicalPlanBuilder::scan("__graphcube_flat", provider_as_source(FlatTable::new(&table, true)), None)?;
-    if let Some(filter) = conjunction(block.filters) {
-        flat = flat.filter(real(filter))?;
+    let block = blocks(plan).ok().and_then(|mut blocks| blocks.pop());
+    let Some(block) = block.and_then(|b| if b.table().is_some() { Some(b) } else { b.as_pattern(tables) }) else {
+        return Ok(None);
+    };
+    let source = match block.scanned() {
+        Scanned::Table(table) => provider_as_source(FlatTable::new(table, Purpose::Joined)),
+        Scanned::Matches(matches) => provider_as_source(matches.clone()),
+        Scanned::Rows(_) => return Ok(None),
+    };
+    let mut flat = LogicalPlanBuilder::scan("__graphcube_flat", source, None)?;
+    if let Some(filter) = conjunction(block.filters.clone()) {
+        flat = flat.filter(block.real(filter))?;
     }
-    let outputs = block.outputs.into_iter().zip(plan.schema().iter());
-    flat.project(
-        outputs.map(|(expr, (table, field))| real(expr).alias_qualified(table.cloned(), field.name())),
-    )?
-    .build()
-    .map(Some)
+    let outputs = block.outputs.iter().zip(plan.schema().iter());
+    let named = outputs.map(|(expr, (table, field))| block.real(expr.clone()).alias_qualified(table.cloned(), field.name()));
+    flat.project(named)?.build().map(Some)
 }

@@ -3,6 +3,7 @@
 //! A call is made of *ingredients*: `avg(x)` of each cell's count and sum of `x`. An ingredient is a stored state
 //! if `x` is a measured column, and follows from the cell's count if `x` is over dimensions. Calls that
 //! ignore repeats, such as `count(DISTINCT kind)`, need neither and run over the cells as they are.
+//! Of a pattern any column can be a dimension, and any can be tallied.
 
 use std::sync::Arc;
 
@@ -14,13 +15,14 @@ use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
 use datafusion::functions_aggregate::sum::sum_udaf;
 use datafusion::logical_expr::expr::{AggregateFunction, Case};
 use datafusion::logical_expr::{AggregateUDF, BinaryExpr, Cast, Expr, ExprSchemable, Operator, cast, lit};
-use graphcube_catalog::exact::{bare, quotient, total};
+use graphcube_catalog::exact::{bare, quotient, times, total, widen};
 use graphcube_catalog::functions::{MERGE_DISTINCT, MERGE_M2, MERGE_MEDIAN};
 use graphcube_catalog::shape::column;
+use graphcube_patterns::schema::{key, tally_type};
 use graphcube_planner::measure::{State, StateKind};
 use graphcube_planner::model::Part;
 
-use super::block::{Block, field_of, is_stable, replace_columns};
+use super::block::{Block, Scanned, field_of, is_stable};
 
 /// One branch of an aggregate's input, on its way to a view.
 pub(super) struct Branch {
@@ -46,7 +48,9 @@ fn only_if(condition: Expr, value: Expr) -> Expr {
 
 impl Branch {
     pub fn new(mut block: Block) -> Self {
-        let table = block.table().clone();
+        let Some(table) = block.table().cloned() else {
+            return Self { block, nonloop: false, states: Vec::new(), ingredients: Vec::new() };
+        };
         let is = |expr: &Expr, key: usize| field_of(expr) == table.model.keys.get(key).copied();
         let drops_loops = |filter: &Expr| {
             matches!(filter, Expr::BinaryExpr(BinaryExpr { left, op: Operator::NotEq, right })
@@ -77,22 +81,21 @@ impl Branch {
     }
 
     fn over_dimensions(&self, expr: &Expr) -> bool {
-        let model = &self.block.table().model;
+        let Some(model) = self.block.table().map(|table| &table.model) else { return true };
         expr.column_refs()
             .into_iter()
             .all(|c| field_of(&Expr::Column(c.clone())).and_then(|f| model.dimension_of(f)).is_some())
     }
 
-    /// The state of `kind` that stands for `value`, whether or not views keep it.
-    fn state_for(&self, kind: StateKind, value: &Expr) -> Option<State> {
-        let table = self.block.table();
-        let mut value = value;
+    /// The state of `kind` that stands for `value`, and its type if cells have it.
+    fn state_for(&self, kind: StateKind, value: &Expr) -> Option<(State, Option<DataType>)> {
+        let (schema, mut value) = (self.block.schema(), value);
         // Casts that only widen a number leave its sum, its order and its NULLs alone.
         while let Expr::Cast(widening) = value {
             let to = widening.field.data_type();
             let from = match widening.expr.as_ref() {
                 Expr::Cast(inner) => inner.field.data_type(),
-                other => table.schema.field(field_of(other)?).data_type(),
+                other => schema.field(field_of(other)?).data_type(),
             };
             let widens = match to {
                 DataType::Float64 => from.is_numeric(),
@@ -103,13 +106,26 @@ impl Branch {
             value = Some(widening.expr.as_ref()).filter(|_| widens && kind != StateKind::Distinct)?;
         }
         let field = field_of(value)?;
-        let never_null = kind == StateKind::Count && table.model.keys.contains(&field);
-        let found = Some(&table.model.fields[field]).filter(|found| found.part == Part::Own)?;
-        Some(State { kind, column: (!never_null).then(|| found.name.clone()), nonloop: self.nonloop })
+        let state = |is_key: bool, name: String| {
+            State { kind, column: (!is_key || kind != StateKind::Count).then_some(name), nonloop: self.nonloop }
+        };
+        match self.block.scanned() {
+            Scanned::Table(table) => {
+                let found = Some(&table.model.fields[field]).filter(|found| found.part == Part::Own)?;
+                let state = state(table.model.keys.contains(&field), found.name.clone());
+                let kept = table.table.state(&state).map(|stored| stored.data_type.clone());
+                Some((state, kept))
+            }
+            Scanned::Matches(matches) => {
+                let (property, kept) = (&matches.columns[field], tally_type(kind, schema.field(field).data_type())?);
+                Some((state(property.column.is_none(), key(property)), Some(kept)))
+            }
+            Scanned::Rows(_) => None,
+        }
     }
 
-    fn kept(&self, kind: StateKind, value: &Expr) -> Option<&DataType> {
-        Some(&self.block.table().table.state(&self.state_for(kind, value)?)?.data_type)
+    fn kept(&self, kind: StateKind, value: &Expr) -> Option<DataType> {
+        self.state_for(kind, value)?.1
     }
 
     /// Each cell's `kind` of `value`, as `wanted`. `None` if no view could tell.
@@ -117,10 +133,8 @@ impl Branch {
         let typed = |expr| cast(expr, wanted.clone());
         let is_derivable =
             self.over_dimensions(value) && !matches!(kind, StateKind::Distinct | StateKind::Quantiles);
-        if let Some(state) =
-            self.state_for(kind, value).filter(|_| self.kept(kind, value).is_some() || !is_derivable)
-        {
-            let is_typed = self.kept(kind, value) == Some(wanted);
+        if let Some((state, kept)) = self.state_for(kind, value).filter(|(_, kept)| kept.is_some() || !is_derivable) {
+            let is_typed = kept.as_ref() == Some(wanted);
             return Some(if is_typed { self.state(state) } else { typed(self.state(state)) });
         }
         match (value, kind) {
@@ -143,20 +157,18 @@ impl Branch {
                 self.ingredient(kind, &widening.expr, wanted)
             }
             (_, StateKind::Count) => Some(only_if(value.clone().is_not_null(), self.rows())),
-            (_, StateKind::Sum) if !matches!(wanted, DataType::Decimal256(..)) => {
-                Some(typed(typed(value.clone()) * typed(self.rows())))
-            }
+            (_, StateKind::Sum) => Some(times(typed(value.clone()), self.rows())),
             (_, StateKind::Min | StateKind::Max) => Some(value.clone()),
-            (_, StateKind::M2) => Some(lit(0.0)),
-            (_, StateKind::Sum | StateKind::Distinct | StateKind::Quantiles) => None,
+            // A cell has no spread only if it has one value, so this must ask for the value as a dimension.
+            (_, StateKind::M2) => Some(only_if(value.clone().is_not_null(), lit(0.0))),
+            (_, StateKind::Distinct | StateKind::Quantiles) => None,
         }
     }
 
     /// Whether a cast of a `CASE` only widens integers, as `sum` asks of narrow ones.
     fn widens_case(&self, widening: &Cast) -> bool {
-        let table = self.block.table();
-        let real = replace_columns(*widening.expr.clone(), |column| Some(table.column(field_of(column)?)));
-        let from = DFSchema::try_from(table.schema.clone()).and_then(|schema| real.get_type(&schema));
+        let real = self.block.real(*widening.expr.clone());
+        let from = DFSchema::try_from(self.block.schema()).and_then(|schema| real.get_type(&schema));
         from.is_ok_and(|from| from.is_signed_integer())
             && matches!(widening.field.data_type(), DataType::Int64 | DataType::Float64)
     }
@@ -214,7 +226,7 @@ impl Rewriter<'_> {
             values
                 .iter()
                 .zip(&*self.branches)
-                .map(|(value, branch)| branch.kept(kind, value).cloned())
+                .map(|(value, branch)| branch.kept(kind, value))
                 .collect::<Option<Vec<_>>>()
         };
         let over_dimensions =
@@ -226,7 +238,7 @@ impl Rewriter<'_> {
             _ => None,
         };
         let of_ids = matches!((&values[..], &*self.branches), ([value], [only]) if name == "count"
-            && only.block.table().ends.is_empty() && field_of(value) == Some(only.block.table().model.keys[0]));
+            && only.block.table().is_some_and(|t| t.ends.is_empty() && field_of(value) == Some(t.model.keys[0])));
         if (params.distinct && !of_ids)
             || (IGNORES_REPEATS.contains(&name) && own_state.is_none() && over_dimensions)
         {
@@ -245,9 +257,15 @@ impl Rewriter<'_> {
             _ => None,
         };
         let (count_kind, sum) = (StateKind::Count, &sum_udaf());
+        // The rows of a table fit 64 bits, but the matches of a pattern need not.
+        let is_bounded = self.branches.iter().all(|branch| branch.block.table().is_some());
+        let counted = |counts: Expr| match is_bounded {
+            true => Some(merge(sum, vec![counts])),
+            false => total(merge(sum, vec![widen(counts)]), &Int64).ok(),
+        };
         let mut ingredient = |kind, wanted: &DataType| self.ingredient(kind, argument, wanted);
         Some(match name {
-            "count" => coalesce(vec![merge(sum, vec![ingredient(count_kind, &Int64)?]), lit(0i64)]),
+            "count" => coalesce(vec![counted(ingredient(count_kind, &Int64)?)?, lit(0i64)]),
             "sum" => {
                 let (sum_type, wanted) =
                     (sum_type?, call.func.return_type(std::slice::from_ref(&kind)).ok()?);
@@ -256,7 +274,7 @@ impl Rewriter<'_> {
             }
             "avg" => quotient(
                 merge(sum, vec![ingredient(StateKind::Sum, &sum_type?)?]),
-                merge(sum, vec![ingredient(count_kind, &Int64)?]),
+                counted(ingredient(count_kind, &Int64)?)?,
             ),
             "min" => merge(&min_udaf(), vec![ingredient(StateKind::Min, &kind)?]),
             "max" => merge(&max_udaf(), vec![ingredient(StateKind::Max, &kind)?]),

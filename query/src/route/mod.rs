@@ -5,22 +5,28 @@
 //! dimensions, so the filter and the grouping apply to cells unchanged, and only the aggregate calls are
 //! rewritten, to merge states. Whatever is not understood is left to the base tables.
 //!
-//! `block` reduces an aggregate's input to one flat table, `calls` rewrites its calls, and `rewrite` puts a view
-//! beneath them.
+//! `block` reduces an aggregate's input to expressions over scans, `calls` rewrites its calls, and `rewrite` puts
+//! cells beneath them: those of one table's view (`cuboid`), of a `pattern`, or of several patterns (`weigh`).
 
 mod block;
 mod calls;
+mod cuboid;
+mod pattern;
 mod rewrite;
+mod weigh;
+
+use std::sync::Arc;
 
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Aggregate, Distinct, Expr, LogicalPlan};
 use datafusion::optimizer::AnalyzerRule;
+use graphcube_catalog::table::Tables;
 use graphcube_store::log::Shape;
 use parking_lot::Mutex;
 
-use crate::hot::HotViews;
+use crate::hot::Views;
 
 /// What the rule found out about a query's aggregates.
 #[derive(Debug, Clone, Default)]
@@ -29,31 +35,34 @@ pub struct Findings {
     pub reasons: Vec<String>,
     /// The cuboids that would answer, whether or not they are stored.
     pub shapes: Vec<Shape>,
+    /// A view is read as a substructure.
+    pub joins_views: bool,
 }
 
 #[derive(Debug)]
 pub struct Router {
+    tables: Tables,
     /// Absent where views are not to be used.
-    views: Option<HotViews>,
+    views: Option<Arc<Views>>,
     findings: Mutex<Findings>,
 }
 
 impl Router {
-    pub fn new(views: Option<HotViews>) -> Self {
-        Self { views, findings: Mutex::default() }
+    pub fn new(tables: Tables, views: Option<Arc<Views>>) -> Self {
+        Self { tables, views, findings: Mutex::default() }
     }
 
     pub fn findings(&self) -> Findings {
         self.findings.lock().clone()
     }
 
-    fn route(&self, plan: &LogicalPlan, hot: &HotViews) -> Result<Option<LogicalPlan>> {
+    fn route(&self, plan: &LogicalPlan) -> Result<Option<LogicalPlan>> {
         let findings = &mut self.findings.lock();
         match plan {
-            LogicalPlan::Aggregate(aggregate) => rewrite::from_views(aggregate, hot, findings),
+            LogicalPlan::Aggregate(aggregate) => self.rewrite(aggregate, findings),
             LogicalPlan::Distinct(Distinct::All(input)) => {
                 let columns = input.schema().columns().into_iter().map(Expr::Column).collect();
-                rewrite::from_views(&Aggregate::try_new(input.clone(), columns, Vec::new())?, hot, findings)
+                self.rewrite(&Aggregate::try_new(input.clone(), columns, Vec::new())?, findings)
             }
             _ => Ok(None),
         }
@@ -65,14 +74,11 @@ impl AnalyzerRule for Router {
         "route_to_views"
     }
 
-    fn analyze(&self, mut plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
+    fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
         let or_same = |new: Option<LogicalPlan>, old| new.map_or(Transformed::no(old), Transformed::yes);
-        if let Some(hot) = &self.views {
-            plan = plan
-                .transform_up_with_subqueries(|plan| Ok(or_same(self.route(&plan, hot)?, plan)))
-                .data()?;
-        }
-        // What is left to the base tables at least gets our join instead of one in the order written.
-        plan.transform_down_with_subqueries(|plan| Ok(or_same(block::flatten_join(&plan)?, plan))).data()
+        let plan = plan.transform_up_with_subqueries(|plan| Ok(or_same(self.route(&plan)?, plan))).data()?;
+        // What is left to the base tables at least gets our joins instead of those in the order written.
+        let flatten = |plan| Ok(or_same(block::flatten_join(&plan, &self.tables)?, plan));
+        plan.transform_down_with_subqueries(flatten).data()
     }
 }

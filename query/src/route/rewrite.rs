@@ -1,49 +1,101 @@
-//! Puts the cheapest covering view beneath each branch of an aggregate.
+//! Puts cells beneath an aggregate: a view of one table if there is one, or else what its patterns offer.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use datafusion::catalog::TableProvider;
-use datafusion::datasource::provider_as_source;
 use datafusion::error::Result;
-use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, LogicalPlanBuilder, Union};
+use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, LogicalPlanBuilder, lit};
 use graphcube_catalog::exact::{exact_form, with_formulas};
-use graphcube_catalog::shape::column;
-use graphcube_catalog::table::BaseTable;
-use graphcube_planner::lattice::Cuboid;
-use graphcube_planner::matching::{Need, can_answer, cheapest, required};
-use graphcube_planner::units::counted;
-use graphcube_store::log::Shape;
+use graphcube_patterns::matches::union;
 use itertools::Itertools;
 
-use super::Findings;
-use super::block::{blocks, field_of, is_stable, replace_columns};
-use super::calls::{Branch, Rewriter, ingredient_column, state_column};
-use crate::hot::{HotViews, ViewTable};
+use super::block::{Block, JOIN, Scanned, blocks, field_of, is_stable, replace_columns};
+use super::calls::{Branch, Rewriter, ingredient_column};
+use super::pattern::Wanted;
+use super::weigh::{Scales, has_pattern};
+use super::{Findings, Router, cuboid};
 
-/// The aggregate over views, if each of its branches has one. Either way `findings` learns why.
-pub(super) fn from_views(
-    aggregate: &Aggregate,
-    hot: &HotViews,
+fn refuse(findings: &mut Findings, reason: &str) -> Result<Option<LogicalPlan>> {
+    findings.reasons.extend((!reason.is_empty()).then(|| format!("no view can answer, because {reason}")));
+    Ok(None)
+}
+
+impl Router {
+    /// The aggregate over cells, unless it is best left as it is. Either way `findings` learns why.
+    pub(super) fn rewrite(&self, aggregate: &Aggregate, findings: &mut Findings) -> Result<Option<LogicalPlan>> {
+        let blocks = match blocks(&aggregate.input) {
+            Err(obstacle) if !has_pattern(&aggregate.input) => return refuse(findings, obstacle),
+            _ if !aggregate.group_expr.iter().all(is_stable) => {
+                return refuse(findings, "it groups by a volatile function or a correlated subquery");
+            }
+            Err(_) => return self.over_weights(aggregate, findings),
+            Ok(blocks) => blocks,
+        };
+        if blocks.iter().any(|block| block.table().is_none()) {
+            return Ok(self.over_patterns(aggregate, &blocks, findings)?.map(|(plan, _)| plan));
+        }
+        let Some(views) = &self.views else { return Ok(None) };
+        let (mut own, mut of_patterns) = (Findings::default(), Findings::default());
+        let from_views = |branch: &Branch, outputs, findings: &mut Findings| cuboid::cells(branch, outputs, views, findings);
+        let mut plan = over_cells(aggregate, blocks.clone(), &mut own, from_views)?;
+        if plan.is_none() && (!views.patterns.is_empty() || blocks.iter().any(|block| block.is_pattern)) {
+            // With no view, one table is aggregated fastest as it was written.
+            if let Some((cells, true)) = self.over_patterns(aggregate, &blocks, &mut of_patterns)? {
+                (plan, own.reasons) = (Some(cells), of_patterns.reasons);
+                findings.joins_views |= of_patterns.joins_views;
+            }
+        }
+        findings.reasons.extend(own.reasons);
+        findings.shapes.extend(if own.shapes.is_empty() { of_patterns.shapes } else { own.shapes });
+        Ok(plan)
+    }
+
+    /// With whether each branch reads a view.
+    fn over_patterns(&self, aggregate: &Aggregate, blocks: &[Block], findings: &mut Findings) -> Result<Option<(LogicalPlan, bool)>> {
+        let Some(blocks) = blocks.iter().map(|block| block.as_pattern(&self.tables)).collect() else {
+            return refuse(findings, JOIN).map(|_| None);
+        };
+        let mut from_views = true;
+        let plan = over_cells(aggregate, blocks, findings, |branch, outputs, findings| {
+            let wanted = Wanted { outputs: &outputs, states: &branch.states, whole: false };
+            let cells = self.pattern_cells(&branch.block, wanted, findings)?;
+            from_views &= matches!(cells, Some((_, true)));
+            Ok(cells.map(|(plan, _)| plan))
+        })?;
+        Ok(plan.map(|plan| (plan, from_views)))
+    }
+
+    fn over_weights(&self, aggregate: &Aggregate, findings: &mut Findings) -> Result<Option<LogicalPlan>> {
+        let (input, schema) = (&aggregate.input, aggregate.input.schema());
+        let block = Block::of(0, Scanned::Rows(schema.inner().clone()), 0..schema.fields().len(), true);
+        over_cells(aggregate, vec![block], findings, |_, outputs, findings| {
+            let used = outputs.iter().flat_map(Expr::column_refs);
+            let needed = used.filter_map(|column| field_of(&Expr::Column(column.clone()))).collect();
+            let (rows, weight) = Scales { router: self, findings, named: 0 }.weigh(input, &needed)?;
+            let real = |own: &Expr| match field_of(own) {
+                Some(field) => Some(Expr::Column(schema.qualified_field(field).into())),
+                None => Some(weight.clone().unwrap_or(lit(1i64))),
+            };
+            let outputs = outputs.into_iter().zip(0..);
+            rows.project(outputs.map(|(expr, n)| replace_columns(expr, real).alias(format!("__graphcube_cell_{n}"))))?
+                .build()
+                .map(Some)
+        })
+    }
+}
+
+/// The aggregate with its calls rewritten, if `cells` has the given outputs for the branch of each block.
+fn over_cells(
+    Aggregate { input, group_expr, aggr_expr, schema, .. }: &Aggregate,
+    blocks: Vec<Block>,
     findings: &mut Findings,
+    mut cells: impl FnMut(&Branch, Vec<Expr>, &mut Findings) -> Result<Option<LogicalPlan>>,
 ) -> Result<Option<LogicalPlan>> {
-    let Aggregate { input, group_expr, aggr_expr, schema, .. } = aggregate;
-    let mut refuse = |reason: &str| {
-        findings
-            .reasons
-            .extend(Some(format!("no view can answer, because {reason}")).filter(|_| !reason.is_empty()));
-        Ok(None)
-    };
-    let mut branches = match blocks(input) {
-        Ok(blocks) if group_expr.iter().all(is_stable) => blocks.into_iter().map(Branch::new).collect_vec(),
-        Ok(_) => return refuse("it groups by a volatile function or a correlated subquery"),
-        Err(obstacle) => return refuse(obstacle),
-    };
+    let mut branches = blocks.into_iter().map(Branch::new).collect_vec();
     let mut rewriter = Rewriter { branches: &mut branches, schema: input.schema() };
     let formulas: Vec<_> = match aggr_expr.iter().map(|call| rewriter.formula(call)).try_collect() {
         Ok(formulas) => formulas,
-        Err(reason) => return refuse(&reason),
+        Err(reason) => return refuse(findings, &reason),
     };
     // The columns of the input that grouping and the formulas still use must be over dimensions.
     let used = group_expr.iter().chain(&formulas).flat_map(Expr::column_refs);
@@ -58,17 +110,12 @@ pub(super) fn from_views(
             .chain(&branch.ingredients)
             .cloned()
             .collect_vec();
-        if let Some(view) = choose(branch, &outputs, findings) {
-            plans.push(scan(branch, view, outputs, hot)?);
-        }
+        plans.extend(cells(branch, outputs, findings)?);
     }
     if plans.len() < branches.len() {
         return Ok(None);
     }
-    let cells = match plans.len() {
-        1 => plans.remove(0),
-        _ => LogicalPlan::Union(Union::try_new_with_loose_types(plans.into_iter().map(Arc::new).collect())?),
-    };
+    let cells = union(plans)?;
     let names = passed
         .iter()
         .map(|output| input.schema().qualified_field(*output))
@@ -93,80 +140,4 @@ pub(super) fn from_views(
         Aggregate::try_new(cells.clone(), group_expr.clone(), calls).map(LogicalPlan::Aggregate)
     })
     .map(Some)
-}
-
-/// The position of the view for a branch that gives `outputs`.
-fn choose(branch: &Branch, outputs: &[Expr], findings: &mut Findings) -> Option<usize> {
-    let base = branch.block.table();
-    let columns = outputs.iter().chain(&branch.block.filters).flat_map(Expr::column_refs);
-    let fields = columns.filter_map(|column| field_of(&Expr::Column(column.clone()))).collect();
-    let need = Need { fields, states: branch.states.iter().cloned().collect() };
-    let cuboid = match required(&base.model, |state| base.table.state(state).is_some(), &need) {
-        Ok(cuboid) => cuboid,
-        Err(unfit) => {
-            findings.reasons.push(format!("no view of {} can answer, because {unfit}", base.name()));
-            return None;
-        }
-    };
-    findings.shapes.push(Shape { table: base.name().to_owned(), dimensions: base.model.names_of(cuboid) });
-    let chosen =
-        cheapest(base.cuboids.iter().copied().zip(base.table.views.iter().map(|view| view.rows)), cuboid);
-    findings.reasons.push(justify(base, cuboid, chosen));
-    chosen
-}
-
-/// Says why nothing cheaper than `chosen` would do, by the view that came closest.
-fn justify(base: &BaseTable, required: Cuboid, chosen: Option<usize>) -> String {
-    let views = &base.table.views;
-    let needs = format!("({})", base.model.names_of(required).join(", "));
-    let cheaper =
-        (0..views.len()).filter(|view| chosen.is_none_or(|chosen| views[*view].rows < views[chosen].rows));
-    let closest =
-        cheaper.min_by_key(|view| ((required - base.cuboids[*view]).level(), base.cuboids[*view].level()));
-    let closest = closest.and_then(|view| {
-        Some(format!("{} {}", views[view].name, can_answer(&base.model, base.cuboids[view], required).err()?))
-    });
-    match (chosen.map(|chosen| &views[chosen]), closest) {
-        (Some(view), closest) => {
-            let smaller = closest
-                .map_or("no view is smaller".to_owned(), |closest| format!("among smaller ones, {closest}"));
-            format!(
-                "{} ({}) is the smallest view that covers {needs}; {smaller}",
-                view.name,
-                counted(view.rows, "row", "rows")
-            )
-        }
-        (None, Some(closest)) => {
-            format!("no stored view of {} covers {needs}; the closest, {closest}", base.name())
-        }
-        (None, None) => format!("{} has no stored views", base.name()),
-    }
-}
-
-/// The branch's filters and `outputs` over the view at `position`.
-fn scan(branch: &Branch, position: usize, outputs: Vec<Expr>, hot: &HotViews) -> Result<LogicalPlan> {
-    let base = branch.block.table();
-    let view = ViewTable::new(base, position, hot);
-    let schema = view.schema();
-    let in_view = |placeholder: &Expr| {
-        let name = match field_of(placeholder) {
-            Some(field) => &base.model.fields[field].name,
-            None => {
-                let state =
-                    (0..branch.states.len()).find(|state| *placeholder == column(&state_column(*state)))?;
-                &base.table.state(&branch.states[state])?.name
-            }
-        };
-        Some(column(schema.field(view.names().iter().position(|other| other == name)?).name()))
-    };
-    let outputs = outputs
-        .into_iter()
-        .enumerate()
-        .map(|(output, expr)| replace_columns(expr, in_view).alias(format!("__graphcube_cell_{output}")));
-    let name = datafusion::common::TableReference::bare(view.name.as_str());
-    let mut plan = LogicalPlanBuilder::scan(name, provider_as_source(view.clone()), None)?;
-    if let Some(filter) = conjunction(branch.block.filters.clone()) {
-        plan = plan.filter(replace_columns(filter, in_view))?;
-    }
-    plan.project(outputs)?.build()
 }

@@ -1,11 +1,13 @@
 //! What a build would store, without storing it.
 
-use graphcube_planner::select::{self, Limits};
+use graphcube_planner::pattern::ViewKind;
+use graphcube_planner::select::{self, Choice, Limits, ViewId};
 use graphcube_planner::spec::Budget;
 use graphcube_store::Result;
 use graphcube_store::lease::Holder;
 use serde::Serialize;
 
+use super::patterns::PatternDraft;
 use super::{Build, choose};
 
 /// Costs are the rows that a query is expected to read, where a row of a base table counts as several.
@@ -21,6 +23,7 @@ pub struct Advice {
 
 #[derive(Debug, Clone, Serialize)]
 pub struct AdvisedView {
+    pub kind: ViewKind,
     pub of: String,
     pub dimensions: Vec<String>,
     pub rows: u64,
@@ -57,19 +60,27 @@ impl Build {
         for draft in &mut drafts {
             draft.prepare_estimates(&jobs).await?;
         }
-        let (asked, limits) = (choose::asked(&jobs, &drafts).await?, choose::limits(&jobs, &drafts));
+        let ((asked, of_patterns), limits) = (choose::asked(&jobs, &drafts).await?, choose::limits(&jobs, &drafts));
+        let patterns = PatternDraft::new(&jobs, &drafts, &of_patterns, None).await?;
         jobs.stage("choosing views".to_owned(), 0);
-        choose::with_tables(&drafts, |tables| {
+        choose::with_market(&drafts, &patterns, &asked, |market| {
             let chosen = match self.project.spec.materialize.budget {
-                Budget::All => select::trim(tables, &asked, limits, &choose::whole_lattice(&drafts)),
-                _ => select::select(tables, &asked, limits),
+                Budget::All => select::trim(market, limits, &choose::everything(&drafts, &patterns)),
+                _ => select::select(market, limits),
             };
             let (mut total_bytes, mut cost) = (0, chosen.base_cost);
             let views = chosen.picks.iter().map(|pick| {
-                let (model, bytes) = (&drafts[pick.view.table].base.model, pick.size.bytes as u64);
+                let bytes = pick.size.bytes as u64;
                 (total_bytes, cost) = (total_bytes + bytes, (cost - pick.benefit).max(0.0));
-                let (of, dimensions) = (model.name().to_owned(), model.names_of(pick.view.cuboid));
+                let (kind, of, dimensions) = match pick.view {
+                    Choice::Cuboid(ViewId { table, cuboid }) => {
+                        let model = &drafts[table].base.model;
+                        (ViewKind::Cuboid, model.name().to_owned(), model.names_of(cuboid))
+                    }
+                    Choice::Pattern(offer) => patterns.describe(offer),
+                };
                 AdvisedView {
+                    kind,
                     of,
                     dimensions,
                     rows: pick.size.rows.round() as u64,
@@ -83,7 +94,7 @@ impl Build {
             let around = limits.bytes.map_or(total_bytes, |bytes| bytes.min(2 * total_bytes)).max(4096);
             let point = |budget_bytes: u64| {
                 let selection =
-                    select::select(tables, &asked, Limits { bytes: Some(budget_bytes), views: None });
+                    select::select(market, Limits { bytes: Some(budget_bytes), views: None });
                 CurvePoint { budget_bytes, views: selection.picks.len(), cost: selection.cost() }
             };
             let curve = [around / 16, around / 4, around, around * 4].map(point).to_vec();

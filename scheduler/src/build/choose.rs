@@ -1,13 +1,20 @@
 //! Decides which views the next version has, has them computed, and holds the budget on their real bytes.
 
+use std::collections::{BTreeMap, HashSet};
+
 use graphcube_catalog::table::Tables;
-use graphcube_planner::select::{self, Asked, Limits, Selection, ViewId, base_cost};
+use graphcube_patterns::schema::Graph;
+use graphcube_planner::pattern::PatternCuboid;
+use graphcube_planner::select::{self, Asked, Choice, Limits, Market, Selection, ViewId, base_cost};
 use graphcube_planner::spec::Budget;
 use graphcube_store::Result;
+use graphcube_store::log::Shape;
+use graphcube_store::manifest::Manifest;
 use itertools::Itertools;
 
 use super::draft::Draft;
 use super::jobs::Jobs;
+use super::patterns::PatternDraft;
 
 /// A query of the workload file counts as this many logged ones.
 const WORKLOAD_WEIGHT: f64 = 10.0;
@@ -28,8 +35,8 @@ pub(super) fn limits(jobs: &Jobs, drafts: &[Draft]) -> Limits {
     }
 }
 
-/// The cuboids that the workload file and the query log ask for.
-pub(super) async fn asked(jobs: &Jobs<'_>, drafts: &[Draft]) -> Result<Vec<Asked>> {
+/// The cuboids that the workload file and the query log ask for: of tables, and of patterns.
+pub(super) async fn asked(jobs: &Jobs<'_>, drafts: &[Draft]) -> Result<(Vec<Asked>, BTreeMap<PatternCuboid, f64>)> {
     let (build, tables) = (jobs.build, Tables(drafts.iter().map(|draft| draft.base.clone()).collect()));
     let expected = build.workload_reader.shapes(build, &tables).await?;
     let weighted = expected
@@ -37,90 +44,111 @@ pub(super) async fn asked(jobs: &Jobs<'_>, drafts: &[Draft]) -> Result<Vec<Asked
         .map(|shape| (shape, WORKLOAD_WEIGHT))
         .chain(jobs.log.iter().map(|e| (&e.shape, e.weight)));
     // The log may name tables and dimensions that the spec has since lost.
-    let resolved = weighted.filter_map(|(shape, weight)| {
+    let view = |shape: &Shape| {
         let table = tables.0.iter().position(|table| table.name() == shape.table)?;
-        Some(Asked {
-            view: ViewId { table, cuboid: tables.0[table].model.cuboid(&shape.dimensions)? },
-            weight,
-        })
-    });
-    Ok(resolved.collect())
+        Some(ViewId { table, cuboid: tables.0[table].model.cuboid(&shape.dimensions)? })
+    };
+    let (mut of_tables, mut of_patterns) = (Vec::new(), BTreeMap::new());
+    for (shape, weight) in weighted {
+        match &shape.pattern {
+            Some(cuboid) if Graph(&tables).can_store(cuboid) => *of_patterns.entry(cuboid.canonical()).or_default() += weight,
+            Some(_) => {}
+            None => of_tables.extend(view(shape).map(|view| Asked { view, weight })),
+        }
+    }
+    Ok((of_tables, of_patterns))
 }
 
 /// Calls `choose` with the drafts as the planner sees them.
-pub(super) fn with_tables<T>(drafts: &[Draft], choose: impl FnOnce(&[select::Table]) -> T) -> Result<T> {
+pub(super) fn with_market<T>(
+    drafts: &[Draft],
+    patterns: &PatternDraft,
+    asked: &[Asked],
+    choose: impl FnOnce(Market) -> T,
+) -> Result<T> {
     let measured = drafts.iter().map(Draft::measured).collect_vec();
     let tables = drafts.iter().zip(&measured).map(|(draft, measured)| {
         let (lattice, base_cost) =
             (&draft.base.model.lattice, base_cost(draft.base.table.totals.rows, !draft.base.ends.is_empty()));
         Ok(select::Table { lattice, estimator: draft.estimator()?, base_cost, measured })
     });
-    Ok(choose(&tables.collect::<Result<Vec<_>>>()?))
+    Ok(choose(Market { tables: &tables.collect::<Result<Vec<_>>>()?, asked, offers: &patterns.offers }))
 }
 
-pub(super) fn whole_lattice(drafts: &[Draft]) -> Vec<ViewId> {
+/// What `budget = "all"` stores: every table's lattice, and the cuboids of patterns that were asked for.
+pub(super) fn everything(drafts: &[Draft], patterns: &PatternDraft) -> Vec<Choice> {
     let of_table = |(table, draft): (usize, &Draft)| {
         draft.base.model.lattice.all().into_iter().flatten().map(move |cuboid| ViewId { table, cuboid })
     };
-    drafts.iter().enumerate().flat_map(of_table).collect()
+    let cuboids = drafts.iter().enumerate().flat_map(of_table).map(Choice::Cuboid);
+    cuboids.chain(patterns.useful().map(Choice::Pattern)).collect()
 }
 
-fn views(selection: &Selection) -> Vec<ViewId> {
+fn views(selection: &Selection) -> Vec<Choice> {
     selection.picks.iter().map(|pick| pick.view).collect()
 }
 
-async fn compute(jobs: &Jobs<'_>, drafts: &mut [Draft], views: &[ViewId]) -> Result<()> {
+async fn compute(jobs: &Jobs<'_>, drafts: &mut [Draft], patterns: &mut PatternDraft, views: &[Choice]) -> Result<()> {
     for (table, draft) in drafts.iter_mut().enumerate() {
-        let wanted = views.iter().filter(|view| view.table == table).map(|view| view.cuboid).collect_vec();
+        let own = views.iter().filter_map(|view| view.cuboid()).filter(|view| view.table == table);
+        let wanted = own.map(|view| view.cuboid).collect_vec();
         Box::pin(draft.materialize(jobs, &wanted)).await?;
     }
-    Ok(())
+    let wanted = views.iter().filter_map(|view| view.pattern()).collect_vec();
+    Box::pin(patterns.materialize(jobs, drafts, &wanted)).await
 }
 
-fn keep_only(drafts: &mut [Draft], views: &[ViewId]) {
+fn keep_only(drafts: &mut [Draft], patterns: &mut PatternDraft, views: &[Choice]) {
+    let views: HashSet<_> = views.iter().collect();
     for (table, draft) in drafts.iter_mut().enumerate() {
-        draft.views.retain(|cuboid, _| views.contains(&ViewId { table, cuboid: *cuboid }));
+        draft.views.retain(|cuboid, _| views.contains(&Choice::Cuboid(ViewId { table, cuboid: *cuboid })));
     }
+    patterns.views.retain(|offer, _| views.contains(&Choice::Pattern(*offer)));
 }
 
-/// `previous` is the budget of the last version.
+/// Leaves the views of tables in their drafts, and returns those of patterns.
 pub(super) async fn materialize(
     jobs: &Jobs<'_>,
     drafts: &mut [Draft],
-    previous: Option<Budget>,
-) -> Result<()> {
+    previous: Option<&Manifest>,
+) -> Result<PatternDraft> {
     let (budget, limits) = (jobs.build.project.spec.materialize.budget, limits(jobs, drafts));
+    let (asked, of_patterns) = asked(jobs, drafts).await?;
+    let mut patterns = Box::pin(PatternDraft::new(jobs, drafts, &of_patterns, previous)).await?;
     if budget == Budget::All {
-        return compute(jobs, drafts, &whole_lattice(drafts)).await;
+        let all = everything(drafts, &patterns);
+        keep_only(drafts, &mut patterns, &all);
+        return compute(jobs, drafts, &mut patterns, &all).await.map(|()| patterns);
     }
-    let (asked, same_budget) = (asked(jobs, drafts).await?, previous == Some(budget));
-    if same_budget && asked.is_empty() && drafts.iter().all(|draft| !draft.changed) {
-        return Ok(());
+    let same_budget = previous.is_some_and(|previous| previous.budget == budget);
+    if same_budget && asked.is_empty() && of_patterns.is_empty() && drafts.iter().all(|draft| !draft.changed) {
+        return Ok(patterns);
     }
     for draft in drafts.iter_mut() {
         draft.prepare_estimates(jobs).await?;
     }
     jobs.stage("choosing views".to_owned(), 0);
-    let fresh = with_tables(drafts, |tables| select::select(tables, &asked, limits))?;
+    let fresh = with_market(drafts, &patterns, &asked, |market| select::select(market, limits))?;
     let kept = if same_budget {
-        with_tables(drafts, |tables| incumbent(drafts, tables, &asked, limits, &fresh))?
+        with_market(drafts, &patterns, &asked, |market| incumbent(drafts, &patterns, market, limits, &fresh))?
     } else {
         None
     };
     let mut picks = views(kept.as_ref().unwrap_or(&fresh));
-    keep_only(drafts, &picks);
+    keep_only(drafts, &mut patterns, &picks);
     for round in 0..=CORRECTIONS {
-        compute(jobs, drafts, &picks).await?;
+        compute(jobs, drafts, &mut patterns, &picks).await?;
         let of_table = |(table, draft): (usize, &Draft)| {
             draft.views.keys().map(|c| ViewId { table, cuboid: *c }).sorted().collect_vec()
         };
-        let computed = drafts.iter().enumerate().flat_map(of_table).collect_vec();
-        let fitting = with_tables(drafts, |tables| select::trim(tables, &asked, limits, &computed))?;
+        let computed = drafts.iter().enumerate().flat_map(of_table).map(Choice::Cuboid);
+        let computed = computed.chain(patterns.views.keys().copied().map(Choice::Pattern)).collect_vec();
+        let fitting = with_market(drafts, &patterns, &asked, |market| select::trim(market, limits, &computed))?;
         picks = views(&fitting);
         if round == CORRECTIONS || kept.is_some() || limits.bytes.is_none() {
             break;
         }
-        let again = with_tables(drafts, |tables| select::select(tables, &asked, limits))?;
+        let again = with_market(drafts, &patterns, &asked, |market| select::select(market, limits))?;
         let used: f64 = fitting.picks.iter().map(|pick| pick.size.bytes).sum();
         let is_half_empty = limits.bytes.is_some_and(|bytes| 2.0 * used < bytes as f64);
         if again.cost() >= fitting.cost() * if is_half_empty { 0.999 } else { 1.0 - WORTHWHILE } {
@@ -128,20 +156,20 @@ pub(super) async fn materialize(
         }
         picks = views(&again);
     }
-    keep_only(drafts, &picks);
+    keep_only(drafts, &mut patterns, &picks);
     for draft in drafts {
         draft.save_sample(jobs).await?;
     }
-    Ok(())
+    Ok(patterns)
 }
 
 /// The last version's views, with the best of what is left of the budget for tables that are built anew.
 /// `None` if there are no such views, or if changing to `fresh` pays: the queries behind it would have saved
-/// most of a scan of the tables that it needs computed.
+/// most of a scan of the tables and patterns that it needs computed.
 fn incumbent(
     drafts: &[Draft],
-    tables: &[select::Table],
-    asked: &[Asked],
+    patterns: &PatternDraft,
+    market: Market,
     limits: Limits,
     fresh: &Selection,
 ) -> Option<Selection> {
@@ -150,18 +178,22 @@ fn incumbent(
         .enumerate()
         .filter_map(|(table, draft)| Some((table, draft.old.as_ref()?)))
         .collect_vec();
-    let stored = old
-        .iter()
-        .flat_map(|(table, old)| old.cuboids.iter().map(|c| ViewId { table: *table, cuboid: *c }))
-        .collect_vec();
-    let is_old = |view: &ViewId| drafts[view.table].old.is_some();
+    let stored = old.iter().flat_map(|(table, old)| old.cuboids.iter().map(|c| ViewId { table: *table, cuboid: *c }));
+    let stored = stored.map(Choice::Cuboid).chain(patterns.stored().map(Choice::Pattern)).collect_vec();
+    // What would have to be read again for a view, and the cost of that.
+    let price = |view: &Choice| match *view {
+        Choice::Cuboid(ViewId { table, .. }) => {
+            drafts[table].old.as_ref().map(|old| (old.name().to_owned(), market.tables[table].base_cost))
+        }
+        Choice::Pattern(offer) => patterns.price(offer, drafts).map(|(pattern, cost)| (pattern.to_string(), cost)),
+    };
     let (changes, anew): (Vec<_>, Vec<_>) =
-        views(fresh).into_iter().filter(|view| !stored.contains(view)).partition(is_old);
-    let kept = select::trim(tables, asked, limits, &[stored, anew].concat());
+        views(fresh).into_iter().filter(|view| !stored.contains(view)).partition(|view| price(view).is_some());
+    let kept = select::trim(market, limits, &[stored, anew].concat());
 
-    let queries: f64 = asked.iter().map(|asked| asked.weight).sum();
-    let price: f64 =
-        changes.iter().map(|view| view.table).unique().map(|table| tables[table].base_cost).sum();
+    let of_patterns = market.offers.demands.iter().map(|demand| demand.weight);
+    let queries: f64 = market.asked.iter().map(|asked| asked.weight).chain(of_patterns).sum();
+    let price: f64 = changes.iter().filter_map(price).unique_by(|(read, _)| read.clone()).map(|(_, cost)| cost).sum();
     let gain = kept.cost() - fresh.cost();
     let pays = !changes.is_empty() && gain > WORTHWHILE * kept.cost() && gain * queries > price / 2.0;
     (!old.is_empty() && !pays).then_some(kept)

@@ -245,17 +245,17 @@ impl Draft {
                 } else {
                     format!("by_{}", view.dimensions.join("_"))
                 };
-                let stem =
-                    format!("{}_{suffix}", self.base.name()).replace(|c: char| !c.is_alphanumeric(), "_");
-                let mut names =
-                    [stem.clone()].into_iter().chain((2..).map(|number| format!("{stem}_{number}")));
-                View {
-                    name: names.find(|name| taken.insert(name.to_lowercase())).unwrap_or_default(),
-                    ..view.clone()
-                }
+                View { name: unused_name(&format!("{}_{suffix}", self.base.name()), taken), ..view.clone() }
             });
         Table { views: views.collect(), sample: self.sample.clone(), ..self.base.table.clone() }
     }
+}
+
+/// A name for a view that needs no quotes, and that is added to `taken` in lower case.
+pub(super) fn unused_name(stem: &str, taken: &mut HashSet<String>) -> String {
+    let stem = stem.replace(|c: char| !c.is_alphanumeric(), "_");
+    let mut names = [stem.clone()].into_iter().chain((2..).map(|number| format!("{stem}_{number}")));
+    names.find(|name| taken.insert(name.to_lowercase())).unwrap_or_default()
 }
 
 /// The positions of the new sources, if adding them is all that happened to an edge type.

@@ -12,7 +12,8 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use futures::TryStreamExt;
 use graphcube_catalog::session::{Resources, session};
-use graphcube_executor::plan::{Plan, messages};
+use graphcube_executor::operators::{Sink, with_fast_groups};
+use graphcube_executor::plan::{OperatorExec, Plan, messages};
 use graphcube_planner::refuse;
 use graphcube_proto::report::Kind;
 use graphcube_proto::{Aggregated, Fault, Report, Written};
@@ -229,6 +230,15 @@ impl<'a> Jobs<'a> {
             }
         }
         Ok(reports)
+    }
+
+    /// Stores the rows of a query, under these `names`.
+    pub async fn write(&self, identity: &[u8], plan: &LogicalPlan, names: Vec<String>) -> Result<Vec<Written>> {
+        let sink = graphcube_proto::Sink { folder: self.folder.to_string(), names, memory: self.slots.memory };
+        let rows = self.state.create_physical_plan(plan).await?;
+        let rows = if self.build.runner.is_remote() { rows } else { with_fast_groups(rows)? };
+        let plan = OperatorExec::plan(Sink::new(sink, self.storage().clone()), rows, Vec::new());
+        Ok(self.run(identity, plan, Cargo::Rows).await?.written)
     }
 
     /// Runs a query whose result is small.

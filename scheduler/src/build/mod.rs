@@ -3,7 +3,8 @@
 //! For each table in turn it brings the rows into Parquet (`ingest`) and aggregates them into finest cells
 //! (`survey`), unless the last version shows that nothing changed or that files were only added (`draft`).
 //! From a sample of those cells (`census`) it chooses views (`choose`), computes them in bags (`compute`), and
-//! publishes. Every step that reads rows is a plan for the [`Runner`] (`jobs`).
+//! publishes. Views of `patterns` are sized from samples of their own (`pattern_sample`).
+//! Every step that reads rows is a plan for the [`Runner`] (`jobs`).
 
 mod advise;
 mod census;
@@ -14,6 +15,8 @@ mod faults;
 mod ingest;
 mod jobs;
 mod order;
+mod pattern_sample;
+mod patterns;
 mod reshape;
 mod states;
 mod survey;
@@ -177,7 +180,7 @@ impl Build {
             return Ok((published.clone(), summarize(published, Mode::Full, &[])));
         }
         let (jobs, mut drafts) = self.draft(previous.as_ref()).await?;
-        choose::materialize(&jobs, &mut drafts, previous.as_ref().map(|previous| previous.budget)).await?;
+        let patterns = Box::pin(choose::materialize(&jobs, &mut drafts, previous.as_ref())).await?;
         let mut names = HashSet::new();
         let manifest = Manifest {
             format: FORMAT,
@@ -187,9 +190,10 @@ impl Build {
             created: chrono::Utc::now(),
             budget: self.project.spec.materialize.budget,
             tables: drafts.iter().map(|draft| draft.finish(&mut names)).collect(),
+            patterns: patterns.finish(&mut names),
         };
         if let Some(same) = previous
-            .filter(|previous| previous.tables == manifest.tables && previous.budget == manifest.budget)
+            .filter(|previous| (&previous.tables, &previous.patterns, previous.budget) == (&manifest.tables, &manifest.patterns, manifest.budget))
         {
             self.discard().await;
             let summary = summarize(&same, Mode::Unchanged, &drafts);

@@ -4,16 +4,38 @@ use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::visit_relations;
 use graphcube_catalog::sql::Folding;
+use graphcube_patterns::syntax::{Language, language, mentions};
 use graphcube_planner::spec::{Spec, TableSpec};
 use graphcube_planner::{names, refuse};
 use graphcube_store::Result;
 use itertools::Itertools;
 
+/// The tables that a pattern in `table.query` is matched against: those that it names, and their labels. Where
+/// it leaves an edge type or a label open, also all that come from files.
+pub(super) fn seen_by_pattern<'a>(spec: &'a Spec, table: &TableSpec, query: &str) -> Result<Vec<&'a str>> {
+    let at = format!("{}.query", table.heading());
+    if !table.source.is_empty() {
+        refuse!("{at}: a pattern is matched against the other tables; remove `source`, or write SQL");
+    }
+    let (named, is_open) = mentions(query).map_err(|error| error.at(at))?;
+    let ends = |other: &'a TableSpec| other.edge().into_iter().flat_map(|edge| &edge.ends).map(|end| &*end.vertex);
+    let has_source = |name: &str| spec.tables.iter().any(|other| other.name == name && !other.source.is_empty());
+    let is_named = |other: &TableSpec| {
+        let own = [Some(&other.name), other.edge().and_then(|edge| edge.pattern_type.as_ref())];
+        own.iter().flatten().any(|own| named.iter().any(|name| names::same(own, name)))
+    };
+    let is_read = |other: &'a TableSpec| is_open && has_source(&other.name) && ends(other).all(has_source);
+    let seen = spec.tables.iter().filter(|other| other.name != table.name && (is_named(other) || is_read(other)));
+    Ok(seen.flat_map(|other| ends(other).chain([other.name.as_str()])).unique().collect())
+}
+
 /// The labels of a table's ends, and the tables that its `query` names.
 fn inputs<'a>(spec: &'a Spec, table: &'a TableSpec) -> Result<Vec<&'a str>> {
     let mut inputs =
         table.edge().iter().flat_map(|edge| &edge.ends).map(|end| end.vertex.as_str()).collect_vec();
-    if let Some(query) = &table.query {
+    if let Some(query) = table.query.as_ref().filter(|query| language(query) != Language::Sql) {
+        inputs.extend(seen_by_pattern(spec, table, query)?);
+    } else if let Some(query) = &table.query {
         let known = spec.tables.iter().map(|table| table.name.as_str()).collect_vec();
         let (_, written) = Folding::default()
             .statement(query)

@@ -12,17 +12,17 @@ use graphcube_catalog::naming::result_names;
 use graphcube_catalog::session::{SCHEMA, plan_statement, with_schemas};
 use graphcube_catalog::shape::{Rows, column};
 use graphcube_catalog::table::Tables;
-use graphcube_executor::operators::Sink;
-use graphcube_executor::plan::OperatorExec;
+use graphcube_patterns::lower::lower;
+use graphcube_patterns::syntax::{Language, language};
 use graphcube_planner::names;
 use graphcube_planner::spec::Role;
 use graphcube_proto as proto;
 use graphcube_store::manifest::{RowFile, Table};
-use graphcube_store::{Error, Result};
+use graphcube_store::Result;
 use itertools::Itertools;
 
 use super::jobs::Jobs;
-use crate::runner::Cargo;
+use super::order;
 
 /// Fills in `table.columns`, given its files.
 pub(super) async fn reshape(
@@ -35,6 +35,13 @@ pub(super) async fn reshape(
     let files = Files::of_rows(jobs.store, &spec.name, &table.sources, &table.files, &table.file_columns)?;
     let keep_first = matches!(spec.role, Role::Vertex { keep_first: true, .. });
     let rows = match &spec.query {
+        Some(query) if language(query) != Language::Sql => {
+            let seen = order::seen_by_pattern(&jobs.build.project.spec, spec, query)?;
+            let tables = Tables(earlier.0.iter().filter(|table| seen.contains(&table.name())).cloned().collect());
+            let lowered = lower(query, &tables, &jobs.state, &[]);
+            let lowered = lowered.map_err(|error| error.at(format!("{}.query", spec.heading())))?;
+            Rows::new(lowered.plan, lowered.names)?
+        }
         Some(query) => {
             let source = Some(files).filter(|_| !spec.source.is_empty());
             plan_query(jobs, query, source, earlier)
@@ -55,13 +62,9 @@ pub(super) async fn reshape(
     if !table.shaped {
         return Ok(());
     }
-    let sink = proto::Sink { folder: jobs.folder.to_string(), names: rows.names, memory: jobs.slots.memory };
-    let at = |error: Error| error.at(format!("[{}]", spec.heading()));
-    let input = jobs.state.create_physical_plan(&rows.plan).await.map_err(|error| at(error.into()))?;
-    let plan = OperatorExec::plan(Sink::new(sink, jobs.storage().clone()), input, Vec::new());
     jobs.stage(format!("reshaping {}", spec.name), 0);
-    let written =
-        jobs.run(format!("reshape {}", spec.name).as_bytes(), plan, Cargo::Rows).await.map_err(at)?.written;
+    let written = jobs.write(format!("reshape {}", spec.name).as_bytes(), &rows.plan, rows.names).await;
+    let written = written.map_err(|error| error.at(format!("[{}]", spec.heading())))?;
     let file = |written: &proto::Written| {
         Ok(RowFile { source: None, stored: Some(jobs.stored(written)?), first_row: 0, rows: written.rows })
     };

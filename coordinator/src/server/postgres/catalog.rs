@@ -14,6 +14,7 @@ use datafusion_postgres::datafusion_pg_catalog::sql::PostgresCompatibilityParser
 use graphcube_catalog::parameters::bind;
 use graphcube_catalog::session::{CATALOG, add_functions, plan_statement, with_schemas};
 use graphcube_catalog::sql::tokenize;
+use graphcube_patterns::syntax::{Language, language};
 use graphcube_planner::{names, refuse};
 use graphcube_query::snapshot::{Query, Snapshot};
 use graphcube_scheduler::cluster::RELEASE;
@@ -92,7 +93,11 @@ fn reads_the_cube(statement: &Statement, snapshot: &Snapshot) -> bool {
 impl Served {
     /// The query, and the session in which to prepare it.
     pub(super) async fn plan(&self, text: &str, values: &[ScalarValue]) -> Result<(SessionState, Query)> {
-        let (snapshot, tokens) = (&self.reader.snapshot, tokenize(text)?);
+        let snapshot = &self.reader.snapshot;
+        if language(text) != Language::Sql {
+            return Ok((snapshot.state.clone(), snapshot.bind(text, values).await?));
+        }
+        let tokens = tokenize(text)?;
         let is_postgres = tokens.iter().any(|token| {
             matches!(&token.token, Token::Word(word) if { let word = word.value.to_lowercase(); word.starts_with("pg_") || SESSION_WORDS.contains(&word.as_str()) })
         });

@@ -5,6 +5,7 @@ use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
 use graphcube_catalog::sql::tokenize;
+use graphcube_patterns::syntax::{Language, language};
 use graphcube_planner::refuse;
 use graphcube_store::Result;
 use itertools::Itertools;
@@ -45,6 +46,9 @@ fn unquoted(value: &impl ToString) -> String {
 
 impl Statement {
     pub fn parse(text: &str) -> Result<Self> {
+        if language(text) != Language::Sql {
+            return Ok(Self::Query(text.to_owned()));
+        }
         let tokens = tokenize(text)?;
         let words =
             tokens.iter().filter(|token| !matches!(token.token, Token::Whitespace(_) | Token::SemiColon));

@@ -1,0 +1,171 @@
+//! The table by which queries see a label, or an edge type with the columns of its ends.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use graphcube_executor::operators::Flatten;
+use graphcube_executor::plan::{OperatorExec, Plan, column_to_proto};
+use graphcube_planner::model::{self, Part};
+use graphcube_proto::{self as proto, Pick, Probe};
+use graphcube_store::{Error, Result};
+use itertools::Itertools;
+
+use crate::functions::SAMPLED;
+use crate::table::{BaseTable, ROW_NUMBER};
+
+/// The column that tells an edge from the others of its type.
+pub const EDGE_NUMBER: &str = "__graphcube_edge";
+
+/// Who reads a flat table. All but the first see its hidden columns.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Sql,
+    /// A plan of ours that may yet be routed.
+    Joined,
+    /// The same, for a pattern of one node or edge.
+    Pattern,
+    /// A step of a pattern's plan, which is final. It also sees [`EDGE_NUMBER`].
+    Planned,
+}
+
+/// A label's columns, or an edge type's and those of its ends.
+#[derive(Debug)]
+pub struct FlatTable {
+    pub base: Arc<BaseTable>,
+    /// The flat position of each column.
+    pub fields: Vec<usize>,
+    pub purpose: Purpose,
+    schema: SchemaRef,
+}
+
+impl FlatTable {
+    pub fn new(base: &Arc<BaseTable>, purpose: Purpose) -> Arc<Self> {
+        let fields = base.model.fields.iter().positions(|f| purpose != Purpose::Sql || !f.hidden).collect_vec();
+        let number = (purpose == Purpose::Planned).then(|| Field::new(EDGE_NUMBER, DataType::UInt64, true).into());
+        let schema = fields.iter().map(|field| base.schema.fields()[*field].clone()).chain(number);
+        Arc::new(Self { schema: Schema::new(schema.collect_vec()).into(), base: base.clone(), fields, purpose })
+    }
+
+    fn locate(&self, key: &str) -> Option<&model::Field> {
+        Some(&self.base.model.fields[self.base.simplest(self.base.schema.index_of(key).ok()?)])
+    }
+
+    /// The one part that a filter is about, and the filter in that part's own columns.
+    fn localize(&self, filter: &Expr) -> Option<(Part, Expr)> {
+        let parts =
+            filter.column_refs().into_iter().map(|column| self.locate(&column.name).map(|field| field.part));
+        let part = parts.unique().exactly_one().ok()?.filter(|_| !filter.is_volatile())?;
+        let owner = if part == Part::Own { &self.base } else { &self.base.ends[part as usize - 1] };
+        let localized = filter.clone().transform(|expr| {
+            match expr.try_as_col().and_then(|column| self.locate(&column.name)) {
+                Some(field) => Ok(Transformed::yes(owner.column(field.column))),
+                None => Ok(Transformed::no(expr)),
+            }
+        });
+        Some((part, localized.data().ok()?))
+    }
+
+    async fn plan(&self, state: &SessionState, wanted: &[usize], filters: &[Expr]) -> Result<Plan> {
+        let (base, model) = (&self.base, &self.base.model);
+        let mut filters = filters.iter().filter_map(|filter| self.localize(filter)).into_group_map();
+        let number = model::Field { name: String::new(), part: Part::Own, column: ROW_NUMBER, hidden: true };
+        let field = |position: &usize| self.fields.get(*position).map(|field| &model.fields[base.simplest(*field)]);
+        let found = wanted.iter().map(|position| field(position).unwrap_or(&number)).collect_vec();
+        let columns_of =
+            |parts: &[Part]| found.iter().filter(|f| parts.contains(&f.part)).map(|f| f.column).collect_vec();
+
+        let needed = |part: &Part| {
+            base.table.totals.skipped > 0 || filters.contains_key(part) || !columns_of(&[*part]).is_empty()
+        };
+        let joined = Part::ENDS.into_iter().take(base.ends.len()).filter(needed).collect_vec();
+        let one_table = model.joins_one_label() && joined.iter().all(|part| !filters.contains_key(part));
+        let mut own =
+            [columns_of(&[Part::Own]), joined.iter().map(|part| model.keys[*part as usize - 1]).collect()]
+                .concat();
+        let edges =
+            base.read_filtered(state, &mut own, filters.remove(&Part::Own).unwrap_or_default()).await?;
+
+        let position =
+            |columns: &[usize], column: usize| columns.iter().position(|c| *c == column).unwrap_or(0) as u32;
+        let (mut tables, mut probes, mut columns) =
+            (Vec::new(), Vec::new(), HashMap::from([(Part::Own, own)]));
+        for parts in joined.chunks(if one_table { 2 } else { 1 }) {
+            let end = &base.ends[parts[0] as usize - 1];
+            let mut read = [vec![end.model.keys[0]], columns_of(parts)].concat();
+            let vertices =
+                end.read_filtered(state, &mut read, filters.remove(&parts[0]).unwrap_or_default()).await?;
+            for part in parts {
+                let column = position(&columns[&Part::Own], model.keys[*part as usize - 1]);
+                probes.push(Probe { column, vertices: tables.len() as u32 });
+                columns.insert(*part, read.clone());
+            }
+            tables.push(vertices);
+        }
+        let picks = wanted.iter().zip(&found).map(|(output, field)| Pick {
+            output: Some(column_to_proto(self.schema.field(*output))),
+            probe: joined.iter().position(|part| *part == field.part).map(|probe| probe as u32),
+            column: position(&columns[&field.part], field.column),
+        });
+        let flatten = proto::Flatten { picks: picks.collect(), probes, rows: base.table.totals.rows };
+        Ok(OperatorExec::plan(Flatten::new(flatten)?, edges, tables))
+    }
+}
+
+#[async_trait]
+impl TableProvider for FlatTable {
+    fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> datafusion::error::Result<Vec<TableProviderFilterPushDown>> {
+        use TableProviderFilterPushDown::{Exact, Unsupported};
+        // A row that the join drops must not make a filter fail, as it could not in a view.
+        let early = |filter: &Expr| {
+            self.localize(filter).is_some() && (self.base.ends.is_empty() || cannot_fail(filter))
+        };
+        Ok(filters.iter().map(|filter| if early(filter) { Exact } else { Unsupported }).collect())
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        columns: Option<&Vec<usize>>,
+        filters: &[Expr],
+        _: Option<usize>,
+    ) -> datafusion::error::Result<Plan> {
+        let state =
+            state.as_any().downcast_ref().ok_or_else(|| Error::internal("a session of an unknown kind"))?;
+        Ok(self
+            .plan(state, &columns.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect()), filters)
+            .await?)
+    }
+}
+
+fn cannot_fail(filter: &Expr) -> bool {
+    let risky = |expr: &Expr| match expr {
+        Expr::BinaryExpr(binary) => !binary.op.is_logic_operator() && binary.op.negate().is_none(),
+        Expr::ScalarFunction(call) => call.func != *SAMPLED,
+        Expr::Column(_)
+        | Expr::Literal(..)
+        | Expr::InList(_)
+        | Expr::Not(_)
+        | Expr::IsNull(_)
+        | Expr::IsNotNull(_)
+        | Expr::Like(_) => false,
+        _ => true,
+    };
+    filter.exists(|expr| Ok(risky(expr))).is_ok_and(|risky| !risky)
+}

@@ -1,0 +1,84 @@
+//! Estimates the size of a pattern's cuboids from a sample of its matches.
+//!
+//! One node is the *root*, and the sample has all the matches of a random share of its vertices. It is roots that
+//! were drawn, so a group's frequency is the number of roots that show it, however many matches each has.
+
+use std::collections::HashMap;
+
+use itertools::Itertools;
+
+use super::{PatternCuboid, Property};
+use crate::sizes::{Size, distinct, mix};
+
+/// What the generic Parquet writer spends on a file and on each column, before any row.
+const FILE_BYTES: f64 = 150.0;
+const COLUMN_BYTES: f64 = 260.0;
+
+/// The values of a property in the sampled matches.
+pub struct SampledColumn {
+    /// Equal where the values are, and unlike those of other columns.
+    pub hashes: Vec<u64>,
+    /// Of an average value.
+    pub bytes: f64,
+}
+
+pub struct MatchSample {
+    /// Of the root's vertices.
+    share: f64,
+    /// The sampled matches and their roots, in the order of the roots.
+    order: Vec<(usize, u64)>,
+    /// With the estimated number of distinct values.
+    columns: HashMap<Property, (SampledColumn, f64)>,
+}
+
+impl MatchSample {
+    /// `roots` has a hash of each match's root.
+    pub fn new(share: f64, roots: &[u64], columns: impl IntoIterator<Item = (Property, SampledColumn)>) -> Self {
+        let order = roots.iter().copied().enumerate().sorted_by_key(|(_, root)| *root).collect();
+        let mut sample = Self { share, order, columns: HashMap::new() };
+        for (property, column) in columns {
+            let values = sample.groups(&column.hashes);
+            sample.columns.insert(property, (column, values));
+        }
+        sample
+    }
+
+    /// The distinct keys among all matches, given those of the sampled ones.
+    fn groups(&self, keys: &[u64]) -> f64 {
+        let mask = (2 * keys.len()).next_power_of_two() - 1;
+        // Per group its key and latest root, beside the counts.
+        let (mut slots, mut seen, mut counts) = (vec![usize::MAX; mask + 1], Vec::new(), Vec::new());
+        for &(row, root) in &self.order {
+            let mut slot = mix(keys[row]) as usize & mask;
+            while seen.get(slots[slot]).is_some_and(|(key, _)| *key != keys[row]) {
+                slot = (slot + 1) & mask;
+            }
+            match seen.get_mut(slots[slot]).zip(counts.get_mut(slots[slot])) {
+                Some(((_, latest), (_, count))) => *count += u32::from(std::mem::replace(latest, root) != root),
+                None => {
+                    slots[slot] = seen.len();
+                    seen.push((keys[row], root));
+                    counts.push((0, 1));
+                }
+            }
+        }
+        distinct(&counts, counts.iter().map(|(_, count)| f64::from(*count)).sum::<f64>() / self.share)
+    }
+
+    /// `None` if a dimension was not sampled.
+    pub fn size(&self, cuboid: &PatternCuboid) -> Option<Size> {
+        let columns: Vec<_> = cuboid.dimensions.iter().map(|key| self.columns.get(key)).collect::<Option<_>>()?;
+        let mut keys = vec![0u64; self.order.len()];
+        for (column, _) in &columns {
+            keys.iter_mut().zip(&column.hashes).for_each(|(key, hash)| *key = key.wrapping_add(*hash));
+        }
+        let values = || columns.iter().map(|(_, values)| *values);
+        let rows = self.groups(&keys).max(values().fold(0.0, f64::max)).min(values().product());
+        let dimensions = columns.iter().map(|(column, values)| {
+            (values * column.bytes + rows * values.max(2.0).log2() / 8.0).min(rows * column.bytes)
+        });
+        let states = 1 + cuboid.tallies.len();
+        let fixed = FILE_BYTES + COLUMN_BYTES * (columns.len() + states) as f64;
+        Some(Size { rows, bytes: fixed + dimensions.sum::<f64>() + rows * (2 * states - 1) as f64 })
+    }
+}

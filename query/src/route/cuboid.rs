@@ -1,0 +1,98 @@
+//! Finds the cheapest view of one table that covers a branch of an aggregate.
+
+use datafusion::catalog::TableProvider;
+use datafusion::datasource::provider_as_source;
+use datafusion::error::Result;
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use graphcube_catalog::shape::column;
+use graphcube_catalog::table::BaseTable;
+use graphcube_planner::lattice::Cuboid;
+use graphcube_planner::matching::{Need, can_answer, cheapest, required};
+use graphcube_planner::units::counted;
+use graphcube_store::log::Shape;
+
+use super::Findings;
+use super::block::{field_of, replace_columns};
+use super::calls::{Branch, state_column};
+use crate::hot::Views;
+
+/// The branch's `outputs` for each cell of a view, if it has one. Either way `findings` learns why.
+pub(super) fn cells(branch: &Branch, outputs: Vec<Expr>, views: &Views, findings: &mut Findings) -> Result<Option<LogicalPlan>> {
+    let Some(base) = branch.block.table() else { return Ok(None) };
+    choose(base, branch, &outputs, findings).map(|view| scan(base, branch, view, outputs, views)).transpose()
+}
+
+/// The position of the view for a branch that gives `outputs`.
+fn choose(base: &BaseTable, branch: &Branch, outputs: &[Expr], findings: &mut Findings) -> Option<usize> {
+    let columns = outputs.iter().chain(&branch.block.filters).flat_map(Expr::column_refs);
+    let fields = columns.filter_map(|column| field_of(&Expr::Column(column.clone()))).collect();
+    let need = Need { fields, states: branch.states.iter().cloned().collect() };
+    let cuboid = match required(&base.model, |state| base.table.state(state).is_some(), &need) {
+        Ok(cuboid) => cuboid,
+        Err(unfit) => {
+            findings.reasons.push(format!("no view of {} can answer, because {unfit}", base.name()));
+            return None;
+        }
+    };
+    findings.shapes.push(Shape { table: base.name().to_owned(), dimensions: base.model.names_of(cuboid), pattern: None });
+    let chosen =
+        cheapest(base.cuboids.iter().copied().zip(base.table.views.iter().map(|view| view.rows)), cuboid);
+    findings.reasons.push(justify(base, cuboid, chosen));
+    chosen
+}
+
+/// Says why nothing cheaper than `chosen` would do, by the view that came closest.
+fn justify(base: &BaseTable, required: Cuboid, chosen: Option<usize>) -> String {
+    let views = &base.table.views;
+    let needs = format!("({})", base.model.names_of(required).join(", "));
+    let cheaper =
+        (0..views.len()).filter(|view| chosen.is_none_or(|chosen| views[*view].rows < views[chosen].rows));
+    let closest =
+        cheaper.min_by_key(|view| ((required - base.cuboids[*view]).level(), base.cuboids[*view].level()));
+    let closest = closest.and_then(|view| {
+        Some(format!("{} {}", views[view].name, can_answer(&base.model, base.cuboids[view], required).err()?))
+    });
+    match (chosen.map(|chosen| &views[chosen]), closest) {
+        (Some(view), closest) => {
+            let smaller = closest
+                .map_or("no view is smaller".to_owned(), |closest| format!("among smaller ones, {closest}"));
+            format!(
+                "{} ({}) is the smallest view that covers {needs}; {smaller}",
+                view.name,
+                counted(view.rows, "row", "rows")
+            )
+        }
+        (None, Some(closest)) => {
+            format!("no stored view of {} covers {needs}; the closest, {closest}", base.name())
+        }
+        (None, None) => format!("{} has no stored views", base.name()),
+    }
+}
+
+/// The branch's filters and `outputs` over the view at `position`.
+fn scan(base: &BaseTable, branch: &Branch, position: usize, outputs: Vec<Expr>, views: &Views) -> Result<LogicalPlan> {
+    let view = views.of_table(base, position);
+    let schema = view.schema();
+    let in_view = |placeholder: &Expr| {
+        let name = match field_of(placeholder) {
+            Some(field) => &base.model.fields[field].name,
+            None => {
+                let state =
+                    (0..branch.states.len()).find(|state| *placeholder == column(&state_column(*state)))?;
+                &base.table.state(&branch.states[state])?.name
+            }
+        };
+        Some(column(schema.field(view.names().iter().position(|other| other == name)?).name()))
+    };
+    let outputs = outputs
+        .into_iter()
+        .enumerate()
+        .map(|(output, expr)| replace_columns(expr, in_view).alias(format!("__graphcube_cell_{output}")));
+    let name = datafusion::common::TableReference::bare(view.name.as_str());
+    let mut plan = LogicalPlanBuilder::scan(name, provider_as_source(view.clone()), None)?;
+    if let Some(filter) = conjunction(branch.block.filters.clone()) {
+        plan = plan.filter(replace_columns(filter, in_view))?;
+    }
+    plan.project(outputs)?.build()
+}
