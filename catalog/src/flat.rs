@@ -46,10 +46,17 @@ pub struct FlatTable {
 
 impl FlatTable {
     pub fn new(base: &Arc<BaseTable>, purpose: Purpose) -> Arc<Self> {
-        let fields = base.model.fields.iter().positions(|f| purpose != Purpose::Sql || !f.hidden).collect_vec();
-        let number = (purpose == Purpose::Planned).then(|| Field::new(EDGE_NUMBER, DataType::UInt64, true).into());
+        let fields =
+            base.model.fields.iter().positions(|f| purpose != Purpose::Sql || !f.hidden).collect_vec();
+        let number =
+            (purpose == Purpose::Planned).then(|| Field::new(EDGE_NUMBER, DataType::UInt64, true).into());
         let schema = fields.iter().map(|field| base.schema.fields()[*field].clone()).chain(number);
-        Arc::new(Self { schema: Schema::new(schema.collect_vec()).into(), base: base.clone(), fields, purpose })
+        Arc::new(Self {
+            schema: Schema::new(schema.collect_vec()).into(),
+            base: base.clone(),
+            fields,
+            purpose,
+        })
     }
 
     fn locate(&self, key: &str) -> Option<&model::Field> {
@@ -75,7 +82,8 @@ impl FlatTable {
         let (base, model) = (&self.base, &self.base.model);
         let mut filters = filters.iter().filter_map(|filter| self.localize(filter)).into_group_map();
         let number = model::Field { name: String::new(), part: Part::Own, column: ROW_NUMBER, hidden: true };
-        let field = |position: &usize| self.fields.get(*position).map(|field| &model.fields[base.simplest(*field)]);
+        let field =
+            |position: &usize| self.fields.get(*position).map(|field| &model.fields[base.simplest(*field)]);
         let found = wanted.iter().map(|position| field(position).unwrap_or(&number)).collect_vec();
         let columns_of =
             |parts: &[Part]| found.iter().filter(|f| parts.contains(&f.part)).map(|f| f.column).collect_vec();
@@ -149,7 +157,11 @@ impl TableProvider for FlatTable {
         let state =
             state.as_any().downcast_ref().ok_or_else(|| Error::internal("a session of an unknown kind"))?;
         Ok(self
-            .plan(state, &columns.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect()), filters)
+            .plan(
+                state,
+                &columns.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect()),
+                filters,
+            )
             .await?)
     }
 }

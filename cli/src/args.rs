@@ -143,6 +143,9 @@ pub struct Query {
     /// Answer from the base tables
     #[arg(long)]
     pub no_views: bool,
+    /// Stop a query that takes longer than this
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    pub query_timeout: Option<Duration>,
 }
 
 #[derive(Args)]

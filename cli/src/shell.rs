@@ -25,8 +25,7 @@ End a query with ; and press Tab to complete a name. Ctrl-C stops a query.
   \\explain                 show routes in place of rows, or rows again
   \\format table|csv|json
   \\q                       leave";
-const KEYWORDS: &str =
-    "SELECT FROM WHERE GROUP BY HAVING ORDER LIMIT DISTINCT JOIN EXPLAIN ROLLUP WITH UNION MATCH OPTIONAL \
+const KEYWORDS: &str = "SELECT FROM WHERE GROUP BY HAVING ORDER LIMIT DISTINCT JOIN EXPLAIN ROLLUP WITH UNION MATCH OPTIONAL \
     RETURN count sum avg";
 
 /// The words that can be completed.

@@ -22,7 +22,8 @@ impl WorkloadReader for SqlWorkload {
             hot: HotViews::new(0),
             log: Default::default(),
         };
-        let (snapshot, mut shapes) = (Snapshot::of_tables(&shared, 0, tables.clone(), Vec::new())?, Vec::new());
+        let (snapshot, mut shapes) =
+            (Snapshot::of_tables(&shared, 0, tables.clone(), Vec::new())?, Vec::new());
         for (line, text) in script::split(&build.workload).0 {
             // The workload only steers the choice, so a query that has gone out of date must not stop a refresh.
             let problem = match snapshot.parse(text).await.and_then(|query| snapshot.shapes(query)) {

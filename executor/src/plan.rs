@@ -48,6 +48,11 @@ pub trait Operator: Send + Sync + 'static {
         String::new()
     }
 
+    /// Whether its output is its input, whose order and partitioning then still hold.
+    fn changes_nothing(&self) -> bool {
+        false
+    }
+
     /// About how many rows it gives, by which DataFusion orders joins.
     fn rows(&self) -> Option<u64> {
         None
@@ -125,7 +130,9 @@ impl OperatorExec {
             EmissionType::Incremental,
             Boundedness::Bounded,
         );
-        Arc::new(Self { operator, inputs, properties: Arc::new(properties) })
+        let same =
+            inputs.first().filter(|_| operator.changes_nothing()).map(|input| input.properties().clone());
+        Arc::new(Self { operator, inputs, properties: same.unwrap_or_else(|| properties.into()) })
     }
 
     pub fn operator(&self) -> &dyn Operator {

@@ -15,9 +15,9 @@ use datafusion::logical_expr::{
     Aggregate, BinaryExpr, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, cast, lit, when,
 };
 use graphcube_catalog::exact::{times, widen};
+use graphcube_catalog::flat::Purpose;
 use graphcube_catalog::functions::SAMPLED;
 use graphcube_catalog::shape::column;
-use graphcube_catalog::flat::Purpose;
 use graphcube_planner::measure::StateKind;
 use graphcube_planner::pattern::cover::{Condition, Plan, Source, Stored, Task, Test};
 use graphcube_planner::pattern::join::{Action, Step};
@@ -73,7 +73,13 @@ impl Request<'_> {
     }
 
     /// Rows that each stand for matches which agree on the `dimensions`. With `whole`, one row for all of those.
-    pub fn cells(&self, dimensions: &[Property], tallies: &[Tally], whole: bool, views: Option<&dyn Views>) -> Result<Cells> {
+    pub fn cells(
+        &self,
+        dimensions: &[Property],
+        tallies: &[Tally],
+        whole: bool,
+        views: Option<&dyn Views>,
+    ) -> Result<Cells> {
         let cuboid = PatternCuboid::new(self.pattern.clone(), dimensions.to_vec(), tallies.to_vec());
         let plan = self.plan(&cuboid, false, views.map_or(&[], |views| views.stored()))?;
         let is_subtracting = plan.terms.len() > 1;
@@ -82,7 +88,8 @@ impl Request<'_> {
             let terms = plan.terms.iter().map(|(step, taken)| {
                 let (rows, _) = group(self.step(step, views)?, &cuboid.dimensions, &cuboid.tallies)?;
                 let amounts = cuboid.tallies.iter().map(tally_key).chain([WEIGHT.to_owned()]);
-                let amounts = amounts.map(|key| if *taken { (-column(&key)).alias(key) } else { column(&key) });
+                let amounts =
+                    amounts.map(|key| if *taken { (-column(&key)).alias(key) } else { column(&key) });
                 Ok(rows.project(cuboid.dimensions.iter().map(value).chain(amounts))?.build()?)
             });
             (rows, weighted) = (union(terms.collect::<Result<_>>()?)?.into(), true);
@@ -99,7 +106,9 @@ impl Request<'_> {
         for tally in tallies {
             let held = column(&tally_key(tally));
             let tallied = match tally.kind {
-                _ if !cuboid.tallies.contains(tally) => self.tally(tally, value(&tally.of), weight.clone())?,
+                _ if !cuboid.tallies.contains(tally) => {
+                    self.tally(tally, value(&tally.of), weight.clone())?
+                }
                 // What is left when all is taken away is a sum of nothing.
                 StateKind::Sum if is_subtracting => {
                     let count = tally_key(&Tally { kind: StateKind::Count, ..tally.clone() });
@@ -117,11 +126,23 @@ impl Request<'_> {
             let properties = filter.column_refs().into_iter().filter_map(|c| property_of(&c.name)).collect();
             let equates = matches!(filter, Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right })
                 if left.try_as_col().is_some() && right.try_as_col().is_some());
-            Condition { test: Test::Given(number), properties, selectivity: self.selectivity(filter), equates }
+            Condition {
+                test: Test::Given(number),
+                properties,
+                selectivity: self.selectivity(filter),
+                equates,
+            }
         });
-        let is_exact = |tally: &Tally| self.graph.type_of_tally(self.pattern, tally).is_ok_and(|t| !t.is_floating());
+        let is_exact =
+            |tally: &Tally| self.graph.type_of_tally(self.pattern, tally).is_ok_and(|t| !t.is_floating());
         let subtractable = cuboid.tallies.iter().all(|tally| tally.adds_up() && is_exact(tally));
-        let task = Task { cuboid, conditions: &conditions.collect_vec(), listed, subtractable, statistics: &self.graph };
+        let task = Task {
+            cuboid,
+            conditions: &conditions.collect_vec(),
+            listed,
+            subtractable,
+            statistics: &self.graph,
+        };
         let views = views.iter().map(|view| Stored { cuboid: &view.cuboid, rows: view.view.rows as f64 });
         task.plan(&views.collect_vec()).ok_or_else(|| Error::internal("a pattern has no plan"))
     }
@@ -190,25 +211,34 @@ impl Request<'_> {
                     on if on.is_empty() => left.cross_join(right)?,
                     on => left.join_on(right, JoinType::Inner, on)?,
                 };
-                let weights = [left_weighted.then(|| column(WEIGHT)), right_weighted.then(|| column(&other(WEIGHT)))];
+                let weights =
+                    [left_weighted.then(|| column(WEIGHT)), right_weighted.then(|| column(&other(WEIGHT)))];
                 let tallies = step.tallies.iter().map(|tally| {
                     let opposite = &weights[usize::from(smaller.tallies.contains(tally))];
                     let weight = opposite.clone().filter(|_| tally.adds_up());
                     scaled(column(&tally_key(tally)), weight).alias(tally_key(tally))
                 });
-                let weight = weights.iter().flatten().cloned().reduce(times).map(|weight| weight.alias(WEIGHT));
+                let weight =
+                    weights.iter().flatten().cloned().reduce(times).map(|weight| weight.alias(WEIGHT));
                 let columns = step.columns.iter().map(value).chain(tallies).chain(weight);
                 Ok((joined.project(columns)?, left_weighted || right_weighted))
             }
         }
     }
 
-    fn read(&self, step: &Step, source: &Source, filter: Option<Expr>, views: Option<&dyn Views>) -> Result<Rows> {
+    fn read(
+        &self,
+        step: &Step,
+        source: &Source,
+        filter: Option<Expr>,
+        views: Option<&dyn Views>,
+    ) -> Result<Rows> {
         let (mut rows, weight) = match *source {
             Source::Node(node) => (self.base(step, Element::Node(node), filter.as_ref())?, None),
             Source::Edge(edge) => (self.base(step, Element::Edge(edge), filter.as_ref())?, None),
             Source::View(view, ref place) => {
-                let views = views.ok_or_else(|| Error::internal("a plan reads a view that it was not given"))?;
+                let views =
+                    views.ok_or_else(|| Error::internal("a plan reads a view that it was not given"))?;
                 (stored(&views.stored()[view], place, views)?, Some(column(WEIGHT)))
             }
         };
@@ -243,8 +273,10 @@ pub fn merge(cuboid: &PatternCuboid, cells: Vec<LogicalPlan>) -> Result<LogicalP
 /// A view's columns, by the keys that they have in the pattern where it lies at `place`.
 fn stored(view: &PatternView, place: &Renaming, views: &dyn Views) -> Result<LogicalPlanBuilder> {
     let moved = |property: &Property| Property { of: place.element(property.of), ..property.clone() };
-    let tallies = view.cuboid.tallies.iter().map(|tally| tally_key(&Tally { of: moved(&tally.of), kind: tally.kind }));
-    let keys = view.cuboid.dimensions.iter().map(|p| key(&moved(p))).chain([WEIGHT.to_owned()]).chain(tallies);
+    let tallies =
+        view.cuboid.tallies.iter().map(|tally| tally_key(&Tally { of: moved(&tally.of), kind: tally.kind }));
+    let keys =
+        view.cuboid.dimensions.iter().map(|p| key(&moved(p))).chain([WEIGHT.to_owned()]).chain(tallies);
     let name = TableReference::bare(view.view.name.as_str());
     let scan = LogicalPlanBuilder::scan(name, provider_as_source(views.open(view)), None)?;
     let columns = scan.schema().columns().into_iter().zip(keys).map(|(c, key)| Expr::Column(c).alias(key));

@@ -15,8 +15,8 @@ use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::{
     Expr, LogicalPlan, LogicalPlanBuilder, TableProviderFilterPushDown, TableType, Union,
 };
-use graphcube_catalog::shape::column;
 use graphcube_catalog::flat::{EDGE_NUMBER, FlatTable, Purpose};
+use graphcube_catalog::shape::column;
 use graphcube_catalog::table::Tables;
 use graphcube_executor::plan::Plan;
 use graphcube_planner::model::Part;
@@ -37,7 +37,8 @@ pub struct MatchTable {
 
 impl MatchTable {
     pub fn new(tables: &Tables, pattern: Pattern, columns: Vec<Property>) -> Result<Arc<Self>> {
-        let field = |property| Ok(Field::new(key(property), Graph(tables).type_of(&pattern, property)?, true));
+        let field =
+            |property| Ok(Field::new(key(property), Graph(tables).type_of(&pattern, property)?, true));
         let schema = Schema::new(columns.iter().map(field).collect::<Result<Vec<_>>>()?).into();
         Ok(Arc::new(Self { tables: tables.clone(), pattern, columns, schema }))
     }
@@ -66,7 +67,9 @@ pub fn matches(tables: &Tables, pattern: &Pattern, columns: Vec<Property>) -> Re
 pub fn union(mut plans: Vec<LogicalPlan>) -> datafusion::error::Result<LogicalPlan> {
     match plans.len() {
         1 => Ok(plans.remove(0)),
-        _ => Union::try_new_with_loose_types(plans.into_iter().map(Arc::new).collect()).map(LogicalPlan::Union),
+        _ => {
+            Union::try_new_with_loose_types(plans.into_iter().map(Arc::new).collect()).map(LogicalPlan::Union)
+        }
     }
 }
 
@@ -90,9 +93,11 @@ pub(crate) fn read(
             plan = plan.filter(end(0).not_eq(end(1)))?;
         }
         let flat = |property: &Property| {
-            let end = edge.and_then(|edge| edge.ends.iter().position(|end| Element::Node(*end) == property.of));
+            let end =
+                edge.and_then(|edge| edge.ends.iter().position(|end| Element::Node(*end) == property.of));
             let part = end.map_or(Part::Own, |end| Part::ENDS[end ^ turn]);
-            let field = graph.locate(pattern, property)?.1.map(|own| table.simplest(table.model.field(part, own)));
+            let field =
+                graph.locate(pattern, property)?.1.map(|own| table.simplest(table.model.field(part, own)));
             Ok(field.map_or_else(|| column(EDGE_NUMBER), |field| table.column(field)).alias(key(property)))
         };
         Ok(plan.project(columns.iter().map(flat).collect::<Result<Vec<_>>>()?)?.build()?)
@@ -105,8 +110,10 @@ pub(crate) fn read(
 pub fn can_move(filter: &Expr) -> bool {
     let is_fixed = |expr: &Expr| {
         use Expr::{Exists, InSubquery, OuterReferenceColumn, ScalarSubquery, SetComparison};
-        matches!(expr, Exists(_) | InSubquery(_) | OuterReferenceColumn(..) | ScalarSubquery(_) | SetComparison(_))
-            || expr.is_volatile_node()
+        matches!(
+            expr,
+            Exists(_) | InSubquery(_) | OuterReferenceColumn(..) | ScalarSubquery(_) | SetComparison(_)
+        ) || expr.is_volatile_node()
     };
     filter.exists(|expr| Ok(is_fixed(expr))).is_ok_and(|found| !found)
 }

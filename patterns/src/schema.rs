@@ -33,7 +33,10 @@ pub fn value(property: &Property) -> Expr {
 pub fn property_of(key: &str) -> Option<Property> {
     let (element, column) = key.split_once(':').map_or((key, None), |(element, c)| (element, Some(c.into())));
     let node = element.strip_prefix('n').and_then(|number| number.parse().ok()).map(Element::Node);
-    Some(Property { of: node.or_else(|| element.strip_prefix('e')?.parse().ok().map(Element::Edge))?, column })
+    Some(Property {
+        of: node.or_else(|| element.strip_prefix('e')?.parse().ok().map(Element::Edge))?,
+        column,
+    })
 }
 
 /// Sums are wide already, and their prefix keeps them from being widened again. Counts are checked.
@@ -70,7 +73,11 @@ impl<'a> Graph<'a> {
     }
 
     /// The table of a property and its position there. The identity of an edge has none.
-    pub fn locate(self, pattern: &Pattern, property: &Property) -> Result<(&'a Arc<BaseTable>, Option<usize>)> {
+    pub fn locate(
+        self,
+        pattern: &Pattern,
+        property: &Property,
+    ) -> Result<(&'a Arc<BaseTable>, Option<usize>)> {
         let table = self.table(pattern.table(property.of))?;
         let Some(name) = &property.column else {
             return Ok((table, table.ends.is_empty().then(|| table.model.keys[0])));
@@ -158,18 +165,18 @@ impl Statistics for Graph<'_> {
     }
 
     fn values(&self, table: &str, column: &str) -> f64 {
-        let is_dimension = |table: &Arc<BaseTable>| names::find(column, &table.table.spec.dimensions).is_some();
+        let is_dimension =
+            |table: &Arc<BaseTable>| names::find(column, &table.table.spec.dimensions).is_some();
         let guess = self.rows(table).sqrt();
         if self.0.get(table).is_some_and(is_dimension) { guess.min(20.0) } else { guess }
     }
 
-    /// So it is where the edges are a column of the label's own files, or exactly as many as its vertices.
+    /// So it is where the edges are a column of the label's own files.
     fn is_unique(&self, table: &str, end: usize) -> bool {
         self.0.get(table).is_some_and(|edges| {
             let key = |table: &BaseTable, key: usize| table.model.fields[table.model.keys[key]].name.clone();
             let label = &edges.ends[end];
-            (edges.table.sources == label.table.sources && key(edges, end) == key(label, 0))
-                || edges.table.totals.rows == label.table.totals.rows
+            edges.table.sources == label.table.sources && key(edges, end) == key(label, 0)
         })
     }
 }

@@ -23,7 +23,7 @@ use graphcube_catalog::parameters;
 use graphcube_catalog::session::{CATALOG, Distributed, SCHEMA, explained, plan_statement, with_schemas};
 use graphcube_catalog::sql::{Folding, tokenize};
 use graphcube_catalog::table::Tables;
-use graphcube_executor::operators::{Scan, with_fast_groups};
+use graphcube_executor::operators::{Scan, for_this_process};
 use graphcube_executor::plan::{Batches, OperatorExec, Plan, batches};
 use graphcube_patterns::lower::{Lowered, lower};
 use graphcube_patterns::matches::MatchTable;
@@ -139,10 +139,20 @@ fn named(schema: &Schema, names: &[String]) -> SchemaRef {
 
 impl Snapshot {
     pub fn open(shared: &Shared, manifest: &Manifest) -> Result<Self> {
-        Self::of_tables(shared, manifest.version, Tables::new(&shared.store, &manifest.tables)?, manifest.patterns.clone())
+        Self::of_tables(
+            shared,
+            manifest.version,
+            Tables::new(&shared.store, &manifest.tables)?,
+            manifest.patterns.clone(),
+        )
     }
 
-    pub fn of_tables(shared: &Shared, version: u64, tables: Tables, patterns: Vec<PatternView>) -> Result<Self> {
+    pub fn of_tables(
+        shared: &Shared,
+        version: u64,
+        tables: Tables,
+        patterns: Vec<PatternView>,
+    ) -> Result<Self> {
         let views = Arc::new(Views { store: shared.store.clone(), hot: shared.hot.clone(), patterns });
         let system = System {
             views: views.clone(),
@@ -251,7 +261,7 @@ impl Snapshot {
         let plan = if state.config().get_extension::<Distributed>().is_some() {
             plan
         } else {
-            with_fast_groups(plan)?
+            for_this_process(plan)?
         };
         let reason = match findings.reasons.iter().unique().join(". ") {
             _ if !use_views => "views were turned off".to_owned(),

@@ -142,7 +142,8 @@ pub fn described<'a>(
     tables: impl IntoIterator<Item = &'a Table>,
     patterns: &'a [PatternView],
 ) -> Vec<(&'a View, ViewKind, String)> {
-    let of_table = |table: &'a Table| table.views.iter().map(|view| (view, ViewKind::Cuboid, table.spec.name.clone()));
+    let of_table =
+        |table: &'a Table| table.views.iter().map(|view| (view, ViewKind::Cuboid, table.spec.name.clone()));
     let of_pattern = |stored: &'a PatternView| (&stored.view, stored.kind, stored.cuboid.pattern.to_string());
     tables.into_iter().flat_map(of_table).chain(patterns.iter().map(of_pattern)).collect()
 }
@@ -196,7 +197,10 @@ impl Manifest {
     }
 
     pub fn stored_files(&self) -> impl Iterator<Item = &StoredFile> {
-        self.tables.iter().flat_map(Table::stored_files).chain(self.patterns.iter().flat_map(|p| &p.view.files))
+        self.tables
+            .iter()
+            .flat_map(Table::stored_files)
+            .chain(self.patterns.iter().flat_map(|p| &p.view.files))
     }
 
     pub fn views(&self) -> impl Iterator<Item = &View> {

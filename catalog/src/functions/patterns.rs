@@ -29,7 +29,8 @@ fn scale<T: ArrowPrimitiveType>(
     let scaled = try_binary::<_, _, _, T>(values.as_primitive::<T>(), counts, |value, count| {
         value.mul_checked(widen(count))
     });
-    let overflow = |_| Error::Limit("there are too many matches to count or sum; narrow the pattern".to_owned());
+    let overflow =
+        |_| Error::Limit("there are too many matches to count or sum; narrow the pattern".to_owned());
     Ok(Arc::new(scaled.map_err(overflow)?.with_data_type(values.data_type().clone())))
 }
 
@@ -47,7 +48,8 @@ impl ScalarUDFImpl for Times {
     }
 
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let (values, counts) = (args.args[0].to_array(args.number_rows)?, args.args[1].to_array(args.number_rows)?);
+        let (values, counts) =
+            (args.args[0].to_array(args.number_rows)?, args.args[1].to_array(args.number_rows)?);
         Ok(ColumnarValue::Array(match (values.data_type(), counts.as_primitive_opt::<Int64Type>()) {
             (DataType::Int64, Some(counts)) => scale::<Int64Type>(&values, counts, |count| count)?,
             (DataType::Float64, Some(counts)) => scale::<Float64Type>(&values, counts, |count| count as f64)?,
@@ -83,8 +85,10 @@ impl ScalarUDFImpl for Sampled {
 
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let ids = args.args[0].to_array(args.number_rows)?;
-        let (DataType::Int64 | DataType::UInt64 | DataType::Utf8View, ColumnarValue::Scalar(ScalarValue::UInt32(Some(one_in)))) =
-            (ids.data_type(), &args.args[1])
+        let (
+            DataType::Int64 | DataType::UInt64 | DataType::Utf8View,
+            ColumnarValue::Scalar(ScalarValue::UInt32(Some(one_in))),
+        ) = (ids.data_type(), &args.args[1])
         else {
             return internal_err!("only ids can be sampled");
         };

@@ -2,6 +2,7 @@
 
 use std::io::{IsTerminal, Read};
 use std::sync::Arc;
+use std::time::Duration;
 
 use graphcube_coordinator::reader::Reader;
 use graphcube_planner::refuse;
@@ -22,12 +23,16 @@ pub struct Printer {
     pub format: Format,
     pub explain: bool,
     pub use_views: bool,
+    pub limit: Option<Duration>,
 }
 
 impl Printer {
     pub async fn answer(&self, text: &str) -> Result<()> {
         if !self.explain {
-            return print_rows(self.reader.query(text, self.use_views).await?, self.format).await;
+            let printed =
+                async { print_rows(self.reader.query(text, self.use_views).await?, self.format).await };
+            let limit = self.limit.unwrap_or(Duration::MAX);
+            return tokio::time::timeout(limit, printed).await.unwrap_or(Err(Error::TimedOut(limit)));
         }
         let how = self.reader.explain(text, self.use_views).await?;
         match self.format {
@@ -66,7 +71,7 @@ pub async fn query(args: &args::Query, progress: &Progress) -> Result<()> {
     let stop = if script.is_some() { stop_requested() } else { Default::default() };
     let reader = read(&args.reading, progress, &stop).await?;
     let (format, explain, use_views) = (args.reading.target.format, args.explain, !args.no_views);
-    let printer = Printer { reader: reader.clone(), format, explain, use_views };
+    let printer = Printer { reader: reader.clone(), format, explain, use_views, limit: args.query_timeout };
     let work = async {
         let Some(script) = &script else { return crate::shell::run(printer).await };
         let (queries, _) = script::split(script);

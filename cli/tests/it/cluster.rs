@@ -73,6 +73,14 @@ fn a_cluster_builds_the_same_cube() {
 }
 
 #[test]
+fn a_cluster_builds_and_joins_views_of_patterns() {
+    let cluster = Running::start(2, None);
+    let routes =
+        crate::patterns::check_random_patterns(2, "views = 4", |sandbox| cluster.serve(sandbox, None));
+    assert!(routes.contains(&"cuboid"), "{routes:?}");
+}
+
+#[test]
 fn queries_give_the_same_rows_on_a_cluster() {
     let (cluster, mut sandbox) = (Running::start(2, None), Sandbox::calls());
     cluster.serve(&mut sandbox, None);

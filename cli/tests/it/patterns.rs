@@ -30,7 +30,8 @@ pub fn check_random_patterns(seed: u64, budget: &str, prepare: impl Fn(&mut Sand
 fn random_patterns_equal_a_naive_matcher_at_every_budget() {
     let seeds = std::env::var("GRAPHCUBE_TEST_SEEDS").map_or(8, |seeds| seeds.parse().unwrap());
     let budgets = ["views = 0", "budget = '6KB'", "budget = '60KB'", "budget = 'all'"].into_iter().cycle();
-    let routes = (0..seeds).zip(budgets).flat_map(|(seed, budget)| check_random_patterns(seed, budget, |_| ()));
+    let routes =
+        (0..seeds).zip(budgets).flat_map(|(seed, budget)| check_random_patterns(seed, budget, |_| ()));
     assert_eq!(routes.collect::<BTreeSet<_>>(), ["base", "cuboid", "substructure"].into());
 }
 
@@ -85,14 +86,21 @@ fn a_pattern_defines_an_edge_type() {
         query = 'MATCH (a)-->(b)-->(c) WHERE a <> c RETURN DISTINCT a.id AS first, c.id AS last, b.team AS team'\n";
     let cube = sandbox.edit("cube.toml", "[edges.calls]", &format!("{relayed}[edges.calls]")).open();
     let query = "SELECT team, count(*) FROM relayed GROUP BY 1 ORDER BY 1";
-    assert_eq!((json!(cube.rows(query)), cube.route(query)), (json!([["lab", 5], ["ops", 4], [null, 1]]), "cuboid"));
+    assert_eq!(
+        (json!(cube.rows(query)), cube.route(query)),
+        (json!([["lab", 5], ["ops", 4], [null, 1]]), "cuboid")
+    );
 }
 
 #[test]
 fn the_short_form_names_what_it_cannot_tell() {
     let cube = Graph::new(3).sandbox("views = 0").open();
-    let expected = cube.rows("SELECT dst_x, sum(src_y), max(k), count(*) FROM ab WHERE src_x = 1 AND t <> '3' GROUP BY 1");
-    for query in ["B-ab-A: (SUM)A-y, B-x, A-x=1, (max)ab-k, B-id<>3", "a-R-b: A.X = 1, b.x, sum(A.y), MAX(ab.k), B.id != '3'"] {
+    let expected = cube
+        .rows("SELECT dst_x, sum(src_y), max(k), count(*) FROM ab WHERE src_x = 1 AND t <> '3' GROUP BY 1");
+    for query in [
+        "B-ab-A: (SUM)A-y, B-x, A-x=1, (max)ab-k, B-id<>3",
+        "a-R-b: A.X = 1, b.x, sum(A.y), MAX(ab.k), B.id != '3'",
+    ] {
         assert_same(cube.rows(query), expected.clone(), query);
     }
     let mistakes = [
@@ -108,7 +116,7 @@ fn the_short_form_names_what_it_cannot_tell() {
 }
 
 /// One hub that calls 3,000 others.
-pub fn star() -> Sandbox {
+fn star() -> Sandbox {
     let (sandbox, others) = (Sandbox::calls(), 1..=3000);
     let people = others.clone().map(|id| format!("{id},ops,Oslo,{}\n", id % 50)).join("");
     let calls = others.map(|id| format!("1,{id},voice,2025-01-10,1\n")).join("");
@@ -134,4 +142,6 @@ fn billions_of_matches_are_counted_without_being_listed_and_too_many_are_refused
     assert_mentions(cube.try_rows(&overflowing, true).unwrap_err(), &["too many matches"]);
     let held = "MATCH (h)-->(a) MATCH (h)-->(b) MATCH (h)-->(c) RETURN median(a.age + b.age + c.age)";
     assert_mentions(cube.try_rows(held, true).unwrap_err(), &["more memory", "--memory"]);
+    let endless = "MATCH (h)-->(a) MATCH (h)-->(b) MATCH (h)-->(c) MATCH (h)-->(d) RETURN max(a.id + b.id + c.id + d.id)";
+    assert_mentions(sandbox.fails(2, &["query", ".", endless, "--query-timeout", "500ms"]), &["time limit"]);
 }

@@ -35,9 +35,12 @@ impl Graph {
     pub fn new(seed: u64) -> Self {
         let random = &mut StdRng::seed_from_u64(seed);
         let mut value = |values| Some(random.random_range(-1..values)).filter(|value| *value != 0);
-        let vertices = (0..2 * EACH).map(|n| Vertex { label: n / EACH, values: [value(3), value(9)] }).collect();
+        let vertices =
+            (0..2 * EACH).map(|n| Vertex { label: n / EACH, values: [value(3), value(9)] }).collect();
         let edges = [0; 45].into_iter().chain([1; 20]).chain([2; 25]).map(|table: usize| Edge {
-            ends: TABLES[table].2.map(|label| label * EACH + (EACH as f64 * random.random::<f64>().powi(2)) as usize),
+            ends: TABLES[table]
+                .2
+                .map(|label| label * EACH + (EACH as f64 * random.random::<f64>().powi(2)) as usize),
             k: random.random_range(0..3),
             table,
         });
@@ -55,13 +58,17 @@ impl Graph {
         let (sandbox, mut spec) = (Sandbox::empty(), String::new());
         for (label, vertices) in LABELS.iter().zip(self.vertices.chunks(EACH)) {
             let shown = |values: [Option<i64>; 2]| values.map(|value| value.iter().join("")).join(",");
-            let rows = vertices.iter().enumerate().map(|(id, vertex)| format!("{id},{}\n", shown(vertex.values)));
+            let rows =
+                vertices.iter().enumerate().map(|(id, vertex)| format!("{id},{}\n", shown(vertex.values)));
             sandbox.write(&format!("{label}.csv"), format!("id,x,y\n{}", rows.format("")));
             let id = if *label == "A" { "" } else { "derive.id = 'CAST(id AS TEXT)'" };
-            spec += &format!("[vertices.{label}]\nsource = '{label}.csv'\nid = 'id'\ndimensions = ['x']\n{id}\n");
+            spec +=
+                &format!("[vertices.{label}]\nsource = '{label}.csv'\nid = 'id'\ndimensions = ['x']\n{id}\n");
         }
         for (table, (name, kind, [from, to])) in TABLES.iter().enumerate() {
-            (0..2).for_each(|part| _ = sandbox.write(&format!("{name}/{part}.csv"), self.edge_file(table, part)));
+            (0..2).for_each(|part| {
+                _ = sandbox.write(&format!("{name}/{part}.csv"), self.edge_file(table, part))
+            });
             spec += &format!(
                 "[edges.{name}]\nsource = '{name}'\ntype = '{kind}'\ndangling = 'skip'\ndirected = {}\n\
                  derive.j = 'k + 1'\nfrom = {{ vertex = '{}', column = 's' }}\nto = {{ vertex = '{}', column = 't' }}\n",
@@ -131,13 +138,17 @@ impl Query {
         let (mut labels, mut hops) = (vec![0], Vec::<Hop>::new());
         let hop = |random: &mut StdRng, labels: &mut Vec<usize>, closes: bool| {
             let from = random.random_range(0..labels.len());
-            let fitting = TABLES.iter().cartesian_product(0..2).filter(|(table, end)| table.2[*end] == labels[from]);
+            let fitting =
+                TABLES.iter().cartesian_product(0..2).filter(|(table, end)| table.2[*end] == labels[from]);
             let fitting = fitting.collect_vec();
             let ((_, kind, ends), end) = fitting[random.random_range(0..fitting.len())];
-            let to = labels.iter().rposition(|label| *label == ends[1 - end]).filter(|_| closes).unwrap_or_else(|| {
-                labels.push(ends[1 - end]);
-                labels.len() - 1
-            });
+            let to =
+                labels.iter().rposition(|label| *label == ends[1 - end]).filter(|_| closes).unwrap_or_else(
+                    || {
+                        labels.push(ends[1 - end]);
+                        labels.len() - 1
+                    },
+                );
             let ends = if end == 0 { [from, to] } else { [to, from] };
             Hop { ends, kind, is_directed: random.random_bool(0.7), length: None, clause: 0 }
         };
@@ -154,13 +165,16 @@ impl Query {
             random.random_bool(0.9).then(|| (random.random_range(0..nodes), random.random_range(0..2)))
         };
         let functions = ["count(", "sum(", "sum(", "avg(", "min(", "max(", "count(DISTINCT "];
-        let measure = |random: &mut StdRng| (functions[random.random_range(0..7)], property(random, labels.len()));
+        let measure =
+            |random: &mut StdRng| (functions[random.random_range(0..7)], property(random, labels.len()));
         Self {
             nodes: labels[..count].iter().map(|label| random.random_bool(0.85).then_some(*label)).collect(),
             apart: random.random_bool(0.25).then_some([0, count - 1]),
             at_least: random.random_bool(0.4).then(|| (property(random, count), random.random_range(0..3))),
             keys: (0..random.random_range(0..3)).map(|_| property(random, labels.len())).unique().collect(),
-            measures: random.random_bool(0.9).then(|| (0..random.random_range(0..3)).map(|_| measure(random)).collect()),
+            measures: random
+                .random_bool(0.9)
+                .then(|| (0..random.random_range(0..3)).map(|_| measure(random)).collect()),
             hops,
             absent,
             optional,
@@ -168,19 +182,32 @@ impl Query {
     }
 
     pub fn text(&self) -> String {
-        let property = |property: &Property| property.map_or("r.k".to_owned(), |(n, c)| format!("n{n}.{}", ["x", "y"][c]));
-        let node = |(n, label): (usize, &Option<usize>)| format!("(n{n}:{})", label.map_or("A|B", |label| LABELS[label]));
+        let property = |property: &Property| {
+            property.map_or("r.k".to_owned(), |(n, c)| format!("n{n}.{}", ["x", "y"][c]))
+        };
+        let node = |(n, label): (usize, &Option<usize>)| {
+            format!("(n{n}:{})", label.map_or("A|B", |label| LABELS[label]))
+        };
         let mut text = format!("MATCH {}", self.nodes.iter().enumerate().map(node).join(", "));
         for (position, hop) in self.hops.iter().enumerate() {
             let is_new = position > 0 && hop.clause != self.hops[position - 1].clause;
-            text += &format!("{} {}", if is_new { " MATCH" } else { "," }, hop.text(if position == 0 { "r" } else { "" }));
+            text += &format!(
+                "{} {}",
+                if is_new { " MATCH" } else { "," },
+                hop.text(if position == 0 { "r" } else { "" })
+            );
         }
         text += " WHERE true";
         text.extend(self.apart.map(|[a, b]| format!(" AND n{a} <> n{b}")));
         text.extend(self.at_least.map(|(of, least)| format!(" AND {} >= {least}", property(&of))));
-        text.extend(self.absent.iter().map(|hop| format!(" AND NOT {}", hop.text("").replace(&format!("n{}", self.nodes.len()), ""))));
+        text.extend(
+            self.absent.iter().map(|hop| {
+                format!(" AND NOT {}", hop.text("").replace(&format!("n{}", self.nodes.len()), ""))
+            }),
+        );
         text.extend(self.optional.iter().map(|hop| format!(" OPTIONAL MATCH {}", hop.text(""))));
-        let measures = self.measures.iter().flatten().map(|(function, of)| format!("{function}{})", property(of)));
+        let measures =
+            self.measures.iter().flatten().map(|(function, of)| format!("{function}{})", property(of)));
         let last = if self.measures.is_some() { "count(*)" } else { "1" };
         let items = self.keys.iter().map(property).chain(measures).chain([last.to_owned()]);
         format!("{text} RETURN {}", items.zip(0..).map(|(item, n)| format!("{item} AS c{n}")).join(", "))
@@ -191,7 +218,12 @@ impl Query {
         let mut found = Vec::new();
         let fits = |node: usize, vertex: usize| {
             vertices[node].is_none_or(|bound| bound == vertex)
-                && self.nodes.get(node).copied().flatten().is_none_or(|label| label == graph.vertices[vertex].label)
+                && self
+                    .nodes
+                    .get(node)
+                    .copied()
+                    .flatten()
+                    .is_none_or(|label| label == graph.vertices[vertex].label)
         };
         for from in (0..graph.vertices.len()).filter(|from| fits(hop.ends[0], *from)) {
             for (to, walk) in hop.walks(graph, from) {
@@ -218,15 +250,20 @@ impl Query {
             let clauses = self.hops.iter().zip(&found.1);
             clauses.flat_map(|(hop, walk)| walk.iter().map(|edge| (hop.clause, *edge))).all_unique()
                 && self.apart.is_none_or(|[a, b]| found.0[a] != found.0[b])
-                && self.at_least.is_none_or(|(of, least)| value(found, &of).is_some_and(|value| value >= least))
+                && self
+                    .at_least
+                    .is_none_or(|(of, least)| value(found, &of).is_some_and(|value| value >= least))
                 && self.absent.as_ref().is_none_or(|hop| self.extend(graph, hop, found).is_empty())
         });
         if let Some(hop) = &self.optional {
-            let or_alone = |found: Match| Some(self.extend(graph, hop, &found)).filter(|all| !all.is_empty()).unwrap_or(vec![found]);
+            let or_alone = |found: Match| {
+                Some(self.extend(graph, hop, &found)).filter(|all| !all.is_empty()).unwrap_or(vec![found])
+            };
             matches = matches.into_iter().flat_map(or_alone).collect();
         }
         let key = |found: &Match| self.keys.iter().map(|key| value(found, key)).collect_vec();
-        let row = |key: Vec<Option<i64>>, rest: Vec<Value>| key.into_iter().map(Value::from).chain(rest).collect();
+        let row =
+            |key: Vec<Option<i64>>, rest: Vec<Value>| key.into_iter().map(Value::from).chain(rest).collect();
         let Some(measures) = &self.measures else {
             return matches.iter().map(|found| row(key(found), vec![json!(1)])).collect();
         };
@@ -245,7 +282,9 @@ impl Query {
                 _ => json!(values.iter().unique().count()),
             }
         };
-        let measured = |group: Vec<Match>| measures.iter().map(|m| measure(&group, m)).chain([json!(group.len())]).collect();
+        let measured = |group: Vec<Match>| {
+            measures.iter().map(|m| measure(&group, m)).chain([json!(group.len())]).collect()
+        };
         groups.into_iter().map(|(key, group)| row(key, measured(group))).collect()
     }
 }

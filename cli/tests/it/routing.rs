@@ -4,9 +4,10 @@ use itertools::Itertools;
 use rand::RngExt;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
+use serde_json::json;
 
 use crate::random_graph::RandomGraph;
-use crate::sandbox::assert_same;
+use crate::sandbox::{Sandbox, assert_same};
 
 const KEYS: &[&str] = &[
     "kind",
@@ -123,6 +124,13 @@ fn query(random: &mut StdRng) -> (String, bool) {
         _ => format!("SELECT {select} {from} GROUP BY {listed}"),
     };
     (text, covered)
+}
+
+#[test]
+fn the_spread_of_a_dimension_needs_that_dimension() {
+    let cube = Sandbox::calls().edit("cube.toml", r#"["team", "city"]"#, r#"["team", "age"]"#).open();
+    let query = "SELECT team, var_pop(age) FROM person WHERE team = 'ops' GROUP BY 1";
+    assert_eq!((json!(cube.rows(query)), cube.route(query)), (json!([["ops", 49.0]]), "cuboid"));
 }
 
 #[test]

@@ -29,8 +29,8 @@ const BATCH_ROWS: usize = 8192;
 
 struct Groups(AggregateExec);
 
-/// Replaces the partial aggregates of a plan that will run in this process.
-pub fn with_fast_groups(plan: Plan) -> Result<Plan> {
+/// Replaces the partial aggregates of a plan.
+pub(super) fn with_fast_groups(plan: Plan) -> Result<Plan> {
     let replace = |node: Plan| {
         Ok(match node.downcast_ref::<AggregateExec>().filter(|aggregate| suits(aggregate)) {
             Some(stock) => {

@@ -9,7 +9,7 @@
 //! runs ─► Scatter ─► shuffle ─► RollUp ─► Parquet
 //! ```
 //!
-//! Queries on base tables use [`Scan`], [`Flatten`] and [`with_fast_groups`].
+//! Queries on base tables use [`Scan`], [`Flatten`] and [`for_this_process`].
 
 mod aggregate;
 mod convert;
@@ -17,6 +17,7 @@ mod deal;
 mod flatten;
 mod groups;
 mod pass;
+mod pause;
 mod roll_up;
 mod scan;
 mod scatter;
@@ -27,7 +28,15 @@ pub use aggregate::Aggregate;
 pub use convert::{Convert, Sink};
 pub use deal::Deal;
 pub use flatten::Flatten;
-pub use groups::with_fast_groups;
 pub use roll_up::RollUp;
 pub use scan::{Scan, stored_position};
 pub use scatter::Scatter;
+
+use graphcube_store::Result;
+
+use crate::plan::Plan;
+
+/// Adds to a query's plan the operators that cannot be sent to a cluster.
+pub fn for_this_process(plan: Plan) -> Result<Plan> {
+    pause::with_pauses(groups::with_fast_groups(plan)?)
+}

@@ -32,7 +32,9 @@ impl Lowering<'_> {
     pub(super) fn condition(&self, expression: &Expression, rows: &Rows) -> Result<Expr> {
         let test = self.boolean(expression, rows)?;
         if aggregates(&test) {
-            return Err(self.mistake(expression.at, "this looks at one match at a time; aggregate in a `WITH` first"));
+            return Err(
+                self.mistake(expression.at, "this looks at one match at a time; aggregate in a `WITH` first")
+            );
         }
         Ok(test)
     }
@@ -42,14 +44,18 @@ impl Lowering<'_> {
         match test.get_type(rows.builder().schema())? {
             DataType::Boolean => Ok(test),
             DataType::Null => Ok(cast(test, DataType::Boolean)),
-            other => Err(self.mistake(expression.at, format!("this is {}, not true or false", described(&other)))),
+            other => {
+                Err(self.mistake(expression.at, format!("this is {}, not true or false", described(&other))))
+            }
         }
     }
 
     pub(super) fn scalar(&self, expression: &Expression, rows: &Rows) -> Result<Expr> {
         match self.value(expression, rows)? {
             Value::Scalar(value) => Ok(value),
-            Value::Entity(_) => Err(self.mistake(expression.at, "this is a node or an edge; use one of its properties")),
+            Value::Entity(_) => {
+                Err(self.mistake(expression.at, "this is a node or an edge; use one of its properties"))
+            }
             Value::Path(length) => self.whole(Value::Path(length), expression.at),
         }
     }
@@ -58,11 +64,14 @@ impl Lowering<'_> {
     pub(super) fn whole(&self, value: Value, at: usize) -> Result<Expr> {
         match value {
             Value::Scalar(value) => Ok(value),
-            Value::Path(_) => Err(self.mistake(at, "of a path or a list of edges only `length(…)` is supported")),
+            Value::Path(_) => {
+                Err(self.mistake(at, "of a path or a list of edges only `length(…)` is supported"))
+            }
             Value::Entity(entity) if entity.known.is_empty() => Ok(lit(ScalarValue::Null)),
             Value::Entity(entity) => {
                 let all = entity.properties.into_iter().filter(|(name, _)| entity.known.contains(name));
-                let map = self.function("named_struct", all.flat_map(|(name, value)| [lit(name), value]).collect())?;
+                let map = self
+                    .function("named_struct", all.flat_map(|(name, value)| [lit(name), value]).collect())?;
                 Ok(when(entity.table.is_not_null(), map).end()?)
             }
         }
@@ -114,7 +123,9 @@ impl Lowering<'_> {
                 let from_one = index.clone() + cast(index.gt_eq(lit(0i64)), DataType::Int64);
                 self.function("array_element", vec![scalar(0)?, from_one])?
             }
-            Form::Binary(operator @ (Operator::And | Operator::Or)) => binary_expr(boolean(0)?, *operator, boolean(1)?),
+            Form::Binary(operator @ (Operator::And | Operator::Or)) => {
+                binary_expr(boolean(0)?, *operator, boolean(1)?)
+            }
             Form::Xor => boolean(0)?.not_eq(boolean(1)?),
             Form::Not => !boolean(0)?,
             Form::Negative => -scalar(0)?,
@@ -123,18 +134,27 @@ impl Lowering<'_> {
                 Value::Scalar(value) | Value::Path(value) => value.is_null(),
                 Value::Entity(entity) => entity.table.is_null(),
             },
-            Form::Binary(operator) => match (self.value(&operands[0], rows)?, self.value(&operands[1], rows)?, operator) {
-                (Value::Scalar(a), Value::Scalar(b), _) if operator.negate().is_some() => {
-                    self.compare([a, b], *operator, at, schema)?
+            Form::Binary(operator) => {
+                match (self.value(&operands[0], rows)?, self.value(&operands[1], rows)?, operator) {
+                    (Value::Scalar(a), Value::Scalar(b), _) if operator.negate().is_some() => {
+                        self.compare([a, b], *operator, at, schema)?
+                    }
+                    (Value::Scalar(a), Value::Scalar(b), _) => self.arithmetic([a, b], *operator, schema)?,
+                    (Value::Entity(a), Value::Entity(b), Operator::Eq) => self.same_entity(&a, &b, schema)?,
+                    (Value::Entity(a), Value::Entity(b), Operator::NotEq) => {
+                        match self.same_entity(&a, &b, schema)? {
+                            Expr::BinaryExpr(ids) if ids.op == Operator::Eq => ids.left.not_eq(*ids.right),
+                            same => !same,
+                        }
+                    }
+                    _ => {
+                        return Err(self.mistake(
+                            at,
+                            "nodes and edges can only be compared with each other, by `=` or `<>`",
+                        ));
+                    }
                 }
-                (Value::Scalar(a), Value::Scalar(b), _) => self.arithmetic([a, b], *operator, schema)?,
-                (Value::Entity(a), Value::Entity(b), Operator::Eq) => self.same_entity(&a, &b, schema)?,
-                (Value::Entity(a), Value::Entity(b), Operator::NotEq) => match self.same_entity(&a, &b, schema)? {
-                    Expr::BinaryExpr(ids) if ids.op == Operator::Eq => ids.left.not_eq(*ids.right),
-                    same => !same,
-                },
-                _ => return Err(self.mistake(at, "nodes and edges can only be compared with each other, by `=` or `<>`")),
-            },
+            }
             Form::In if matches!(operands[1].form, Form::List) => {
                 let (value, mut items) = (scalar(0)?, Vec::new());
                 for item in &operands[1].operands {
@@ -155,7 +175,11 @@ impl Lowering<'_> {
                 let subject = has_subject.then(|| scalar(0)).transpose()?;
                 Expr::Case(Case::new(subject.map(Box::new), branches, Some(scalar(last)?.into())))
             }
-            Form::Count(_) => rows.counts.get(&at).cloned().ok_or_else(|| self.mistake(at, "a pattern cannot stand here"))?,
+            Form::Count(_) => rows
+                .counts
+                .get(&at)
+                .cloned()
+                .ok_or_else(|| self.mistake(at, "a pattern cannot stand here"))?,
         })
     }
 
@@ -166,7 +190,9 @@ impl Lowering<'_> {
         };
         let value = self.parameters.get(number - 1);
         let value = value.ok_or_else(|| self.mistake(at, format!("no value was given for ${number}")))?;
-        Ok(lit(value.try_as_str().map_or_else(|| value.clone(), |text| ScalarValue::LargeUtf8(text.map(str::to_owned)))))
+        Ok(lit(value
+            .try_as_str()
+            .map_or_else(|| value.clone(), |text| ScalarValue::LargeUtf8(text.map(str::to_owned)))))
     }
 
     pub(super) fn entity_of(&self, expression: &Expression, rows: &Rows) -> Result<Entity> {
@@ -178,14 +204,19 @@ impl Lowering<'_> {
 
     fn property(&self, of: Value, name: &Word, schema: &DFSchema) -> Result<Expr> {
         match of {
-            Value::Entity(entity) => match entity.properties.into_iter().find(|(known, _)| *known == name.text) {
-                Some((_, value)) => Ok(value),
-                None if entity.tables.is_empty() => Ok(lit(ScalarValue::Null)),
-                None => {
-                    let error = names::resolve("property", &name.text, &entity.known).err();
-                    Err(self.mistake(name.at, error.map_or("this property is ambiguous".to_owned(), |error| error.0)))
+            Value::Entity(entity) => {
+                match entity.properties.into_iter().find(|(known, _)| *known == name.text) {
+                    Some((_, value)) => Ok(value),
+                    None if entity.tables.is_empty() => Ok(lit(ScalarValue::Null)),
+                    None => {
+                        let error = names::resolve("property", &name.text, &entity.known).err();
+                        Err(self.mistake(
+                            name.at,
+                            error.map_or("this property is ambiguous".to_owned(), |error| error.0),
+                        ))
+                    }
                 }
-            },
+            }
             Value::Scalar(value) if value.get_type(schema)?.is_temporal() => {
                 let part = names::resolve("part of a date", &name.text, &DATE_PARTS);
                 let part = DATE_PARTS[part.map_err(|error| self.mistake(name.at, error))?];
@@ -199,7 +230,8 @@ impl Lowering<'_> {
         let mut test = lit(true);
         for names in all {
             let tables = if entity.is_edge { self.types_named(names)? } else { self.labels_named(names)? };
-            test = test.and(entity.table.clone().in_list(tables.iter().map(|t| lit(t.name())).collect(), false));
+            test =
+                test.and(entity.table.clone().in_list(tables.iter().map(|t| lit(t.name())).collect(), false));
         }
         Ok(test)
     }
@@ -224,7 +256,9 @@ impl Lowering<'_> {
     fn alike(&self, mut sides: [Expr; 2], at: usize, schema: &DFSchema) -> Result<[Expr; 2]> {
         let mut kinds = [sides[0].get_type(schema)?, sides[1].get_type(schema)?];
         for side in 0..2 {
-            let (Expr::Literal(text @ ScalarValue::LargeUtf8(_), _), wanted) = (&sides[side], &kinds[1 - side]) else {
+            let (Expr::Literal(text @ ScalarValue::LargeUtf8(_), _), wanted) =
+                (&sides[side], &kinds[1 - side])
+            else {
                 continue;
             };
             // `Score > 2.5` is no mistake, though scores are whole.
@@ -233,18 +267,27 @@ impl Lowering<'_> {
                 Err(_) if wanted.is_numeric() => text.cast_to(&DataType::Float64),
                 typed => typed,
             };
-            let typed = typed.map_err(|_| self.mistake(at, format!("`{text}` is not {}", described(wanted))))?;
+            let typed =
+                typed.map_err(|_| self.mistake(at, format!("`{text}` is not {}", described(wanted))))?;
             (kinds[side], sides[side]) = (typed.data_type(), lit(typed));
         }
         let [a, b] = kinds.each_ref().map(described);
         let is_loose = |x: &DataType, y: &DataType| x.is_null() || (x.is_string() && y.is_temporal());
         if a != b && !is_loose(&kinds[0], &kinds[1]) && !is_loose(&kinds[1], &kinds[0]) {
-            return Err(self.mistake(at, format!("this compares {a} with {b}; convert one, as with `toString`")));
+            return Err(
+                self.mistake(at, format!("this compares {a} with {b}; convert one, as with `toString`"))
+            );
         }
         Ok(sides)
     }
 
-    pub(super) fn compare(&self, sides: [Expr; 2], operator: Operator, at: usize, schema: &DFSchema) -> Result<Expr> {
+    pub(super) fn compare(
+        &self,
+        sides: [Expr; 2],
+        operator: Operator,
+        at: usize,
+        schema: &DFSchema,
+    ) -> Result<Expr> {
         let [left, right] = self.alike(sides, at, schema)?;
         Ok(binary_expr(left, operator, right))
     }
@@ -253,7 +296,9 @@ impl Lowering<'_> {
         let kinds = [left.get_type(schema)?, right.get_type(schema)?];
         let text = |side| cast(side, DataType::Utf8View);
         Ok(match operator {
-            Operator::Plus if kinds.iter().all(DataType::is_nested) => self.function("array_concat", vec![left, right])?,
+            Operator::Plus if kinds.iter().all(DataType::is_nested) => {
+                self.function("array_concat", vec![left, right])?
+            }
             Operator::Plus if kinds.iter().any(DataType::is_string) => {
                 binary_expr(text(left), Operator::StringConcat, text(right))
             }

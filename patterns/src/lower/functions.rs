@@ -43,8 +43,23 @@ const RENAMED: [(&str, &str); 26] = [
     ("contains ", "contains"),
 ];
 const OTHERS: [&str; 17] = [
-    "id", "labels", "type", "length", "size", "head", "last", "exists", "substring", "round", "sign", "toString",
-    "toInteger", "toFloat", "toBoolean", "date", "datetime",
+    "id",
+    "labels",
+    "type",
+    "length",
+    "size",
+    "head",
+    "last",
+    "exists",
+    "substring",
+    "round",
+    "sign",
+    "toString",
+    "toInteger",
+    "toFloat",
+    "toBoolean",
+    "date",
+    "datetime",
 ];
 const AGGREGATES: [(&str, &str); 14] = [
     ("count", "count"),
@@ -85,24 +100,30 @@ impl Lowering<'_> {
         {
             return self.inspect(&lower, self.value(only, rows)?, only.at, rows);
         }
-        let arguments: Vec<_> = call.operands.iter().map(|operand| self.scalar(operand, rows)).try_collect()?;
+        let arguments: Vec<_> =
+            call.operands.iter().map(|operand| self.scalar(operand, rows)).try_collect()?;
         if let Some(ours) = look_up(&RENAMED, name) {
             return self.function(ours, arguments);
         }
-        let kind = arguments.first().map_or(Ok(DataType::Null), |first| first.get_type(rows.builder().schema()))?;
-        let (first, rest) = (arguments.first().cloned().unwrap_or(lit(0i64)), arguments.get(1..).unwrap_or_default());
+        let kind =
+            arguments.first().map_or(Ok(DataType::Null), |first| first.get_type(rows.builder().schema()))?;
+        let (first, rest) =
+            (arguments.first().cloned().unwrap_or(lit(0i64)), arguments.get(1..).unwrap_or_default());
         let (float, instant) = (DataType::Float64, DataType::Timestamp(TimeUnit::Microsecond, None));
         Ok(match (lower.as_str(), arguments.len()) {
             ("=~", 2) => {
                 let whole = [rest[0].clone(), lit(")$")].into_iter();
-                let whole = whole.fold(lit("^(?:"), |all, part| binary_expr(all, Operator::StringConcat, part));
+                let whole =
+                    whole.fold(lit("^(?:"), |all, part| binary_expr(all, Operator::StringConcat, part));
                 self.function("regexp_like", vec![first, whole])?
             }
             ("exists", 1) if matches!(call.operands[0].form, Form::Property(_)) => first.is_not_null(),
             ("exists", 1) => first,
             ("head", 1) => self.function("array_element", vec![first, lit(1i64)])?,
             ("last", 1) => self.function("array_element", vec![first, lit(-1i64)])?,
-            ("substring", 2 | 3) => self.function("substr", [&[first, rest[0].clone() + lit(1i64)], &rest[1..]].concat())?,
+            ("substring", 2 | 3) => {
+                self.function("substr", [&[first, rest[0].clone() + lit(1i64)], &rest[1..]].concat())?
+            }
             // Halves go up, also below zero.
             ("round", 1) => self.function("floor", vec![cast(first, float) + lit(0.5)])?,
             ("round", 2) => self.function("round", vec![cast(first, float), rest[0].clone()])?,
@@ -135,10 +156,12 @@ impl Lowering<'_> {
         Ok(match (name, of) {
             ("id", Value::Entity(entity)) => self.id_of(&entity)?,
             ("labels", Value::Entity(node)) if !node.is_edge => {
-                when(node.table.clone().is_not_null(), self.function("make_array", vec![node.table])?).end()?
+                when(node.table.clone().is_not_null(), self.function("make_array", vec![node.table])?)
+                    .end()?
             }
             ("type", Value::Entity(edge)) if edge.is_edge => {
-                let types = edge.tables.iter().map(|table| (lit(table.name()).into(), lit(type_name(table)).into()));
+                let types =
+                    edge.tables.iter().map(|table| (lit(table.name()).into(), lit(type_name(table)).into()));
                 match types.collect_vec() {
                     types if types.is_empty() => edge.table,
                     types => Expr::Case(Case::new(Some(edge.table.into()), types, None)),
@@ -147,22 +170,36 @@ impl Lowering<'_> {
             ("length" | "size", Value::Path(length)) => length,
             ("length" | "size", Value::Scalar(value)) => {
                 let is_list = value.get_type(rows.builder().schema())?.is_nested();
-                cast(self.function(if is_list { "array_length" } else { "character_length" }, vec![value])?, DataType::Int64)
+                cast(
+                    self.function(if is_list { "array_length" } else { "character_length" }, vec![value])?,
+                    DataType::Int64,
+                )
             }
             _ => return Err(self.mistake(at, format!("`{name}` does not work on this"))),
         })
     }
 
-    fn aggregate(&self, call: &Expression, name: &str, ours: &str, distinct: bool, rows: &Rows) -> Result<Expr> {
+    fn aggregate(
+        &self,
+        call: &Expression,
+        name: &str,
+        ours: &str,
+        distinct: bool,
+        rows: &Rows,
+    ) -> Result<Expr> {
         let mut present = None;
         let arguments = match (ours, &call.operands[..]) {
             ("count", []) => vec![lit(1i64)],
             ("count" | "array_agg", [only]) => vec![match self.value(only, rows)? {
                 Value::Entity(entity) if ours == "count" && !distinct => entity.table,
-                Value::Entity(entity) if ours == "count" && entity.tables.len() == 1 => self.id_of(&entity)?,
+                Value::Entity(entity) if ours == "count" && entity.tables.len() == 1 => {
+                    self.id_of(&entity)?
+                }
                 Value::Entity(entity) if ours == "count" => {
                     let parts = [lit("\0"), cast(self.id_of(&entity)?, DataType::Utf8View)];
-                    parts.into_iter().fold(entity.table, |all, part| binary_expr(all, Operator::StringConcat, part))
+                    parts
+                        .into_iter()
+                        .fold(entity.table, |all, part| binary_expr(all, Operator::StringConcat, part))
                 }
                 Value::Path(length) if ours == "count" && !distinct => length,
                 other => self.whole(other, only.at)?,
@@ -170,7 +207,11 @@ impl Lowering<'_> {
             (_, operands) if operands.len() == 1 + usize::from(ours == "percentile_cont") => {
                 operands.iter().map(|operand| self.scalar(operand, rows)).try_collect()?
             }
-            (_, operands) => return Err(self.mistake(call.at, format!("`{name}` does not take {} arguments", operands.len()))),
+            (_, operands) => {
+                return Err(
+                    self.mistake(call.at, format!("`{name}` does not take {} arguments", operands.len()))
+                );
+            }
         };
         if arguments.iter().any(aggregates) {
             return Err(self.mistake(call.at, "aggregates do not nest; compute the inner one in a `WITH`"));
@@ -182,7 +223,9 @@ impl Lowering<'_> {
             order.extend(rows.order.iter().filter(|_| !distinct).cloned());
         }
         let function = self.state.udaf(ours)?;
-        let value = Expr::AggregateFunction(AggregateFunction::new_udf(function, arguments, distinct, present, order, None));
+        let value = Expr::AggregateFunction(AggregateFunction::new_udf(
+            function, arguments, distinct, present, order, None,
+        ));
         let of_nothing = match name.to_lowercase().as_str() {
             "collect" => self.function("make_array", Vec::new())?,
             "sum" | "stdev" | "stdevp" if !self.is_short => lit(0i64),

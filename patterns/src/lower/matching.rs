@@ -64,7 +64,8 @@ impl Lowering<'_> {
         both.join(plan.clone(), JoinType::Left, Vec::new())?;
         for condition in later {
             if has_pattern(condition) {
-                let message = "a pattern in the `WHERE` of an `OPTIONAL MATCH` can use only that clause's variables";
+                let message =
+                    "a pattern in the `WHERE` of an `OPTIONAL MATCH` can use only that clause's variables";
                 return Err(self.mistake(condition.at, message));
             }
             on.push(self.condition(condition, &both)?);
@@ -119,7 +120,8 @@ impl Lowering<'_> {
     pub(super) fn labels_named(&self, names: &[Word]) -> Result<Vec<Arc<BaseTable>>> {
         let labels = self.tables.0.iter().filter(|table| table.ends.is_empty()).collect_vec();
         let known = labels.iter().map(|label| label.name()).collect_vec();
-        let find = |name: &Word| names::resolve("label", &name.text, &known).map_err(|e| self.mistake(name.at, e));
+        let find =
+            |name: &Word| names::resolve("label", &name.text, &known).map_err(|e| self.mistake(name.at, e));
         names.iter().map(|name| Ok(labels[find(name)?].clone())).collect()
     }
 
@@ -132,7 +134,9 @@ impl Lowering<'_> {
     /// The tables that a variable may be of, as far as the rows so far tell.
     fn bound_tables(&self, variable: &Word, is_edge: bool, outer: &Rows) -> Result<Vec<Arc<BaseTable>>> {
         match outer.get(&variable.text) {
-            None => Ok(self.tables.0.iter().filter(|table| table.ends.is_empty() != is_edge).cloned().collect()),
+            None => {
+                Ok(self.tables.0.iter().filter(|table| table.ends.is_empty() != is_edge).cloned().collect())
+            }
             Some(Value::Entity(entity)) if entity.is_edge == is_edge => Ok(entity.tables.clone()),
             Some(_) => Err(self.taken(variable)),
         }
@@ -144,8 +148,11 @@ impl Lowering<'_> {
 
     /// The sketch, and the variable of each of its nodes.
     fn sketch<'q>(&self, clauses: &[&'q Match], outer: &Rows) -> Result<(Sketch<'q>, Vec<&'q Word>)> {
-        let (mut sketch, mut variables) = (Sketch { nodes: Vec::new(), hops: Vec::new() }, Vec::<&Word>::new());
-        for (clause, path) in clauses.iter().enumerate().flat_map(|(n, m)| m.paths.iter().map(move |p| (n, p))) {
+        let (mut sketch, mut variables) =
+            (Sketch { nodes: Vec::new(), hops: Vec::new() }, Vec::<&Word>::new());
+        for (clause, path) in
+            clauses.iter().enumerate().flat_map(|(n, m)| m.paths.iter().map(move |p| (n, p)))
+        {
             let mut places = Vec::new();
             for node in &path.nodes {
                 let place = variables.iter().take_while(|known| known.text != node.variable.text).count();
@@ -160,14 +167,19 @@ impl Lowering<'_> {
                 places.push(place);
             }
             for (link, (a, b)) in path.links.iter().zip(places.into_iter().tuple_windows()) {
-                let (mut tables, named) = (self.bound_tables(&link.variable, true, outer)?, self.types_named(&link.types)?);
+                let (mut tables, named) =
+                    (self.bound_tables(&link.variable, true, outer)?, self.types_named(&link.types)?);
                 tables.retain(|table| link.types.is_empty() || is_among(table, &named));
                 sketch.hops.push(Hop { link, ends: [a, b], tables, clause });
             }
         }
         let paths = clauses.iter().flat_map(|clause| &clause.paths).filter_map(|path| path.variable.as_ref());
         let lists = sketch.hops.iter().filter(|hop| hop.link.length.is_some()).map(|hop| &hop.link.variable);
-        let all = variables.iter().copied().chain(sketch.hops.iter().map(|hop| &hop.link.variable)).chain(paths.clone());
+        let all = variables
+            .iter()
+            .copied()
+            .chain(sketch.hops.iter().map(|hop| &hop.link.variable))
+            .chain(paths.clone());
         let rebound = paths.chain(lists).filter(|variable| outer.get(&variable.text).is_some());
         match all.duplicates_by(|variable| &variable.text).chain(rebound).next() {
             Some(variable) => Err(self.taken(variable)),
@@ -183,24 +195,34 @@ impl Lowering<'_> {
 
         let (mut outputs, mut scope) = (Vec::new(), Vec::new());
         let length = |hops: std::ops::Range<usize>, outputs: &mut Vec<Output>| {
-            let edges = |typing: &Typing| typing.edges[hops.clone()].iter().map(|edges| edges.len() as i64).sum::<i64>();
+            let edges = |typing: &Typing| {
+                typing.edges[hops.clone()].iter().map(|edges| edges.len() as i64).sum::<i64>()
+            };
             let values = typings.iter().map(|typing| Origin::Constant(edges(typing).into())).collect();
             Value::Path(self.output("length", DataType::Int64, values, outputs))
         };
-        let is_used = |name: &str| !name.starts_with(UNNAMED) || !self.usage.needs(name).properties.is_empty();
+        let is_used =
+            |name: &str| !name.starts_with(UNNAMED) || !self.usage.needs(name).properties.is_empty();
         for (node, variable) in variables.iter().enumerate().filter(|(_, variable)| is_used(&variable.text)) {
-            let places = typings.iter().map(|typing| (typing, Element::Node(typing.nodes[node]))).collect_vec();
+            let places =
+                typings.iter().map(|typing| (typing, Element::Node(typing.nodes[node]))).collect_vec();
             let entity = self.entity(&variable.text, false, &sketch.nodes[node], &places, &mut outputs)?;
             scope.push((*variable, entity));
         }
-        for (position, hop) in sketch.hops.iter().enumerate().filter(|(_, hop)| is_used(&hop.link.variable.text)) {
+        for (position, hop) in
+            sketch.hops.iter().enumerate().filter(|(_, hop)| is_used(&hop.link.variable.text))
+        {
             let places = typings.iter().map(|t| (t, Element::Edge(t.edges[position].start))).collect_vec();
-            scope.push((&hop.link.variable, match hop.link.length {
-                Some(_) => length(position..position + 1, &mut outputs),
-                None => self.entity(&hop.link.variable.text, true, &hop.tables, &places, &mut outputs)?,
-            }));
+            scope.push((
+                &hop.link.variable,
+                match hop.link.length {
+                    Some(_) => length(position..position + 1, &mut outputs),
+                    None => self.entity(&hop.link.variable.text, true, &hop.tables, &places, &mut outputs)?,
+                },
+            ));
         }
-        let mut scope = scope.into_iter().map(|(variable, value)| (variable.text.clone(), value)).collect_vec();
+        let mut scope =
+            scope.into_iter().map(|(variable, value)| (variable.text.clone(), value)).collect_vec();
         let mut first = 0;
         for path in clauses.iter().flat_map(|clause| &clause.paths) {
             let hops = first..first + path.links.len();
@@ -236,22 +258,29 @@ impl Lowering<'_> {
         outputs: &mut Vec<Output>,
     ) -> Result<Value> {
         let (graph, needs) = (Graph(self.tables), self.usage.needs(variable));
-        let found: Vec<_> = places.iter().map(|(typing, of)| graph.table(typing.pattern.table(*of))).try_collect()?;
-        let tables = if found.is_empty() { allowed.to_vec() } else { found.iter().copied().cloned().collect() };
+        let found: Vec<_> =
+            places.iter().map(|(typing, of)| graph.table(typing.pattern.table(*of))).try_collect()?;
+        let tables =
+            if found.is_empty() { allowed.to_vec() } else { found.iter().copied().cloned().collect() };
         let tables = tables.into_iter().unique_by(|table| table.name().to_owned()).collect_vec();
-        let names = found.iter().map(|table| Origin::Constant(ScalarValue::Utf8View(Some(table.name().to_owned()))));
+        let names =
+            found.iter().map(|table| Origin::Constant(ScalarValue::Utf8View(Some(table.name().to_owned()))));
         let table = self.output(&format!("{variable}_table"), DataType::Utf8View, names.collect(), outputs);
         let id = (!is_edge || needs.identity || needs.whole).then(|| {
-            let id_types = tables.iter().map(|table| if is_edge { DataType::UInt64 } else { table.id_type().clone() });
+            let id_types =
+                tables.iter().map(|table| if is_edge { DataType::UInt64 } else { table.id_type().clone() });
             let ids = places.iter().map(|(_, of)| Origin::Property(of.identity())).collect();
             self.output(variable, common_type(id_types).unwrap_or(DataType::Int64), ids, outputs)
         });
-        let known = tables.iter().flat_map(|table| table.model.columns()).unique().map(str::to_owned).collect_vec();
+        let known =
+            tables.iter().flat_map(|table| table.model.columns()).unique().map(str::to_owned).collect_vec();
         let mut properties = Vec::new();
         for name in known.iter().filter(|_| needs.whole).chain(&needs.properties).unique() {
             let position = |table: &BaseTable| names::find(name, &table.model.columns());
             let kind = |tables: &[Arc<BaseTable>]| {
-                common_type(tables.iter().filter_map(|t| Some(t.schema.field(position(t)?).data_type().clone())))
+                common_type(
+                    tables.iter().filter_map(|t| Some(t.schema.field(position(t)?).data_type().clone())),
+                )
             };
             let Some(kind) = kind(&tables).or_else(|| kind(allowed)) else { continue };
             let values = places.iter().zip(&found).map(|((_, of), table)| match position(table) {
@@ -265,12 +294,20 @@ impl Lowering<'_> {
     }
 
     /// The `outputs` of the typing with this `number`.
-    fn branch(&self, sketch: &Sketch, typing: &Typing, number: usize, outputs: &[Output]) -> Result<LogicalPlan> {
+    fn branch(
+        &self,
+        sketch: &Sketch,
+        typing: &Typing,
+        number: usize,
+        outputs: &[Output],
+    ) -> Result<LogicalPlan> {
         let mut along = Vec::new();
         for (hop, edges) in sketch.hops.iter().zip(&typing.edges) {
             for ((name, wanted), edge) in hop.link.properties.iter().cartesian_product(edges.clone()) {
-                let columns = hop.tables.iter().flat_map(|table| table.model.columns()).unique().collect_vec();
-                names::resolve("property", &name.text, &columns).map_err(|error| self.mistake(name.at, error))?;
+                let columns =
+                    hop.tables.iter().flat_map(|table| table.model.columns()).unique().collect_vec();
+                names::resolve("property", &name.text, &columns)
+                    .map_err(|error| self.mistake(name.at, error))?;
                 let table = Graph(self.tables).table(&typing.pattern.edges()[edge].table)?;
                 let position = names::find(&name.text, &table.model.columns());
                 along.push((position.map(|position| property(Element::Edge(edge), table, position)), wanted));
@@ -284,7 +321,8 @@ impl Lowering<'_> {
         let mut rows = Rows::new(Some(matches(self.tables, &typing.pattern, used.collect())?), Vec::new());
         let mut tests = Vec::new();
         for (property, wanted) in along {
-            let (own, other) = (property.as_ref().map_or(lit(ScalarValue::Null), value), self.scalar(wanted, &rows)?);
+            let (own, other) =
+                (property.as_ref().map_or(lit(ScalarValue::Null), value), self.scalar(wanted, &rows)?);
             tests.push(self.compare([own, other], Operator::Eq, wanted.at, rows.builder().schema())?);
         }
         if let Some(test) = conjunction(tests) {
@@ -307,7 +345,8 @@ fn uses(expression: &Expression, test: &dyn Fn(&str) -> bool) -> bool {
     expression.parts().iter().any(|part| match &part.form {
         Form::Variable(name) => test(name),
         Form::Count(matching) => {
-            matching.variables().any(|name| test(&name.text)) || matching.conditions.iter().any(|c| uses(c, test))
+            matching.variables().any(|name| test(&name.text))
+                || matching.conditions.iter().any(|c| uses(c, test))
         }
         _ => false,
     })

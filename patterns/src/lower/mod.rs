@@ -121,7 +121,12 @@ struct Lowering<'a> {
 }
 
 /// Plans a query of either pattern language, with these values for `$1`, `$2` and so on.
-pub fn lower(text: &str, tables: &Tables, state: &SessionState, parameters: &[ScalarValue]) -> Result<Lowered> {
+pub fn lower(
+    text: &str,
+    tables: &Tables,
+    state: &SessionState,
+    parameters: &[ScalarValue],
+) -> Result<Lowered> {
     let statement = Statement::parse(text, tables)?;
     let (usage, is_short) = (Usage::of(&statement), language(text) == Language::Short);
     let (columns, patterns) = Default::default();
@@ -177,11 +182,16 @@ impl Lowering<'_> {
     }
 
     /// Keeps the rows that pass. Patterns are looked for last, among the rows that are left.
-    fn filter<'e>(&self, rows: &mut Rows, conditions: impl IntoIterator<Item = &'e Expression>) -> Result<()> {
+    fn filter<'e>(
+        &self,
+        rows: &mut Rows,
+        conditions: impl IntoIterator<Item = &'e Expression>,
+    ) -> Result<()> {
         let (searching, plain): (Vec<_>, Vec<_>) = conditions.into_iter().partition(|c| has_pattern(c));
         for conditions in [plain, searching] {
             conditions.iter().try_for_each(|condition| self.count_patterns(rows, condition))?;
-            let tests: Vec<_> = conditions.iter().map(|condition| self.condition(condition, rows)).try_collect()?;
+            let tests: Vec<_> =
+                conditions.iter().map(|condition| self.condition(condition, rows)).try_collect()?;
             if let Some(test) = conjunction(tests) {
                 rows.plan = Some(rows.builder().filter(test)?.build()?);
             }

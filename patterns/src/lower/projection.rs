@@ -24,10 +24,12 @@ impl Lowering<'_> {
             self.count_patterns(&mut rows, expression)?;
         }
         let kept = rows.scope.iter().filter(|(name, _)| clause.keeps_all && !name.starts_with(UNNAMED));
-        let mut items = kept.cloned().sorted_by(|a, b| a.0.cmp(&b.0)).map(|item| (item, clause.at)).collect_vec();
+        let mut items =
+            kept.cloned().sorted_by(|a, b| a.0.cmp(&b.0)).map(|item| (item, clause.at)).collect_vec();
         for (item, name) in &clause.items {
             if items.iter().any(|((other, _), _)| *other == name.text) {
-                return Err(self.mistake(name.at, format!("two items are named `{}`; rename one with `AS`", name.text)));
+                return Err(self
+                    .mistake(name.at, format!("two items are named `{}`; rename one with `AS`", name.text)));
             }
             items.push(((name.text.clone(), self.value(item, &rows)?), item.at));
         }
@@ -37,7 +39,8 @@ impl Lowering<'_> {
 
         // Sort keys and the condition see the items as well as what came before, and travel with the items.
         rows.scope.extend(items.iter().map(|(item, _)| item.clone()));
-        let groups = clause.distinct || items.iter_mut().flat_map(|((_, v), _)| v.columns()).any(|c| aggregates(c));
+        let groups =
+            clause.distinct || items.iter_mut().flat_map(|((_, v), _)| v.columns()).any(|c| aggregates(c));
         let mut order = Vec::new();
         for (key, ascends) in &clause.order {
             let mut value = self.value(key, &rows)?;
@@ -48,7 +51,8 @@ impl Lowering<'_> {
             order.extend(rows.order.iter().map(|key| (key.clone(), clause.at)));
         }
         let early = clause.condition.as_ref().filter(|condition| !has_pattern(condition));
-        let mut condition = early.map(|test| self.boolean(test, &rows).map(|value| (value, test.at))).transpose()?;
+        let mut condition =
+            early.map(|test| self.boolean(test, &rows).map(|value| (value, test.at))).transpose()?;
 
         let mut all = Vec::new();
         for ((name, value), at) in &mut items {
@@ -68,7 +72,8 @@ impl Lowering<'_> {
             let name = self.fresh(hint);
             columns.push(std::mem::replace(value, column(&name)).alias(name));
         }
-        let (mut plan, order) = (rows.builder().project(columns)?, order.into_iter().map(|(key, _)| key).collect_vec());
+        let (mut plan, order) =
+            (rows.builder().project(columns)?, order.into_iter().map(|(key, _)| key).collect_vec());
         let (skip, limit) = (self.row_count(clause.skip.as_ref())?, self.row_count(clause.limit.as_ref())?);
         let is_cut = skip.is_some() || limit.is_some();
         if !order.is_empty() && (clause.returns || is_cut) {
@@ -80,19 +85,30 @@ impl Lowering<'_> {
         if let Some((test, _)) = &condition {
             plan = plan.filter(test.clone())?;
         }
-        let mut rows = Rows { order, ..Rows::new(Some(plan.build()?), items.into_iter().map(|(item, _)| item).collect()) };
+        let mut rows = Rows {
+            order,
+            ..Rows::new(Some(plan.build()?), items.into_iter().map(|(item, _)| item).collect())
+        };
         let late = clause.condition.clone().filter(|_| condition.is_none()).map(Expression::conjuncts);
         self.filter(&mut rows, late.iter().flatten())?;
         Ok(rows)
     }
 
     /// Groups `rows` for `values`, the first of which are `shown`, and makes those refer to the groups.
-    fn group(&self, rows: &Rows, values: &mut [(&mut Expr, &str, usize)], shown: usize) -> Result<LogicalPlan> {
-        let keys = values[..shown].iter().map(|(value, ..)| Expr::clone(value)).filter(|value| !aggregates(value));
+    fn group(
+        &self,
+        rows: &Rows,
+        values: &mut [(&mut Expr, &str, usize)],
+        shown: usize,
+    ) -> Result<LogicalPlan> {
+        let keys =
+            values[..shown].iter().map(|(value, ..)| Expr::clone(value)).filter(|value| !aggregates(value));
         let calls = find_aggregate_exprs(values.iter().map(|(value, ..)| &**value));
         let named = |value: Expr| (value, self.fresh("group"));
-        let (keys, calls) = (keys.unique().map(named).collect_vec(), calls.into_iter().map(named).collect_vec());
-        let aliased = |all: &[(Expr, String)]| all.iter().map(|(value, name)| value.clone().alias(name)).collect();
+        let (keys, calls) =
+            (keys.unique().map(named).collect_vec(), calls.into_iter().map(named).collect_vec());
+        let aliased =
+            |all: &[(Expr, String)]| all.iter().map(|(value, name)| value.clone().alias(name)).collect();
         let groups = Aggregate::try_new(Arc::new(rows.builder().build()?), aliased(&keys), aliased(&calls))?;
         for (position, (value, _, at)) in values.iter_mut().enumerate() {
             let is_key = position < shown && !aggregates(value);
@@ -105,7 +121,8 @@ impl Lowering<'_> {
             };
             **value = value.clone().transform_down(replace).data()?;
             if !value.column_refs().iter().all(|column| groups.schema.has_column(column)) {
-                let message = "this differs within a group; make what it uses an item of its own, or aggregate it";
+                let message =
+                    "this differs within a group; make what it uses an item of its own, or aggregate it";
                 return Err(self.mistake(*at, message));
             }
         }
@@ -124,7 +141,10 @@ impl Lowering<'_> {
         };
         match value {
             Some(ScalarValue::Int64(Some(count @ 0..))) => Ok(Some(count.min(1 << 60) as usize)),
-            _ => Err(self.mistake(count.at, "this must be a whole number that is not negative, or a parameter")),
+            _ => {
+                Err(self
+                    .mistake(count.at, "this must be a whole number that is not negative, or a parameter"))
+            }
         }
     }
 }

@@ -25,15 +25,21 @@ pub(super) fn type_name(table: &BaseTable) -> &str {
 }
 
 /// The edge tables of a type, or else the one that has this name.
-pub(crate) fn types_named<'a>(tables: &'a Tables, name: &str) -> graphcube_planner::Result<Vec<&'a Arc<BaseTable>>> {
+pub(crate) fn types_named<'a>(
+    tables: &'a Tables,
+    name: &str,
+) -> graphcube_planner::Result<Vec<&'a Arc<BaseTable>>> {
     let edges = || tables.0.iter().filter(|table| !table.ends.is_empty());
-    let known = edges().map(|table| type_name(table)).chain(edges().map(|table| table.name())).unique().collect_vec();
+    let known =
+        edges().map(|table| type_name(table)).chain(edges().map(|table| table.name())).unique().collect_vec();
     let types = edges().map(|table| type_name(table)).unique().collect_vec();
     let name = match names::find(name, &known).map(|found| known[found]) {
         Some(name) => name,
         None => types[names::resolve("edge type", name, &types)?],
     };
-    Ok(edges().filter(|table| type_name(table) == name || (table.name() == name && !types.contains(&name))).collect())
+    Ok(edges()
+        .filter(|table| type_name(table) == name || (table.name() == name && !types.contains(&name)))
+        .collect())
 }
 
 pub(super) struct Hop<'q> {
@@ -71,8 +77,13 @@ impl Sketch<'_> {
     /// `earlier` is the number of patterns that the query has so far. `labels` are all that there are.
     pub fn typings(&self, labels: &[Arc<BaseTable>], earlier: usize) -> Result<Vec<Typing>> {
         let lengths = self.hops.iter().map(|hop| hop.link.length.unwrap_or((1, 1)));
-        if lengths.clone().map(|(_, most)| 2 * most.clamp(1, MAX_ELEMENTS) - 1).sum::<usize>() + self.nodes.len() > MAX_ELEMENTS {
-            let limit = format!("a pattern has more than {MAX_ELEMENTS} nodes and edges at its full length; shorten it");
+        if lengths.clone().map(|(_, most)| 2 * most.clamp(1, MAX_ELEMENTS) - 1).sum::<usize>()
+            + self.nodes.len()
+            > MAX_ELEMENTS
+        {
+            let limit = format!(
+                "a pattern has more than {MAX_ELEMENTS} nodes and edges at its full length; shorten it"
+            );
             return Err(Error::Limit(limit));
         }
         let (mut typings, mut steps) = (Vec::new(), 0);
@@ -110,7 +121,8 @@ impl Sketch<'_> {
             edges.push(links.len()..links.len() + length);
             links.extend(along.tuple_windows().take(length).map(|(a, b)| (hop, [a, b])));
         }
-        let same_clause = (0..links.len()).array_combinations().filter(|[a, b]| links[*a].0.clause == links[*b].0.clause);
+        let same_clause =
+            (0..links.len()).array_combinations().filter(|[a, b]| links[*a].0.clause == links[*b].0.clause);
         let distinct = same_clause.map(|pair| pair.map(Element::Edge)).collect_vec();
 
         let mut open = vec![(allowed, Vec::<Edge>::new())];
@@ -139,7 +151,8 @@ impl Sketch<'_> {
                 };
                 for &ends in ways {
                     let mut allowed = allowed.clone();
-                    (0..2).for_each(|end| allowed[ends[end]].retain(|label| *label == table.ends[end].name()));
+                    (0..2)
+                        .for_each(|end| allowed[ends[end]].retain(|label| *label == table.ends[end].name()));
                     if ends.iter().all(|end| !allowed[*end].is_empty()) {
                         let edge = Edge { table: table.name().into(), ends, both_ways };
                         open.push((allowed, [&chosen[..], &[edge]].concat()));

@@ -37,7 +37,8 @@ impl Usage {
     pub fn of(statement: &Statement) -> Self {
         let (mut needs, mut of_all) = (HashMap::<String, Needs>::new(), Needs::default());
         let (matches, expressions) = statement.walk();
-        for repeated in matches.iter().flat_map(|matching| matching.variables()).map(|v| &v.text).duplicates() {
+        for repeated in matches.iter().flat_map(|matching| matching.variables()).map(|v| &v.text).duplicates()
+        {
             needs.entry(repeated.clone()).or_default().identity = true;
         }
         for part in expressions.iter().flat_map(|expression| expression.parts()) {
@@ -46,7 +47,9 @@ impl Usage {
                 match &part.form {
                     Form::Property(property) => _ = needs.properties.insert(property.text.clone()),
                     Form::Call { name, .. } if name.eq_ignore_ascii_case("collect") => needs.whole = true,
-                    Form::Call { name, distinct } => needs.identity |= *distinct || name.eq_ignore_ascii_case("id"),
+                    Form::Call { name, distinct } => {
+                        needs.identity |= *distinct || name.eq_ignore_ascii_case("id")
+                    }
                     Form::Binary(_) => needs.identity = true,
                     _ => {}
                 }
@@ -59,7 +62,9 @@ impl Usage {
             if projection.keeps_all {
                 of_all.add(&own);
             }
-            for (name, alias) in projection.items.iter().filter_map(|(item, alias)| variable(item).zip(Some(alias))) {
+            for (name, alias) in
+                projection.items.iter().filter_map(|(item, alias)| variable(item).zip(Some(alias)))
+            {
                 let later = needs.get(&alias.text).cloned().unwrap_or_default();
                 [own.clone(), later].iter().for_each(|more| needs.entry(name.clone()).or_default().add(more));
             }

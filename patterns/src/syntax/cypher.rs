@@ -10,13 +10,13 @@ use datafusion::logical_expr::Operator;
 use graphcube_store::Result;
 
 use super::{
-    Clause, Direction, Expression, Form, Link, Match, Node, Path, Projection, Statement, UNNAMED, Word, mistake,
-    syntax_error,
+    Clause, Direction, Expression, Form, Link, Match, Node, Path, Projection, Statement, UNNAMED, Word,
+    mistake, syntax_error,
 };
 
 const RESERVED: [&str; 16] = [
-    "match", "optional", "where", "with", "return", "union", "as", "distinct", "and", "or", "xor", "not", "case",
-    "when", "then", "else",
+    "match", "optional", "where", "with", "return", "union", "as", "distinct", "and", "or", "xor", "not",
+    "case", "when", "then", "else",
 ];
 const WRITING: [&str; 8] = ["create", "merge", "delete", "detach", "set", "remove", "foreach", "drop"];
 
@@ -48,7 +48,11 @@ fn literal(at: usize, value: impl Into<ScalarValue>) -> Expression {
 }
 
 fn exists(at: usize, matching: Match) -> Expression {
-    Expression::new(at, Form::Binary(Operator::Gt), [Expression::new(at, Form::Count(matching), []), literal(at, 0i64)])
+    Expression::new(
+        at,
+        Form::Binary(Operator::Gt),
+        [Expression::new(at, Form::Count(matching), []), literal(at, 0i64)],
+    )
 }
 
 fn equalities(variable: &Word, properties: Properties) -> impl Iterator<Item = Expression> {
@@ -63,7 +67,8 @@ fn chain(first: Expression, rest: Vec<(usize, Operator, Expression)>) -> Option<
         let is_last = position + 1 == count;
         (is_last || right.parts().len() <= MOST_REPEATED_PARTS).then_some(())?;
         let next = if is_last { literal(at, true) } else { right.clone() };
-        let comparison = Expression::new(at, Form::Binary(operator), [std::mem::replace(&mut left, next), right]);
+        let comparison =
+            Expression::new(at, Form::Binary(operator), [std::mem::replace(&mut left, next), right]);
         all = Some(match all {
             Some(all) => Expression::new(at, Form::Binary(Operator::And), [all, comparison]),
             None => comparison,

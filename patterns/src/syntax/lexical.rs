@@ -81,7 +81,9 @@ pub(super) fn check_limits(text: &str) -> Result<()> {
         (clauses, MAX_CLAUSES, "clauses"),
     ];
     match counts.into_iter().find(|(count, limit, _)| count > limit) {
-        Some((_, limit, what)) => Err(Error::Limit(format!("the query has more than {limit} {what}; simplify it"))),
+        Some((_, limit, what)) => {
+            Err(Error::Limit(format!("the query has more than {limit} {what}; simplify it")))
+        }
         None => Ok(()),
     }
 }

@@ -192,7 +192,8 @@ impl Statement {
                 Clause::Match(matching) => matches.push(matching),
                 Clause::Project(projection) => {
                     expressions.extend(projection.items.iter().map(|(item, _)| item));
-                    expressions.extend(projection.order.iter().map(|(key, _)| key).chain(&projection.condition));
+                    expressions
+                        .extend(projection.order.iter().map(|(key, _)| key).chain(&projection.condition));
                 }
             }
         }

@@ -87,7 +87,8 @@ fn word(table: &BaseTable, at: usize) -> Word {
 impl<'a> Structure<'a> {
     fn label(&mut self, name: &Word) -> Result<(&'a BaseTable, Node)> {
         let labels = self.tables.0.iter().filter(|table| table.ends.is_empty()).collect_vec();
-        let found = names::resolve("label", &name.text, &labels.iter().map(|label| label.name()).collect_vec());
+        let found =
+            names::resolve("label", &name.text, &labels.iter().map(|label| label.name()).collect_vec());
         let label = labels[found.map_err(|error| mistake(self.text, name.at, error))?];
         self.elements.push(label);
         Ok((label, Node { variable: word(label, name.at), labels: vec![vec![word(label, name.at)]] }))
@@ -97,18 +98,23 @@ impl<'a> Structure<'a> {
         let ((a, first), (b, second)) = (self.label(ends[0])?, self.label(ends[1])?);
         let (a, b, at) = (a.name(), b.name(), named.unwrap_or(ends[0]).at);
         if a == b {
-            let message = format!("the short form has each label once; for two of `{a}`, use MATCH (a:{a})-->(b:{a})");
+            let message =
+                format!("the short form has each label once; for two of `{a}`, use MATCH (a:{a})-->(b:{a})");
             return Err(mistake(self.text, at, message));
         }
         let types = match named {
-            Some(name) => types_named(self.tables, &name.text).map_err(|error| mistake(self.text, at, error))?,
+            Some(name) => {
+                types_named(self.tables, &name.text).map_err(|error| mistake(self.text, at, error))?
+            }
             None => self.tables.0.iter().collect(),
         };
-        let joins = |table: &BaseTable| table.ends.iter().map(|end| end.name()).sorted().eq([a.min(b), a.max(b)]);
+        let joins =
+            |table: &BaseTable| table.ends.iter().map(|end| end.name()).sorted().eq([a.min(b), a.max(b)]);
         let table = match &types.into_iter().filter(|table| joins(table)).collect_vec()[..] {
             [only] => &***only,
             [] => {
-                let what = named.map_or("no edge type".to_owned(), |name| format!("no edge of `{}`", name.text));
+                let what =
+                    named.map_or("no edge type".to_owned(), |name| format!("no edge of `{}`", name.text));
                 return Err(mistake(self.text, at, format!("{what} joins `{a}` and `{b}`")));
             }
             several => {
@@ -150,7 +156,8 @@ impl<'a> Structure<'a> {
         let found = names::resolve("part of the structure", &table.text, &known);
         let element = elements[found.map_err(|error| mistake(self.text, table.at, error))?];
         let columns = element.model.columns();
-        let spelled = names::find(&column.text, &columns).map_or(column.text.as_str(), |found| columns[found]);
+        let spelled =
+            names::find(&column.text, &columns).map_or(column.text.as_str(), |found| columns[found]);
         let name = format!("{}.{spelled}", element.name());
         Ok((Expression::property(&word(element, table.at), column), name))
     }
@@ -178,11 +185,12 @@ pub(super) fn parse(text: &str, tables: &Tables) -> Result<Statement> {
     }
     let count = Expression::new(0, Form::Call { name: "count".to_owned(), distinct: false }, []);
     let mut taken = Vec::new();
-    let items = dimensions.into_iter().chain(measures).chain([(count, "count".to_owned())]).map(|(value, name)| {
-        taken.push(names::unused(&name, &taken));
-        let name = Word { at: value.at, text: taken[taken.len() - 1].clone() };
-        (value, name)
-    });
+    let items =
+        dimensions.into_iter().chain(measures).chain([(count, "count".to_owned())]).map(|(value, name)| {
+            taken.push(names::unused(&name, &taken));
+            let name = Word { at: value.at, text: taken[taken.len() - 1].clone() };
+            (value, name)
+        });
     let result = Projection { returns: true, items: items.collect(), ..Projection::default() };
     let matching = Match { optional: false, paths: structure.paths, conditions };
     let queries = vec![vec![Clause::Match(matching), Clause::Project(result.into())]];

@@ -36,14 +36,24 @@ fn an_error_points_at_its_place() {
 
 #[test]
 fn what_is_too_deep_or_too_long_is_refused_but_a_long_list_is_not() {
-    let nested = |open: &str, close: &str, depth| format!("RETURN {}1{}", open.repeat(depth), close.repeat(depth));
+    let nested =
+        |open: &str, close: &str, depth| format!("RETURN {}1{}", open.repeat(depth), close.repeat(depth));
     for text in [nested("(", ")", 65), nested("CASE WHEN ", " THEN 1 END", 65), nested("NOT ", "", 5000)] {
         assert!(matches!(Statement::parse(&text, &Tables::default()), Err(Error::Limit(_))));
     }
     // None of these may take time that doubles with each level.
-    for (open, close) in [("f(", ""), ("(a {b: ", "})"), ("(1 < ", " < 2)"), ("x[", ""), ("CASE ", ""), ("count {(a) WHERE ", "")] {
+    for (open, close) in [
+        ("f(", ""),
+        ("(a {b: ", "})"),
+        ("(1 < ", " < 2)"),
+        ("x[", ""),
+        ("CASE ", ""),
+        ("count {(a) WHERE ", ""),
+    ] {
         error(&nested(open, close, 30));
     }
-    assert!(Statement::parse(&format!("RETURN 1 IN [{}0]", "-1.5, ".repeat(5000)), &Tables::default()).is_ok());
+    assert!(
+        Statement::parse(&format!("RETURN 1 IN [{}0]", "-1.5, ".repeat(5000)), &Tables::default()).is_ok()
+    );
     assert_eq!(parameters("RETURN $2, '$7', $1 // $9"), 2);
 }

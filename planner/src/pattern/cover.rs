@@ -90,7 +90,8 @@ impl Task<'_> {
         let mut pieces = Vec::new();
         for (position, view) in views.iter().enumerate().sorted_by(|a, b| a.1.rows.total_cmp(&b.1.rows)) {
             let pattern = &view.cuboid.pattern;
-            for place in embeddings.entry(pattern).or_insert_with(|| pattern.embeddings(&self.cuboid.pattern)) {
+            for place in embeddings.entry(pattern).or_insert_with(|| pattern.embeddings(&self.cuboid.pattern))
+            {
                 let piece = Source::View(position, place.clone());
                 if self.is_covered_by(&piece, views) {
                     return self.plan_with(&[piece], views);
@@ -174,12 +175,16 @@ impl Task<'_> {
         let mut sources = pieces.iter().cloned().chain(rest).collect_vec();
 
         let compared = pairs.iter().flatten().map(|element| element.identity()).collect_vec();
-        let used = dimensions.iter().chain(self.conditions.iter().flat_map(|c| &c.properties)).chain(&compared);
+        let used =
+            dimensions.iter().chain(self.conditions.iter().flat_map(|c| &c.properties)).chain(&compared);
         let lacking = used.filter(|key| !sources.iter().any(|source| self.gives(source, key, views)));
         let untallied = tallies.iter().filter(|t| !sources.iter().any(|s| self.tallies(s, t, views)));
         let alone = (0..pattern.nodes.len()).filter(|n| !sources.iter().any(|s| self.nodes(s).contains(n)));
-        let looked_up: BTreeSet<_> =
-            lacking.chain(untallied.map(|t| &t.of)).map(|key| key.of).chain(alone.map(Element::Node)).collect();
+        let looked_up: BTreeSet<_> = lacking
+            .chain(untallied.map(|t| &t.of))
+            .map(|key| key.of)
+            .chain(alone.map(Element::Node))
+            .collect();
         for element in looked_up {
             let Element::Node(node) = element else { return None };
             sources.push(Source::Node(node));
@@ -228,8 +233,13 @@ impl Task<'_> {
             |source: &Source, c: &Condition| c.properties.iter().all(|key| self.gives(source, key, views));
         let (local, pending): (Vec<_>, Vec<_>) =
             conditions.into_iter().partition(|c| sources.iter().any(|source| can_check(source, c)));
-        let carried: BTreeSet<_> =
-            self.cuboid.dimensions.iter().chain(pending.iter().flat_map(|c| &c.properties)).cloned().collect();
+        let carried: BTreeSet<_> = self
+            .cuboid
+            .dimensions
+            .iter()
+            .chain(pending.iter().flat_map(|c| &c.properties))
+            .cloned()
+            .collect();
         let joiner = Joiner { task: self, pending };
         let read = |(position, source): (usize, &Source)| {
             let is_first = |can: &dyn Fn(&Source) -> bool| sources.iter().position(can) == Some(position);
@@ -257,7 +267,10 @@ impl Task<'_> {
             Rc::new(Step {
                 rows: checks.iter().fold(rows, |rows, c| rows * c.selectivity).max(1.0),
                 keys: self.keys(source, views),
-                action: Action::Read { source: source.clone(), tests: checks.iter().map(|c| c.test).collect() },
+                action: Action::Read {
+                    source: source.clone(),
+                    tests: checks.iter().map(|c| c.test).collect(),
+                },
                 columns,
                 tallies,
                 cost,
@@ -273,13 +286,17 @@ impl Task<'_> {
             Source::Node(node) => vec![[id(node)].into()],
             Source::Edge(position) => {
                 let edge = &self.cuboid.pattern.edges[*position];
-                let unique = (0..2).filter(|end| !edge.both_ways && self.statistics.is_unique(&edge.table, *end));
-                let whole = [edge.ends.iter().map(id).collect(), [Element::Edge(*position).identity()].into()];
+                let unique =
+                    (0..2).filter(|end| !edge.both_ways && self.statistics.is_unique(&edge.table, *end));
+                let whole =
+                    [edge.ends.iter().map(id).collect(), [Element::Edge(*position).identity()].into()];
                 unique.map(|end| [id(&edge.ends[end])].into()).chain(whole).collect()
             }
             Source::View(view, place) => {
                 let dimensions = &views[*view].cuboid.dimensions;
-                let free = dimensions.iter().filter(|key| key.column.is_none() || !dimensions.contains(&key.of.identity()));
+                let free = dimensions
+                    .iter()
+                    .filter(|key| key.column.is_none() || !dimensions.contains(&key.of.identity()));
                 vec![free.map(|key| Property { of: place.element(key.of), ..key.clone() }).collect()]
             }
         }

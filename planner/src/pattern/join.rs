@@ -13,7 +13,8 @@ use itertools::Itertools;
 use super::cover::{Condition, Source, Task, Test};
 use super::{Property, Tally};
 
-/// Degrees are skewed, so a join that repeats rows on both sides is larger than averages say.
+/// Degrees are skewed, so a join that repeats rows on both sides is larger than averages say. One that
+/// lists paths is assumed to meet hubs, since missing one costs far more than guarding against none.
 const SKEW: f64 = 4.0;
 /// A side that holds fewer than one in this many of a node's ids thins the other out before that is grouped.
 const THIN: f64 = 8.0;
@@ -75,7 +76,8 @@ impl Joiner<'_> {
                 let (joined, is_linked, left) = self.join([&steps[a], &steps[b]], needed.collect(), &pending);
                 ((!is_linked, joined.rows + self.groups(&joined, &joined.columns)), [a, b], joined, left)
             });
-            let (_, [a, b], joined, left) = trials.min_by(|x, y| x.0.0.cmp(&y.0.0).then(x.0.1.total_cmp(&y.0.1)))?;
+            let (_, [a, b], joined, left) =
+                trials.min_by(|x, y| x.0.0.cmp(&y.0.0).then(x.0.1.total_cmp(&y.0.1)))?;
             steps.remove(b);
             (steps[a], pending) = (Rc::new(joined), left);
         }
@@ -84,14 +86,22 @@ impl Joiner<'_> {
 
     fn values(&self, property: &Property) -> f64 {
         let (table, statistics) = (self.task.cuboid.pattern.table(property.of), self.task.statistics);
-        property.column.as_ref().map_or_else(|| statistics.rows(table), |c| statistics.values(table, c)).max(1.0)
+        property
+            .column
+            .as_ref()
+            .map_or_else(|| statistics.rows(table), |c| statistics.values(table, c))
+            .max(1.0)
     }
 
     /// How many combinations of `columns` the rows of `step` have.
     fn groups(&self, step: &Step, columns: &BTreeSet<Property>) -> f64 {
         let free = columns.iter().filter(|key| key.column.is_none() || !columns.contains(&key.of.identity()));
         let possible = free.map(|key| self.values(key)).product::<f64>().min(1e30);
-        if step.is_unique_on(columns) { step.rows.min(possible) } else { -possible * (-step.rows / possible).exp_m1() }
+        if step.is_unique_on(columns) {
+            step.rows.min(possible)
+        } else {
+            -possible * (-step.rows / possible).exp_m1()
+        }
     }
 
     /// The join, whether anything links its sides, and the conditions that are still pending after it.
@@ -102,16 +112,20 @@ impl Joiner<'_> {
         pending: &[&'c Condition],
     ) -> (Step, bool, Vec<&'c Condition>) {
         let all = &sides[0].columns | &sides[1].columns;
-        let (checked, left): (Vec<&Condition>, Vec<_>) = pending.iter().partition(|c| c.properties.is_subset(&all));
+        let (checked, left): (Vec<&Condition>, Vec<_>) =
+            pending.iter().partition(|c| c.properties.is_subset(&all));
         let needed: BTreeSet<_> = needed.into_iter().chain(left.iter().flat_map(|c| &c.properties)).collect();
         let shared = &sides[0].columns & &sides[1].columns;
         let equated = checked.iter().filter(|c| c.equates).collect_vec();
-        let on: BTreeSet<_> = shared.iter().chain(equated.iter().flat_map(|c| &c.properties)).cloned().collect();
+        let on: BTreeSet<_> =
+            shared.iter().chain(equated.iter().flat_map(|c| &c.properties)).cloned().collect();
 
         let prepare = |side: usize| {
             let (step, other) = (sides[side], sides[1 - side]);
             let is_kept = |key: &&Property| {
-                needed.contains(key) || shared.contains(key) || checked.iter().any(|c| c.properties.contains(key))
+                needed.contains(key)
+                    || shared.contains(key)
+                    || checked.iter().any(|c| c.properties.contains(key))
             };
             let kept = step.columns.iter().filter(is_kept).cloned().collect();
             let multiplies = !step.is_unique_on(&on) && !other.is_unique_on(&on);
@@ -135,14 +149,25 @@ impl Joiner<'_> {
             (false, true) => (rows.min(smaller.rows), smaller.keys.clone()),
             (false, false) => {
                 let keys = smaller.keys.iter().cartesian_product(&larger.keys).map(|(a, b)| a | b);
-                (rows * SKEW, keys.take(4).collect())
+                let goes_on =
+                    |step: &Step| step.columns.iter().any(|key| key.column.is_none() && !on.contains(key));
+                let at_hubs = if goes_on(&smaller) && goes_on(&larger) {
+                    smaller.rows * larger.rows.cbrt()
+                } else {
+                    0.0
+                };
+                ((rows * SKEW).max(at_hubs), keys.take(4).collect())
             }
         };
         let step = Step {
             columns: all.into_iter().filter(|key| needed.contains(key)).collect(),
             tallies: &smaller.tallies | &larger.tallies,
             cost: smaller.cost + larger.cost + 2.0 * smaller.rows + larger.rows + rows,
-            rows: checked.iter().filter(|c| !c.equates).fold(rows, |rows, c| rows * c.selectivity).clamp(1.0, 1e30),
+            rows: checked
+                .iter()
+                .filter(|c| !c.equates)
+                .fold(rows, |rows, c| rows * c.selectivity)
+                .clamp(1.0, 1e30),
             action: Action::Join { smaller, larger, tests: checked.iter().map(|c| c.test).collect() },
             keys,
         };

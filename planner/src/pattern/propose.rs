@@ -11,6 +11,7 @@ use itertools::Itertools;
 use super::cover::{Source, Stored, Task};
 use super::{Element, Name, Pattern, PatternCuboid, Property, Statistics, Tally, ViewKind};
 use crate::measure::StateKind;
+use crate::select::FEW_ROWS;
 
 /// The heaviest queries that count, and the heaviest patterns, each of which costs a sample.
 const MOST_ASKED: usize = 128;
@@ -130,12 +131,23 @@ impl Proposal {
         }
     }
 
-    fn look_ahead(&mut self, query: &PatternCuboid, weight: f64, usage: &Usage, columns: impl Fn(&str) -> Vec<Name>) {
+    fn look_ahead(
+        &mut self,
+        query: &PatternCuboid,
+        weight: f64,
+        usage: &Usage,
+        columns: impl Fn(&str) -> Vec<Name>,
+    ) {
         let (pattern, used) = (&query.pattern, usage.on(&query.pattern));
         let all = widest(&used);
-        let one_more = |columns: &[Property]| columns.iter().map(|key| with(query, [key.clone()])).collect_vec();
+        let one_more =
+            |columns: &[Property]| columns.iter().map(|key| with(query, [key.clone()])).collect_vec();
         let mut near = one_more(&all.dimensions.difference(&query.dimensions).cloned().collect_vec());
-        near.push(PatternCuboid::new(pattern.clone(), query.dimensions.clone(), &used.tallies | &query.tallies));
+        near.push(PatternCuboid::new(
+            pattern.clone(),
+            query.dimensions.clone(),
+            &used.tallies | &query.tallies,
+        ));
         self.expect(near, weight * WITH_USED_COLUMN);
         self.expect(vec![used.clone(), all.clone()], weight * WITH_ALL_USED);
 
@@ -156,11 +168,15 @@ impl Proposal {
         let edges = &query.pattern.edges;
         let subsets = (0..edges.len()).powerset().filter(|subset| (1..edges.len()).contains(&subset.len()));
         let mut questions = Vec::new();
-        for (pattern, place) in subsets.map(|s| query.pattern.part(&s)).filter(|(part, _)| part.is_connected()) {
+        for (pattern, place) in
+            subsets.map(|s| query.pattern.part(&s)).filter(|(part, _)| part.is_connected())
+        {
             let outside = (0..edges.len()).filter(|edge| !place.edges.contains(edge));
             let joined = outside.flat_map(|edge| edges[edge].ends).map(Element::Node);
-            let crossing = query.pattern.distinct.iter().filter(|p| p.iter().any(|e| place.back(*e).is_none()));
-            let border = joined.chain(crossing.flatten().copied()).filter_map(|e| place.back(e)).collect_vec();
+            let crossing =
+                query.pattern.distinct.iter().filter(|p| p.iter().any(|e| place.back(*e).is_none()));
+            let border =
+                joined.chain(crossing.flatten().copied()).filter_map(|e| place.back(e)).collect_vec();
             let all = widest(&usage.on(&pattern));
             let own = PatternCuboid::new(
                 pattern,
@@ -185,20 +201,25 @@ impl Pattern {
     /// A guess at their number, from the sizes of the tables alone.
     pub fn matches(&self, statistics: &dyn Statistics) -> f64 {
         let all = PatternCuboid::new(self.clone(), [], []);
-        Task { listed: true, ..task(&all, statistics) }.plan_with(&[], &[]).map_or(0.0, |plan| plan.terms[0].0.rows)
+        Task { listed: true, ..task(&all, statistics) }
+            .plan_with(&[], &[])
+            .map_or(0.0, |plan| plan.terms[0].0.rows)
     }
 }
 
 impl PatternCuboid {
     /// What it costs to compute from the base tables, in rows of a view.
     pub fn base_cost(&self, statistics: &dyn Statistics) -> f64 {
-        task(self, statistics).plan_with(&[], &[]).map_or(0.0, |plan| plan.cost())
+        task(self, statistics).plan_with(&[], &[]).map_or(0.0, |plan| FEW_ROWS + plan.cost())
     }
 
     /// Whether `query` can be computed from a view of this alone.
     pub fn covers(&self, query: &Self) -> bool {
         let holds = |place: super::Renaming| {
-            query.dimensions.iter().all(|key| place.property_back(key).is_some_and(|k| self.dimensions.contains(&k)))
+            query
+                .dimensions
+                .iter()
+                .all(|key| place.property_back(key).is_some_and(|k| self.dimensions.contains(&k)))
                 && query.tallies.iter().all(|tally| place.tally_back(tally).is_some_and(|t| self.has(&t)))
         };
         self.pattern == query.pattern && self.pattern.embeddings(&query.pattern).into_iter().any(holds)
@@ -207,7 +228,8 @@ impl PatternCuboid {
     /// What it costs with the help of one view, if that can be joined in.
     pub fn cost_with(&self, view: Stored, statistics: &dyn Statistics) -> Option<f64> {
         let places = view.cuboid.pattern.embeddings(&self.pattern).into_iter().take(4);
-        let plans = places.filter_map(|place| task(self, statistics).plan_with(&[Source::View(0, place)], &[view]));
-        plans.map(|plan| plan.cost()).min_by(f64::total_cmp)
+        let plans =
+            places.filter_map(|place| task(self, statistics).plan_with(&[Source::View(0, place)], &[view]));
+        plans.map(|plan| FEW_ROWS + plan.cost()).min_by(f64::total_cmp)
     }
 }

@@ -33,7 +33,11 @@ pub struct MatchSample {
 
 impl MatchSample {
     /// `roots` has a hash of each match's root.
-    pub fn new(share: f64, roots: &[u64], columns: impl IntoIterator<Item = (Property, SampledColumn)>) -> Self {
+    pub fn new(
+        share: f64,
+        roots: &[u64],
+        columns: impl IntoIterator<Item = (Property, SampledColumn)>,
+    ) -> Self {
         let order = roots.iter().copied().enumerate().sorted_by_key(|(_, root)| *root).collect();
         let mut sample = Self { share, order, columns: HashMap::new() };
         for (property, column) in columns {
@@ -54,7 +58,9 @@ impl MatchSample {
                 slot = (slot + 1) & mask;
             }
             match seen.get_mut(slots[slot]).zip(counts.get_mut(slots[slot])) {
-                Some(((_, latest), (_, count))) => *count += u32::from(std::mem::replace(latest, root) != root),
+                Some(((_, latest), (_, count))) => {
+                    *count += u32::from(std::mem::replace(latest, root) != root)
+                }
                 None => {
                     slots[slot] = seen.len();
                     seen.push((keys[row], root));
@@ -67,7 +73,8 @@ impl MatchSample {
 
     /// `None` if a dimension was not sampled.
     pub fn size(&self, cuboid: &PatternCuboid) -> Option<Size> {
-        let columns: Vec<_> = cuboid.dimensions.iter().map(|key| self.columns.get(key)).collect::<Option<_>>()?;
+        let columns: Vec<_> =
+            cuboid.dimensions.iter().map(|key| self.columns.get(key)).collect::<Option<_>>()?;
         let mut keys = vec![0u64; self.order.len()];
         for (column, _) in &columns {
             keys.iter_mut().zip(&column.hashes).for_each(|(key, hash)| *key = key.wrapping_add(*hash));

@@ -41,13 +41,18 @@ fn pattern(labels: &str, edges: &[[usize; 2]], distinct: &[[Element; 2]]) -> Pat
 }
 
 fn by(pattern: &Pattern, dimensions: &[(usize, &str)]) -> PatternCuboid {
-    let key = |(node, name): &(usize, &str)| Property { of: N(*node), column: (*name != "id").then(|| (*name).into()) };
+    let key = |(node, name): &(usize, &str)| Property {
+        of: N(*node),
+        column: (*name != "id").then(|| (*name).into()),
+    };
     PatternCuboid::new(pattern.clone(), dimensions.iter().map(key), [])
 }
 
 fn plan(cuboid: &PatternCuboid, views: &[(PatternCuboid, f64)]) -> Plan {
     let views = views.iter().map(|(cuboid, rows)| Stored { cuboid, rows: *rows }).collect_vec();
-    Task { cuboid, conditions: &[], listed: false, subtractable: true, statistics: &Dense }.plan(&views).unwrap()
+    Task { cuboid, conditions: &[], listed: false, subtractable: true, statistics: &Dense }
+        .plan(&views)
+        .unwrap()
 }
 
 fn steps(step: &Step) -> Vec<&Step> {
@@ -119,12 +124,16 @@ fn the_smallest_cuboid_comes_first_and_then_substructures_that_can_be_joined() {
 #[test]
 fn columns_used_on_other_patterns_are_expected_here() {
     let (posts, badges) = (pattern("up", &[[0, 1]], &[]), pattern("bu", &[[0, 1]], &[]));
-    let asked = [by(&posts, &[(1, "year")]), by(&badges, &[(1, "age")])].map(|query| (query.canonical(), 1.0));
+    let asked =
+        [by(&posts, &[(1, "year")]), by(&badges, &[(1, "age")])].map(|query| (query.canonical(), 1.0));
     let proposal = Proposal::new(&BTreeMap::from(asked), |_| vec!["other".into()]);
     let weight = |dimensions| proposal.demands[&by(&posts, dimensions).canonical()];
     assert!(weight(&[(1, "year")]) > weight(&[(0, "age"), (1, "year")]));
     assert!(weight(&[(0, "age"), (1, "year")]) > weight(&[(0, "other"), (1, "year")]));
-    assert_eq!(proposal.candidates[&by(&posts, &[(0, "id"), (1, "year")]).canonical()], ViewKind::Substructure);
+    assert_eq!(
+        proposal.candidates[&by(&posts, &[(0, "id"), (1, "year")]).canonical()],
+        ViewKind::Substructure
+    );
 }
 
 #[test]
@@ -145,7 +154,8 @@ fn a_twentieth_of_the_roots_sizes_cuboids_within_a_factor_of_two() {
     });
     let sample = MatchSample::new(0.05, &hashes(0), columns);
     for subset in (0..3).powerset() {
-        let cells: HashSet<_> = matches.iter().map(|row| subset.iter().map(|c| row[*c]).collect_vec()).collect();
+        let cells: HashSet<_> =
+            matches.iter().map(|row| subset.iter().map(|c| row[*c]).collect_vec()).collect();
         let guess = sample.size(&by(&posts, &subset.iter().map(|c| keys[*c]).collect_vec())).unwrap().rows;
         assert!((guess / cells.len() as f64).log2().abs() <= 1.0, "{subset:?}: {guess} of {}", cells.len());
     }

@@ -5,12 +5,11 @@
 
 use itertools::Itertools;
 
+use super::FEW_ROWS;
 use super::problem::Problem;
 
 /// Steps that the search may take: a few tenths of a second.
 const WORK: usize = 60_000_000;
-/// Reading this many rows takes no longer than planning the query.
-const FEW_ROWS: f64 = 16_384.0;
 
 pub(super) fn improve(problem: &mut Problem, mut best: Vec<usize>) -> Vec<usize> {
     let mut best_cost = problem.expected_cost(&best);
@@ -51,7 +50,8 @@ pub(super) fn without_needless_patterns(problem: &mut Problem, mut chosen: Vec<u
     for candidate in patterns.sorted_by_key(|c| problem.candidates[*c].serves.len()) {
         let others = chosen.iter().copied().filter(|other| *other != candidate).collect_vec();
         let costs = problem.costs(&others);
-        let is_bearable = |d: usize| costs[d] <= FEW_ROWS.min(base[d] / 4.0).max(best[d] * 1.5);
+        let is_bearable =
+            |d: usize| costs[d] <= best[d] || costs[d] < base[d].min(FEW_ROWS.max(1.5 * best[d]));
         if problem.candidates[candidate].serves.iter().all(|(demand, _)| is_bearable(*demand as usize)) {
             chosen = others;
         }

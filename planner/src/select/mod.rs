@@ -23,6 +23,9 @@ use crate::sizes::{Estimator, Size};
 /// Without a stated number of views, at most this many are chosen.
 pub const MAX_VIEWS: usize = 1024;
 
+/// Reading this many rows of a view takes no longer than planning a query, or starting a join.
+pub(crate) const FEW_ROWS: f64 = 32_768.0;
+
 /// A table whose cuboids compete for the budget.
 pub struct Table<'a> {
     pub lattice: &'a Lattice,

@@ -69,12 +69,14 @@ impl<'a> Problem<'a> {
                         let size = table.estimator.size(cuboid);
                         Size { bytes: size.bytes * self.corrections[position], ..size }
                     });
-                    let covered = self.cuboids.iter().positions(|d| d.table == position && cuboid.covers(d.cuboid));
+                    let covered =
+                        self.cuboids.iter().positions(|d| d.table == position && cuboid.covers(d.cuboid));
                     (size, covered.map(|demand| (demand as u32, size.rows as f32)).collect())
                 }
                 Choice::Pattern(offer) => {
                     let Offer { size, serves } = &self.market.offers.views[offer];
-                    let serves = serves.iter().map(|(demand, rest)| (self.cuboids.len() + demand, size.rows + rest));
+                    let serves =
+                        serves.iter().map(|(demand, rest)| (self.cuboids.len() + demand, size.rows + rest));
                     (*size, serves.map(|(demand, cost)| (demand as u32, cost as f32)).collect())
                 }
             };
@@ -97,7 +99,8 @@ impl<'a> Problem<'a> {
             let all = [own.iter().fold(Cuboid::APEX, |all, cuboid| all | *cuboid), lattice.finest()];
             views.extend(pairs.chain(all).map(|cuboid| ViewId { table, cuboid: lattice.close(cuboid) }));
         }
-        for view in views.into_iter().map(Choice::Cuboid).chain((0..offers.views.len()).map(Choice::Pattern)) {
+        for view in views.into_iter().map(Choice::Cuboid).chain((0..offers.views.len()).map(Choice::Pattern))
+        {
             self.candidate(view);
         }
     }
@@ -143,7 +146,9 @@ impl<'a> Problem<'a> {
     pub fn benefit(&mut self, candidate: usize, costs: &[f64]) -> f64 {
         let serves = &self.candidates[candidate].serves;
         self.work += serves.len() + 8;
-        let saved = |&(d, cost): &(u32, f32)| self.weights[d as usize] * (costs[d as usize] - f64::from(cost)).max(0.0);
+        let saved = |&(d, cost): &(u32, f32)| {
+            self.weights[d as usize] * (costs[d as usize] - f64::from(cost)).max(0.0)
+        };
         serves.iter().map(saved).sum()
     }
 
@@ -185,8 +190,11 @@ impl<'a> Problem<'a> {
                 let earlier = chosen.iter().rev().filter_map(|c| self.candidates[*c].view.cuboid()).take(8);
                 let unions =
                     earlier.filter(|other| other.table == view.table).map(|other| other.cuboid | view.cuboid);
-                for cuboid in
-                    self.market.tables[view.table].lattice.drill_downs(view.cuboid).chain(unions).collect_vec()
+                for cuboid in self.market.tables[view.table]
+                    .lattice
+                    .drill_downs(view.cuboid)
+                    .chain(unions)
+                    .collect_vec()
                 {
                     self.candidate(Choice::Cuboid(ViewId { cuboid, ..view }));
                 }

@@ -103,8 +103,12 @@ fn patterns_and_cuboids_share_one_budget() {
         let views = vec![offer(10.0, vec![(0, 0.0)]), offer(90.0, vec![(0, 0.0), (1, 0.0)])];
         let asked = [Asked { view: view(3), weight: 1.0 }];
         let picks = |weight, most| {
-            let offers = Offers { demands: vec![PatternDemand { weight, base_cost: 1e4 }; 2], views: views.clone() };
-            let selection = select(Market { tables, asked: &asked, offers: &offers }, Limits { bytes: None, views: Some(most) });
+            let offers =
+                Offers { demands: vec![PatternDemand { weight, base_cost: 1e4 }; 2], views: views.clone() };
+            let selection = select(
+                Market { tables, asked: &asked, offers: &offers },
+                Limits { bytes: None, views: Some(most) },
+            );
             selection.picks.iter().map(|pick| pick.view).collect_vec()
         };
         assert_eq!(picks(1.0, 1), [Choice::Pattern(1)]);

@@ -13,9 +13,9 @@ use datafusion::functions_aggregate::expr_fn as call;
 use datafusion::logical_expr::expr::Case;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr, cast, lit};
+use graphcube_catalog::flat::{FlatTable, Purpose};
 use graphcube_catalog::functions::{APPROX_DISTINCT, APPROX_MEDIAN, AVG};
 use graphcube_catalog::shape::column;
-use graphcube_catalog::flat::{FlatTable, Purpose};
 use graphcube_catalog::table::BaseTable;
 use graphcube_planner::measure::Function;
 use graphcube_planner::model::Part;
@@ -172,8 +172,11 @@ fn aggregate(table: &Arc<BaseTable>, dimensions: &[usize], branches: Vec<Rows>) 
         model.measures.iter().filter_map(|measure| field_of(measure.column.as_ref()?)).unique().collect_vec();
     let width = branches[0].0.len();
     let branch = |(keys, filters): Rows| {
-        let mut plan =
-            LogicalPlanBuilder::scan("rows", provider_as_source(FlatTable::new(table, Purpose::Joined)), None)?;
+        let mut plan = LogicalPlanBuilder::scan(
+            "rows",
+            provider_as_source(FlatTable::new(table, Purpose::Joined)),
+            None,
+        )?;
         if let Some(filter) = conjunction(filters) {
             plan = plan.filter(filter)?;
         }

@@ -86,7 +86,12 @@ const MOST_NODES: usize = 10_000;
 
 impl Block {
     /// The columns of a scan, as they are.
-    pub fn of(number: usize, scanned: Scanned, fields: impl Iterator<Item = usize>, is_pattern: bool) -> Self {
+    pub fn of(
+        number: usize,
+        scanned: Scanned,
+        fields: impl Iterator<Item = usize>,
+        is_pattern: bool,
+    ) -> Self {
         let outputs = fields.map(|field| placeholder(number, field)).collect();
         Self { scans: vec![(number, scanned)], is_pattern, outputs, filters: Vec::new() }
     }
@@ -137,7 +142,8 @@ impl Block {
         while let Some((filter, label, edges, part)) =
             self.filters.iter().enumerate().find_map(|(f, filter)| self.link(f, filter))
         {
-            let ((label, _), (edges, Scanned::Table(table))) = (self.scans[label].clone(), self.scans[edges].clone())
+            let ((label, _), (edges, Scanned::Table(table))) =
+                (self.scans[label].clone(), self.scans[edges].clone())
             else {
                 return;
             };
@@ -166,7 +172,9 @@ impl Block {
         };
         let (a, b) = (locate(left)?, locate(right)?);
         [(a, b), (b, a)].into_iter().find_map(|((label, id), (edges, column))| {
-            let (Scanned::Table(vertices), Scanned::Table(table)) = (&self.scans[label].1, &self.scans[edges].1) else {
+            let (Scanned::Table(vertices), Scanned::Table(table)) =
+                (&self.scans[label].1, &self.scans[edges].1)
+            else {
                 return None;
             };
             let fits =
@@ -268,7 +276,8 @@ pub(super) fn flatten_join(plan: &LogicalPlan, tables: &Tables) -> Result<Option
         return Ok(None);
     }
     let block = blocks(plan).ok().and_then(|mut blocks| blocks.pop());
-    let Some(block) = block.and_then(|b| if b.table().is_some() { Some(b) } else { b.as_pattern(tables) }) else {
+    let Some(block) = block.and_then(|b| if b.table().is_some() { Some(b) } else { b.as_pattern(tables) })
+    else {
         return Ok(None);
     };
     let source = match block.scanned() {
@@ -281,6 +290,7 @@ pub(super) fn flatten_join(plan: &LogicalPlan, tables: &Tables) -> Result<Option
         flat = flat.filter(block.real(filter))?;
     }
     let outputs = block.outputs.iter().zip(plan.schema().iter());
-    let named = outputs.map(|(expr, (table, field))| block.real(expr.clone()).alias_qualified(table.cloned(), field.name()));
+    let named = outputs
+        .map(|(expr, (table, field))| block.real(expr.clone()).alias_qualified(table.cloned(), field.name()));
     flat.project(named)?.build().map(Some)
 }

@@ -106,8 +106,10 @@ impl Branch {
             value = Some(widening.expr.as_ref()).filter(|_| widens && kind != StateKind::Distinct)?;
         }
         let field = field_of(value)?;
-        let state = |is_key: bool, name: String| {
-            State { kind, column: (!is_key || kind != StateKind::Count).then_some(name), nonloop: self.nonloop }
+        let state = |is_key: bool, name: String| State {
+            kind,
+            column: (!is_key || kind != StateKind::Count).then_some(name),
+            nonloop: self.nonloop,
         };
         match self.block.scanned() {
             Scanned::Table(table) => {
@@ -117,7 +119,8 @@ impl Branch {
                 Some((state, kept))
             }
             Scanned::Matches(matches) => {
-                let (property, kept) = (&matches.columns[field], tally_type(kind, schema.field(field).data_type())?);
+                let (property, kept) =
+                    (&matches.columns[field], tally_type(kind, schema.field(field).data_type())?);
                 Some((state(property.column.is_none(), key(property)), Some(kept)))
             }
             Scanned::Rows(_) => None,
@@ -133,7 +136,9 @@ impl Branch {
         let typed = |expr| cast(expr, wanted.clone());
         let is_derivable =
             self.over_dimensions(value) && !matches!(kind, StateKind::Distinct | StateKind::Quantiles);
-        if let Some((state, kept)) = self.state_for(kind, value).filter(|(_, kept)| kept.is_some() || !is_derivable) {
+        if let Some((state, kept)) =
+            self.state_for(kind, value).filter(|(_, kept)| kept.is_some() || !is_derivable)
+        {
             let is_typed = kept.as_ref() == Some(wanted);
             return Some(if is_typed { self.state(state) } else { typed(self.state(state)) });
         }

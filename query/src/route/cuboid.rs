@@ -18,7 +18,12 @@ use super::calls::{Branch, state_column};
 use crate::hot::Views;
 
 /// The branch's `outputs` for each cell of a view, if it has one. Either way `findings` learns why.
-pub(super) fn cells(branch: &Branch, outputs: Vec<Expr>, views: &Views, findings: &mut Findings) -> Result<Option<LogicalPlan>> {
+pub(super) fn cells(
+    branch: &Branch,
+    outputs: Vec<Expr>,
+    views: &Views,
+    findings: &mut Findings,
+) -> Result<Option<LogicalPlan>> {
     let Some(base) = branch.block.table() else { return Ok(None) };
     choose(base, branch, &outputs, findings).map(|view| scan(base, branch, view, outputs, views)).transpose()
 }
@@ -35,7 +40,11 @@ fn choose(base: &BaseTable, branch: &Branch, outputs: &[Expr], findings: &mut Fi
             return None;
         }
     };
-    findings.shapes.push(Shape { table: base.name().to_owned(), dimensions: base.model.names_of(cuboid), pattern: None });
+    findings.shapes.push(Shape {
+        table: base.name().to_owned(),
+        dimensions: base.model.names_of(cuboid),
+        pattern: None,
+    });
     let chosen =
         cheapest(base.cuboids.iter().copied().zip(base.table.views.iter().map(|view| view.rows)), cuboid);
     findings.reasons.push(justify(base, cuboid, chosen));
@@ -71,7 +80,13 @@ fn justify(base: &BaseTable, required: Cuboid, chosen: Option<usize>) -> String 
 }
 
 /// The branch's filters and `outputs` over the view at `position`.
-fn scan(base: &BaseTable, branch: &Branch, position: usize, outputs: Vec<Expr>, views: &Views) -> Result<LogicalPlan> {
+fn scan(
+    base: &BaseTable,
+    branch: &Branch,
+    position: usize,
+    outputs: Vec<Expr>,
+    views: &Views,
+) -> Result<LogicalPlan> {
     let view = views.of_table(base, position);
     let schema = view.schema();
     let in_view = |placeholder: &Expr| {

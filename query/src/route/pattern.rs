@@ -13,7 +13,9 @@ use graphcube_patterns::matches::{MatchTable, can_move};
 use graphcube_patterns::schema::{Graph, WEIGHT, property, property_of, tally_key, value};
 use graphcube_planner::measure::State;
 use graphcube_planner::model::Part;
-use graphcube_planner::pattern::{Edge, Element, Merges, Name, Pattern, PatternCuboid, Property, Tally, ViewKind};
+use graphcube_planner::pattern::{
+    Edge, Element, Merges, Name, Pattern, PatternCuboid, Property, Tally, ViewKind,
+};
 use graphcube_planner::units::counted;
 use graphcube_store::log::Shape;
 use graphcube_store::manifest::PatternView;
@@ -43,7 +45,11 @@ impl Apart {
             }
             Scanned::Table(table) => {
                 self.nodes.extend(table.ends.iter().map(|end| end.name().into()));
-                self.edges.push(Edge { table: table.name().into(), ends: [node, node + 1], both_ways: false });
+                self.edges.push(Edge {
+                    table: table.name().into(),
+                    ends: [node, node + 1],
+                    both_ways: false,
+                });
                 let fields = table.model.fields.iter().enumerate().map(|(position, field)| {
                     match (field.part, table.model.keys.iter().position(|key| *key == position)) {
                         (_, Some(end)) => Element::Node(node + end).identity(),
@@ -63,7 +69,8 @@ impl Apart {
                 };
                 let edges = table.pattern.edges().iter();
                 self.nodes.extend_from_slice(table.pattern.nodes());
-                self.edges.extend(edges.map(|own| Edge { ends: own.ends.map(|end| node + end), ..own.clone() }));
+                self.edges
+                    .extend(edges.map(|own| Edge { ends: own.ends.map(|end| node + end), ..own.clone() }));
                 self.distinct.extend(table.pattern.distinct().iter().map(|pair| pair.map(moved)));
                 table.columns.iter().map(|own| Property { of: moved(own.of), ..own.clone() }).collect()
             }
@@ -113,18 +120,25 @@ impl Block {
             }
             _ => true,
         });
-        let merged = |element| if let Element::Node(n) = element { Element::Node(merges.set_of(n)) } else { element };
-        let edges = apart.edges.iter().map(|edge| Edge { ends: edge.ends.map(|n| merges.set_of(n)), ..edge.clone() });
+        let merged =
+            |element| if let Element::Node(n) = element { Element::Node(merges.set_of(n)) } else { element };
+        let edges =
+            apart.edges.iter().map(|edge| Edge { ends: edge.ends.map(|n| merges.set_of(n)), ..edge.clone() });
         let nodes = merges.firsts().map(|node| apart.nodes[node].clone()).collect();
         let pattern = Pattern::new(nodes, edges.collect(), distinct.into_iter().map(|pair| pair.map(merged)));
 
-        let find = |column: &Expr| apart.property(column).map(|own| Property { of: merged(own.of), ..own.clone() });
+        let find =
+            |column: &Expr| apart.property(column).map(|own| Property { of: merged(own.of), ..own.clone() });
         let used = self.outputs.iter().chain(&filters).flat_map(Expr::column_refs);
-        let columns = used.filter_map(|column| find(&Expr::Column(column.clone()))).sorted().dedup().collect_vec();
+        let columns =
+            used.filter_map(|column| find(&Expr::Column(column.clone()))).sorted().dedup().collect_vec();
         let moved = |expr: &Expr| {
-            replace_columns(expr.clone(), |column| Some(placeholder(0, columns.binary_search(&find(column)?).ok()?)))
+            replace_columns(expr.clone(), |column| {
+                Some(placeholder(0, columns.binary_search(&find(column)?).ok()?))
+            })
         };
-        let (outputs, filters) = (self.outputs.iter().map(moved).collect(), filters.iter().map(moved).collect());
+        let (outputs, filters) =
+            (self.outputs.iter().map(moved).collect(), filters.iter().map(moved).collect());
         let is_cypher = self.scans.iter().any(|(_, scanned)| matches!(scanned, Scanned::Matches(_)));
         (is_cypher || (pattern.is_connected() && pattern.edges().len() <= MOST_JOINED)).then_some(())?;
         let scans = vec![(0, Scanned::Matches(MatchTable::new(tables, pattern, columns).ok()?))];
@@ -153,12 +167,14 @@ impl Router {
         findings: &mut Findings,
     ) -> Result<Option<(LogicalPlan, bool)>> {
         let Scanned::Matches(table) = block.scanned() else { return Ok(None) };
-        let tally = |state: &State| Some(Tally { of: property_of(state.column.as_ref()?)?, kind: state.kind });
+        let tally =
+            |state: &State| Some(Tally { of: property_of(state.column.as_ref()?)?, kind: state.kind });
         let keyed = |expr: &Expr| {
             replace_columns(expr.clone(), |own| match field_of(own) {
                 Some(field) => Some(value(&table.columns[field])),
                 None => {
-                    let state = (0..wanted.states.len()).find(|state| *own == column(&state_column(*state)))?;
+                    let state =
+                        (0..wanted.states.len()).find(|state| *own == column(&state_column(*state)))?;
                     Some(column(&tally(&wanted.states[state]).map_or(WEIGHT.to_owned(), |t| tally_key(&t))))
                 }
             })
@@ -176,15 +192,20 @@ impl Router {
         if dimensions.iter().any(|key| graph.type_of(pattern, key).is_ok_and(|kind| kind.is_nested())) {
             return Ok(None);
         }
-        let shape = PatternCuboid::new(pattern.clone(), [used(&filters), dimensions.clone()].concat(), tallies.clone());
+        let shape = PatternCuboid::new(
+            pattern.clone(),
+            [used(&filters), dimensions.clone()].concat(),
+            tallies.clone(),
+        );
         let stored = self.views.as_ref().map_or(&[][..], |views| &views.patterns);
         let request = Request { graph, pattern, filters: &filters };
-        let cells = request.cells(&dimensions, &tallies, wanted.whole, self.views.as_deref().map(|v| v as _))?;
+        let cells =
+            request.cells(&dimensions, &tallies, wanted.whole, self.views.as_deref().map(|v| v as _))?;
 
         findings.reasons.push(justify(&cells, stored, &shape, &graph.dimensions(&shape)?));
         let is_substructure = |view: &usize| cells.is_joined || stored[*view].kind == ViewKind::Substructure;
         findings.joins_views |= cells.views.iter().any(is_substructure);
-        if block.is_pattern && shape.can_be_stored() {
+        if self.views.is_some() && block.is_pattern && shape.can_be_stored() {
             let shape = shape.canonical();
             let (table, dimensions) = (shape.pattern.to_string(), graph.dimensions(&shape)?);
             findings.shapes.push(Shape { table, dimensions, pattern: Some(shape) });
@@ -193,14 +214,16 @@ impl Router {
         if let Some(filter) = conjunction(late) {
             plan = plan.filter(filter)?;
         }
-        let outputs = outputs.into_iter().zip(0..).map(|(expr, n)| expr.alias(format!("__graphcube_cell_{n}")));
+        let outputs =
+            outputs.into_iter().zip(0..).map(|(expr, n)| expr.alias(format!("__graphcube_cell_{n}")));
         Ok(Some((plan.project(outputs)?.build()?, !cells.views.is_empty())))
     }
 }
 
 fn justify(cells: &Cells, stored: &[PatternView], shape: &PatternCuboid, dimensions: &[String]) -> String {
     let views = cells.views.iter().map(|view| &stored[*view].view);
-    let views = views.map(|view| format!("{} ({})", view.name, counted(view.rows, "row", "rows"))).join(" and ");
+    let views =
+        views.map(|view| format!("{} ({})", view.name, counted(view.rows, "row", "rows"))).join(" and ");
     let needs = format!("{} by ({})", shape.pattern, dimensions.join(", "));
     match cells.is_joined {
         _ if views.is_empty() => format!("no stored view covers {needs}, or makes its joins cheaper"),

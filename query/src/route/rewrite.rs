@@ -22,7 +22,11 @@ fn refuse(findings: &mut Findings, reason: &str) -> Result<Option<LogicalPlan>> 
 
 impl Router {
     /// The aggregate over cells, unless it is best left as it is. Either way `findings` learns why.
-    pub(super) fn rewrite(&self, aggregate: &Aggregate, findings: &mut Findings) -> Result<Option<LogicalPlan>> {
+    pub(super) fn rewrite(
+        &self,
+        aggregate: &Aggregate,
+        findings: &mut Findings,
+    ) -> Result<Option<LogicalPlan>> {
         let blocks = match blocks(&aggregate.input) {
             Err(obstacle) if !has_pattern(&aggregate.input) => return refuse(findings, obstacle),
             _ if !aggregate.group_expr.iter().all(is_stable) => {
@@ -36,7 +40,9 @@ impl Router {
         }
         let Some(views) = &self.views else { return Ok(None) };
         let (mut own, mut of_patterns) = (Findings::default(), Findings::default());
-        let from_views = |branch: &Branch, outputs, findings: &mut Findings| cuboid::cells(branch, outputs, views, findings);
+        let from_views = |branch: &Branch, outputs, findings: &mut Findings| {
+            cuboid::cells(branch, outputs, views, findings)
+        };
         let mut plan = over_cells(aggregate, blocks.clone(), &mut own, from_views)?;
         if plan.is_none() && (!views.patterns.is_empty() || blocks.iter().any(|block| block.is_pattern)) {
             // With no view, one table is aggregated fastest as it was written.
@@ -51,7 +57,12 @@ impl Router {
     }
 
     /// With whether each branch reads a view.
-    fn over_patterns(&self, aggregate: &Aggregate, blocks: &[Block], findings: &mut Findings) -> Result<Option<(LogicalPlan, bool)>> {
+    fn over_patterns(
+        &self,
+        aggregate: &Aggregate,
+        blocks: &[Block],
+        findings: &mut Findings,
+    ) -> Result<Option<(LogicalPlan, bool)>> {
         let Some(blocks) = blocks.iter().map(|block| block.as_pattern(&self.tables)).collect() else {
             return refuse(findings, JOIN).map(|_| None);
         };
@@ -77,9 +88,11 @@ impl Router {
                 None => Some(weight.clone().unwrap_or(lit(1i64))),
             };
             let outputs = outputs.into_iter().zip(0..);
-            rows.project(outputs.map(|(expr, n)| replace_columns(expr, real).alias(format!("__graphcube_cell_{n}"))))?
-                .build()
-                .map(Some)
+            rows.project(
+                outputs.map(|(expr, n)| replace_columns(expr, real).alias(format!("__graphcube_cell_{n}"))),
+            )?
+            .build()
+            .map(Some)
         })
     }
 }

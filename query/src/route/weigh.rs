@@ -29,17 +29,23 @@ pub(super) type Weighed = (LogicalPlanBuilder, Option<Expr>);
 pub(super) fn has_pattern(plan: &LogicalPlan) -> bool {
     match plan {
         LogicalPlan::TableScan(scan) => source_as_provider(&scan.source).is_ok_and(|table| {
-            table.is::<MatchTable>() || table.downcast_ref().is_some_and(|t: &FlatTable| t.purpose == Purpose::Pattern)
+            table.is::<MatchTable>()
+                || table.downcast_ref().is_some_and(|t: &FlatTable| t.purpose == Purpose::Pattern)
         }),
-        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::Join(_) | LogicalPlan::Union(_) => {
-            plan.inputs().into_iter().any(has_pattern)
-        }
+        LogicalPlan::Projection(_)
+        | LogicalPlan::Filter(_)
+        | LogicalPlan::Join(_)
+        | LogicalPlan::Union(_) => plan.inputs().into_iter().any(has_pattern),
         _ => false,
     }
 }
 
 fn positions<'a>(exprs: impl IntoIterator<Item = &'a Expr>, schema: &DFSchema) -> BTreeSet<usize> {
-    exprs.into_iter().flat_map(Expr::column_refs).filter_map(|used| schema.maybe_index_of_column(used)).collect()
+    exprs
+        .into_iter()
+        .flat_map(Expr::column_refs)
+        .filter_map(|used| schema.maybe_index_of_column(used))
+        .collect()
 }
 
 pub(super) struct Scales<'a> {
@@ -58,23 +64,32 @@ impl Scales<'_> {
         Ok(match plan {
             LogicalPlan::Projection(projection) if projection.expr.iter().all(can_move) => {
                 let kept = needed.iter().map(|position| &projection.expr[*position]);
-                let (rows, weight) = self.weigh(&projection.input, &positions(kept.clone(), projection.input.schema()))?;
+                let (rows, weight) =
+                    self.weigh(&projection.input, &positions(kept.clone(), projection.input.schema()))?;
                 let name = weight.is_some().then(|| self.name());
                 let weight = weight.zip(name.as_ref()).map(|(weight, name)| weight.alias(name));
                 (rows.project(kept.cloned().chain(weight))?, name.map(|name| column(&name)))
             }
             LogicalPlan::Filter(filter) if can_move(&filter.predicate) => {
-                let (rows, weight) = self.weigh(&filter.input, &(needed | &positions([&filter.predicate], plan.schema())))?;
+                let (rows, weight) =
+                    self.weigh(&filter.input, &(needed | &positions([&filter.predicate], plan.schema())))?;
                 (rows.filter(filter.predicate.clone())?, weight)
             }
             LogicalPlan::Join(Join { left, right, on, filter: Some(filter), join_type, .. })
-                if on.is_empty() && can_move(filter) && matches!(join_type, JoinType::Inner | JoinType::Left) =>
+                if on.is_empty()
+                    && can_move(filter)
+                    && matches!(join_type, JoinType::Inner | JoinType::Left) =>
             {
-                let (needed, first) = (needed | &positions([filter], plan.schema()), left.schema().fields().len());
+                let (needed, first) =
+                    (needed | &positions([filter], plan.schema()), left.schema().fields().len());
                 let (left, own) = self.weigh(left, &needed.range(..first).copied().collect())?;
-                let (right, other) = self.weigh(right, &needed.range(first..).map(|n| n - first).collect())?;
+                let (right, other) =
+                    self.weigh(right, &needed.range(first..).map(|n| n - first).collect())?;
                 let other = other.map(|weight| coalesce(vec![weight, lit(1i64)]));
-                (left.join_on(right.build()?, *join_type, [filter.clone()])?, own.into_iter().chain(other).reduce(times))
+                (
+                    left.join_on(right.build()?, *join_type, [filter.clone()])?,
+                    own.into_iter().chain(other).reduce(times),
+                )
             }
             _ => (plan.clone().into(), None),
         })
@@ -94,7 +109,11 @@ impl Scales<'_> {
             let Some(block) = block.as_pattern(&self.router.tables) else { return Ok(None) };
             let outputs = needed.iter().map(|position| block.outputs[*position].clone());
             let outputs = &outputs.chain([column(&state_column(0))]).collect_vec();
-            match self.router.pattern_cells(&block, Wanted { outputs, states: &[State::ROWS], whole }, self.findings)? {
+            match self.router.pattern_cells(
+                &block,
+                Wanted { outputs, states: &[State::ROWS], whole },
+                self.findings,
+            )? {
                 Some((cells, _)) => plans.push(cells),
                 None => return Ok(None),
             }

@@ -60,7 +60,8 @@ impl Build {
         for draft in &mut drafts {
             draft.prepare_estimates(&jobs).await?;
         }
-        let ((asked, of_patterns), limits) = (choose::asked(&jobs, &drafts).await?, choose::limits(&jobs, &drafts));
+        let ((asked, of_patterns), limits) =
+            (choose::asked(&jobs, &drafts).await?, choose::limits(&jobs, &drafts));
         let patterns = PatternDraft::new(&jobs, &drafts, &of_patterns, None).await?;
         jobs.stage("choosing views".to_owned(), 0);
         choose::with_market(&drafts, &patterns, &asked, |market| {
@@ -93,8 +94,7 @@ impl Build {
             let views = views.collect();
             let around = limits.bytes.map_or(total_bytes, |bytes| bytes.min(2 * total_bytes)).max(4096);
             let point = |budget_bytes: u64| {
-                let selection =
-                    select::select(market, Limits { bytes: Some(budget_bytes), views: None });
+                let selection = select::select(market, Limits { bytes: Some(budget_bytes), views: None });
                 CurvePoint { budget_bytes, views: selection.picks.len(), cost: selection.cost() }
             };
             let curve = [around / 16, around / 4, around, around * 4].map(point).to_vec();

@@ -36,7 +36,10 @@ pub(super) fn limits(jobs: &Jobs, drafts: &[Draft]) -> Limits {
 }
 
 /// The cuboids that the workload file and the query log ask for: of tables, and of patterns.
-pub(super) async fn asked(jobs: &Jobs<'_>, drafts: &[Draft]) -> Result<(Vec<Asked>, BTreeMap<PatternCuboid, f64>)> {
+pub(super) async fn asked(
+    jobs: &Jobs<'_>,
+    drafts: &[Draft],
+) -> Result<(Vec<Asked>, BTreeMap<PatternCuboid, f64>)> {
     let (build, tables) = (jobs.build, Tables(drafts.iter().map(|draft| draft.base.clone()).collect()));
     let expected = build.workload_reader.shapes(build, &tables).await?;
     let weighted = expected
@@ -51,7 +54,9 @@ pub(super) async fn asked(jobs: &Jobs<'_>, drafts: &[Draft]) -> Result<(Vec<Aske
     let (mut of_tables, mut of_patterns) = (Vec::new(), BTreeMap::new());
     for (shape, weight) in weighted {
         match &shape.pattern {
-            Some(cuboid) if Graph(&tables).can_store(cuboid) => *of_patterns.entry(cuboid.canonical()).or_default() += weight,
+            Some(cuboid) if Graph(&tables).can_store(cuboid) => {
+                *of_patterns.entry(cuboid.canonical()).or_default() += weight
+            }
             Some(_) => {}
             None => of_tables.extend(view(shape).map(|view| Asked { view, weight })),
         }
@@ -88,7 +93,12 @@ fn views(selection: &Selection) -> Vec<Choice> {
     selection.picks.iter().map(|pick| pick.view).collect()
 }
 
-async fn compute(jobs: &Jobs<'_>, drafts: &mut [Draft], patterns: &mut PatternDraft, views: &[Choice]) -> Result<()> {
+async fn compute(
+    jobs: &Jobs<'_>,
+    drafts: &mut [Draft],
+    patterns: &mut PatternDraft,
+    views: &[Choice],
+) -> Result<()> {
     for (table, draft) in drafts.iter_mut().enumerate() {
         let own = views.iter().filter_map(|view| view.cuboid()).filter(|view| view.table == table);
         let wanted = own.map(|view| view.cuboid).collect_vec();
@@ -121,7 +131,8 @@ pub(super) async fn materialize(
         return compute(jobs, drafts, &mut patterns, &all).await.map(|()| patterns);
     }
     let same_budget = previous.is_some_and(|previous| previous.budget == budget);
-    if same_budget && asked.is_empty() && of_patterns.is_empty() && drafts.iter().all(|draft| !draft.changed) {
+    if same_budget && asked.is_empty() && of_patterns.is_empty() && drafts.iter().all(|draft| !draft.changed)
+    {
         return Ok(patterns);
     }
     for draft in drafts.iter_mut() {
@@ -143,7 +154,8 @@ pub(super) async fn materialize(
         };
         let computed = drafts.iter().enumerate().flat_map(of_table).map(Choice::Cuboid);
         let computed = computed.chain(patterns.views.keys().copied().map(Choice::Pattern)).collect_vec();
-        let fitting = with_market(drafts, &patterns, &asked, |market| select::trim(market, limits, &computed))?;
+        let fitting =
+            with_market(drafts, &patterns, &asked, |market| select::trim(market, limits, &computed))?;
         picks = views(&fitting);
         if round == CORRECTIONS || kept.is_some() || limits.bytes.is_none() {
             break;
@@ -178,22 +190,28 @@ fn incumbent(
         .enumerate()
         .filter_map(|(table, draft)| Some((table, draft.old.as_ref()?)))
         .collect_vec();
-    let stored = old.iter().flat_map(|(table, old)| old.cuboids.iter().map(|c| ViewId { table: *table, cuboid: *c }));
+    let stored =
+        old.iter().flat_map(|(table, old)| old.cuboids.iter().map(|c| ViewId { table: *table, cuboid: *c }));
     let stored = stored.map(Choice::Cuboid).chain(patterns.stored().map(Choice::Pattern)).collect_vec();
     // What would have to be read again for a view, and the cost of that.
     let price = |view: &Choice| match *view {
         Choice::Cuboid(ViewId { table, .. }) => {
             drafts[table].old.as_ref().map(|old| (old.name().to_owned(), market.tables[table].base_cost))
         }
-        Choice::Pattern(offer) => patterns.price(offer, drafts).map(|(pattern, cost)| (pattern.to_string(), cost)),
+        Choice::Pattern(offer) => {
+            patterns.price(offer, drafts).map(|(pattern, cost)| (pattern.to_string(), cost))
+        }
     };
-    let (changes, anew): (Vec<_>, Vec<_>) =
-        views(fresh).into_iter().filter(|view| !stored.contains(view)).partition(|view| price(view).is_some());
+    let (changes, anew): (Vec<_>, Vec<_>) = views(fresh)
+        .into_iter()
+        .filter(|view| !stored.contains(view))
+        .partition(|view| price(view).is_some());
     let kept = select::trim(market, limits, &[stored, anew].concat());
 
     let of_patterns = market.offers.demands.iter().map(|demand| demand.weight);
     let queries: f64 = market.asked.iter().map(|asked| asked.weight).chain(of_patterns).sum();
-    let price: f64 = changes.iter().filter_map(price).unique_by(|(read, _)| read.clone()).map(|(_, cost)| cost).sum();
+    let price: f64 =
+        changes.iter().filter_map(price).unique_by(|(read, _)| read.clone()).map(|(_, cost)| cost).sum();
     let gain = kept.cost() - fresh.cost();
     let pays = !changes.is_empty() && gain > WORTHWHILE * kept.cost() && gain * queries > price / 2.0;
     (!old.is_empty() && !pays).then_some(kept)

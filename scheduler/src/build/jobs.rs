@@ -12,7 +12,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use futures::TryStreamExt;
 use graphcube_catalog::session::{Resources, session};
-use graphcube_executor::operators::{Sink, with_fast_groups};
+use graphcube_executor::operators::{Sink, for_this_process};
 use graphcube_executor::plan::{OperatorExec, Plan, messages};
 use graphcube_planner::refuse;
 use graphcube_proto::report::Kind;
@@ -232,18 +232,28 @@ impl<'a> Jobs<'a> {
         Ok(reports)
     }
 
+    async fn physical(&self, plan: &LogicalPlan) -> Result<Plan> {
+        let plan = self.state.create_physical_plan(plan).await?;
+        if self.build.runner.is_remote() { Ok(plan) } else { for_this_process(plan) }
+    }
+
     /// Stores the rows of a query, under these `names`.
-    pub async fn write(&self, identity: &[u8], plan: &LogicalPlan, names: Vec<String>) -> Result<Vec<Written>> {
-        let sink = graphcube_proto::Sink { folder: self.folder.to_string(), names, memory: self.slots.memory };
-        let rows = self.state.create_physical_plan(plan).await?;
-        let rows = if self.build.runner.is_remote() { rows } else { with_fast_groups(rows)? };
+    pub async fn write(
+        &self,
+        identity: &[u8],
+        plan: &LogicalPlan,
+        names: Vec<String>,
+    ) -> Result<Vec<Written>> {
+        let sink =
+            graphcube_proto::Sink { folder: self.folder.to_string(), names, memory: self.slots.memory };
+        let rows = self.physical(plan).await?;
         let plan = OperatorExec::plan(Sink::new(sink, self.storage().clone()), rows, Vec::new());
         Ok(self.run(identity, plan, Cargo::Rows).await?.written)
     }
 
     /// Runs a query whose result is small.
     pub async fn collect(&self, plan: &LogicalPlan) -> Result<Vec<RecordBatch>> {
-        let plan = self.state.create_physical_plan(plan).await?;
+        let plan = self.physical(plan).await?;
         self.retrying(|| async {
             self.build.runner.run(plan.clone(), Cargo::Rows).await?.try_collect().await
         })

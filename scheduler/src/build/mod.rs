@@ -192,9 +192,10 @@ impl Build {
             tables: drafts.iter().map(|draft| draft.finish(&mut names)).collect(),
             patterns: patterns.finish(&mut names),
         };
-        if let Some(same) = previous
-            .filter(|previous| (&previous.tables, &previous.patterns, previous.budget) == (&manifest.tables, &manifest.patterns, manifest.budget))
-        {
+        if let Some(same) = previous.filter(|previous| {
+            (&previous.tables, &previous.patterns, previous.budget)
+                == (&manifest.tables, &manifest.patterns, manifest.budget)
+        }) {
             self.discard().await;
             let summary = summarize(&same, Mode::Unchanged, &drafts);
             return Ok((same, summary));

@@ -18,14 +18,17 @@ pub(super) fn seen_by_pattern<'a>(spec: &'a Spec, table: &TableSpec, query: &str
         refuse!("{at}: a pattern is matched against the other tables; remove `source`, or write SQL");
     }
     let (named, is_open) = mentions(query).map_err(|error| error.at(at))?;
-    let ends = |other: &'a TableSpec| other.edge().into_iter().flat_map(|edge| &edge.ends).map(|end| &*end.vertex);
-    let has_source = |name: &str| spec.tables.iter().any(|other| other.name == name && !other.source.is_empty());
+    let ends =
+        |other: &'a TableSpec| other.edge().into_iter().flat_map(|edge| &edge.ends).map(|end| &*end.vertex);
+    let has_source =
+        |name: &str| spec.tables.iter().any(|other| other.name == name && !other.source.is_empty());
     let is_named = |other: &TableSpec| {
         let own = [Some(&other.name), other.edge().and_then(|edge| edge.pattern_type.as_ref())];
         own.iter().flatten().any(|own| named.iter().any(|name| names::same(own, name)))
     };
     let is_read = |other: &'a TableSpec| is_open && has_source(&other.name) && ends(other).all(has_source);
-    let seen = spec.tables.iter().filter(|other| other.name != table.name && (is_named(other) || is_read(other)));
+    let seen =
+        spec.tables.iter().filter(|other| other.name != table.name && (is_named(other) || is_read(other)));
     Ok(seen.flat_map(|other| ends(other).chain([other.name.as_str()])).unique().collect())
 }
 

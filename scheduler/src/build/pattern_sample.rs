@@ -33,10 +33,12 @@ pub(super) async fn draw(
     let vertices = |node: &usize| graph.rows(&pattern.nodes()[*node]);
     let root = (0..pattern.nodes().len()).max_by(|a, b| vertices(a).total_cmp(&vertices(b))).unwrap_or(0);
     let (sparsest, root) = ((vertices(&root) / FEWEST_ROOTS).clamp(1.0, 1e9), Element::Node(root).identity());
-    let drawn = |one_in: u32| Vec::from_iter((one_in > 1).then(|| SAMPLED.call(vec![value(&root), lit(one_in)])));
+    let drawn =
+        |one_in: u32| Vec::from_iter((one_in > 1).then(|| SAMPLED.call(vec![value(&root), lit(one_in)])));
 
     let columns = [&root].into_iter().chain(properties).chain(ids).unique().cloned().collect_vec();
-    let (mut one_in, mut best) = ((pattern.matches(&graph) / WANTED as f64).clamp(1.0, sparsest) as u32, None);
+    let (mut one_in, mut best) =
+        ((pattern.matches(&graph) / WANTED as f64).clamp(1.0, sparsest) as u32, None);
     for _ in 0..ATTEMPTS {
         let listed = Request { graph, pattern, filters: &drawn(one_in) }.list(&columns)?;
         let batches = up_to_limit(jobs, listed).await?;
@@ -55,7 +57,8 @@ pub(super) async fn draw(
         return sample(one_in, &columns, &batches);
     }
     let columns = [&root].into_iter().chain(properties).unique().cloned().collect_vec();
-    let cells = Request { graph, pattern, filters: &drawn(sparsest as u32) }.cells(&columns, &[], true, None)?;
+    let cells =
+        Request { graph, pattern, filters: &drawn(sparsest as u32) }.cells(&columns, &[], true, None)?;
     match up_to_limit(jobs, cells.plan).await? {
         Some(batches) => sample(sparsest as u32, &columns, &batches),
         None => Err(Error::Limit("it has too many matches".to_owned())),
@@ -64,7 +67,8 @@ pub(super) async fn draw(
 
 /// The rows of `plan`, unless they are far more than wanted.
 async fn up_to_limit(jobs: &Jobs<'_>, plan: LogicalPlan) -> Result<Option<Vec<RecordBatch>>> {
-    let batches = jobs.collect(&LogicalPlanBuilder::from(plan).limit(0, Some(SLACK * WANTED))?.build()?).await?;
+    let batches =
+        jobs.collect(&LogicalPlanBuilder::from(plan).limit(0, Some(SLACK * WANTED))?.build()?).await?;
     Ok((batches.iter().map(RecordBatch::num_rows).sum::<usize>() < SLACK * WANTED).then_some(batches))
 }
 

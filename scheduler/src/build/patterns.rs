@@ -82,7 +82,8 @@ impl PatternDraft {
         let tables = Tables(drafts.iter().map(|draft| draft.base.clone()).collect());
         let (graph, budget) = (Graph(&tables), jobs.build.project.spec.materialize.budget);
         let old = previous.iter().flat_map(|previous| &previous.patterns).filter(|old| {
-            graph.can_store(&old.cuboid) && drafts_of(&old.cuboid.pattern, drafts).all(|draft| draft.old.is_some())
+            graph.can_store(&old.cuboid)
+                && drafts_of(&old.cuboid.pattern, drafts).all(|draft| draft.old.is_some())
         });
         let old = old.collect_vec();
         let mut proposal = match budget {
@@ -91,7 +92,8 @@ impl PatternDraft {
         };
         let is_settled = previous.is_some_and(|previous| previous.budget == budget)
             && asked.keys().all(|query| old.iter().any(|old| old.cuboid.covers(query)));
-        let has_no_room = matches!(budget, Budget::Limits { bytes: Some(0), .. } | Budget::Limits { views: Some(0), .. });
+        let has_no_room =
+            matches!(budget, Budget::Limits { bytes: Some(0), .. } | Budget::Limits { views: Some(0), .. });
         if is_settled || has_no_room {
             proposal.candidates.clear();
         }
@@ -111,22 +113,29 @@ impl PatternDraft {
                 let cuboids = alike.iter().filter(|(_, own)| **own == kind).map(|(cuboid, _)| cuboid);
                 cuboids.flat_map(|cuboid| &cuboid.dimensions).unique().cloned().collect_vec()
             };
-            let (pattern, columns) = (&alike[0].0.pattern, [ViewKind::Cuboid, ViewKind::Substructure].map(of_kind));
+            let (pattern, columns) =
+                (&alike[0].0.pattern, [ViewKind::Cuboid, ViewKind::Substructure].map(of_kind));
             let drawn = pattern_sample::draw(jobs, graph, pattern, &columns[0], &columns[1]);
             if let Some(sample) = within_limits(jobs, graph, pattern, drawn).await? {
                 sized.extend(alike.iter().filter_map(|(cuboid, kind)| {
-                    Some((Candidate { cuboid: (*cuboid).clone(), kind: **kind, old: None }, sample.size(cuboid)?))
+                    Some((
+                        Candidate { cuboid: (*cuboid).clone(), kind: **kind, old: None },
+                        sample.size(cuboid)?,
+                    ))
                 }));
             }
             (jobs.build.watcher)(Event::Advance(1));
         }
 
-        let demands = proposal.demands.iter().map(|(query, weight)| (query, *weight, asked.contains_key(query)));
+        let demands =
+            proposal.demands.iter().map(|(query, weight)| (query, *weight, asked.contains_key(query)));
         let demands = demands.collect_vec();
         let offer = |(Candidate { cuboid, kind, .. }, size): &(Candidate, Size)| {
             let serves = demands.iter().enumerate().filter_map(|(position, (query, _, was_asked))| {
                 // Costing a join takes a plan, which only the queries that were really asked are worth.
-                let joined = || query.cost_with(Stored { cuboid, rows: size.rows }, &graph).map(|cost| cost - size.rows);
+                let joined = || {
+                    query.cost_with(Stored { cuboid, rows: size.rows }, &graph).map(|cost| cost - size.rows)
+                };
                 let is_joinable = *kind == ViewKind::Substructure && *was_asked;
                 Some((position, if cuboid.covers(query) { 0.0 } else { is_joinable.then(joined)?? }))
             });
@@ -136,10 +145,16 @@ impl PatternDraft {
             weight: *weight,
             base_cost: query.base_cost(&graph),
         };
-        let offers = Offers { demands: demands.iter().map(demand).collect(), views: sized.iter().map(offer).collect() };
-        let is_current = |old: &&&PatternView| drafts_of(&old.cuboid.pattern, drafts).all(|draft| !draft.changed);
-        let views = old.iter().enumerate().filter(|(_, old)| is_current(old)).map(|(n, old)| (n, (*old).clone()));
-        let (views, candidates) = (views.collect(), sized.into_iter().map(|(candidate, _)| candidate).collect());
+        let offers = Offers {
+            demands: demands.iter().map(demand).collect(),
+            views: sized.iter().map(offer).collect(),
+        };
+        let is_current =
+            |old: &&&PatternView| drafts_of(&old.cuboid.pattern, drafts).all(|draft| !draft.changed);
+        let views =
+            old.iter().enumerate().filter(|(_, old)| is_current(old)).map(|(n, old)| (n, (*old).clone()));
+        let (views, candidates) =
+            (views.collect(), sized.into_iter().map(|(candidate, _)| candidate).collect());
         Ok(Self { tables, candidates, offers, views })
     }
 
@@ -171,7 +186,11 @@ impl PatternDraft {
         let missing = wanted.iter().copied().filter(|offer| !self.views.contains_key(offer));
         let missing = missing.sorted_by_key(|offer| {
             let cuboid = &self.candidates[*offer].cuboid;
-            (cuboid.pattern.edges().len(), std::cmp::Reverse((cuboid.dimensions.len(), cuboid.tallies.len())), *offer)
+            (
+                cuboid.pattern.edges().len(),
+                std::cmp::Reverse((cuboid.dimensions.len(), cuboid.tallies.len())),
+                *offer,
+            )
         });
         let missing = missing.collect_vec();
         if !missing.is_empty() {
@@ -182,7 +201,10 @@ impl PatternDraft {
             let pattern = &self.candidates[offer].cuboid.pattern;
             let view = match failed.contains(pattern) {
                 true => None,
-                false => within_limits(jobs, Graph(&self.tables), pattern, self.compute(jobs, drafts, offer)).await?,
+                false => {
+                    within_limits(jobs, Graph(&self.tables), pattern, self.compute(jobs, drafts, offer))
+                        .await?
+                }
             };
             match view {
                 Some(view) => {
@@ -219,10 +241,13 @@ impl PatternDraft {
 
     fn plan(&self, jobs: &Jobs<'_>, drafts: &[Draft], offer: usize) -> Result<LogicalPlan> {
         let Candidate { cuboid, old, .. } = &self.candidates[offer];
-        let (dimensions, tallies) = (Vec::from_iter(cuboid.dimensions.clone()), Vec::from_iter(cuboid.tallies.clone()));
+        let (dimensions, tallies) =
+            (Vec::from_iter(cuboid.dimensions.clone()), Vec::from_iter(cuboid.tallies.clone()));
         let cells = |tables: &Tables, stored: &[PatternView], whole| {
             let request = Request { graph: Graph(tables), pattern: &cuboid.pattern, filters: &[] };
-            request.cells(&dimensions, &tallies, whole, Some(&InStore(jobs.store, stored))).map(|cells| cells.plan)
+            request
+                .cells(&dimensions, &tallies, whole, Some(&InStore(jobs.store, stored)))
+                .map(|cells| cells.plan)
         };
         let computed = self.views.values().cloned().collect_vec();
         let grown = drafts_of(&cuboid.pattern, drafts).filter(|draft| draft.changed).exactly_one().ok();
@@ -232,10 +257,14 @@ impl PatternDraft {
         };
         let known: HashSet<_> = before.table.files.iter().map(|file| &file.source).collect();
         let files = base.table.files.iter().filter(|file| !known.contains(&file.source)).cloned().collect();
-        let totals = Totals { rows: base.table.totals.rows - before.table.totals.rows, ..base.table.totals.clone() };
+        let totals =
+            Totals { rows: base.table.totals.rows - before.table.totals.rows, ..base.table.totals.clone() };
         let added = BaseTable::new(jobs.store, Table { files, totals, ..base.table.clone() }, &self.tables)?;
         let tables = Tables([added].into_iter().chain(self.tables.0.iter().cloned()).collect());
-        merge(cuboid, vec![cells(&self.tables, std::slice::from_ref(old), false)?, cells(&tables, &[], false)?])
+        merge(
+            cuboid,
+            vec![cells(&self.tables, std::slice::from_ref(old), false)?, cells(&tables, &[], false)?],
+        )
     }
 
     /// The views for the manifest. `taken` holds the names, in lower case, of the views so far.

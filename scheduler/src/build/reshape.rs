@@ -17,8 +17,8 @@ use graphcube_patterns::syntax::{Language, language};
 use graphcube_planner::names;
 use graphcube_planner::spec::Role;
 use graphcube_proto as proto;
-use graphcube_store::manifest::{RowFile, Table};
 use graphcube_store::Result;
+use graphcube_store::manifest::{RowFile, Table};
 use itertools::Itertools;
 
 use super::jobs::Jobs;
@@ -37,7 +37,8 @@ pub(super) async fn reshape(
     let rows = match &spec.query {
         Some(query) if language(query) != Language::Sql => {
             let seen = order::seen_by_pattern(&jobs.build.project.spec, spec, query)?;
-            let tables = Tables(earlier.0.iter().filter(|table| seen.contains(&table.name())).cloned().collect());
+            let tables =
+                Tables(earlier.0.iter().filter(|table| seen.contains(&table.name())).cloned().collect());
             let lowered = lower(query, &tables, &jobs.state, &[]);
             let lowered = lowered.map_err(|error| error.at(format!("{}.query", spec.heading())))?;
             Rows::new(lowered.plan, lowered.names)?
