@@ -2,7 +2,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from . import builds, choices, cluster, load, queries
+from . import builds, choices, cluster, load, patterns, queries
 from .graphs import Graphs
 
 BENCHMARKS = {
@@ -11,6 +11,7 @@ BENCHMARKS = {
     "refresh": builds.incremental,
     "budget": queries.by_budget,
     "base": queries.on_base_tables,
+    "patterns": patterns.beside_others,
     "planning": choices.twenty_dimensions,
     "cluster": cluster.scaling,
     "load": load.serving,
