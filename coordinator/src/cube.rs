@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::reader::Reader;
 use crate::schedule::Schedule;
-use crate::workload::SqlWorkload;
+use crate::workload::Workload;
 
 pub const DEFAULT_CACHE: u64 = 256 << 20;
 /// How long a write that only helps, such as that of the query log, may hold anything up.
@@ -95,7 +95,7 @@ impl Cube {
             id: new_build_id(),
             full,
             workload: self.project.workload().await?,
-            workload_reader: Arc::new(SqlWorkload),
+            workload_reader: Arc::new(Workload),
             runner: Arc::new(Local::new(self.options.resources)?),
             watcher: self.options.watcher.clone(),
         })

@@ -10,10 +10,10 @@ use graphcube_scheduler::build::{Build, Event, WorkloadReader};
 use graphcube_store::Result;
 use graphcube_store::log::Shape;
 
-pub struct SqlWorkload;
+pub struct Workload;
 
 #[async_trait]
-impl WorkloadReader for SqlWorkload {
+impl WorkloadReader for Workload {
     async fn shapes(&self, build: &Build, tables: &Tables) -> Result<Vec<Shape>> {
         let Some(file) = &build.project.spec.materialize.workload else { return Ok(Vec::new()) };
         let shared = Shared {

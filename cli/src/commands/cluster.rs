@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use graphcube_coordinator::workload::SqlWorkload;
+use graphcube_coordinator::workload::Workload;
 use graphcube_planner::units::counted;
 use graphcube_proto::Job;
 use graphcube_scheduler::build::Summary;
@@ -41,7 +41,7 @@ pub async fn scheduler(args: &args::Scheduler) -> Result<()> {
     let state = args.state.clone().unwrap_or_else(|| default_state(address.port()));
     tracing::info!(%address, state = %state.display(), "scheduler started");
     let options =
-        server::Options { state, token, storage: Storage::default(), workload_reader: Arc::new(SqlWorkload) };
+        server::Options { state, token, storage: Storage::default(), workload_reader: Arc::new(Workload) };
     stop.run_until_cancelled(server::serve(listener, options)).await.unwrap_or(Ok(()))
 }
 

@@ -12,6 +12,7 @@
 //! Queries on base tables use [`Scan`], [`Flatten`] and [`for_this_process`].
 
 mod aggregate;
+mod compact;
 mod convert;
 mod deal;
 mod flatten;
@@ -38,5 +39,5 @@ use crate::plan::Plan;
 
 /// Adds to a query's plan the operators that cannot be sent to a cluster.
 pub fn for_this_process(plan: Plan) -> Result<Plan> {
-    pause::with_pauses(groups::with_fast_groups(plan)?)
+    compact::with_compact_sorts(pause::with_pauses(groups::with_fast_groups(plan)?)?)
 }

@@ -20,6 +20,8 @@ const RESERVED: [&str; 16] = [
 ];
 const WRITING: [&str; 8] = ["create", "merge", "delete", "detach", "set", "remove", "foreach", "drop"];
 
+const MIXED: &str = "`UNION` and `UNION ALL` cannot be mixed; choose one";
+
 /// `a < b < c` repeats `b`, so it must be short.
 const MOST_REPEATED_PARTS: usize = 32;
 
@@ -99,13 +101,15 @@ peg::parser! {
             = _ quiet!{("--" [^'\n']* _)*}
               explain:(any(&["explain"]) analyze:any(&["analyze"])? { analyze.is_some() } / any(&["profile"]) { true })?
               first:side() rest:(
-                  all:(any(&["union"]) any(&["all"]) side:side() { side })+ { (all, true) }
-                  / distinct:(any(&["union"]) side:side() { side })* { (distinct, false) }
+                  all:(union_all() side:side() { side })+ refuse(<union()>, MIXED)? { (all, true) }
+                  / distinct:(union() side:side() { side })+ refuse(<union_all()>, MIXED)? { (distinct, false) }
+                  / { (Vec::new(), true) }
               )
-              refuse(<any(&["union"])>, "`UNION` and `UNION ALL` cannot be mixed; choose one")?
               quiet!{(";" _)*}
             { Statement { explain, queries: [vec![first], rest.0].concat(), keeps_repeats: rest.1 } }
 
+        rule union_all() -> () = any(&["union"]) any(&["all"])
+        rule union() -> () = any(&["union"]) !any(&["all"])
         rule side() -> Vec<Clause>
             = clauses:clause()* at:position!() key("RETURN") last:projection() {
                 let last = Clause::Project(Projection { at, returns: true, ..last }.into());

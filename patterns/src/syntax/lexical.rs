@@ -30,8 +30,8 @@ peg::parser! {
 
         #[no_eof]
         pub rule language() -> Language
-            = sql_space() (any(&["explain"]) any(&["analyze"])? / any(&["profile"]))? found:(
-                !any(&["select"]) (word() {} / quoted()) (":" / "-" !"-" / _ (":" / "-" _ name())) { Language::Short }
+            = sql_space() ((any(&["explain"]) any(&["analyze"])? / any(&["profile"])) !['-' | ':' | ','])? found:(
+                !any(&["select"]) (word() {} / quoted()) ("-" !"-" / _ ([':' | ','] / "-" _ name())) { Language::Short }
                 / any(&["match", "optional", "return", "unwind"]) { Language::Cypher }
                 / any(&["create", "merge"]) "(" { Language::Cypher }
                 / any(&["with"]) !common_table() (!any(&["return", "select"]) (name() / [^';']))* any(&["return"]) {

@@ -58,7 +58,9 @@ peg::parser! {
                     None => Item::Dimension(column),
                 }
             }
-        rule explain() -> bool = key("explain") analyze:key("analyze")? { analyze.is_some() }
+        rule explain() -> bool
+            = runs:(key("explain") analyze:key("analyze")? { analyze.is_some() } / key("profile") { true })
+              !['-' | ':' | ','] { runs }
 
         pub rule statement() -> (Option<bool>, Vec<Vec<Word>>, Vec<Item>)
             = _ explain:explain()? chains:(name() ++ ("-" _)) ++ ("," _) ":" _ items:item() ** ("," _) quiet!{(";" _)*} {

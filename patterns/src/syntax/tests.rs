@@ -20,6 +20,7 @@ fn languages_are_told_by_their_start() {
         ("Match-Player: Match.day", Short),
         ("EXPLAIN `my label` - Post : Post.Score", Short),
         ("Post:", Short),
+        ("Profile-User: User.age", Short),
     ];
     texts.into_iter().for_each(|(text, expected)| assert_eq!(language(text), expected, "{text}"));
 }
@@ -31,6 +32,8 @@ fn an_error_points_at_its_place() {
         "syntax error: expected an expression (line 2, column 13)\n  WHERE é.x > RETURN é\n              ^"
     );
     assert!(error("MATCH (a)-[:x->(b) RETURN a").contains("`]`"));
+    assert!(error("RETURN 1 UNION ALL RETURN").contains("expected"));
+    assert!(error("RETURN 1 UNION ALL RETURN 1 UNION RETURN 1").contains("cannot be mixed"));
     assert!(error("User-Post Post.Score").contains("`:`"));
 }
 

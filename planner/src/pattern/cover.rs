@@ -224,7 +224,8 @@ impl Task<'_> {
         }
         let terms = pairs.into_iter().powerset().map(|same| term(&same, true)).collect::<Option<_>>()?;
         let subtracting = Plan { terms, views: direct.views.clone() };
-        Some(if subtracting.cost() < direct.cost() { subtracting } else { direct })
+        // The other terms cost about as much as the first, at worst. What listing costs at a hub has no such bound.
+        Some(if 1.5 * subtracting.terms[0].0.cost < direct.cost() { subtracting } else { direct })
     }
 
     /// Gives each condition, column and tally to a source, and joins the sources.

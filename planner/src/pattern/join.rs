@@ -18,6 +18,8 @@ use super::{Property, Tally};
 const SKEW: f64 = 4.0;
 /// A side that holds fewer than one in this many of a node's ids thins the other out before that is grouped.
 const THIN: f64 = 8.0;
+/// Grouping into more than these misses the cache, and must shrink its input by more to pay.
+const CACHED_GROUPS: f64 = 100_000.0;
 
 #[derive(Debug, Clone)]
 pub enum Action {
@@ -120,18 +122,22 @@ impl Joiner<'_> {
         let on: BTreeSet<_> =
             shared.iter().chain(equated.iter().flat_map(|c| &c.properties)).cloned().collect();
 
+        let is_kept = |key: &&Property| {
+            needed.contains(key) || shared.contains(key) || checked.iter().any(|c| c.properties.contains(key))
+        };
+        let kept = sides.map(|step| step.columns.iter().filter(is_kept).cloned().collect::<BTreeSet<_>>());
+        // Rows cannot multiply once either side has one for each value that is joined on.
+        let settles =
+            |side: &usize| kept[*side].iter().all(|key| on.contains(key) || on.contains(&key.of.identity()));
+        let settler = (0..2).filter(settles).min_by(|a, b| sides[*a].rows.total_cmp(&sides[*b].rows));
+        let multiplies = !sides.iter().any(|step| step.is_unique_on(&on));
         let prepare = |side: usize| {
-            let (step, other) = (sides[side], sides[1 - side]);
-            let is_kept = |key: &&Property| {
-                needed.contains(key)
-                    || shared.contains(key)
-                    || checked.iter().any(|c| c.properties.contains(key))
-            };
-            let kept = step.columns.iter().filter(is_kept).cloned().collect();
-            let multiplies = !step.is_unique_on(&on) && !other.is_unique_on(&on);
-            match self.task.listed || step.is_unique_on(&kept) {
-                false if multiplies || 2.0 * self.groups(step, &kept) <= step.rows => {
-                    Rc::new(self.group(self.reduced(step, other, &shared), kept))
+            let (step, kept) = (sides[side], &kept[side]);
+            let groups = self.groups(step, kept);
+            let shrinks = groups * if groups < CACHED_GROUPS { 2.0 } else { 8.0 } <= step.rows;
+            match self.task.listed || step.is_unique_on(kept) {
+                false if shrinks || (multiplies && settler.is_none_or(|settler| settler == side)) => {
+                    Rc::new(self.group(self.reduced(step, sides[1 - side], &shared), kept.clone()))
                 }
                 _ => step.clone(),
             }
@@ -152,7 +158,7 @@ impl Joiner<'_> {
                 let goes_on =
                     |step: &Step| step.columns.iter().any(|key| key.column.is_none() && !on.contains(key));
                 let at_hubs = if goes_on(&smaller) && goes_on(&larger) {
-                    smaller.rows * larger.rows.cbrt()
+                    larger.rows * smaller.rows.cbrt()
                 } else {
                     0.0
                 };

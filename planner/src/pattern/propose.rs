@@ -11,7 +11,8 @@ use itertools::Itertools;
 use super::cover::{Source, Stored, Task};
 use super::{Element, Name, Pattern, PatternCuboid, Property, Statistics, Tally, ViewKind};
 use crate::measure::StateKind;
-use crate::select::FEW_ROWS;
+use crate::select::{FEW_ROWS, Offer, Offers, PatternDemand};
+use crate::sizes::Size;
 
 /// The heaviest queries that count, and the heaviest patterns, each of which costs a sample.
 const MOST_ASKED: usize = 128;
@@ -65,7 +66,7 @@ fn with(cuboid: &PatternCuboid, dimensions: impl IntoIterator<Item = Property>) 
     PatternCuboid::new(cuboid.pattern.clone(), dimensions, cuboid.tallies.iter().cloned())
 }
 
-fn union(a: &PatternCuboid, b: &PatternCuboid) -> PatternCuboid {
+pub(super) fn union(a: &PatternCuboid, b: &PatternCuboid) -> PatternCuboid {
     PatternCuboid::new(a.pattern.clone(), &a.dimensions | &b.dimensions, &a.tallies | &b.tallies)
 }
 
@@ -114,6 +115,31 @@ impl Proposal {
         let mut proposal = Self::default();
         heaviest(asked).into_iter().for_each(|(query, weight)| proposal.expect(vec![query.clone()], weight));
         proposal
+    }
+
+    /// The demands, and what each of these `views` would do for them.
+    pub fn offers<'a>(
+        &self,
+        asked: &BTreeMap<PatternCuboid, f64>,
+        views: impl Iterator<Item = (&'a PatternCuboid, ViewKind, Size)>,
+        statistics: &dyn Statistics,
+    ) -> Offers {
+        let demands = self.demands.keys().map(|query| (query, asked.contains_key(query))).collect_vec();
+        let offer = |(cuboid, kind, size): (&PatternCuboid, ViewKind, Size)| {
+            let serves = demands.iter().enumerate().filter_map(|(position, (query, was_asked))| {
+                let joined =
+                    || Some(query.cost_with(Stored { cuboid, rows: size.rows }, statistics)? - size.rows);
+                // Costing a join takes a plan, which only the queries that were really asked are worth.
+                let is_joinable = kind == ViewKind::Substructure && *was_asked;
+                Some((position, if cuboid.covers(query) { 0.0 } else { is_joinable.then(joined)?? }))
+            });
+            Offer { size, serves: serves.collect() }
+        };
+        let demand = |(query, weight): (&PatternCuboid, &f64)| PatternDemand {
+            weight: *weight,
+            base_cost: query.base_cost(statistics),
+        };
+        Offers { demands: self.demands.iter().map(demand).collect(), views: views.map(offer).collect() }
     }
 
     /// Shares `weight` out among `queries`, each of which is a candidate as well.
@@ -226,7 +252,7 @@ impl PatternCuboid {
     }
 
     /// What it costs with the help of one view, if that can be joined in.
-    pub fn cost_with(&self, view: Stored, statistics: &dyn Statistics) -> Option<f64> {
+    fn cost_with(&self, view: Stored, statistics: &dyn Statistics) -> Option<f64> {
         let places = view.cuboid.pattern.embeddings(&self.pattern).into_iter().take(4);
         let plans =
             places.filter_map(|place| task(self, statistics).plan_with(&[Source::View(0, place)], &[view]));

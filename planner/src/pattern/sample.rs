@@ -7,6 +7,7 @@ use std::collections::HashMap;
 
 use itertools::Itertools;
 
+use super::propose::union;
 use super::{PatternCuboid, Property};
 use crate::sizes::{Size, distinct, mix};
 
@@ -87,5 +88,26 @@ impl MatchSample {
         let states = 1 + cuboid.tallies.len();
         let fixed = FILE_BYTES + COLUMN_BYTES * (columns.len() + states) as f64;
         Some(Size { rows, bytes: fixed + dimensions.sum::<f64>() + rows * (2 * states - 1) as f64 })
+    }
+
+    /// Cuboids of at most `rows` that each cover several of `wanted`. Computing those first saves a join for each.
+    pub fn shared_parents(&self, wanted: &[&PatternCuboid], rows: f64) -> Vec<(PatternCuboid, Size)> {
+        let mut parents = Vec::<(PatternCuboid, Size, usize)>::new();
+        let sized = wanted.iter().filter_map(|cuboid| Some((*cuboid, self.size(cuboid)?)));
+        for (cuboid, size) in sized.sorted_by(|a, b| b.1.rows.total_cmp(&a.1.rows)) {
+            let merged = parents.iter().enumerate().filter_map(|(position, (parent, ..))| {
+                let wider = union(parent, cuboid);
+                Some((self.size(&wider).filter(|size| size.rows <= rows)?, wider, position))
+            });
+            match merged
+                .min_by(|a, b| (a.0.rows / parents[a.2].1.rows).total_cmp(&(b.0.rows / parents[b.2].1.rows)))
+            {
+                Some((size, wider, position)) => parents[position] = (wider, size, parents[position].2 + 1),
+                None => parents.push((cuboid.clone(), size, 1)),
+            }
+        }
+        let shared =
+            parents.into_iter().filter(|(parent, _, children)| *children > 1 && !wanted.contains(&parent));
+        shared.map(|(parent, size, _)| (parent, size)).collect()
     }
 }

@@ -153,6 +153,9 @@ fn a_twentieth_of_the_roots_sizes_cuboids_within_a_factor_of_two() {
         property.map(|property| (property, SampledColumn { hashes: hashes(column), bytes: 8.0 }))
     });
     let sample = MatchSample::new(0.05, &hashes(0), columns);
+    let each = keys.map(|key| by(&posts, &[key]));
+    let parents = sample.shared_parents(&each.iter().collect_vec(), 15_000.0);
+    assert_eq!(parents.into_iter().map(|(parent, _)| parent).collect_vec(), [by(&posts, &keys[1..])]);
     for subset in (0..3).powerset() {
         let cells: HashSet<_> =
             matches.iter().map(|row| subset.iter().map(|c| row[*c]).collect_vec()).collect();

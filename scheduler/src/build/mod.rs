@@ -3,7 +3,8 @@
 //! For each table in turn it brings the rows into Parquet (`ingest`) and aggregates them into finest cells
 //! (`survey`), unless the last version shows that nothing changed or that files were only added (`draft`).
 //! From a sample of those cells (`census`) it chooses views (`choose`), computes them in bags (`compute`), and
-//! publishes. Views of `patterns` are sized from samples of their own (`pattern_sample`).
+//! publishes. Views of `patterns` are sized from samples of their own (`pattern_sample`), and computed one by one
+//! (`pattern_view`).
 //! Every step that reads rows is a plan for the [`Runner`] (`jobs`).
 
 mod advise;
@@ -16,6 +17,7 @@ mod ingest;
 mod jobs;
 mod order;
 mod pattern_sample;
+mod pattern_view;
 mod patterns;
 mod reshape;
 mod states;

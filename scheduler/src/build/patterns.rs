@@ -1,74 +1,45 @@
-//! The views of patterns on their way into the next version.
+//! The views of patterns on their way into the next version: which there could be, how large, and in what order.
 //!
-//! A view of unchanged tables is carried over. If one edge of its pattern only gained files, the matches of those
-//! are merged into it. Any other is computed anew, from the views before it where they help. A pattern that takes
-//! too much memory or time gets no view, and the build goes on.
+//! A view of unchanged tables is carried over. Others are computed widest first, and from a shared parent that is
+//! not kept where that saves joins. A pattern that takes too much memory or time gets no view, and the build goes on.
 
 use std::collections::{BTreeMap, HashSet};
-use std::sync::Arc;
 use std::time::Duration;
 
-use datafusion::catalog::TableProvider;
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
-use graphcube_catalog::files::Files;
-use graphcube_catalog::table::{BaseTable, Tables};
-use graphcube_patterns::cells::{Request, Views, merge};
-use graphcube_patterns::schema::{Graph, value};
-use graphcube_planner::pattern::cover::Stored;
+use graphcube_catalog::table::Tables;
+use graphcube_patterns::schema::Graph;
 use graphcube_planner::pattern::propose::Proposal;
+use graphcube_planner::pattern::sample::MatchSample;
 use graphcube_planner::pattern::{Pattern, PatternCuboid, Statistics, ViewKind};
-use graphcube_planner::select::{Offer, Offers, PatternDemand};
+use graphcube_planner::select::Offers;
 use graphcube_planner::sizes::Size;
 use graphcube_planner::spec::Budget;
-use graphcube_store::manifest::{Manifest, PatternView, Table, Totals, View};
-use graphcube_store::versions::Store;
+use graphcube_store::manifest::{Manifest, PatternView, View};
 use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
 use super::draft::{Draft, unused_name};
 use super::jobs::Jobs;
+use super::pattern_view::{Candidate, drafts_of};
 use super::{Event, pattern_sample};
 
 /// A job for a pattern may take this long, and as much again for each ten million rows of its tables.
 const PATIENCE: Duration = Duration::from_secs(120);
-/// A view with fewer rows is sorted, which also makes it one file.
-const SORTED_ROWS: f64 = 2e6;
-
-struct Candidate {
-    cuboid: PatternCuboid,
-    kind: ViewKind,
-    /// The last version's view, if the rows that it was made from are all still there.
-    old: Option<PatternView>,
-}
+/// Reading a shared parent must be this many times cheaper than the joins.
+const PARENT_SAVING: f64 = 40.0;
 
 pub(super) struct PatternDraft {
     tables: Tables,
     /// One for each view of the offers.
     candidates: Vec<Candidate>,
     pub offers: Offers,
+    samples: Vec<(Pattern, MatchSample)>,
     /// Those that are right for the new version.
     pub views: BTreeMap<usize, PatternView>,
 }
 
-struct InStore<'a>(&'a Store, &'a [PatternView]);
-
-impl Views for InStore<'_> {
-    fn stored(&self) -> &[PatternView] {
-        self.1
-    }
-
-    fn open(&self, stored: &PatternView) -> Arc<dyn TableProvider> {
-        Arc::new(Files::of_view(self.0, &stored.view.name, &stored.view.files, &stored.columns))
-    }
-}
-
 fn size(view: &PatternView) -> Size {
     Size { rows: view.view.rows as f64, bytes: view.view.bytes() as f64 }
-}
-
-/// The drafts of a pattern's tables, one for each of its elements.
-fn drafts_of<'a>(pattern: &'a Pattern, drafts: &'a [Draft]) -> impl Iterator<Item = &'a Draft> {
-    pattern.tables().filter_map(|name| drafts.iter().find(|draft| draft.base.name() == &**name))
 }
 
 impl PatternDraft {
@@ -108,6 +79,7 @@ impl PatternDraft {
         if !patterns.is_empty() {
             jobs.stage("sampling patterns".to_owned(), patterns.len() as u64);
         }
+        let mut samples = Vec::new();
         for alike in patterns {
             let of_kind = |kind| {
                 let cuboids = alike.iter().filter(|(_, own)| **own == kind).map(|(cuboid, _)| cuboid);
@@ -123,39 +95,20 @@ impl PatternDraft {
                         sample.size(cuboid)?,
                     ))
                 }));
+                samples.push((pattern.clone(), sample));
             }
             (jobs.build.watcher)(Event::Advance(1));
         }
 
-        let demands =
-            proposal.demands.iter().map(|(query, weight)| (query, *weight, asked.contains_key(query)));
-        let demands = demands.collect_vec();
-        let offer = |(Candidate { cuboid, kind, .. }, size): &(Candidate, Size)| {
-            let serves = demands.iter().enumerate().filter_map(|(position, (query, _, was_asked))| {
-                // Costing a join takes a plan, which only the queries that were really asked are worth.
-                let joined = || {
-                    query.cost_with(Stored { cuboid, rows: size.rows }, &graph).map(|cost| cost - size.rows)
-                };
-                let is_joinable = *kind == ViewKind::Substructure && *was_asked;
-                Some((position, if cuboid.covers(query) { 0.0 } else { is_joinable.then(joined)?? }))
-            });
-            Offer { size: *size, serves: serves.collect() }
-        };
-        let demand = |(query, weight, _): &(&PatternCuboid, f64, bool)| PatternDemand {
-            weight: *weight,
-            base_cost: query.base_cost(&graph),
-        };
-        let offers = Offers {
-            demands: demands.iter().map(demand).collect(),
-            views: sized.iter().map(offer).collect(),
-        };
+        let offers =
+            proposal.offers(asked, sized.iter().map(|(own, size)| (&own.cuboid, own.kind, *size)), &graph);
         let is_current =
             |old: &&&PatternView| drafts_of(&old.cuboid.pattern, drafts).all(|draft| !draft.changed);
         let views =
             old.iter().enumerate().filter(|(_, old)| is_current(old)).map(|(n, old)| (n, (*old).clone()));
         let (views, candidates) =
             (views.collect(), sized.into_iter().map(|(candidate, _)| candidate).collect());
-        Ok(Self { tables, candidates, offers, views })
+        Ok(Self { tables, candidates, offers, samples, views })
     }
 
     /// The offers that the last version stored.
@@ -183,88 +136,52 @@ impl PatternDraft {
 
     /// Computes those of `wanted` that it lacks, each after those that it could be computed from.
     pub async fn materialize(&mut self, jobs: &Jobs<'_>, drafts: &[Draft], wanted: &[usize]) -> Result<()> {
+        let graph = Graph(&self.tables);
         let missing = wanted.iter().copied().filter(|offer| !self.views.contains_key(offer));
-        let missing = missing.sorted_by_key(|offer| {
-            let cuboid = &self.candidates[*offer].cuboid;
-            (
-                cuboid.pattern.edges().len(),
-                std::cmp::Reverse((cuboid.dimensions.len(), cuboid.tallies.len())),
-                *offer,
-            )
-        });
-        let missing = missing.collect_vec();
-        if !missing.is_empty() {
-            jobs.stage("computing views of patterns".to_owned(), missing.len() as u64);
+        let mut work =
+            missing.map(|n| (self.candidates[n].clone(), self.offers.views[n].size, Some(n))).collect_vec();
+        for (pattern, sample) in &self.samples {
+            let anew = work
+                .iter()
+                .map(|(own, ..)| own)
+                .filter(|own| own.old.is_none() && own.cuboid.pattern == *pattern);
+            let anew = anew.map(|own| &own.cuboid).collect_vec();
+            let rows = anew.first().map_or(0.0, |cuboid| cuboid.base_cost(&graph) / PARENT_SAVING);
+            for (cuboid, size) in sample.shared_parents(&anew, rows) {
+                work.push((Candidate { cuboid, kind: ViewKind::Cuboid, old: None }, size, None));
+            }
         }
-        let mut failed = HashSet::new();
-        for offer in missing {
-            let pattern = &self.candidates[offer].cuboid.pattern;
+        work.sort_by_key(|(Candidate { cuboid, .. }, ..)| {
+            (cuboid.pattern.edges().len(), std::cmp::Reverse((cuboid.dimensions.len(), cuboid.tallies.len())))
+        });
+        if !work.is_empty() {
+            jobs.stage("computing views of patterns".to_owned(), work.len() as u64);
+        }
+        let (mut computed, mut failed) = (self.views.values().cloned().collect_vec(), HashSet::new());
+        for (candidate, Size { rows, .. }, offer) in &work {
+            let pattern = &candidate.cuboid.pattern;
             let view = match failed.contains(pattern) {
                 true => None,
                 false => {
-                    within_limits(jobs, Graph(&self.tables), pattern, self.compute(jobs, drafts, offer))
-                        .await?
+                    let job = candidate.compute(jobs, &self.tables, drafts, &computed, offer.map(|_| *rows));
+                    within_limits(jobs, graph, pattern, job).await?
                 }
             };
-            match view {
-                Some(view) => {
-                    self.offers.views[offer].size = size(&view);
-                    self.views.insert(offer, view);
+            match (&view, *offer) {
+                (Some(view), Some(offer)) => {
+                    self.offers.views[offer].size = size(view);
+                    self.views.insert(offer, view.clone());
                 }
-                None => {
+                (None, Some(offer)) => {
                     self.offers.views[offer].serves.clear();
                     failed.insert(pattern);
                 }
+                (_, None) => {}
             }
+            computed.extend(view);
             (jobs.build.watcher)(Event::Advance(1));
         }
         Ok(())
-    }
-
-    async fn compute(&self, jobs: &Jobs<'_>, drafts: &[Draft], offer: usize) -> Result<PatternView> {
-        let (graph, Candidate { cuboid, kind, .. }) = (Graph(&self.tables), &self.candidates[offer]);
-        let mut plan = LogicalPlanBuilder::from(self.plan(jobs, drafts, offer)?);
-        if !cuboid.dimensions.is_empty() && self.offers.views[offer].size.rows < SORTED_ROWS {
-            plan = plan.sort(cuboid.dimensions.iter().map(|key| value(key).sort(true, false)))?;
-        }
-        let columns = graph.view_columns(cuboid)?;
-        let names = columns.iter().map(|column| column.name.clone()).collect();
-        let written = jobs.write(&serde_json::to_vec(cuboid)?, &plan.build()?, names).await?;
-        let view = View {
-            name: format!("view_{offer}"),
-            dimensions: graph.dimensions(cuboid)?,
-            rows: written.iter().map(|file| file.rows).sum(),
-            files: written.iter().map(|file| jobs.stored(file)).try_collect()?,
-        };
-        Ok(PatternView { view, kind: *kind, cuboid: cuboid.clone(), columns })
-    }
-
-    fn plan(&self, jobs: &Jobs<'_>, drafts: &[Draft], offer: usize) -> Result<LogicalPlan> {
-        let Candidate { cuboid, old, .. } = &self.candidates[offer];
-        let (dimensions, tallies) =
-            (Vec::from_iter(cuboid.dimensions.clone()), Vec::from_iter(cuboid.tallies.clone()));
-        let cells = |tables: &Tables, stored: &[PatternView], whole| {
-            let request = Request { graph: Graph(tables), pattern: &cuboid.pattern, filters: &[] };
-            request
-                .cells(&dimensions, &tallies, whole, Some(&InStore(jobs.store, stored)))
-                .map(|cells| cells.plan)
-        };
-        let computed = self.views.values().cloned().collect_vec();
-        let grown = drafts_of(&cuboid.pattern, drafts).filter(|draft| draft.changed).exactly_one().ok();
-        let is_covered = computed.iter().any(|view| view.cuboid.covers(cuboid));
-        let (Some(old), Some(Draft { base, old: Some(before), .. }), false) = (old, grown, is_covered) else {
-            return cells(&self.tables, &computed, true);
-        };
-        let known: HashSet<_> = before.table.files.iter().map(|file| &file.source).collect();
-        let files = base.table.files.iter().filter(|file| !known.contains(&file.source)).cloned().collect();
-        let totals =
-            Totals { rows: base.table.totals.rows - before.table.totals.rows, ..base.table.totals.clone() };
-        let added = BaseTable::new(jobs.store, Table { files, totals, ..base.table.clone() }, &self.tables)?;
-        let tables = Tables([added].into_iter().chain(self.tables.0.iter().cloned()).collect());
-        merge(
-            cuboid,
-            vec![cells(&self.tables, std::slice::from_ref(old), false)?, cells(&tables, &[], false)?],
-        )
     }
 
     /// The views for the manifest. `taken` holds the names, in lower case, of the views so far.

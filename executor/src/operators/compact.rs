@@ -1,0 +1,85 @@
+//! Copies the batches that a sort is given, where they are small slices of large arrays.
+//!
+//! An aggregate gives its groups as slices of one array, and a sort charges each slice for all of it. A million
+//! groups would then seem to take gigabytes.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
+use arrow::compute::take;
+use arrow::datatypes::SchemaRef;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::physical_plan::sorts::sort::SortExec;
+use futures::StreamExt;
+use graphcube_proto::operator;
+use graphcube_store::Result;
+use itertools::Itertools;
+
+use crate::plan::{Batches, Operator, OperatorExec, Plan, WholeInputs};
+
+/// Arrays that hold more than this many bytes per row are taken for slices.
+const ROW_BYTES: usize = 256;
+
+struct Compact(SchemaRef);
+
+pub(super) fn with_compact_sorts(plan: Plan) -> Result<Plan> {
+    let compact =
+        |input: Plan| Ok(Transformed::yes(OperatorExec::plan(Compact(input.schema()), input, Vec::new())));
+    let holds_all = |node: &Plan| node.downcast_ref::<SortExec>().is_some_and(|sort| sort.fetch().is_none());
+    let rewrite =
+        |node: Plan| if holds_all(&node) { node.map_children(compact) } else { Ok(Transformed::no(node)) };
+    Ok(plan.transform_up(rewrite).data()?)
+}
+
+fn compact(batch: RecordBatch) -> Result<RecordBatch> {
+    let copy = |column: &ArrayRef| {
+        if column.get_buffer_memory_size() <= ROW_BYTES * column.len() {
+            return Ok(column.clone());
+        }
+        match column.as_string_view_opt() {
+            Some(text) => Ok(Arc::new(text.gc()) as ArrayRef),
+            None => take(column, &UInt32Array::from_iter_values(0..column.len() as u32), None),
+        }
+    };
+    match batch.num_columns() {
+        0 => Ok(batch),
+        _ => Ok(RecordBatch::try_new(batch.schema(), batch.columns().iter().map(copy).try_collect()?)?),
+    }
+}
+
+impl Operator for Compact {
+    fn name(&self) -> &'static str {
+        "CompactExec"
+    }
+
+    fn schema(&self) -> SchemaRef {
+        self.0.clone()
+    }
+
+    fn to_proto(&self) -> Option<operator::Kind> {
+        None
+    }
+
+    fn changes_nothing(&self) -> bool {
+        true
+    }
+
+    fn run(self: Arc<Self>, input: Batches, _: WholeInputs) -> Batches {
+        input.map(|batch| compact(batch?)).boxed()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::Int64Array;
+
+    use super::*;
+
+    #[test]
+    fn a_slice_keeps_its_rows_and_lets_go_of_the_rest() {
+        let all: ArrayRef = Arc::new(Int64Array::from_iter_values(0..100_000));
+        let slice = RecordBatch::try_from_iter([("n", all)]).unwrap().slice(500, 100);
+        let copy = compact(slice.clone()).unwrap();
+        assert!(copy == slice && copy.get_array_memory_size() < 2000);
+    }
+}
