@@ -120,6 +120,20 @@ def test_values_come_back_as_they_went(server, binary):
         assert db.execute("SELECT count(*) FROM person WHERE age < %s", ["100"]).fetchone() == (200,)
 
 
+def test_patterns_go_by_both_protocols(server):
+    cypher = "MATCH (a)-[r:calls]->() WHERE a.team = 'o\\'hara' AND r.minutes >= {} // it's; fine\nRETURN count(*) AS n"
+    expected = (sum(team == "o'hara" and minutes >= 5 for team, _, _, minutes in server.calls),)
+    with psycopg.connect(server.url) as db:
+        for least in (5, "5"):
+            assert db.execute(cypher.format("%s"), [least], prepare=True).fetchone() == expected
+        assert db.execute(cypher.format(5)).fetchone() == expected
+        assert sum(count for _, count in db.execute("person: person.team")) == 200
+        assert "Team: " in db.execute("MATCH (p:person) RETURN p LIMIT 1").fetchone()[0]
+    with server.adbc() as db, db.cursor() as cursor:
+        cursor.execute(cypher.format("$1"), [5])
+        assert cursor.fetchone() == expected
+
+
 def test_transactions_cursors_and_errors(server):
     with psycopg.connect(server.url) as db:
         with pytest.raises(psycopg.errors.UndefinedColumn, match="did you mean `kind`"):
