@@ -25,13 +25,17 @@ const MIXED: &str = "`UNION` and `UNION ALL` cannot be mixed; choose one";
 /// `a < b < c` repeats `b`, so it must be short.
 const MOST_REPEATED_PARTS: usize = 32;
 
-/// Where the first unsupported feature was met, and what to say of it.
-type Refusal = Cell<Option<(usize, &'static str)>>;
+struct Reading<'a> {
+    text: &'a str,
+    /// Where the first unsupported feature was met, and what to say of it.
+    refusal: Cell<Option<(usize, &'static str)>>,
+}
+
 type Properties = Vec<(Word, Expression)>;
 
 pub(super) fn parse(text: &str) -> Result<Statement> {
-    let refusal = Refusal::default();
-    grammar::statement(text, text, &refusal).map_err(|error| match refusal.get() {
+    let reading = Reading { text, refusal: Cell::default() };
+    grammar::statement(text, &reading).map_err(|error| match reading.refusal.get() {
         Some((at, message)) => mistake(text, at, message),
         None => syntax_error(text, &error),
     })
@@ -80,7 +84,7 @@ fn chain(first: Expression, rest: Vec<(usize, Operator, Expression)>) -> Option<
 }
 
 peg::parser! {
-    grammar grammar(query: &str, refusal: &Refusal) for str {
+    grammar grammar(reading: &Reading) for str {
         rule _ = quiet!{([c if c.is_whitespace()] / "//" [^'\n']* / "/*" (!"*/" [_])* "*/")*}
         rule bare() -> &'input str = $([c if c.is_alphabetic() || c == '_'] [c if c.is_alphanumeric() || c == '_']*)
         rule any(words: &[&str]) -> () = quiet!{found:bare() _ {?
@@ -93,7 +97,7 @@ peg::parser! {
         ) _ { Word { at, text } }} / expected!("a name")
         rule variable() -> Word = !any(&RESERVED) name:name() { name }
         rule refuse<T>(start: rule<T>, message: &'static str) = quiet!{at:position!() start() {?
-            refusal.set(refusal.get().or(Some((at, message))));
+            reading.refusal.set(reading.refusal.get().or(Some((at, message))));
             Err("")
         }}
 
@@ -141,7 +145,7 @@ peg::parser! {
 
         rule item() -> (Expression, Word)
             = at:position!() value:expression() end:position!() alias:(key("AS") alias:name() { alias })? {
-                let written = if let Form::Variable(name) = &value.form { name } else { query[at..end].trim_end() };
+                let written = if let Form::Variable(name) = &value.form { name } else { reading.text[at..end].trim_end() };
                 let name = alias.unwrap_or_else(|| Word { at, text: written.to_owned() });
                 (value, name)
             }

@@ -1,7 +1,7 @@
 //! The views of patterns on their way into the next version: which there could be, how large, and in what order.
 //!
 //! A view of unchanged tables is carried over. Others are computed widest first, and from a shared parent that is
-//! not kept where that saves joins. A pattern that takes too much memory or time gets no view, and the build goes on.
+//! not kept where that saves joins. A view that takes too much memory or time is left out, and the build goes on.
 
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
@@ -25,6 +25,8 @@ use super::{Event, pattern_sample};
 
 /// A job for a pattern may take this long, and as much again for each ten million rows of its tables.
 const PATIENCE: Duration = Duration::from_secs(120);
+/// Narrower views may fit where a wide one did not, but after this many a pattern is given up.
+const MOST_FAILURES: usize = 3;
 /// Reading a shared parent must be this many times cheaper than the joins.
 const PARENT_SAVING: f64 = 40.0;
 
@@ -157,10 +159,10 @@ impl PatternDraft {
         if !work.is_empty() {
             jobs.stage("computing views of patterns".to_owned(), work.len() as u64);
         }
-        let (mut computed, mut failed) = (self.views.values().cloned().collect_vec(), HashSet::new());
+        let (mut computed, mut failed) = (self.views.values().cloned().collect_vec(), Vec::new());
         for (candidate, Size { rows, .. }, offer) in &work {
             let pattern = &candidate.cuboid.pattern;
-            let view = match failed.contains(pattern) {
+            let view = match failed.iter().filter(|other| **other == pattern).count() >= MOST_FAILURES {
                 true => None,
                 false => {
                     let job = candidate.compute(jobs, &self.tables, drafts, &computed, offer.map(|_| *rows));
@@ -174,7 +176,7 @@ impl PatternDraft {
                 }
                 (None, Some(offer)) => {
                     self.offers.views[offer].serves.clear();
-                    failed.insert(pattern);
+                    failed.push(pattern);
                 }
                 (_, None) => {}
             }
@@ -211,6 +213,6 @@ async fn within_limits<T>(
         Ok(Err(error)) => return Err(error),
         Err(_) => format!("it takes more than {} seconds", patience.as_secs()),
     };
-    jobs.warn(format!("passing over views of {pattern}: {reason}"));
+    jobs.warn(format!("passing over a view of {pattern}: {reason}"));
     Ok(None)
 }
