@@ -9,7 +9,7 @@ from . import product
 from .graphs import Graphs
 from .product import Client, memory_mib, scratch
 
-CLIENTS, REFRESHES, ADDED = 32, 80, 10_000
+CLIENTS, REFRESHES, ADDED = 32, 160, 10_000
 QUERIES = [
     f"SELECT {keys}, count(*) AS n, sum(strength) FROM knows GROUP BY ALL"
     for keys in ("src_nation, dst_nation", "year, kind", "src_gender, dst_profession", "dst_nation, year")
@@ -25,7 +25,10 @@ def serving(graphs: Graphs) -> None:
     graph, done = graphs["dense"], False
     with (
         scratch() as folder,
-        product.serving(graph.spec(folder, rest='[refresh]\nkeep = "0s"')) as (address, server),
+        product.serving(graph.spec(folder, rest='[refresh]\nkeep = "0s"'), "--cache", "16MB") as (
+            address,
+            server,
+        ),
     ):
         client = Client(address)
         print("one client:", summary([client.query(query)[0] for query in islice(cycle(QUERIES), 2000)]))

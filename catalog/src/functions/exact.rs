@@ -87,8 +87,12 @@ impl ScalarUDFImpl for Total {
             _ => true,
         };
         let wider = if wanted.is_integer() { "DECIMAL(38, 0)" } else { "DOUBLE" };
-        let overflow =
-            || Error::Mistake(format!("a sum overflows {wanted}; cast what is summed to {wider}")).into();
+        let overflow = || {
+            Error::Mistake(format!(
+                "a sum or count overflows {wanted}; cast what is summed to {wider}, or ask for less"
+            ))
+            .into()
+        };
         fitted.ok().filter(fits).map(ColumnarValue::Array).ok_or_else(overflow)
     }
 }

@@ -29,8 +29,7 @@ fn scale<T: ArrowPrimitiveType>(
     let scaled = try_binary::<_, _, _, T>(values.as_primitive::<T>(), counts, |value, count| {
         value.mul_checked(widen(count))
     });
-    let overflow =
-        |_| Error::Limit("there are too many matches to count or sum; narrow the pattern".to_owned());
+    let overflow = |_| Error::Limit("a sum or count of the matches overflows; narrow the pattern".to_owned());
     Ok(Arc::new(scaled.map_err(overflow)?.with_data_type(values.data_type().clone())))
 }
 

@@ -139,7 +139,7 @@ fn billions_of_matches_are_counted_without_being_listed_and_too_many_are_refused
         assert_eq!(json!(cube.rows(query)), json!([[count]]), "{query}");
     }
     let overflowing = format!("{}RETURN count(*)", "MATCH (h)-->() ".repeat(8));
-    assert_mentions(cube.try_rows(&overflowing, true).unwrap_err(), &["too many matches"]);
+    assert_mentions(cube.try_rows(&overflowing, true).unwrap_err(), &["sum or count", "overflows"]);
     let held = "MATCH (h)-->(a) MATCH (h)-->(b) MATCH (h)-->(c) RETURN median(a.age + b.age + c.age)";
     assert_mentions(cube.try_rows(held, true).unwrap_err(), &["more memory", "--memory"]);
     let endless = "MATCH (h)-->(a) MATCH (h)-->(b) MATCH (h)-->(c) MATCH (h)-->(d) RETURN max(a.id + b.id + c.id + d.id)";
