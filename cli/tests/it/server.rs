@@ -165,8 +165,12 @@ fn each_limit_refuses_and_the_server_goes_on() {
 
     let server = Server::start(&sandbox, &["--query-timeout", "300ms", "--max-connections", "2"], None);
     assert_eq!(server.query(ENDLESS).0, 504);
-    let held = [(); 2].map(|()| std::net::TcpStream::connect(&server.address).unwrap());
-    eventually("a refusal", || server.get("/health").contains("--max-connections"));
+    // A connection that is still closing may keep one of these out, so more follow until the server is full.
+    let mut held = Vec::new();
+    eventually("a refusal", || {
+        held.push(std::net::TcpStream::connect(&server.address).unwrap());
+        server.get("/health").contains("--max-connections")
+    });
     drop(held);
     eventually("room again", || server.get("/health").contains("ready"));
 }
