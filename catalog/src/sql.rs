@@ -88,9 +88,7 @@ impl Folding {
 
 /// Refuses a query that is past the limits.
 pub fn tokenize(text: &str) -> Result<Vec<TokenWithSpan>> {
-    if text.len() > MAX_QUERY_BYTES {
-        return Err(Error::Limit("the query is longer than 1 MB; shorten it".to_owned()));
-    }
+    check_length(text)?;
     let mut tokens = Tokenizer::new(&GenericDialect, text)
         .tokenize_with_location()
         .map_err(|e| Error::Mistake(e.to_string()))?;
@@ -136,11 +134,20 @@ fn check_limits(tokens: &[TokenWithSpan]) -> Result<()> {
         }
         (deepest, in_list) = (deepest.max(depth), *token == Token::Comma);
     }
-    let counts = [
-        (deepest, MAX_NESTING, "levels of nesting"),
-        (operators, MAX_OPERATORS, "operators"),
-        (relations, MAX_RELATIONS, "joins and subqueries"),
-    ];
+    check_counts(deepest, operators, (relations, MAX_RELATIONS, "joins and subqueries"))
+}
+
+/// For a query in any language.
+pub fn check_length(text: &str) -> Result<()> {
+    if text.len() > MAX_QUERY_BYTES {
+        return Err(Error::Limit("the query is longer than 1 MB; shorten it".to_owned()));
+    }
+    Ok(())
+}
+
+/// For a query in any language. `own` is a count that only its language has, with the limit and the name.
+pub fn check_counts(deepest: usize, operators: usize, own: (usize, usize, &str)) -> Result<()> {
+    let counts = [(deepest, MAX_NESTING, "levels of nesting"), (operators, MAX_OPERATORS, "operators"), own];
     match counts.into_iter().find(|(count, limit, _)| count > limit) {
         Some((_, limit, what)) => {
             Err(Error::Limit(format!("the query has more than {limit} {what}; simplify it")))

@@ -83,8 +83,7 @@ impl Request<'_> {
         let cuboid = PatternCuboid::new(self.pattern.clone(), dimensions.to_vec(), tallies.to_vec());
         let plan = self.plan(&cuboid, false, views.map_or(&[], |views| views.stored()))?;
         let is_subtracting = plan.terms.len() > 1;
-        let (mut rows, mut weighted) = self.step(&plan.terms[0].0, views)?;
-        if is_subtracting {
+        let (mut rows, mut weighted) = if is_subtracting {
             let terms = plan.terms.iter().map(|(step, taken)| {
                 let (rows, _) = group(self.step(step, views)?, &cuboid.dimensions, &cuboid.tallies)?;
                 let amounts = cuboid.tallies.iter().map(tally_key).chain([WEIGHT.to_owned()]);
@@ -92,8 +91,10 @@ impl Request<'_> {
                     amounts.map(|key| if *taken { (-column(&key)).alias(key) } else { column(&key) });
                 Ok(rows.project(cuboid.dimensions.iter().map(value).chain(amounts))?.build()?)
             });
-            (rows, weighted) = (union(terms.collect::<Result<_>>()?)?.into(), true);
-        }
+            (union(terms.collect::<Result<_>>()?)?.into(), true)
+        } else {
+            self.step(&plan.terms[0].0, views)?
+        };
         if whole || is_subtracting {
             (rows, weighted) = group((rows, weighted), &cuboid.dimensions, &cuboid.tallies)?;
         }
@@ -272,11 +273,18 @@ pub fn merge(cuboid: &PatternCuboid, cells: Vec<LogicalPlan>) -> Result<LogicalP
 
 /// A view's columns, by the keys that they have in the pattern where it lies at `place`.
 fn stored(view: &PatternView, place: &Renaming, views: &dyn Views) -> Result<LogicalPlanBuilder> {
-    let moved = |property: &Property| Property { of: place.element(property.of), ..property.clone() };
-    let tallies =
-        view.cuboid.tallies.iter().map(|tally| tally_key(&Tally { of: moved(&tally.of), kind: tally.kind }));
-    let keys =
-        view.cuboid.dimensions.iter().map(|p| key(&moved(p))).chain([WEIGHT.to_owned()]).chain(tallies);
+    let tallies = view
+        .cuboid
+        .tallies
+        .iter()
+        .map(|tally| tally_key(&Tally { of: place.property(&tally.of), kind: tally.kind }));
+    let keys = view
+        .cuboid
+        .dimensions
+        .iter()
+        .map(|p| key(&place.property(p)))
+        .chain([WEIGHT.to_owned()])
+        .chain(tallies);
     let name = TableReference::bare(view.view.name.as_str());
     let scan = LogicalPlanBuilder::scan(name, provider_as_source(views.open(view)), None)?;
     let columns = scan.schema().columns().into_iter().zip(keys).map(|(c, key)| Expr::Column(c).alias(key));

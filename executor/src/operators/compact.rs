@@ -7,27 +7,25 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
 use arrow::compute::take;
-use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::physical_plan::sorts::sort::SortExec;
 use futures::StreamExt;
-use graphcube_proto::operator;
 use graphcube_store::Result;
 use itertools::Itertools;
 
-use crate::plan::{Batches, Operator, OperatorExec, Plan, WholeInputs};
+use super::relay::relay;
+use crate::plan::Plan;
 
 /// Arrays that hold more than this many bytes per row are taken for slices.
 const ROW_BYTES: usize = 256;
 
-struct Compact(SchemaRef);
-
 pub(super) fn with_compact_sorts(plan: Plan) -> Result<Plan> {
-    let compact =
-        |input: Plan| Ok(Transformed::yes(OperatorExec::plan(Compact(input.schema()), input, Vec::new())));
+    let copied = |input| {
+        Ok(Transformed::yes(relay("CompactExec", input, |all| all.map(|batch| compact(batch?)).boxed())))
+    };
     let holds_all = |node: &Plan| node.downcast_ref::<SortExec>().is_some_and(|sort| sort.fetch().is_none());
     let rewrite =
-        |node: Plan| if holds_all(&node) { node.map_children(compact) } else { Ok(Transformed::no(node)) };
+        |node: Plan| if holds_all(&node) { node.map_children(copied) } else { Ok(Transformed::no(node)) };
     Ok(plan.transform_up(rewrite).data()?)
 }
 
@@ -44,28 +42,6 @@ fn compact(batch: RecordBatch) -> Result<RecordBatch> {
     match batch.num_columns() {
         0 => Ok(batch),
         _ => Ok(RecordBatch::try_new(batch.schema(), batch.columns().iter().map(copy).try_collect()?)?),
-    }
-}
-
-impl Operator for Compact {
-    fn name(&self) -> &'static str {
-        "CompactExec"
-    }
-
-    fn schema(&self) -> SchemaRef {
-        self.0.clone()
-    }
-
-    fn to_proto(&self) -> Option<operator::Kind> {
-        None
-    }
-
-    fn changes_nothing(&self) -> bool {
-        true
-    }
-
-    fn run(self: Arc<Self>, input: Batches, _: WholeInputs) -> Batches {
-        input.map(|batch| compact(batch?)).boxed()
     }
 }
 

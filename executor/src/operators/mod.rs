@@ -19,6 +19,7 @@ mod flatten;
 mod groups;
 mod pass;
 mod pause;
+mod relay;
 mod roll_up;
 mod scan;
 mod scatter;

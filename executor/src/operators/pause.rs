@@ -3,21 +3,16 @@
 //! DataFusion gives way to other tasks only when it reads a table. At a hub one batch of edges becomes billions of
 //! rows before the next is read, and no time limit could end that. So joins give way at each batch, in and out.
 
-use std::sync::Arc;
-
-use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use futures::StreamExt;
-use graphcube_proto::operator;
 use graphcube_store::Result;
 
-use crate::plan::{Batches, Operator, OperatorExec, Plan, WholeInputs};
-
-struct Pause(SchemaRef);
+use super::relay::relay;
+use crate::plan::{Batches, Plan};
 
 pub(super) fn with_pauses(plan: Plan) -> Result<Plan> {
     let is_join = |node: &Plan| node.name().ends_with("JoinExec");
-    let paused = |node: Plan| OperatorExec::plan(Pause(node.schema()), node, Vec::new());
+    let paused = |node: Plan| relay("PauseExec", node, give_way);
     let pause = |node: Plan| {
         if !is_join(&node) {
             return Ok(Transformed::no(node));
@@ -28,28 +23,10 @@ pub(super) fn with_pauses(plan: Plan) -> Result<Plan> {
     Ok(plan.transform_up(pause).data()?)
 }
 
-impl Operator for Pause {
-    fn name(&self) -> &'static str {
-        "PauseExec"
-    }
-
-    fn schema(&self) -> SchemaRef {
-        self.0.clone()
-    }
-
-    fn to_proto(&self) -> Option<operator::Kind> {
-        None
-    }
-
-    fn changes_nothing(&self) -> bool {
-        true
-    }
-
-    fn run(self: Arc<Self>, input: Batches, _: WholeInputs) -> Batches {
-        let paused = input.then(|batch| async {
-            tokio::task::yield_now().await;
-            batch
-        });
-        paused.boxed()
-    }
+fn give_way(input: Batches) -> Batches {
+    let paused = input.then(|batch| async {
+        tokio::task::yield_now().await;
+        batch
+    });
+    paused.boxed()
 }

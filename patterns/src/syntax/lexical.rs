@@ -1,7 +1,7 @@
 //! What can be told from a query's tokens alone: its language, its parameters, and whether it is past the limits.
 
-use graphcube_catalog::sql::{MAX_NESTING, MAX_OPERATORS, MAX_QUERY_BYTES};
-use graphcube_store::{Error, Result};
+use graphcube_catalog::sql::{check_counts, check_length};
+use graphcube_store::Result;
 
 /// Of `MATCH`, `WITH`, `UNION` and the like.
 const MAX_CLAUSES: usize = 64;
@@ -57,9 +57,7 @@ pub fn parameters(text: &str) -> usize {
 }
 
 pub(super) fn check_limits(text: &str) -> Result<()> {
-    if text.len() > MAX_QUERY_BYTES {
-        return Err(Error::Limit("the query is longer than 1 MB; shorten it".to_owned()));
-    }
+    check_length(text)?;
     let (mut depth, mut deepest, mut operators, mut clauses, mut previous) = (0usize, 0, 0, 0, "");
     for token in lexer::tokens(text).unwrap_or_default() {
         match token.to_ascii_lowercase().as_str() {
@@ -75,15 +73,5 @@ pub(super) fn check_limits(text: &str) -> Result<()> {
         }
         (deepest, previous) = (deepest.max(depth), token);
     }
-    let counts = [
-        (deepest, MAX_NESTING, "levels of nesting"),
-        (operators, MAX_OPERATORS, "operators"),
-        (clauses, MAX_CLAUSES, "clauses"),
-    ];
-    match counts.into_iter().find(|(count, limit, _)| count > limit) {
-        Some((_, limit, what)) => {
-            Err(Error::Limit(format!("the query has more than {limit} {what}; simplify it")))
-        }
-        None => Ok(()),
-    }
+    check_counts(deepest, operators, (clauses, MAX_CLAUSES, "clauses"))
 }

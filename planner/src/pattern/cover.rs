@@ -9,7 +9,7 @@ use std::rc::Rc;
 
 use itertools::Itertools;
 
-use super::join::{Action, Joiner, Step};
+use super::join::{Action, Joiner, Step, free};
 use super::{Element, PatternCuboid, Property, Renaming, Statistics, Tally};
 use crate::select::base_cost;
 
@@ -294,11 +294,7 @@ impl Task<'_> {
                 unique.map(|end| [id(&edge.ends[end])].into()).chain(whole).collect()
             }
             Source::View(view, place) => {
-                let dimensions = &views[*view].cuboid.dimensions;
-                let free = dimensions
-                    .iter()
-                    .filter(|key| key.column.is_none() || !dimensions.contains(&key.of.identity()));
-                vec![free.map(|key| Property { of: place.element(key.of), ..key.clone() }).collect()]
+                vec![free(&views[*view].cuboid.dimensions).map(|key| place.property(key)).collect()]
             }
         }
     }

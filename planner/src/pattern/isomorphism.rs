@@ -26,6 +26,10 @@ impl Renaming {
         }
     }
 
+    pub fn property(&self, property: &Property) -> Property {
+        Property { of: self.element(property.of), ..property.clone() }
+    }
+
     /// The element that goes to this place, if any does.
     pub fn back(&self, place: Element) -> Option<Element> {
         match place {

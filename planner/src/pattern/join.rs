@@ -62,6 +62,11 @@ impl Step {
     }
 }
 
+/// Those of `columns` that no id among them determines.
+pub(super) fn free(columns: &BTreeSet<Property>) -> impl Iterator<Item = &Property> {
+    columns.iter().filter(|key| key.column.is_none() || !columns.contains(&key.of.identity()))
+}
+
 pub(super) struct Joiner<'a> {
     pub task: &'a Task<'a>,
     /// The conditions that no single source can check.
@@ -97,8 +102,7 @@ impl Joiner<'_> {
 
     /// How many combinations of `columns` the rows of `step` have.
     fn groups(&self, step: &Step, columns: &BTreeSet<Property>) -> f64 {
-        let free = columns.iter().filter(|key| key.column.is_none() || !columns.contains(&key.of.identity()));
-        let possible = free.map(|key| self.values(key)).product::<f64>().min(1e30);
+        let possible = free(columns).map(|key| self.values(key)).product::<f64>().min(1e30);
         if step.is_unique_on(columns) {
             step.rows.min(possible)
         } else {
@@ -182,9 +186,8 @@ impl Joiner<'_> {
 
     fn group(&self, input: Rc<Step>, columns: BTreeSet<Property>) -> Step {
         let rows = self.groups(&input, &columns).max(1.0);
-        let free = columns.iter().filter(|key| key.column.is_none() || !columns.contains(&key.of.identity()));
         Step {
-            keys: vec![free.cloned().collect()],
+            keys: vec![free(&columns).cloned().collect()],
             tallies: input.tallies.clone(),
             cost: input.cost + input.rows + 2.0 * rows,
             action: Action::Group(input),

@@ -1,6 +1,5 @@
 //! Puts cells beneath an aggregate: a view of one table if there is one, or else what its patterns offer.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::error::Result;
@@ -12,7 +11,7 @@ use itertools::Itertools;
 use super::block::{Block, JOIN, Scanned, blocks, field_of, is_stable, replace_columns};
 use super::calls::{Branch, Rewriter, ingredient_column};
 use super::pattern::Wanted;
-use super::weigh::{Scales, has_pattern};
+use super::weigh::{Scales, has_pattern, positions};
 use super::{Findings, Router, cuboid};
 
 fn refuse(findings: &mut Findings, reason: &str) -> Result<Option<LogicalPlan>> {
@@ -111,9 +110,7 @@ fn over_cells(
         Err(reason) => return refuse(findings, &reason),
     };
     // The columns of the input that grouping and the formulas still use must be over dimensions.
-    let used = group_expr.iter().chain(&formulas).flat_map(Expr::column_refs);
-    let passed: BTreeSet<_> =
-        used.filter_map(|column| input.schema().maybe_index_of_column(column)).collect();
+    let passed = positions(group_expr.iter().chain(&formulas), input.schema());
 
     let mut plans = Vec::new();
     for branch in &branches {

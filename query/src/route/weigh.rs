@@ -40,7 +40,8 @@ pub(super) fn has_pattern(plan: &LogicalPlan) -> bool {
     }
 }
 
-fn positions<'a>(exprs: impl IntoIterator<Item = &'a Expr>, schema: &DFSchema) -> BTreeSet<usize> {
+/// Of the columns of `schema` that `exprs` use.
+pub(super) fn positions<'a>(exprs: impl IntoIterator<Item = &'a Expr>, schema: &DFSchema) -> BTreeSet<usize> {
     exprs
         .into_iter()
         .flat_map(Expr::column_refs)
