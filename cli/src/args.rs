@@ -12,6 +12,8 @@ use graphcube_planner::units::{parse_bytes, parse_duration};
 #[derive(Parser)]
 #[command(name = "graphcube", version)]
 pub enum Command {
+    /// Look at files, and write a cube.toml for the graph in them
+    Init(Init),
     /// Compute the chosen views and publish them as the next version
     Build(Build),
     /// Print one aggregate graph
@@ -34,6 +36,8 @@ pub enum Command {
     Gc(Target),
     /// Check the stored files against their checksums
     Verify(Target),
+    /// Print a script that completes commands and flags in a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -83,6 +87,19 @@ pub struct Reading {
 }
 
 #[derive(Args)]
+pub struct Init {
+    /// Files, folders, globs or URLs
+    #[arg(required = true, value_name = "PATH", value_hint = clap::ValueHint::AnyPath)]
+    pub paths: Vec<String>,
+    /// Where to write the spec, or - to print it
+    #[arg(long, short, value_name = "FILE", default_value = "cube.toml")]
+    pub output: PathBuf,
+    /// Replace that file if it exists
+    #[arg(long)]
+    pub force: bool,
+}
+
+#[derive(Args)]
 pub struct Build {
     #[command(flatten)]
     pub target: Target,
@@ -123,6 +140,9 @@ pub struct Graph {
     /// Keep only these labels and edge types
     #[arg(long, value_delimiter = ',', value_name = "NAME")]
     pub only: Vec<String>,
+    /// Write to this .svg, .graphml, .gexf, .dot, .neo4j.csv, .parquet, .arrow, .csv, .json or .jsonl file
+    #[arg(long, short, value_name = "FILE", conflicts_with = "format")]
+    pub output: Option<PathBuf>,
     /// Answer from the base tables
     #[arg(long)]
     pub no_views: bool,
@@ -137,6 +157,9 @@ pub struct Query {
     /// Read the queries from this file
     #[arg(long, value_name = "F", conflicts_with = "text")]
     pub file: Option<PathBuf>,
+    /// Write one query's rows to this .parquet, .arrow, .csv, .json or .jsonl file
+    #[arg(long, short, value_name = "FILE", conflicts_with_all = ["format", "explain"])]
+    pub output: Option<PathBuf>,
     /// Show how each query would be answered, without running it
     #[arg(long)]
     pub explain: bool,

@@ -2,6 +2,7 @@
 
 mod args;
 mod commands;
+mod export;
 mod logging;
 mod output;
 mod progress;

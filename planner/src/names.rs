@@ -48,6 +48,11 @@ pub fn list(names: impl IntoIterator<Item = impl AsRef<str>>) -> String {
     if names.len() > SHOWN { format!("{shown} and {} more", names.len() - SHOWN) } else { shown }
 }
 
+/// A name as SQL reads it whatever it holds.
+pub fn quoted(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
 /// `name`, or `name_2`, `name_3` and so on if `taken` has it in any case.
 pub fn unused(name: &str, taken: &[impl AsRef<str>]) -> String {
     let mut candidate = name.to_owned();

@@ -6,9 +6,9 @@ use std::path::Path;
 use graphcube_planner::spec::Spec;
 use graphcube_planner::{names, refuse};
 use graphcube_store::manifest::Manifest;
+use graphcube_store::read::document;
 use graphcube_store::sources::{self, Found};
 use graphcube_store::storage::{Storage, local_url, locate, show};
-use graphcube_store::text::document;
 use graphcube_store::versions::Store;
 use graphcube_store::{Error, Result};
 use url::Url;
@@ -66,8 +66,9 @@ impl Project {
     /// The files of each table as they are now.
     pub async fn list_sources(&self) -> Result<BTreeMap<String, Found>> {
         let listings = self.spec.tables.iter().map(|table| async {
+            let (storage, header) = (&self.store.storage, table.text.header.as_ref());
             let found =
-                sources::list(&self.store.storage, &self.base, self.store.root(), &table.source).await;
+                sources::of_table(storage, &self.base, self.store.root(), &table.source, header).await;
             Ok::<_, Error>((
                 table.name.clone(),
                 found.map_err(|error| error.at(format!("{}.source", table.heading())))?,

@@ -15,9 +15,9 @@ pub mod gc;
 pub mod lease;
 pub mod log;
 pub mod manifest;
+pub mod read;
 pub mod sources;
 pub mod storage;
-pub mod text;
 pub mod versions;
 
 pub use error::{Error, Result};

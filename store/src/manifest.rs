@@ -59,6 +59,9 @@ pub struct Source {
     /// From folder names such as `year=2024`. An empty value is NULL.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub partition: BTreeMap<String, String>,
+    /// Files that are read with it: its header, or the chunks that it describes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub companions: Vec<Source>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

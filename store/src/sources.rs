@@ -6,16 +6,17 @@
 use std::collections::BTreeMap;
 
 use globset::GlobBuilder;
+use graphcube_planner::spec::Header;
 use graphcube_planner::{names, refuse};
 use object_store::ObjectMeta;
 use url::Url;
 
 use crate::manifest::Source;
+use crate::read::Format;
+use crate::read::graphar::{Description, MAX_DESCRIPTION_BYTES};
 use crate::storage::{Pin, Storage, locate, mark, parse_url, show};
 use crate::{Error, Result};
 
-const PARQUET: [&str; 3] = ["parquet", "parq", "pq"];
-const TEXT: [&str; 8] = ["csv", "tsv", "tab", "psv", "txt", "dat", "gz", "zst"];
 const HIVE_NULL: &str = "__HIVE_DEFAULT_PARTITION__";
 /// Folders below a source. A link that leads back up would otherwise never end.
 const MAX_DEPTH: usize = 32;
@@ -39,17 +40,32 @@ impl Source {
     }
 
     /// By its name if that tells, else by its first bytes.
-    pub async fn is_parquet(&self, storage: &Storage) -> Result<bool> {
-        match extension(&self.url).as_deref() {
-            Some(known) if PARQUET.contains(&known) => Ok(true),
-            Some(known) if TEXT.contains(&known) => Ok(false),
-            _ => Ok(self.size >= 4 && storage.read_pinned(&self.pin()?, 0..4).await? == b"PAR1"[..]),
+    pub async fn format(&self, storage: &Storage) -> Result<Format> {
+        match Format::of_name(&self.url) {
+            Some(format) => Ok(format),
+            None => Ok(Format::of_content(&self.start(storage, 16).await?)),
         }
     }
-}
 
-fn extension(path: &str) -> Option<String> {
-    Some(path.rsplit('/').next()?.rsplit_once('.')?.1.to_lowercase())
+    async fn start(&self, storage: &Storage, bytes: u64) -> Result<bytes::Bytes> {
+        if self.size == 0 {
+            return Ok(Default::default());
+        }
+        storage.read_pinned(&self.pin()?, 0..bytes.min(self.size)).await
+    }
+
+    /// What it says, if it describes a table of GraphAr.
+    pub async fn description(&self, storage: &Storage) -> Result<Option<Description>> {
+        if Format::of_name(&self.url) != Some(Format::GraphAr) {
+            return Ok(None);
+        }
+        Description::parse(&self.start(storage, MAX_DESCRIPTION_BYTES).await?, &self.show()).map(Some)
+    }
+
+    /// Its bytes, with those of its companions.
+    pub fn bytes(&self) -> u64 {
+        self.size + self.companions.iter().map(Self::bytes).sum::<u64>()
+    }
 }
 
 fn is_glob(text: &str) -> bool {
@@ -61,7 +77,46 @@ fn file_name(meta: &ObjectMeta) -> &str {
 }
 
 fn visible(name: &str) -> bool {
-    !name.starts_with(['.', '_']) || name.contains('=')
+    // Excel keeps `~$book.xlsx` beside an open workbook.
+    !(name.starts_with(['.', '_']) || name.starts_with("~$")) || name.contains('=')
+}
+
+/// A table's files, each with its companions.
+pub async fn of_table(
+    storage: &Storage,
+    base: &Url,
+    store: &Url,
+    patterns: &[String],
+    header: Option<&Header>,
+) -> Result<Found> {
+    let mut found = list(storage, base, store, patterns).await?;
+    if let Some(Header::File(file)) = header {
+        let header = list(storage, base, store, std::slice::from_ref(file)).await?.sources;
+        if header.len() > 1 {
+            refuse!("`{file}` is {} files, and a header is one; name it", header.len());
+        }
+        found.sources.retain(|source| source.url != header[0].url);
+        if found.sources.is_empty() {
+            refuse!("there is only the header {}; name the files of its rows", header[0].show());
+        }
+        found.sources.iter_mut().for_each(|source| source.companions.clone_from(&header));
+    }
+    for source in &mut found.sources {
+        if let Some(description) = source.description(storage).await? {
+            let mut chunks = Found::default();
+            walk(storage, &description.folder(source)?, store, "", &mut chunks).await?;
+            if chunks.sources.is_empty() {
+                refuse!(
+                    "{} describes chunks in {}, and there are none",
+                    source.show(),
+                    show(&description.folder(source)?)
+                );
+            }
+            chunks.sources.sort_by(|a, b| a.url.cmp(&b.url));
+            source.companions = chunks.sources;
+        }
+    }
+    Ok(found)
 }
 
 /// The files of `patterns`, which are relative to `base`. Nothing below `store` is ever a source.
@@ -72,6 +127,11 @@ pub async fn list(storage: &Storage, base: &Url, store: &Url, patterns: &[String
         let before = found.sources.len();
         match storage.head(&url).await? {
             Some(meta) => found.sources.push(source(&url, &meta, folders_in(pattern))),
+            None if url.scheme().starts_with("http") => {
+                refuse!(
+                    "there is no file at {url}; a web server's folders cannot be listed, so name each file"
+                )
+            }
             None => walk(storage, base, store, pattern, &mut found).await?,
         }
         if found.sources.len() == before {
@@ -105,7 +165,7 @@ fn source<'a>(url: &Url, meta: &ObjectMeta, folders: impl Iterator<Item = &'a st
     let partition: BTreeMap<_, _> = pairs
         .map(|(key, value)| (unescape(key), if value == HIVE_NULL { String::new() } else { unescape(value) }))
         .collect();
-    Source { url: url.to_string(), size: meta.size, mark: mark(url, meta), partition }
+    Source { url: url.to_string(), size: meta.size, mark: mark(url, meta), partition, companions: Vec::new() }
 }
 
 /// Lists only the folders that the pattern can reach.
@@ -126,8 +186,7 @@ async fn walk(storage: &Storage, base: &Url, store: &Url, pattern: &str, found: 
         let below = |name: &str| [&path[..], &[name.to_owned()]].concat();
         let listing = storage.list(&folder).await?;
         for (url, meta) in listing.files.iter().filter(|(_, meta)| visible(file_name(meta))) {
-            let is_table = extension(file_name(meta))
-                .is_none_or(|e| PARQUET.iter().chain(&TEXT).any(|known| *known == e));
+            let is_table = !file_name(meta).contains('.') || Format::of_name(file_name(meta)).is_some();
             if wanted && !is_table {
                 found.ignored.push(show(url));
             } else if wanted || whole.is_match(below(file_name(meta)).join("/")) {

@@ -15,11 +15,13 @@ use graphcube_planner::refuse;
 use object_store::aws::AmazonS3Builder;
 use object_store::azure::MicrosoftAzureBuilder;
 use object_store::gcp::GoogleCloudStorageBuilder;
+use object_store::http::HttpBuilder;
 use object_store::local::LocalFileSystem;
 use object_store::memory::InMemory;
 use object_store::path::Path;
 use object_store::{
-    GetOptions, GetResult, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutPayload, RetryConfig,
+    ClientOptions, GetOptions, GetResult, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutPayload,
+    RetryConfig,
 };
 use parking_lot::Mutex;
 use url::Url;
@@ -146,7 +148,14 @@ fn connect(url: &Url) -> Result<Arc<dyn ObjectStore>> {
             let builder = MicrosoftAzureBuilder::from_env().with_url(origin(url));
             Arc::new(builder.with_retry(retry).build().map_err(unusable)?)
         }
-        scheme => refuse!("cannot open {scheme}:// URLs; use a path, or an s3://, gs:// or az:// URL"),
+        "http" | "https" => {
+            let builder = HttpBuilder::new().with_url(origin(url)).with_retry(retry);
+            let options = ClientOptions::new().with_allow_http(true).with_timeout(Duration::from_secs(3600));
+            Arc::new(builder.with_client_options(options).build().map_err(unusable)?)
+        }
+        scheme => {
+            refuse!("cannot open {scheme}:// URLs; use a path, or an s3://, gs://, az:// or https:// URL")
+        }
     })
 }
 
@@ -211,6 +220,8 @@ impl Storage {
     /// Starts to read a pinned file, unless it has changed.
     pub async fn open_pinned(&self, pin: &Pin, range: Option<Range<u64>>) -> Result<GetResult> {
         let (store, path) = self.open(&pin.url)?;
+        // A plain web server knows no ranges, and need not for a whole file.
+        let range = range.filter(|range| *range != (0..pin.size));
         let options = GetOptions { range: range.map(Into::into), ..GetOptions::default() };
         match store.get_opts(&path, options).await {
             Ok(result) => Self::matches(pin, Some(&result.meta)).map(|()| result),

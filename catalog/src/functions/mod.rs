@@ -2,6 +2,7 @@
 
 mod bounded;
 mod exact;
+mod levels;
 mod merged;
 mod patterns;
 
@@ -21,6 +22,8 @@ functions! { ScalarUDF:
     TOTAL = exact::Total::default();
     TIMES = patterns::Times::default();
     SAMPLED = patterns::Sampled::default();
+    TIME_LEVEL = levels::TimeLevel::default();
+    BIN = levels::Bin::default();
 }
 
 functions! { AggregateUDF:
@@ -33,7 +36,11 @@ functions! { AggregateUDF:
 }
 
 pub fn scalars() -> Vec<Arc<ScalarUDF>> {
-    [WIDEN.clone(), TOTAL.clone(), TIMES.clone(), SAMPLED.clone()].into_iter().chain(bounded::all()).collect()
+    [&WIDEN, &TOTAL, &TIMES, &SAMPLED, &TIME_LEVEL, &BIN]
+        .into_iter()
+        .map(|function| Arc::clone(function))
+        .chain(bounded::all())
+        .collect()
 }
 
 pub fn aggregates() -> Vec<Arc<AggregateUDF>> {

@@ -2,6 +2,7 @@
 
 mod build;
 mod cluster;
+mod init;
 mod query;
 mod report;
 mod serve;
@@ -23,7 +24,8 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use crate::args::{self, Command, Machine, Reading, Target};
-use crate::output::print_graph;
+use crate::export::Export;
+use crate::output::{print, print_graph};
 use crate::progress::Progress;
 use crate::signals::stop_requested;
 
@@ -32,6 +34,8 @@ pub async fn run(command: Command) -> Result<()> {
     let plain = |target| open(target, Options::default());
     let outcome = async {
         match &command {
+            Command::Init(args) => init::init(args).await,
+            Command::Completions { shell } => completions(*shell),
             Command::Build(args) => build::build(args, &progress).await,
             Command::Advise(args) => build::advise(args, &progress).await,
             Command::Graph(args) => graph(args, &progress).await,
@@ -48,6 +52,17 @@ pub async fn run(command: Command) -> Result<()> {
     let outcome = outcome.await;
     progress.clear();
     outcome
+}
+
+fn completions(shell: clap_complete::Shell) -> Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(
+        shell,
+        &mut <Command as clap::CommandFactory>::command(),
+        "graphcube",
+        &mut script,
+    );
+    print(script)
 }
 
 fn open(target: &Target, options: Options) -> Result<Cube> {
@@ -100,12 +115,18 @@ async fn closing(
 }
 
 async fn graph(args: &args::Graph, progress: &Progress) -> Result<()> {
+    let export = args.output.as_deref().map(|path| Export::new(path, true)).transpose()?;
     let stop = stop_requested();
     let reader = read(&args.reading, progress, &stop).await?;
     let (by, across, filters, only) =
         (args.by.clone(), args.across.clone(), args.filters.clone(), args.only.clone());
     let request = GraphRequest { by, across, filters, only };
-    let shown =
-        async { print_graph(&reader.graph(&request, !args.no_views).await?, args.reading.target.format) };
+    let shown = async {
+        export.iter().try_for_each(|export| export.check_spares_sources(&reader))?;
+        let graph = reader.graph(&request, !args.no_views).await?;
+        export
+            .as_ref()
+            .map_or_else(|| print_graph(&graph, args.reading.target.format), |file| file.graph(&graph))
+    };
     closing(&reader, &stop, shown).await
 }

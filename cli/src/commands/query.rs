@@ -11,6 +11,7 @@ use graphcube_store::{Error, Result};
 
 use super::{closing, read};
 use crate::args::{self, Format};
+use crate::export::Export;
 use crate::output::{Cell, Sheet, print_json, print_line, print_rows};
 use crate::progress::Progress;
 use crate::signals::stop_requested;
@@ -21,6 +22,8 @@ const MOST_SCRIPT_BYTES: u64 = 64 << 20;
 pub struct Printer {
     pub reader: Arc<Reader>,
     pub format: Format,
+    /// Takes the rows in its place.
+    pub export: Option<Export>,
     pub explain: bool,
     pub use_views: bool,
     pub limit: Option<Duration>,
@@ -29,8 +32,13 @@ pub struct Printer {
 impl Printer {
     pub async fn answer(&self, text: &str) -> Result<()> {
         if !self.explain {
-            let printed =
-                async { print_rows(self.reader.query(text, self.use_views).await?, self.format).await };
+            let printed = async {
+                let answer = self.reader.query(text, self.use_views).await?;
+                match &self.export {
+                    Some(export) => export.rows(answer).await,
+                    None => print_rows(answer, self.format).await,
+                }
+            };
             let limit = self.limit.unwrap_or(Duration::MAX);
             return tokio::time::timeout(limit, printed).await.unwrap_or(Err(Error::TimedOut(limit)));
         }
@@ -56,7 +64,7 @@ fn read_script(name: &str, input: std::io::Result<impl Read>) -> Result<String> 
     if bytes.len() as u64 > MOST_SCRIPT_BYTES {
         return Err(Error::Limit(format!("{name} is larger than 64 MB; split it")));
     }
-    graphcube_store::text::document(&bytes, name)
+    graphcube_store::read::document(&bytes, name)
 }
 
 pub async fn query(args: &args::Query, progress: &Progress) -> Result<()> {
@@ -67,12 +75,18 @@ pub async fn query(args: &args::Query, progress: &Progress) -> Result<()> {
         (None, None) if std::io::stdin().is_terminal() => None,
         _ => Some(read_script(&name, Ok(std::io::stdin()))?),
     };
+    let export = args.output.as_deref().map(|path| Export::new(path, false)).transpose()?;
+    if export.is_some() && script.as_deref().is_none_or(|script| script::split(script).0.len() != 1) {
+        refuse!("--output takes the rows of one query; give just one");
+    }
     // In the shell, Ctrl-C ends a query and not the process.
     let stop = if script.is_some() { stop_requested() } else { Default::default() };
     let reader = read(&args.reading, progress, &stop).await?;
     let (format, explain, use_views) = (args.reading.target.format, args.explain, !args.no_views);
-    let printer = Printer { reader: reader.clone(), format, explain, use_views, limit: args.query_timeout };
+    let printer =
+        Printer { reader: reader.clone(), format, export, explain, use_views, limit: args.query_timeout };
     let work = async {
+        printer.export.iter().try_for_each(|export| export.check_spares_sources(&reader))?;
         let Some(script) = &script else { return crate::shell::run(printer).await };
         let (queries, _) = script::split(script);
         if queries.is_empty() && args.text.is_some() {

@@ -36,7 +36,11 @@ pub(super) fn harmless(text: &str, keep_lines: bool) -> String {
 
 /// A spreadsheet would run text that starts like a formula.
 fn inert(text: &str) -> String {
-    if text.starts_with(['=', '+', '-', '@', '\t', '\r']) { format!("'{text}") } else { text.to_owned() }
+    if text.starts_with(['\t', '\r']) || text.trim_start().starts_with(['=', '+', '-', '@']) {
+        format!("'{text}")
+    } else {
+        text.to_owned()
+    }
 }
 
 /// Ten significant digits, beyond which a float shows mostly rounding. Whole digits are never dropped.
@@ -84,7 +88,7 @@ impl Cell {
         Ok(rows)
     }
 
-    pub(super) fn shown(&self) -> &str {
+    pub fn shown(&self) -> &str {
         match self {
             Self::Blank => "",
             Self::Null => "NULL",
@@ -108,14 +112,14 @@ impl Sheet {
     }
 
     pub(super) fn print_part(&self, format: Format, first: bool) -> Result<()> {
-        if format == Format::Csv {
-            print(self.csv(first).map_err(Error::internal)?)
-        } else {
-            print(self.table())
-        }
+        if format == Format::Csv { print(self.csv(first)?) } else { print(self.table()) }
     }
 
-    fn csv(&self, with_header: bool) -> csv::Result<Vec<u8>> {
+    pub fn csv(&self, with_header: bool) -> Result<Vec<u8>> {
+        self.write_csv(with_header).map_err(Error::internal)
+    }
+
+    fn write_csv(&self, with_header: bool) -> csv::Result<Vec<u8>> {
         let mut writer = csv::Writer::from_writer(Vec::new());
         if with_header {
             writer.write_record(self.header.iter().map(|name| inert(name)))?;

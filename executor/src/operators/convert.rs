@@ -1,4 +1,4 @@
-//! Puts rows into the store as Parquet: [`Convert`] those of text files, [`Sink`] those of a plan.
+//! Puts rows into the store as Parquet: [`Convert`] those of other files, [`Sink`] those of a plan.
 
 use std::sync::Arc;
 
@@ -8,10 +8,11 @@ use futures::TryStreamExt;
 use graphcube_proto::report::Kind;
 use graphcube_proto::{self as proto, ConvertTask, Written, operator};
 use graphcube_store::Result;
+use graphcube_store::manifest::Source;
+use graphcube_store::read::Settings;
 use graphcube_store::storage::Storage;
-use graphcube_store::text::Settings;
 
-use crate::plan::{Batches, Operator, Output, WholeInputs, message_schema, messages, pin_from_proto};
+use crate::plan::{Batches, Operator, Output, WholeInputs, message_schema, messages};
 use crate::writer::RowWriter;
 
 pub struct Convert {
@@ -26,18 +27,10 @@ impl Convert {
 
     async fn convert(&self, task: ConvertTask, output: &Output) -> Result<()> {
         let settings: Settings = serde_json::from_str(&self.message.settings)?;
-        let pin = pin_from_proto(task.file)?;
-        let (sender, mut batches) = tokio::sync::mpsc::channel(2);
-        let parse = self.storage.read_text(&pin, settings, move |mut reader| {
-            // A file with a header and no rows still tells its columns.
-            let mut next = reader.next_batch()?.or_else(|| Some(RecordBatch::new_empty(reader.schema())));
-            while next
-                .take()
-                .is_some_and(|batch| batch.num_columns() > 0 && sender.blocking_send(batch).is_ok())
-            {
-                next = reader.next_batch()?;
-            }
-            Ok(reader.warnings())
+        let source: Source = serde_json::from_str(&task.file)?;
+        let (sender, mut batches) = tokio::sync::mpsc::channel(8);
+        let parse = self.storage.read_rows(&source, settings, (), move |(), batch, _| {
+            Ok(batch.num_columns() == 0 || sender.blocking_send(batch).is_ok())
         });
         let mut writer = RowWriter::new(&self.storage, &self.message.folder, self.message.memory);
         let write = async {
@@ -46,13 +39,13 @@ impl Convert {
             }
             Ok(())
         };
-        for warning in futures::try_join!(parse, write)?.0 {
+        for warning in futures::try_join!(parse, write)?.0.1.warnings {
             output.report(Kind::Warning(warning)).await?;
         }
         for written in writer.finish().await? {
             output.report(Kind::Written(Written { source: task.source, ..written })).await?;
         }
-        output.report(Kind::Progress(pin.size)).await
+        output.report(Kind::Progress(source.bytes())).await
     }
 }
 

@@ -1,5 +1,6 @@
 //! `cube.toml` as values. Whatever can be checked without the data is checked when it is parsed.
 
+mod levels;
 mod parse;
 mod section;
 #[cfg(test)]
@@ -8,6 +9,7 @@ mod tests;
 use std::time::Duration;
 
 use indexmap::IndexMap;
+pub use levels::TIME_LEVELS;
 use serde::{Deserialize, Serialize};
 
 use crate::measure::Measure;
@@ -60,7 +62,7 @@ pub struct End {
     pub column: String,
 }
 
-/// How to read text sources. What is unset is detected.
+/// How to read sources that are not Parquet. What is unset is detected.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct TextOptions {
@@ -68,6 +70,39 @@ pub struct TextOptions {
     pub separator: Option<u8>,
     /// Lines above the header.
     pub skip: Option<u64>,
+    /// For files that have none of their own.
+    pub header: Option<Header>,
+    pub decimal: Option<char>,
+    pub dates: Option<DateOrder>,
+    /// Columns that keep their spelling, whatever it looks like.
+    pub as_text: Vec<String>,
+    pub sheet: Option<String>,
+    /// Where it is not the one that the table's role implies.
+    pub part: Option<GraphPart>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Header {
+    File(String),
+    Names(Vec<String>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DateOrder {
+    Dmy,
+    Mdy,
+    Ymd,
+}
+
+/// Of a file that holds a whole graph.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum GraphPart {
+    #[default]
+    Nodes,
+    Edges,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

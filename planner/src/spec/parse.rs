@@ -5,22 +5,34 @@ use std::time::Duration;
 use itertools::Itertools;
 use toml::Value;
 
+use super::levels;
 use super::section::{Section, texts};
-use super::{Budget, EdgeSpec, End, Materialize, Refresh, Role, Spec, TableSpec, TextOptions};
+use super::{
+    Budget, DateOrder, EdgeSpec, End, GraphPart, Header, Materialize, Refresh, Role, Spec, TableSpec,
+    TextOptions,
+};
 use crate::measure::Measure;
 use crate::{Mistake, Result, names, refuse, units};
 
-const TABLE_KEYS: [&str; 10] = [
+const TABLE_KEYS: [&str; 18] = [
     "source",
     "query",
     "where",
     "derive",
     "dimensions",
     "hierarchies",
+    "levels",
+    "timezone",
     "measures",
     "encoding",
     "separator",
     "skip",
+    "header",
+    "decimal",
+    "dates",
+    "as_text",
+    "sheet",
+    "part",
 ];
 const DEFAULT_KEEP: Duration = Duration::from_secs(7 * 86_400);
 
@@ -94,19 +106,6 @@ fn table_spec(name: &str, section: &Section, role: Role) -> Result<TableSpec> {
     if let Some(repeated) = dimensions.iter().duplicates().next() {
         refuse!("`{}` repeats `{repeated}`; name it once", section.path("dimensions"));
     }
-    let read = |value: &Value| value.as_array()?.iter().map(texts).collect::<Option<Vec<_>>>();
-    let mut hierarchies = section
-        .get("hierarchies", "a list of lists, like [[\"city\", \"country\"]]", read)?
-        .unwrap_or_default();
-    for levels in &mut hierarchies {
-        for level in levels.iter_mut() {
-            let found = names::resolve("dimension", level, &dimensions);
-            level.clone_from(&dimensions[found.map_err(|error| error.at(section.path("hierarchies")))?]);
-        }
-        if let Some(repeated) = levels.iter().duplicates().next() {
-            refuse!("`{}` repeats level `{repeated}`; name it once", section.path("hierarchies"));
-        }
-    }
 
     let mut measures = vec![Measure::parse("count(*)")?];
     for text in section.texts("measures")? {
@@ -120,18 +119,9 @@ fn table_spec(name: &str, section: &Section, role: Role) -> Result<TableSpec> {
         }
     }
 
-    let separator = |value: &Value| match value.as_str()?.as_bytes() {
-        [byte] if !b"\"\r\n".contains(byte) => Some(*byte),
-        b"\\t" | b"tab" => Some(b'\t'),
-        _ => None,
-    };
-    let text = TextOptions {
-        encoding: section.text("encoding")?,
-        separator: section.get("separator", "one character, like \";\"", separator)?,
-        skip: section.count("skip")?,
-    };
+    let text = text_options(section)?;
     let filter = section.text("where")?;
-    Ok(TableSpec {
+    let mut table = TableSpec {
         name: name.to_owned(),
         role,
         source,
@@ -140,8 +130,52 @@ fn table_spec(name: &str, section: &Section, role: Role) -> Result<TableSpec> {
         filter,
         derive,
         dimensions,
-        hierarchies,
+        hierarchies: Vec::new(),
         measures,
+    };
+    levels::expand(section, &mut table)?;
+    table.hierarchies.splice(..0, hierarchies(section, &table.dimensions)?);
+    Ok(table)
+}
+
+fn hierarchies(section: &Section, dimensions: &[String]) -> Result<Vec<Vec<String>>> {
+    let read = |value: &Value| value.as_array()?.iter().map(texts).collect::<Option<Vec<_>>>();
+    let mut hierarchies = section
+        .get("hierarchies", "a list of lists, like [[\"city\", \"country\"]]", read)?
+        .unwrap_or_default();
+    for levels in &mut hierarchies {
+        for level in levels.iter_mut() {
+            let found = names::resolve("dimension", level, dimensions);
+            level.clone_from(&dimensions[found.map_err(|error| error.at(section.path("hierarchies")))?]);
+        }
+        if let Some(repeated) = levels.iter().duplicates().next() {
+            refuse!("`{}` repeats level `{repeated}`; name it once", section.path("hierarchies"));
+        }
+    }
+    Ok(hierarchies)
+}
+
+fn text_options(section: &Section) -> Result<TextOptions> {
+    let separator = |value: &Value| match value.as_str()?.as_bytes() {
+        [byte] if !b"\"\r\n".contains(byte) => Some(*byte),
+        b"\\t" | b"tab" => Some(b'\t'),
+        _ => None,
+    };
+    let header = |value: &Value| match value.as_str() {
+        Some(file) => Some(Header::File(file.to_owned())),
+        None => texts(value).filter(|names| !names.is_empty()).map(Header::Names),
+    };
+    let orders = [("dmy", DateOrder::Dmy), ("mdy", DateOrder::Mdy), ("ymd", DateOrder::Ymd)];
+    Ok(TextOptions {
+        encoding: section.text("encoding")?,
+        separator: section.get("separator", "one character, like \";\"", separator)?,
+        skip: section.count("skip")?,
+        header: section.get("header", "a file, or a list of column names", header)?,
+        decimal: section.choice("decimal", &[(".", '.'), (",", ',')])?,
+        dates: section.choice("dates", &orders)?,
+        as_text: section.texts("as_text")?,
+        sheet: section.text("sheet")?,
+        part: section.choice("part", &[("nodes", GraphPart::Nodes), ("edges", GraphPart::Edges)])?,
     })
 }
 

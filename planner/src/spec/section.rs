@@ -53,9 +53,15 @@ impl Section {
 
     /// Whether `key` is set to `other` rather than to its default, `"error"`.
     pub fn tolerates(&self, key: &str, other: &str) -> Result<bool> {
+        Ok(self.choice(key, &[("error", false), (other, true)])?.unwrap_or(false))
+    }
+
+    /// The meaning of the word that `key` is set to.
+    pub fn choice<T: Copy>(&self, key: &str, words: &[(&str, T)]) -> Result<Option<T>> {
+        let expected: Vec<_> = words.iter().map(|(word, _)| format!("\"{word}\"")).collect();
         let read =
-            |value: &Value| value.as_str().filter(|v| ["error", other].contains(v)).map(|v| v == other);
-        Ok(self.get(key, &format!("\"error\" or \"{other}\""), read)?.unwrap_or(false))
+            |value: &Value| words.iter().find(|(word, _)| value.as_str() == Some(word)).map(|found| found.1);
+        self.get(key, &expected.join(" or "), read)
     }
 
     pub fn section(&self, key: &str, known: &[&str]) -> Result<Option<Self>> {

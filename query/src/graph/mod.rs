@@ -8,8 +8,9 @@ mod request;
 
 use std::collections::HashMap;
 
-use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
+use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
 use arrow::compute::{SortOptions, take_arrays};
+use arrow::datatypes::Int64Type;
 use arrow::row::{RowConverter, SortField};
 use futures::future::BoxFuture;
 use graphcube_store::{Error, Result};
@@ -42,6 +43,8 @@ pub struct Nodes {
 pub struct Edges {
     pub name: String,
     pub directed: bool,
+    /// The positions in [`Graph::nodes`] of its sources and of its targets.
+    pub between: [usize; 2],
     /// The ids of each edge's source and target.
     pub ends: Vec<[u32; 2]>,
     pub dimensions: Columns,
@@ -61,6 +64,23 @@ impl Nodes {
     pub fn count(&self) -> usize {
         self.measures.values[0].len()
     }
+
+    /// The vertices in each group.
+    pub fn counts(&self) -> impl Iterator<Item = i64> {
+        counts(&self.measures)
+    }
+}
+
+impl Edges {
+    /// How many edges each one stands for.
+    pub fn counts(&self) -> impl Iterator<Item = i64> {
+        counts(&self.measures)
+    }
+}
+
+/// `count` is every table's first measure.
+fn counts(measures: &Columns) -> impl Iterator<Item = i64> {
+    measures.values[0].as_primitive_opt::<Int64Type>().into_iter().flat_map(|counts| counts.values()).copied()
 }
 
 /// Runs a query to its end, here or elsewhere.
@@ -117,7 +137,7 @@ impl Snapshot {
             ids.push(sort_keys(&nodes.dimensions.values, nodes.count())?.into_iter().zip(first..).collect());
             graph.nodes.push(nodes);
         }
-        for (ends, directed, aggregate) in &types {
+        for (between @ ends, directed, aggregate) in &types {
             let (dimensions, measures, keys) =
                 split(aggregate, self.aggregate(aggregate, collect, &mut graph).await?);
             let (sources, targets) = keys.split_at(graph.nodes[ends[0]].dimensions.names.len());
@@ -130,6 +150,7 @@ impl Snapshot {
             graph.edges.push(Edges {
                 name: aggregate.table.name().to_owned(),
                 directed: *directed,
+                between: *between,
                 ends,
                 dimensions,
                 measures,
@@ -140,11 +161,16 @@ impl Snapshot {
 }
 
 impl Graph {
+    /// For formats in which a graph is all one or the other. One with edges of both kinds is directed.
+    pub fn is_directed(&self) -> bool {
+        self.edges.is_empty() || self.edges.iter().any(|edges| edges.directed)
+    }
+
     /// Node-link JSON, as NetworkX and D3 read it.
     pub fn to_json(&self) -> Result<Vec<u8>> {
         let undirected =
             self.edges.iter().filter(|edges| !edges.directed).map(|edges| &edges.name).collect_vec();
-        let directed = undirected.is_empty() || undirected.len() < self.edges.len();
+        let directed = self.is_directed();
         let routes = self
             .explanations
             .iter()

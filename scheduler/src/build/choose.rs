@@ -30,7 +30,7 @@ pub(super) fn limits(jobs: &Jobs, drafts: &[Draft]) -> Limits {
         Budget::Default => {
             let sources =
                 drafts.iter().flat_map(|draft| &draft.base.table.sources).unique_by(|source| &source.url);
-            Limits::default_for(sources.map(|source| source.size).sum())
+            Limits::default_for(sources.map(|source| source.bytes()).sum())
         }
     }
 }

@@ -9,6 +9,7 @@ use graphcube_catalog::shape::{Rows, column};
 use graphcube_catalog::table::BaseTable;
 use graphcube_proto::Fault;
 use graphcube_proto::fault::Kind;
+use graphcube_store::read::Format;
 use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
@@ -127,13 +128,10 @@ async fn place(jobs: &Jobs<'_>, base: &BaseTable, source: usize, row: u64) -> St
         return format!("[{}]", table.spec.heading());
     };
     let line = async {
-        if source.is_parquet(jobs.storage()).await? {
-            return Ok(Some(row + 1));
+        match source.format(jobs.storage()).await? {
+            Format::Parquet => Ok(row + 1),
+            _ => jobs.storage().line_of(source, text_settings(&table.spec, &id_types(base)), row).await,
         }
-        let settings = text_settings(&table.spec, &id_types(base));
-        jobs.storage()
-            .read_text(&source.pin()?, settings, move |mut reader| reader.line_of(row as usize))
-            .await
     };
-    line.await.ok().flatten().map_or_else(|| source.show(), |line| format!("{}, row {line}", source.show()))
+    line.await.map_or_else(|_| source.show(), |line| format!("{}, row {line}", source.show()))
 }

@@ -1,4 +1,4 @@
-//! Brings a table's sources into Parquet of one schema. Parquet is used where it is, and text is converted.
+//! Brings a table's sources into Parquet of one schema. Parquet is used where it is, and the rest is converted.
 
 use std::collections::BTreeMap;
 
@@ -7,13 +7,13 @@ use datafusion::logical_expr::binary::comparison_coercion;
 use futures::{StreamExt, TryStreamExt};
 use graphcube_catalog::shape::normal_type;
 use graphcube_executor::operators::Convert;
-use graphcube_executor::plan::{OperatorExec, pin_to_proto, share_out, tasks};
+use graphcube_executor::plan::{OperatorExec, share_out, tasks};
 use graphcube_planner::measure::{Function, Measure};
-use graphcube_planner::spec::TableSpec;
+use graphcube_planner::spec::{GraphPart, TableSpec};
 use graphcube_planner::{names, refuse};
 use graphcube_proto::{self as proto, ConvertTask};
 use graphcube_store::manifest::{Column, RowFile, Source};
-use graphcube_store::text::{Settings, TextType};
+use graphcube_store::read::{Format, Settings, TextType};
 use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
@@ -51,8 +51,19 @@ pub(super) fn text_settings(spec: &TableSpec, id_types: &[DataType]) -> Settings
     let ends = || spec.edge().into_iter().flat_map(|edge| &edge.ends).map(|end| end.column.as_str());
     let keys = spec.id().into_iter().chain(ends()).collect_vec();
     let text_ends = ends().zip(id_types).filter(|(column, id)| id.is_string() && in_source(column));
+    let measured_names = spec.measures.iter().filter_map(|measure| measure.column.as_ref());
+    let sql = spec.query.iter().chain(&spec.filter).chain(spec.derive.values());
+    let uses =
+        sql.chain(&spec.dimensions).chain(measured_names).map(String::as_str).chain(keys.clone()).join("\n");
+    let as_text = text_ends.map(|(column, _)| column).chain(spec.text.as_text.iter().map(String::as_str));
     Settings {
         options: spec.text.clone(),
+        part: spec.text.part.unwrap_or(if spec.edge().is_some() {
+            GraphPart::Edges
+        } else {
+            GraphPart::Nodes
+        }),
+        uses,
         keys: if keys.iter().all(in_source) {
             keys.into_iter().map(String::from).collect()
         } else {
@@ -60,7 +71,7 @@ pub(super) fn text_settings(spec: &TableSpec, id_types: &[DataType]) -> Settings
         },
         numbers: measured(|measure| measure.function.needs_numbers()),
         ordered: measured(|measure| matches!(measure.function, Function::Min | Function::Max)),
-        floors: text_ends.map(|(column, _)| (column.to_owned(), TextType::Text)).collect(),
+        floors: as_text.map(|column| (column.to_owned(), TextType::Text)).collect(),
     }
 }
 
@@ -91,13 +102,18 @@ impl Ingest<'_> {
 
         parts.sort_by_key(|part| (part.source, part.file.first_row));
         self.check_missing_columns(&parts, &columns)?;
+        for name in &self.spec.text.as_text {
+            let found =
+                names::resolve("column", name, &columns.iter().map(|column| &column.name).collect_vec());
+            found.map_err(|error| error.at(format!("{}.as_text", self.spec.heading())))?;
+        }
         Ok((parts.into_iter().map(|part| part.file).collect(), columns))
     }
 
-    /// A Parquet source as a part, or else the position of a text source.
+    /// A Parquet source as a part, or else the position of any other source.
     async fn inspect(&self, position: usize) -> Result<Result<Part, usize>> {
         let source = &self.sources[position];
-        if !source.is_parquet(self.jobs.storage()).await? {
+        if source.format(self.jobs.storage()).await? != Format::Parquet {
             return Ok(Err(position));
         }
         let footer = self.jobs.storage().footer(&source.pin()?).await?;
@@ -122,12 +138,12 @@ impl Ingest<'_> {
         );
         let task = |source: &usize| {
             Ok::<_, Error>(ConvertTask {
-                file: Some(pin_to_proto(&sources[*source].pin()?)),
+                file: serde_json::to_string(&sources[*source])?,
                 source: *source as u32,
             })
         };
         let shares = share_out(text.iter().map(task).try_collect()?, jobs.slots.tasks, |task| {
-            sources[task.source as usize].size + 1
+            sources[task.source as usize].bytes() + 1
         });
         let convert = proto::Convert {
             folder: jobs.folder.to_string(),
@@ -137,7 +153,10 @@ impl Ingest<'_> {
         let plan =
             OperatorExec::plan(Convert::new(convert, jobs.storage().clone()), tasks(shares)?, Vec::new());
 
-        jobs.stage(format!("reading {}", spec.name), text.iter().map(|source| sources[*source].size).sum());
+        jobs.stage(
+            format!("reading {}", spec.name),
+            text.iter().map(|source| sources[*source].bytes()).sum(),
+        );
         let reports =
             jobs.run(format!("convert {} {text:?}", spec.name).as_bytes(), plan, Cargo::Rows).await?;
         let part = |written: &proto::Written| {
@@ -221,8 +240,10 @@ impl Ingest<'_> {
         let settings = text_settings(self.spec, self.id_types);
         let measured = self.spec.measures.iter().filter_map(|measure| measure.column.as_ref());
         let named = settings.keys.iter().chain(&self.spec.dimensions).chain(measured).collect_vec();
+        // A source's last part has every column that its earlier ones have.
+        let last_parts = parts.chunk_by(|a, b| a.source == b.source).filter_map(<[Part]>::last).collect_vec();
         for Column { name, .. } in columns {
-            let lacks = |part: &&Part| {
+            let lacks = |part: &&&Part| {
                 let own = part
                     .columns
                     .iter()
@@ -230,9 +251,12 @@ impl Ingest<'_> {
                     .chain(self.sources[part.source].partition.keys());
                 !own.into_iter().any(|other| names::same(other, name))
             };
-            let Some(part) = parts.iter().find(lacks) else { continue };
-            let file = self.sources[part.source].show();
-            if part.file.stored.is_some() && named.iter().any(|other| names::same(other, name)) {
+            let Some(part) = last_parts.iter().find(lacks) else { continue };
+            let source = &self.sources[part.source];
+            let (file, has_header) =
+                (source.show(), Format::of_name(&source.url).is_none_or(Format::has_header));
+            if part.file.stored.is_some() && has_header && named.iter().any(|other| names::same(other, name))
+            {
                 refuse!(
                     "{file} has no column `{name}`, which other files of [{}] have; mend its header",
                     self.spec.heading()

@@ -1,20 +1,26 @@
 //! Splits text into rows and fields, passing over empty rows.
+//!
+//! A row with no quotes that lies whole in the buffer is split in place, eight bytes at a time. Any other goes
+//! through `csv_core`.
 
 use std::io::{BufRead, BufReader, Read};
 
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 use graphcube_planner::refuse;
 
-use super::decode::readable;
 use crate::Result;
-
-const MAX_ROW_BYTES: usize = 16 << 20;
+use crate::read::MAX_ROW_BYTES;
+use crate::read::input::{BUFFER_BYTES, readable};
 
 pub(super) struct Records<R> {
     input: BufReader<R>,
     parser: Reader,
+    separator: u8,
     file: String,
+    /// The current row without its quotes and separators, unless it is in place.
     bytes: Vec<u8>,
+    /// The length of a row that is still at the start of the buffer.
+    in_place: Option<usize>,
     ends: Vec<usize>,
     fields: usize,
     /// The line on which the current row starts, and the one that the input has reached.
@@ -23,13 +29,23 @@ pub(super) struct Records<R> {
     after_return: bool,
 }
 
+/// The top bit of each byte of `word` that is `byte`.
+#[inline]
+fn equal_bytes(word: u64, byte: u8) -> u64 {
+    const LOW: u64 = u64::from_ne_bytes([0x7f; 8]);
+    let differences = word ^ u64::from_ne_bytes([byte; 8]);
+    !(((differences & LOW) + LOW) | differences | LOW)
+}
+
 impl<R: Read> Records<R> {
     pub fn new(input: R, separator: u8, file: &str) -> Self {
         Self {
-            input: BufReader::with_capacity(256 << 10, input),
+            input: BufReader::with_capacity(BUFFER_BYTES, input),
             parser: ReaderBuilder::new().delimiter(separator).build(),
+            separator,
             file: file.to_owned(),
             bytes: vec![0; 1024],
+            in_place: None,
             ends: vec![0; 64],
             fields: 0,
             line: 1,
@@ -46,11 +62,26 @@ impl<R: Read> Records<R> {
         self.fields
     }
 
-    pub fn field(&self, position: usize) -> &[u8] {
-        &self.bytes[position.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[position]]
+    #[inline]
+    fn row(&self) -> &[u8] {
+        match self.in_place {
+            Some(length) => &self.input.buffer()[..length],
+            None => &self.bytes[..self.ends[..self.fields].last().copied().unwrap_or(0)],
+        }
+    }
+
+    pub fn is_ascii(&self) -> bool {
+        self.row().is_ascii()
+    }
+
+    #[inline]
+    pub fn fields(&self) -> impl Iterator<Item = &[u8]> {
+        let (row, gap, mut start) = (self.row(), usize::from(self.in_place.is_some()), 0);
+        self.ends[..self.fields].iter().map(move |end| &row[std::mem::replace(&mut start, end + gap)..*end])
     }
 
     /// Counts `\n`, `\r\n` and a lone `\r` as one line each.
+    #[inline]
     fn consume(&mut self, count: usize) {
         for &byte in &self.input.buffer()[..count] {
             self.reached += u64::from(byte == b'\r' || (byte == b'\n' && !self.after_return));
@@ -59,8 +90,16 @@ impl<R: Read> Records<R> {
         self.input.consume(count);
     }
 
+    #[inline]
     fn next_byte(&mut self) -> Result<Option<u8>> {
-        Ok(readable(&self.file, self.input.fill_buf())?.first().copied())
+        if let Some(length) = self.in_place.take() {
+            self.input.consume(length);
+            self.after_return = false;
+        }
+        match self.input.buffer().first() {
+            Some(byte) => Ok(Some(*byte)),
+            None => Ok(readable(&self.file, self.input.fill_buf())?.first().copied()),
+        }
     }
 
     /// Passes over lines whatever quotes they hold.
@@ -79,13 +118,39 @@ impl<R: Read> Records<R> {
                 Some(b'\r' | b'\n') => self.consume(1),
                 Some(_) => {
                     self.line = self.reached;
-                    self.read_row()?;
-                    if self.fields > 0 && !self.bytes[..self.ends[self.fields - 1]].trim_ascii().is_empty() {
+                    self.in_place = self.split_in_place();
+                    if self.in_place.is_none() {
+                        self.read_row()?;
+                    }
+                    // Ctrl-Z ends files that come from DOS.
+                    if self.fields().flatten().any(|byte| !byte.is_ascii_whitespace() && *byte != 0x1a) {
                         return Ok(true);
                     }
                 }
             }
         }
+    }
+
+    #[inline]
+    fn split_in_place(&mut self) -> Option<usize> {
+        let buffer = self.input.buffer();
+        self.fields = 0;
+        for (position, bytes) in buffer.as_chunks::<8>().0.iter().enumerate() {
+            let word = u64::from_le_bytes(*bytes);
+            let stops = equal_bytes(word, b'\n') | equal_bytes(word, b'\r') | equal_bytes(word, b'"');
+            // Separators before the first stop, and then that stop.
+            let first_stop = stops & stops.wrapping_neg();
+            let mut ends = (equal_bytes(word, self.separator) & first_stop.wrapping_sub(1)) | first_stop;
+            while ends != 0 {
+                *self.ends.get_mut(self.fields)? = 8 * position + ends.trailing_zeros() as usize / 8;
+                self.fields += 1;
+                ends &= ends - 1;
+            }
+            if stops != 0 {
+                return Some(self.ends[self.fields - 1]).filter(|end| buffer[*end] != b'"');
+            }
+        }
+        None
     }
 
     fn read_row(&mut self) -> Result<()> {

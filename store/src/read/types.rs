@@ -2,10 +2,16 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, BooleanArray, NullArray, PrimitiveArray, StringArray};
+use arrow::array::{
+    Array, ArrayRef, BooleanArray, NullArray, NullBufferBuilder, PrimitiveArray, StringArray,
+};
+use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::kernels::cast_utils::{Parser, string_to_datetime};
 use arrow::datatypes::*;
+use graphcube_planner::names;
 use serde::{Deserialize, Serialize};
+
+use super::Settings;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum TextType {
@@ -31,6 +37,17 @@ pub(super) enum Use {
     Key,
     /// `007` and `+7` are numbers here.
     Number,
+}
+
+impl Use {
+    pub fn of(name: &str, settings: &Settings) -> Self {
+        let among = |list: &[String]| list.iter().any(|other| names::same(other, name));
+        match (settings.keys.len(), among(&settings.keys)) {
+            (1, true) => Self::Key,
+            (_, false) if among(&settings.numbers) => Self::Number,
+            _ => Self::Any,
+        }
+    }
 }
 
 use TextType::*;
@@ -107,7 +124,16 @@ impl TextType {
             data_type: TextType,
             read: impl Fn(&str) -> Option<T::Native>,
         ) -> Result<ArrayRef, usize> {
-            Ok(Arc::new(each::<_, PrimitiveArray<T>>(cells, read)?.with_data_type(data_type.arrow())))
+            let (mut values, mut nulls) =
+                (Vec::with_capacity(cells.len()), NullBufferBuilder::new(cells.len()));
+            for row in 0..cells.len() {
+                let text = cells.value(row).trim_ascii();
+                nulls.append(!text.is_empty());
+                values.push(if text.is_empty() { T::Native::default() } else { read(text).ok_or(row)? });
+            }
+            Ok(Arc::new(
+                PrimitiveArray::<T>::new(values.into(), nulls.finish()).with_data_type(data_type.arrow()),
+            ))
         }
         let plain = |text: &str| used_as == Use::Number || is_plain_number(text);
         let allowed = used_as != Use::Key || matches!(self, Integer | Text);
@@ -139,9 +165,11 @@ impl TextType {
             Time => primitive::<Time64MicrosecondType>(cells, self, |text| {
                 Time64MicrosecondType::parse(text).filter(|_| shaped(text, "00:00:00"))
             }),
-            Text => Ok(Arc::new(
-                cells.iter().map(|cell| cell.filter(|text| !text.is_empty())).collect::<StringArray>(),
-            )),
+            Text => {
+                let filled = BooleanBuffer::collect_bool(cells.len(), |row| cells.value_length(row) > 0);
+                let nulls = Some(NullBuffer::new(filled)).filter(|nulls| nulls.null_count() > 0);
+                Ok(Arc::new(StringArray::new(cells.offsets().clone(), cells.values().clone(), nulls)))
+            }
         }
     }
 }

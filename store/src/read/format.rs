@@ -1,0 +1,54 @@
+//! Tells a file's format by its name, or failing that by its first bytes.
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Format {
+    Parquet,
+    Arrow,
+    /// CSV and its kin.
+    Delimited,
+    Workbook,
+    /// JSON Lines, an array of objects, or a node-link graph.
+    Json,
+    /// GraphML, or a list of row elements.
+    Xml,
+    /// The description of one label or edge type.
+    GraphAr,
+}
+
+impl Format {
+    /// Compression, as in `calls.csv.gz`, does not matter.
+    pub fn of_name(path: &str) -> Option<Self> {
+        let name = path.rsplit('/').next()?.to_lowercase();
+        let packed = [".gz", ".zst", ".zstd"].iter().find_map(|suffix| name.strip_suffix(suffix));
+        let (stem, extension) = match packed.unwrap_or(&name).rsplit_once('.') {
+            Some(parts) => parts,
+            None => return packed.map(|_| Self::Delimited),
+        };
+        Some(match extension {
+            "parquet" | "parq" | "pq" => Self::Parquet,
+            "arrow" | "arrows" | "feather" | "ipc" => Self::Arrow,
+            "csv" | "tsv" | "tab" | "psv" | "txt" | "dat" | "edges" | "edgelist" => Self::Delimited,
+            "xlsx" | "xlsm" => Self::Workbook,
+            "json" | "jsonl" | "ndjson" => Self::Json,
+            "xml" | "graphml" => Self::Xml,
+            "yml" | "yaml" if stem.ends_with(".vertex") || stem.ends_with(".edge") => Self::GraphAr,
+            _ => return None,
+        })
+    }
+
+    pub fn of_content(start: &[u8]) -> Self {
+        match start.strip_prefix(b"\xef\xbb\xbf").unwrap_or(start) {
+            [b'P', b'A', b'R', b'1', ..] => Self::Parquet,
+            [b'A', b'R', b'R', b'O', b'W', b'1', ..] | [0xff, 0xff, 0xff, 0xff, ..] => Self::Arrow,
+            [b'P', b'K', 3, 4, ..] => Self::Workbook,
+            [b'{', ..] | [b'[', b'{' | b'\r' | b'\n', ..] => Self::Json,
+            [b'<', b'?' | b'g', ..] => Self::Xml,
+            _ => Self::Delimited,
+        }
+    }
+
+    /// Whether a header lists the columns, so that one that is missing is more likely a slip than all NULL.
+    pub fn has_header(self) -> bool {
+        matches!(self, Self::Delimited | Self::Workbook)
+    }
+}
