@@ -12,10 +12,12 @@ use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
-use super::{Failure, Shared};
+use super::{Failure, Shared, page};
 use crate::server::Settings;
 
-const OPEN: [&str; 2] = ["/health", "/openapi.json"];
+fn is_open(path: &str) -> bool {
+    ["/health", "/openapi.json"].contains(&path) || page::has(path)
+}
 
 fn is_ours(headers: &HeaderMap, settings: &Settings) -> bool {
     let host = headers.get(HOST).and_then(|host| host.to_str().ok());
@@ -44,7 +46,7 @@ pub(super) async fn guard(State(service): Shared, request: Request, next: Next) 
         let message =
             "this Host or Origin is not the server's own; name the host with --allow-host, or set a token";
         Failure(StatusCode::FORBIDDEN, message.to_owned()).into_response()
-    } else if !OPEN.contains(&request.uri().path()) && !settings.token.admits_bearer(headers) {
+    } else if !is_open(request.uri().path()) && !settings.token.admits_bearer(headers) {
         let message = "the token is missing or wrong; send it as `Authorization: Bearer …`";
         ([(WWW_AUTHENTICATE, "Bearer")], Failure(StatusCode::UNAUTHORIZED, message.to_owned()))
             .into_response()

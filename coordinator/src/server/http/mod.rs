@@ -1,6 +1,7 @@
 //! The HTTP interface, which `openapi.json` describes.
 
 mod guard;
+mod page;
 mod query;
 
 use std::sync::Arc;
@@ -13,6 +14,8 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use graphcube_catalog::sql::MAX_QUERY_BYTES;
+use graphcube_planner::model::Part;
+use graphcube_scheduler::cluster::client::outcome;
 use graphcube_store::Error;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -36,7 +39,7 @@ pub(super) fn routes(service: &Arc<Service>, refusal: Option<Error>) -> Router {
         async || Failure(StatusCode::NOT_FOUND, "there is no such route; see /openapi.json".to_owned());
     let wrong_method =
         async || Failure(StatusCode::METHOD_NOT_ALLOWED, "wrong method; see /openapi.json".to_owned());
-    Router::new()
+    page::routes::<Arc<Service>>()
         .route("/health", get(health))
         .route("/openapi.json", get((JSON, OPENAPI)))
         .route("/metrics", get(metrics))
@@ -44,6 +47,7 @@ pub(super) fn routes(service: &Arc<Service>, refusal: Option<Error>) -> Router {
         .route("/api/graph", post(query::graph))
         .route("/api/schema", get(schema))
         .route("/api/status", get(status))
+        .route("/api/jobs", get(jobs))
         .route("/api/refresh", post(refresh))
         .fallback(missing)
         .method_not_allowed_fallback(wrong_method)
@@ -127,8 +131,9 @@ async fn schema(State(service): Shared) -> Reply<Json<Value>> {
     let tables = reader.snapshot.tables.0.iter().map(|base| {
         let (model, edge) = (&base.model, base.table.spec.edge());
         let columns = model.fields.iter().zip(base.schema.fields()).filter(|(field, _)| !field.hidden);
-        let columns =
-            columns.map(|(field, typed)| json!({"name": field.name, "type": typed.data_type().to_string()}));
+        let columns = columns.map(|(field, typed)| {
+            json!({"name": field.name, "type": typed.data_type().to_string(), "own": field.part == Part::Own})
+        });
         json!({
             "name": base.name(),
             "kind": crate::status::kind(&base.table),
@@ -137,6 +142,7 @@ async fn schema(State(service): Shared) -> Reply<Json<Value>> {
             "from": edge.map(|edge| &edge.ends[0]),
             "to": edge.map(|edge| &edge.ends[1]),
             "directed": edge.map(|edge| edge.directed),
+            "type": edge.and_then(|edge| edge.pattern_type.as_deref()),
             "columns": columns.collect::<Vec<_>>(),
             "dimensions": base.table.spec.dimensions,
             "hierarchies": base.table.spec.hierarchies,
@@ -152,7 +158,31 @@ async fn status(State(service): Shared) -> Json<Value> {
     let (cube, served) = (service.cube.lock().clone(), service.current().ok());
     let mut status = json!(cube.status_of(served.as_ref().map(|served| &served.reader.manifest)).await);
     status["refresh"] = json!(service.refresher.state());
+    status["refresh"]["allowed"] = json!(service.settings.refresh && service.settings.version.is_none());
+    let (running, waiting) = service.load();
+    status["queries"] = json!({"running": running, "waiting": waiting});
     Json(status)
+}
+
+/// Apart from the status, which should not wait for a scheduler.
+async fn jobs(State(service): Shared) -> Reply<Json<Value>> {
+    let cube = service.cube.lock().clone();
+    let Some(cluster) = &cube.options.cluster else {
+        return Ok(Json(json!({"cluster": null, "jobs": []})));
+    };
+    let all = cluster.client.list().await?;
+    let jobs = all.iter().filter(|job| job.cube == cube.project.spec.name).map(|job| {
+        json!({
+            "id": job.id,
+            "state": job.state().as_str_name().to_lowercase(),
+            "submitted": job.submitted,
+            "stage": job.stage,
+            "done": job.done,
+            "total": job.total,
+            "error": outcome(job).and_then(Result::err).map(|error| error.to_string()),
+        })
+    });
+    Ok(Json(json!({"cluster": cluster.client.address(), "jobs": jobs.collect::<Vec<_>>()})))
 }
 
 #[derive(Deserialize)]
