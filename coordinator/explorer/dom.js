@@ -76,7 +76,7 @@ const ICONS = {
   pause: "M5.5 4v8m5-8v8",
 };
 
-/** @param {keyof ICONS} shape @param {string} label @param {() => void} act @param {Attributes} [attributes] */
+/** @param {keyof typeof ICONS} shape @param {string} label @param {() => void} act @param {Attributes} [attributes] */
 export function iconButton(shape, label, act, attributes = {}) {
   const icon = svg("svg", { viewBox: "0 0 16 16", "aria-hidden": true }, svg("path", { d: ICONS[shape] }));
   return button(icon, act, { class: "icon", "aria-label": label, title: label, ...attributes });

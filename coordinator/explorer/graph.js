@@ -160,6 +160,7 @@ export class GraphView {
       caption && svg("tspan", { x: 0, y: 7, class: "second" }, text),
     );
     const width = Math.max(widthOf(caption || text, 12, 600), caption ? widthOf(text, 11) : 0);
+    /** @type {SVGCircleElement} */
     const shape = svg("circle", {
       class: `group ${colour} ${group.size === null ? "unknown" : ""}`,
       role: "button",
@@ -173,12 +174,14 @@ export class GraphView {
       onfocus: () => shape.matches(":focus-visible") && this.#point(group, shape),
       onblur: () => this.#point(),
     });
+    /** @type {Spot} */
     const spot = { group, x: 0, y: 0, r, shape, name, text: { width, height: caption ? 27 : 14 }, open: 0 };
     return spot;
   }
 
   /** @param {Link} link @param {number} width @param {string} colour */
   #line(link, width, colour) {
+    /** @type {SVGGElement} */
     const shape = svg(
       "g",
       {

@@ -137,13 +137,18 @@ function sparql(steps) {
 /** @param {string} text */
 const string = (text) => `'${text.replace(/[\\']/g, "\\$&")}'`;
 
+/** @param {string[]} lines @returns {Written} */
+function partitionQuery(lines) {
+  return { text: `SELECT DISTINCT ?partition ?n WHERE {\n${lines.map((line) => `  ${line}\n`).join("")}}` };
+}
+
 /** The vertices of one label that agree on a column. @param {Step[]} steps @returns {Written} */
 function ccPartition(steps) {
   const columns = steps.flatMap((step) => step.groups);
   if (steps.length > 1 || columns.length !== 1) return { reason: "A CC-partition takes one label, grouped by one column." };
   const constraint = string(`node[type=${JSON.stringify(steps[0].label.name)}].${local(columns[0].name)}`);
   const lines = [`GOLAP { ?analytic @CC-Partition ${constraint} . }`, "AGGREGATE { (?n, COUNT, {?node}) }"];
-  return { text: `SELECT DISTINCT ?partition ?n WHERE {\n${lines.map((line) => `  ${line}\n`).join("")}}` };
+  return partitionQuery(lines);
 }
 
 /** The first vertices of a path, or the paths themselves, grouped by the last. @param {Step[]} steps @param {boolean} wholePaths @returns {Written} */
@@ -157,9 +162,9 @@ function pathPartition(steps, wholePaths) {
     `?path @groupBy ?${last} .`,
     ...(wholePaths ? [] : [`?path @partition-item 'distinct ?${first}' .`]),
     `GOLAP { ?analytic @${wholePaths ? "Path" : "PC"}-Partition ?path . }`,
-    `AGGREGATE { (?n, COUNT, {?${first}}) }`,
+    `AGGREGATE { (?n, COUNT, {?${wholePaths ? first : "node"}}) }`,
   ];
-  return { text: `SELECT DISTINCT ?${last} ?n WHERE {\n${lines.map((line) => `  ${line}\n`).join("")}}` };
+  return partitionQuery(lines);
 }
 
 /** @type {Record<string, (steps: Step[], schema: Schema) => Written>} */

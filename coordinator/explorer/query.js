@@ -4,7 +4,7 @@ import { address, go } from "./address.js";
 import { failed, provenance } from "./answer.js";
 import * as api from "./api.js";
 import { Builder } from "./builder.js";
-import { button, checkbox, fill, html, notice, refill, segments, set } from "./dom.js";
+import { button, checkbox, fill, html, notice, refill, section, segments, set } from "./dom.js";
 import { copyItems, saveCsv, saveJson } from "./download.js";
 import { Editor } from "./editor.js";
 import { examples } from "./examples.js";
@@ -12,6 +12,7 @@ import { amount, counted } from "./format.js";
 import { entries, menu } from "./popup.js";
 import { table } from "./table.js";
 
+/** @import { Example } from "./examples.js" */
 /** @import { App } from "./main.js" */
 /** @import { Field } from "./table.js" */
 
@@ -71,15 +72,17 @@ export class QueryPage {
   #showHelper() {
     const { schema } = this.app;
     if (this.#builder?.schema !== schema) this.#builder = new Builder(schema, (text) => (this.#editor.text = text));
-    const items = examples(schema).map(({ language, title, text }) => ({
-      heading: language,
+    /** @param {Example} example */
+    const item = ({ title, text }) => ({
       text: title,
       act: () => {
         this.#editor.text = text;
         this.#submit(false);
         this.#editor.field.focus();
       },
-    }));
+    });
+    const languages = [...Map.groupBy(examples(schema), (example) => example.language)];
+    const lists = languages.map(([language, some]) => section(language, entries(some.map(item))));
     const choose = (/** @type {string} */ helper) => {
       this.#helper = helper;
       this.#showHelper();
@@ -87,7 +90,7 @@ export class QueryPage {
     refill(
       this.#side,
       segments("Help", [["Examples", "Examples"], ["Builder", "Builder"]], this.#helper, choose),
-      this.#helper === "Builder" ? this.#builder.element : html("div", { class: "examples" }, entries(items)),
+      this.#helper === "Builder" ? this.#builder.element : lists,
     );
   }
 
