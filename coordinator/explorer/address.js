@@ -10,7 +10,10 @@ export function address(page, parameters) {
   return parameters.length ? `#${page}?${new URLSearchParams(parameters)}` : `#${page}`;
 }
 
-/** Shows that address. With `replace`, Back skips the present one. @param {string} hash */
+/**
+ * Shows that address. With `replace`, Back skips the present one.
+ * @param {string} hash
+ */
 export function go(hash, replace = false) {
   if (replace || hash === location.hash) history.replaceState(null, "", hash);
   else history.pushState(null, "", hash);

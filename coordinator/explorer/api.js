@@ -57,7 +57,10 @@ export function setToken(value) {
   else storage()?.removeItem(TOKEN);
 }
 
-/** Keeps the digits of long numbers, such as ids and exact sums. @param {string} text */
+/**
+ * Keeps the digits of long numbers, such as ids and exact sums.
+ * @param {string} text
+ */
 function parse(text) {
   if (!/[:,[]-?(\d{16}|[1-9][\d.]{18})/.test(text)) return JSON.parse(text);
   /** @param {string} _ @param {unknown} value @param {{ source?: string }} [context] */
@@ -73,7 +76,7 @@ function parse(text) {
 async function read(response, most) {
   const [reader, decoder] = [response.body?.getReader(), new TextDecoder()];
   let [text, size] = ["", 0];
-  for (let part; (part = await reader?.read())?.value; ) {
+  for (let part; (part = await reader?.read())?.value;) {
     text += decoder.decode(part.value, { stream: true });
     size += part.value.length;
     if (size > most) {
@@ -92,7 +95,12 @@ async function send(path, body, signal, most = Infinity) {
   const headers = { "content-type": "application/json", ...(token && { authorization: bearer }) };
   let response, received;
   try {
-    response = await fetch(path, { method: body ? "POST" : "GET", headers, body: JSON.stringify(body), signal });
+    response = await fetch(path, {
+      method: body ? "POST" : "GET",
+      headers,
+      body: JSON.stringify(body),
+      signal,
+    });
     received = await read(response, most);
   } catch {
     throw new Failure(response ? "The answer broke off." : "The server cannot be reached.", 0);
@@ -109,7 +117,11 @@ export async function call(path, body, signal) {
   return { ...parse(receipt.text), milliseconds: receipt.milliseconds };
 }
 
-/** The whole rows at the start of an answer. A `},{` inside a value leaves no JSON, so the one before is tried. @param {string} text */
+/**
+ * The whole rows at the start of an answer. A `},{` inside a value leaves no JSON, so the one before is
+ * tried.
+ * @param {string} text
+ */
 function firstRows(text) {
   let end = text.length;
   for (let tries = 0; tries < 20 && (end = text.lastIndexOf("},{", end - 1)) > 0; tries++) {
@@ -123,12 +135,31 @@ function firstRows(text) {
 }
 
 /**
- * @param {{ query: string, parameters?: unknown[], no_views?: boolean }} request @param {AbortSignal} [signal]
+ * @param {{ query: string, parameters?: unknown[], no_views?: boolean }} request
+ * @param {AbortSignal} [signal]
  * @returns {Promise<Rows & Receipt>}
  */
 export async function query(request, signal) {
   const receipt = await send("api/query", request, signal, MOST_ROW_BYTES);
   return { ...(receipt.cut ? firstRows(receipt.text) : parse(receipt.text)), ...receipt };
+}
+
+const LISTS = {
+  views: ["name", "kind", "of", "dimensions", "rows", "bytes", "hits"],
+  versions: ["version", "created", "current", "views", "bytes"],
+  queries: ["of", "dimensions", "queries", "last_asked"],
+};
+
+/**
+ * One of the tables that describe the cube.
+ * @param {keyof typeof LISTS} table
+ * @param {string} rest Of the query.
+ * @param {AbortSignal} signal
+ */
+export function list(table, rest, signal) {
+  // An alias keeps its spelling even where the cube has a column such as `Name`.
+  const columns = LISTS[table].map((column) => `"${column}" AS "${column}"`);
+  return query({ query: `SELECT ${columns.join(", ")} FROM graphcube.${table} ${rest}` }, signal);
 }
 
 /** @param {GraphRequest} request @param {AbortSignal} [signal] @returns {Promise<NodeLink & Receipt>} */

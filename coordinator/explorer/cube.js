@@ -40,13 +40,20 @@ function topOf({ top, show, across }) {
 /** @param {Schema} schema @param {Place} place */
 function titleOf(schema, place) {
   const labels = walk.tablesOf(schema, place).filter((one) => !one.ends.length);
-  const subject = labels.length > 3 ? counted(labels.length, "label") : labels.map((label) => label.name).join(", ");
-  const [by, across] = [place.by, place.across].map((columns) => [...new Set(columns.map((c) => c.name))].join(", "));
+  const subject =
+    labels.length > 3 ? counted(labels.length, "label") : labels.map((label) => label.name).join(", ");
+  const [by, across] = [place.by, place.across].map((columns) =>
+    [...new Set(columns.map((c) => c.name))].join(", "),
+  );
   const filters = [...walk.slicesOf(place).map(walk.describe), ...place.where].join(" and ");
   return subject + (by && ` by ${by}`) + (across && ` across ${across}`) + (filters && ` where ${filters}`);
 }
 
-/** Every group and link as rows, for the table and for CSV. @param {Scene} scene @param {Actions} actions */
+/**
+ * Every group and link as rows, for the table and for CSV.
+ * @param {Scene} scene
+ * @param {Actions} actions
+ */
 function fieldsOf({ groups, links }, actions) {
   /** @template T @param {T[]} rows @param {(row: T) => Group | Link} part @returns {Field<T>[]} */
   const values = (rows, part, prefix = "") =>
@@ -56,20 +63,28 @@ function fieldsOf({ groups, links }, actions) {
     }));
   /** @param {(Group | Link)[]} rows @returns {Field<Group | Link>[]} */
   const measures = (rows) =>
-    [...new Set([...new Set(rows.map((row) => row.table))].flatMap((one) => one.measures.map(({ name }) => name)))].map(
-      (name) => measure(name, (row) => row.measures[name]),
-    );
+    [
+      ...new Set(
+        [...new Set(rows.map((row) => row.table))].flatMap((one) => one.measures.map(({ name }) => name)),
+      ),
+    ].map((name) => measure(name, (row) => row.measures[name]));
   /** @param {string} name @returns {Field<Group | Link>} */
   const opener = (name) => ({
     name,
     of: (row) => row.table.name,
     show: (row) => {
       const label = "key" in row ? fullName(row) : `${fullName(row.source)} to ${fullName(row.target)}`;
-      return button(row.table.name, (shape) => actions.open(row, shape), { class: "text", "aria-label": `Open ${label}` });
+      return button(row.table.name, (shape) => actions.open(row, shape), {
+        class: "text",
+        "aria-label": `Open ${label}`,
+      });
     },
   });
   /** @type {Field<Group>[]} */
-  const sides = groups[0]?.side === "is" ? [] : [{ name: "side", of: ({ side }) => (side === "src" ? "source" : "target") }];
+  const sides =
+    groups[0]?.side === "is"
+      ? []
+      : [{ name: "side", of: ({ side }) => (side === "src" ? "source" : "target") }];
   /** @type {{ groups: Field<Group>[], links: Field<Link>[] }} */
   const fields = {
     groups: [opener("label"), ...sides, ...values(groups, (group) => group), ...measures(groups)],
@@ -86,7 +101,12 @@ function fieldsOf({ groups, links }, actions) {
 
 export class CubePage {
   #controls = html("div", { class: "controls" });
-  #panel = html("details", { class: "panel", open: !NARROW.matches }, html("summary", {}, "Dimensions and slices"), this.#controls);
+  #panel = html(
+    "details",
+    { class: "panel", open: !NARROW.matches },
+    html("summary", {}, "Dimensions and slices"),
+    this.#controls,
+  );
   #title = html("h1");
   #tools = html("div", { class: "row" });
   #stage = html("div", { class: "stage", tabindex: -1 });
@@ -116,10 +136,21 @@ export class CubePage {
   constructor(app) {
     this.app = app;
     const bar = html("div", { class: "bar" }, this.#title, this.#tools);
-    const work = html("div", { class: "work" }, bar, this.#stepper.element, this.#stage, this.#legend, this.#footer);
+    const work = html(
+      "div",
+      { class: "work" },
+      bar,
+      this.#stepper.element,
+      this.#stage,
+      this.#legend,
+      this.#footer,
+    );
     this.element = html("div", { class: "split cube" }, this.#panel, work);
     NARROW.addEventListener("change", () => (this.#panel.open = !NARROW.matches));
-    addEventListener("resize", () => this.element.isConnected && this.#shown?.place.show !== "table" && this.#draw());
+    addEventListener(
+      "resize",
+      () => this.element.isConnected && this.#shown?.place.show !== "table" && this.#draw(),
+    );
   }
 
   hide() {
@@ -138,10 +169,15 @@ export class CubePage {
       const place = this.#settle(walk.read(this.app.schema, parameters));
       // Steps are laid out like the graph of all of them, so that groups keep their spots.
       const keys = [place, { ...place, at: undefined }].map((one) => JSON.stringify(walk.requestOf(one)));
-      const asked = [...new Set(keys)].map((key) => this.#answers.get(key) ?? api.graph(JSON.parse(key), signal));
+      const asked = [...new Set(keys)].map(
+        (key) => this.#answers.get(key) ?? api.graph(JSON.parse(key), signal),
+      );
       const [answer, whole = answer] = await Promise.all(asked);
       if (signal.aborted) return;
-      this.#answers = new Map([[keys[1], whole], [keys[0], answer]]);
+      this.#answers = new Map([
+        [keys[1], whole],
+        [keys[0], answer],
+      ]);
       if (await this.app.follow(answer.graph.version)) return;
       this.#shown = { place, answer, whole, all: sceneOf(this.app.schema, place, answer) };
       this.#draw();
@@ -150,23 +186,39 @@ export class CubePage {
       if (signal.aborted) return;
       this.#shown = undefined;
       this.#stepper.pause();
-      this.#replace(failed(error, () => this.show(parameters), button("Start over", () => go("#cube"))));
+      this.#replace(
+        failed(
+          error,
+          () => this.show(parameters),
+          button("Start over", () => go("#cube")),
+        ),
+      );
     }
     set(this.#stage, { "aria-busy": false });
   }
 
   /** @param {AbortSignal} signal */
   async #open(signal) {
-    const { rows } = await api.query({ query: "SELECT * FROM graphcube.views" }, signal);
+    const { rows } = await api.list("views", "", signal);
     go(walk.addressOf(walk.opening(this.app.schema, /** @type {any} */ (rows))), true);
   }
 
-  /** Shows the controls at once, before the answer is there. @param {Place} asked */
+  /**
+   * Shows the controls at once, before the answer is there.
+   * @param {Place} asked
+   */
   #settle(asked) {
     const { schema } = this.app;
     const offered = Schema.amounts(walk.tablesOf(schema, asked));
-    const [size, weight] = [asked.size, asked.weight].map((name) => (offered.includes(name) ? name : "count"));
-    const place = { ...asked, size, weight, show: ["matrix", "table"].includes(asked.show) ? asked.show : "graph" };
+    const [size, weight] = [asked.size, asked.weight].map((name) =>
+      offered.includes(name) ? name : "count",
+    );
+    const place = {
+      ...asked,
+      size,
+      weight,
+      show: ["matrix", "table"].includes(asked.show) ? asked.show : "graph",
+    };
     this.#place = place;
     const title = titleOf(schema, place);
     fill(this.#title, title);
@@ -174,7 +226,11 @@ export class CubePage {
     document.title = `${title} · graphcube`;
     refill(this.#controls, panel(schema, place, topOf(place), this.#move));
     /** @type {[string, string][]} */
-    const forms = [["graph", "Graph"], ["matrix", "Matrix"], ["table", "Table"]];
+    const forms = [
+      ["graph", "Graph"],
+      ["matrix", "Matrix"],
+      ["table", "Table"],
+    ];
     refill(
       this.#tools,
       segments("Show as", forms, place.show, (show) => this.#move({ ...place, show })),
@@ -204,7 +260,9 @@ export class CubePage {
     fill(this.#footer, html("p", { role: "status" }, this.#note), about);
     if (!all.groups.length) {
       const filtered = walk.requestOf(place).where.length > 0;
-      const clear = button("Remove the slices", () => this.#move({ ...place, slices: [], where: [], at: undefined }));
+      const clear = button("Remove the slices", () =>
+        this.#move({ ...place, slices: [], where: [], at: undefined }),
+      );
       const reason = filtered ? "No vertex passes these slices." : "These labels have no vertices.";
       return this.#replace(notice("empty", "Nothing here", reason, filtered && clear));
     }
@@ -219,7 +277,13 @@ export class CubePage {
         if (!this.#graph.element.isConnected) fill(this.#stage, this.#graph.element);
         return this.#graph.show(place, drawn, basis, colours);
       }
-      const { picture, parts } = matrix(place, some, colours.groups, this.#actions, this.#stage.getBoundingClientRect());
+      const { picture, parts } = matrix(
+        place,
+        some,
+        colours.groups,
+        this.#actions,
+        this.#stage.getBoundingClientRect(),
+      );
       const focused = this.#stage.contains(document.activeElement);
       fill(this.#stage, html("div", { class: "scroll centred" }, picture));
       if (focused) /** @type {SVGElement | null} */ (picture.querySelector("[tabindex='0']"))?.focus();
@@ -247,11 +311,18 @@ export class CubePage {
   /** @param {HTMLElement} opener */
   #export(opener) {
     const place = this.#shown?.place ?? this.#place;
-    const items = copyItems(opener, walk.commandOf(place), "api/graph", walk.requestOf(place), api.hasToken());
+    const items = copyItems(
+      opener,
+      walk.commandOf(place),
+      "api/graph",
+      walk.requestOf(place),
+      api.hasToken(),
+    );
     if (this.#shown) {
       const { answer, all } = this.#shown;
       const name = [this.app.schema.name, ...place.by.map((column) => column.name)].join("-");
-      const pictures = () => /** @type {SVGSVGElement[]} */ ([...this.element.querySelectorAll(".graph, .matrix, .legend")]);
+      const pictures = () =>
+        /** @type {SVGSVGElement[]} */ ([...this.element.querySelectorAll(".graph, .matrix, .legend")]);
       const note = `${this.#note} Version ${answer.graph.version}.`;
       const [heading, fields] = ["Download", () => fieldsOf(all, this.#actions)];
       items.unshift(

@@ -9,7 +9,10 @@ import { drilled, drills, followed, listOf, narrowed, rolledUp } from "./walk.js
 /** @import { Item } from "./popup.js" */
 /** @import { Group, Link } from "./scene.js" */
 /** @import { Place } from "./walk.js" */
-/** @typedef {{ open: (item: Group | Link, shape: Element, at?: MouseEvent) => void, drill: (group: Group) => void }} Actions */
+/**
+ * @typedef {{ open: (item: Group | Link, shape: Element, at?: MouseEvent) => void, drill: (group: Group) =>
+ * void }} Actions
+ */
 
 /** @param {Group | Link} item */
 function titleOf(item) {
@@ -28,14 +31,22 @@ export function details(item) {
   ];
   return [
     html("div", { class: "about" }, html("strong", {}, titleOf(item)), html("small", {}, item.table.name)),
-    html("dl", {}, facts.flatMap(([name, value]) => [html("dt", {}, name), html("dd", {}, value)])),
+    html(
+      "dl",
+      {},
+      facts.flatMap(([name, value]) => [html("dt", {}, name), html("dd", {}, value)]),
+    ),
   ];
 }
 
 /** @param {Place} place @param {Group} group @returns {[heading: string, text: string, to: Place][]} */
 function groupMoves(place, group) {
   /** @type {[string, string, Place][]} */
-  const moves = drills(place, group).map((column) => ["Drill down", `By ${column.name}`, drilled(place, group, column)]);
+  const moves = drills(place, group).map((column) => [
+    "Drill down",
+    `By ${column.name}`,
+    drilled(place, group, column),
+  ]);
   const finest = group.values.at(-1)?.[0];
   if (!finest) return moves;
   moves.push(["Move", `Roll up ${finest.name}`, rolledUp(place, listOf(group), finest)]);
@@ -51,7 +62,11 @@ function linkMoves(place, link) {
   const { source, target, table } = link;
   const unused = table.dimensions.filter((column) => !link.values.some(([used]) => used === column));
   /** @type {[string, string, Place][]} */
-  const moves = unused.map((column) => ["Split the links", `By ${column.name}`, { ...place, by: [...place.by, column] }]);
+  const moves = unused.map((column) => [
+    "Split the links",
+    `By ${column.name}`,
+    { ...place, by: [...place.by, column] },
+  ]);
   if (link.values.length) moves.push(["Move", "Slice to links like this", narrowed(place, link)]);
   const across = place.across.length ? place.across : place.by;
   if (across.length) {
@@ -61,7 +76,13 @@ function linkMoves(place, link) {
   return moves;
 }
 
-/** @param {Place} place @param {Group | Link} item @param {Element} opener @param {(place: Place) => void} move @param {MouseEvent} [at] */
+/**
+ * @param {Place} place
+ * @param {Group | Link} item
+ * @param {Element} opener
+ * @param {(place: Place) => void} move
+ * @param {MouseEvent} [at]
+ */
 export function openCard(place, item, opener, move, at) {
   const moves = "key" in item ? groupMoves(place, item) : linkMoves(place, item);
   /** @type {Item[]} */

@@ -1,13 +1,16 @@
 // Makes elements. A string is always a text node or an attribute's value, and never markup.
 
 /** @typedef {Node | string | null | undefined | false} Child */
-/** @typedef {Record<string, string | number | boolean | null | undefined | ((event: any) => void)>} Attributes */
+/**
+ * @typedef {Record<string, string | number | boolean | null | undefined | ((event: any) => void)>} Attributes
+ */
 
 /** @param {Element} element @param {Attributes} attributes */
 export function set(element, attributes) {
   for (const [name, value] of Object.entries(attributes)) {
     if (typeof value === "function") element.addEventListener(name.slice("on".length), value);
-    else if (name.startsWith("aria-") && typeof value === "boolean") element.setAttribute(name, String(value));
+    else if (name.startsWith("aria-") && typeof value === "boolean")
+      element.setAttribute(name, String(value));
     else if (value === false || value === null || value === undefined) element.removeAttribute(name);
     else element.setAttribute(name, value === true ? "" : String(value));
   }
@@ -20,7 +23,8 @@ export function fill(element, ...children) {
 
 /**
  * Like `fill`, and the focus goes to whatever now has the `data-key` that had it.
- * @param {Element} element @param {(Child | Child[])[]} children
+ * @param {Element} element
+ * @param {(Child | Child[])[]} children
  */
 export function refill(element, ...children) {
   const key = element.contains(document.activeElement) && document.activeElement?.getAttribute("data-key");
@@ -32,7 +36,9 @@ export function refill(element, ...children) {
 
 /**
  * @template {keyof HTMLElementTagNameMap} Tag
- * @param {Tag} tag @param {Attributes} [attributes] @param {(Child | Child[])[]} children
+ * @param {Tag} tag
+ * @param {Attributes} [attributes]
+ * @param {(Child | Child[])[]} children
  */
 export function html(tag, attributes = {}, ...children) {
   const element = document.createElement(tag);
@@ -43,7 +49,9 @@ export function html(tag, attributes = {}, ...children) {
 
 /**
  * @template {keyof SVGElementTagNameMap} Tag
- * @param {Tag} tag @param {Attributes} [attributes] @param {(Child | Child[])[]} children
+ * @param {Tag} tag
+ * @param {Attributes} [attributes]
+ * @param {(Child | Child[])[]} children
  */
 export function svg(tag, attributes = {}, ...children) {
   const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -53,7 +61,8 @@ export function svg(tag, attributes = {}, ...children) {
 }
 
 /**
- * @param {Child | Child[]} content @param {(button: HTMLButtonElement) => void} act
+ * @param {Child | Child[]} content
+ * @param {(button: HTMLButtonElement) => void} act
  * @param {Attributes} [attributes]
  */
 export function button(content, act, attributes = {}) {
@@ -76,13 +85,22 @@ const ICONS = {
   pause: "M5.5 4v8m5-8v8",
 };
 
-/** @param {keyof typeof ICONS} shape @param {string} label @param {() => void} act @param {Attributes} [attributes] */
+/**
+ * @param {keyof typeof ICONS} shape
+ * @param {string} label
+ * @param {() => void} act
+ * @param {Attributes} [attributes]
+ */
 export function iconButton(shape, label, act, attributes = {}) {
   const icon = svg("svg", { viewBox: "0 0 16 16", "aria-hidden": true }, svg("path", { d: ICONS[shape] }));
   return button(icon, act, { class: "icon", "aria-label": label, title: label, ...attributes });
 }
 
-/** The attributes that make a shape a button. @param {string} label @param {() => void} act */
+/**
+ * The attributes that make a shape a button.
+ * @param {string} label
+ * @param {() => void} act
+ */
 export function pressable(label, act) {
   /** @param {KeyboardEvent} event */
   const onkeydown = (event) => {
@@ -94,7 +112,9 @@ export function pressable(label, act) {
 }
 
 /**
- * @param {string} label @param {[value: string, text: string][]} options @param {string} chosen
+ * @param {string} label
+ * @param {[value: string, text: string][]} options
+ * @param {string} chosen
  * @param {(value: string) => void} choose
  */
 export function select(label, options, chosen, choose) {
@@ -106,7 +126,9 @@ export function select(label, options, chosen, choose) {
 
 /**
  * Buttons of which one is pressed.
- * @param {string} label @param {[value: string, text: string][]} options @param {string} chosen
+ * @param {string} label
+ * @param {[value: string, text: string][]} options
+ * @param {string} chosen
  * @param {(value: string) => void} choose
  */
 export function segments(label, options, chosen, choose) {
@@ -131,7 +153,10 @@ export function section(title, ...children) {
 
 /**
  * What stands in for an answer.
- * @param {"empty" | "loading" | "error"} kind @param {string} title @param {Child} [detail] @param {Child[]} actions
+ * @param {"empty" | "loading" | "error"} kind
+ * @param {string} title
+ * @param {Child} [detail]
+ * @param {Child[]} actions
  */
 export function notice(kind, title, detail, ...actions) {
   return html(
@@ -153,7 +178,10 @@ export function toast(message) {
 const ruler = document.createElement("canvas").getContext("2d");
 let family = "";
 
-/** The pixels that text takes in the page's font. @param {string} text */
+/**
+ * The pixels that text takes in the page's font.
+ * @param {string} text
+ */
 export function widthOf(text, size = 12, weight = 400) {
   if (!ruler) return 0.6 * size * text.length;
   family ||= getComputedStyle(document.body).fontFamily;

@@ -7,7 +7,8 @@ import { popup } from "./popup.js";
 /** @import { Item } from "./popup.js" */
 
 /** A file has no style sheet, so these go onto each of its elements. */
-const STYLES = `fill fill-opacity stroke stroke-width stroke-opacity stroke-dasharray stroke-linejoin paint-order
+const STYLES =
+  `fill fill-opacity stroke stroke-width stroke-opacity stroke-dasharray stroke-linejoin paint-order
   font-size font-weight text-anchor dominant-baseline`.split(/\s+/);
 const MARGIN = 16;
 
@@ -23,7 +24,10 @@ export function saveJson(name, json) {
   save(`${name}.json`, new Blob([json], { type: "application/json" }));
 }
 
-/** As the command writes it: text that a spreadsheet would run gets a `'` before it. @param {unknown} value */
+/**
+ * As the command writes it: text that a spreadsheet would run gets a `'` before it.
+ * @param {unknown} value
+ */
 function csvCell(value) {
   const text = textOf(value) ?? "";
   const safe = numberOf(value) === null && /^[=+\-@\t\r]/.test(text) ? `'${text}` : text;
@@ -33,8 +37,17 @@ function csvCell(value) {
 
 /** @template T @param {string} name @param {import("./table.js").Field<T>[]} fields @param {T[]} rows */
 export function saveCsv(name, fields, rows) {
-  const lines = [fields.map((field) => field.name), ...rows.map((row) => fields.map((field) => field.of(row)))];
-  save(`${name}.csv`, new Blob(lines.map((cells) => `${cells.map(csvCell).join(",")}\n`), { type: "text/csv" }));
+  const lines = [
+    fields.map((field) => field.name),
+    ...rows.map((row) => fields.map((field) => field.of(row))),
+  ];
+  save(
+    `${name}.csv`,
+    new Blob(
+      lines.map((cells) => `${cells.map(csvCell).join(",")}\n`),
+      { type: "text/csv" },
+    ),
+  );
 }
 
 /** @param {SVGSVGElement} picture */
@@ -45,12 +58,18 @@ function styledCopy(picture) {
     if (original.matches(".reach")) return copies[at].remove();
     const style = getComputedStyle(original);
     set(copies[at], { class: null, style: null, role: null, tabindex: null });
-    for (const name of original.matches("g") ? [] : STYLES) copies[at].setAttribute(name, style.getPropertyValue(name));
+    for (const name of original.matches("g") ? [] : STYLES)
+      copies[at].setAttribute(name, style.getPropertyValue(name));
   });
   return copy;
 }
 
-/** The pictures one below the other, between a title and a note. @param {string} title @param {SVGSVGElement[]} pictures @param {string} note */
+/**
+ * The pictures one below the other, between a title and a note.
+ * @param {string} title
+ * @param {SVGSVGElement[]} pictures
+ * @param {string} note
+ */
 function compose(title, pictures, note) {
   const { fontFamily, color, backgroundColor } = getComputedStyle(document.body);
   const widths = pictures.map((picture) => picture.width.baseVal.value);
@@ -72,7 +91,9 @@ function compose(title, pictures, note) {
     svg("text", { x: MARGIN, y: y + 16, "font-size": 11 }, note),
   );
   // XML has no way to hold most control characters.
-  const text = new XMLSerializer().serializeToString(sheet).replace(/(?![\t\n\r])[\p{Cc}\ufffe\uffff]/gu, "\ufffd");
+  const text = new XMLSerializer()
+    .serializeToString(sheet)
+    .replace(/(?![\t\n\r])[\p{Cc}\ufffe\uffff]/gu, "\ufffd");
   return new Blob([text], { type: "image/svg+xml" });
 }
 
@@ -85,7 +106,13 @@ async function rasterize(vector) {
   return new Promise((resolve) => canvas.toBlob(resolve));
 }
 
-/** @param {string} name @param {string} title @param {() => SVGSVGElement[]} pictures @param {string} note @returns {Item[]} */
+/**
+ * @param {string} name
+ * @param {string} title
+ * @param {() => SVGSVGElement[]} pictures
+ * @param {string} note
+ * @returns {Item[]}
+ */
 export function pictureItems(name, title, pictures, note) {
   const png = async () => {
     const blob = await rasterize(compose(title, pictures(), note)).catch(() => null);
@@ -93,12 +120,20 @@ export function pictureItems(name, title, pictures, note) {
     else toast("The browser cannot make a PNG of this. Try SVG.");
   };
   return [
-    { heading: "Download", text: "Picture as SVG", act: () => save(`${name}.svg`, compose(title, pictures(), note)) },
+    {
+      heading: "Download",
+      text: "Picture as SVG",
+      act: () => save(`${name}.svg`, compose(title, pictures(), note)),
+    },
     { heading: "Download", text: "Picture as PNG", act: png },
   ];
 }
 
-/** A page that is not served securely has no clipboard, so there the text is shown. @param {Element} opener @param {string} text */
+/**
+ * A page that is not served securely has no clipboard, so there the text is shown.
+ * @param {Element} opener
+ * @param {string} text
+ */
 async function copy(opener, text) {
   try {
     await navigator.clipboard.writeText(text);
@@ -111,11 +146,22 @@ async function copy(opener, text) {
   }
 }
 
-/** @param {Element} opener @param {string[]} command @param {string} path @param {object} body @param {boolean} withToken @returns {Item[]} */
+/**
+ * @param {Element} opener
+ * @param {string[]} command
+ * @param {string} path
+ * @param {object} body
+ * @param {boolean} withToken
+ * @returns {Item[]}
+ */
 export function copyItems(opener, command, path, body, withToken) {
   const request = shell(["curl", new URL(path, location.href).href, "-d", JSON.stringify(body)]);
   // The token itself stays out of the clipboard.
   const curl = withToken ? `${request} -H "Authorization: Bearer $GRAPHCUBE_TOKEN"` : request;
   const texts = { "Copy the command": shell(command), "Copy as curl": curl, "Copy the link": location.href };
-  return Object.entries(texts).map(([text, copied]) => ({ heading: "Copy", text, act: () => copy(opener, copied) }));
+  return Object.entries(texts).map(([text, copied]) => ({
+    heading: "Copy",
+    text,
+    act: () => copy(opener, copied),
+  }));
 }

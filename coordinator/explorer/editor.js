@@ -2,11 +2,13 @@
 
 import { fill, html } from "./dom.js";
 
-const KEYWORDS = `select from where group by order having limit offset join left on as and or not in is null all distinct
+const KEYWORDS =
+  `select from where group by order having limit offset join left on as and or not in is null all distinct
   desc asc case when then else end with union match optional return skip explain filter prefix ask construct golap
   aggregate`.split(/\s+/);
 /** Enough for colour in all the languages. Nothing depends on it. */
-const TOKEN = /('(?:[^'\n]|'')*'|"[^"\n]*"|`[^`\n]*`)|([?$@][\w-]+)|(\b\d+(?:\.\d+)?\b)|(?<![.:\w])([A-Za-z]+)\b/g;
+const TOKEN =
+  /('(?:[^'\n]|'')*'|"[^"\n]*"|`[^`\n]*`)|([?$@][\w-]+)|(\b\d+(?:\.\d+)?\b)|(?<![.:\w])([A-Za-z]+)\b/g;
 /** Colouring more at every key would make typing lag. */
 const MOST_COLOURED = 20_000;
 
@@ -15,8 +17,15 @@ function coloured(text) {
   /** @type {(Node | string)[]} */
   const parts = [];
   let end = 0;
-  for (const { 0: token, 1: string, 2: variable, 3: number, index } of text.slice(0, MOST_COLOURED).matchAll(TOKEN)) {
-    const kind = string || number ? "literal" : variable ? "variable" : KEYWORDS.includes(token.toLowerCase()) && "keyword";
+  for (const { 0: token, 1: string, 2: variable, 3: number, index } of text
+    .slice(0, MOST_COLOURED)
+    .matchAll(TOKEN)) {
+    const kind =
+      string || number
+        ? "literal"
+        : variable
+          ? "variable"
+          : KEYWORDS.includes(token.toLowerCase()) && "keyword";
     if (!kind) continue;
     parts.push(text.slice(end, index), html("span", { class: kind }, token));
     end = index + token.length;
@@ -24,13 +33,20 @@ function coloured(text) {
   return [...parts, text.slice(end)];
 }
 
-/** The stretch of `text` that a message points at: by line and column, or else by a name that it quotes. @param {string} text @param {string} message */
+/**
+ * The stretch of `text` that a message points at: by line and column, or else by a name that it quotes.
+ * @param {string} text
+ * @param {string} message
+ */
 function locate(text, message) {
   const [, line, column] = /\bline:? (\d+), column:? (\d+)/i.exec(message) ?? [];
   const lines = text.split("\n");
   if (line && Number(line) <= lines.length) {
     // The server counts characters, and a string counts halves of some.
-    const before = [...lines.slice(0, Number(line) - 1), [...lines[Number(line) - 1]].slice(0, Number(column) - 1).join("")];
+    const before = [
+      ...lines.slice(0, Number(line) - 1),
+      [...lines[Number(line) - 1]].slice(0, Number(column) - 1).join(""),
+    ];
     const start = before.join("\n").length;
     return [start, start + (/^([\p{L}\p{N}_?@]+|.)/u.exec(text.slice(start))?.[0].length ?? 0)];
   }
@@ -69,7 +85,10 @@ export class Editor {
     this.mark("");
   }
 
-  /** Marks where an error is, if its message tells. @param {string} message */
+  /**
+   * Marks where an error is, if its message tells.
+   * @param {string} message
+   */
   mark(message) {
     const { text } = this;
     const [start, end] = locate(text, message) ?? [];

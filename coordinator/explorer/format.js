@@ -22,7 +22,10 @@ export function numberOf(value) {
   return typeof value === "number" ? value : null;
 }
 
-/** With every digit, and no decoration. @param {unknown} value */
+/**
+ * With every digit, and no decoration.
+ * @param {unknown} value
+ */
 export function textOf(value) {
   if (value === null || value === undefined) return null;
   return typeof value === "object" && !(value instanceof Digits) ? JSON.stringify(value) : String(value);
@@ -32,16 +35,24 @@ const PLAIN = new Intl.NumberFormat("en", { maximumFractionDigits: 2 });
 const SMALL = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
 const COMPACT = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
 
-/** A measure, rounded. @param {unknown} value */
+/**
+ * A measure, rounded.
+ * @param {unknown} value
+ */
 export function amount(value) {
   if (value instanceof Digits) return PLAIN.format(/** @type {`${number}`} */ (value.text));
   if (typeof value !== "number") return textOf(value) ?? "NULL";
   return (Math.abs(value) < 1 ? SMALL : PLAIN).format(value);
 }
 
-/** For legends: 12.3K. @param {number} value */
+/**
+ * For legends: 12.3K.
+ * @param {number} value
+ */
 export function brief(value) {
-  return (Math.abs(value) < 10_000 ? SMALL : COMPACT).format(value);
+  // Three digits would make 5,571 into 5,570, which looks exact.
+  if (Math.abs(value) >= 1000 && Math.abs(value) < 10_000) return PLAIN.format(Math.round(value));
+  return (Math.abs(value) < 1000 ? SMALL : COMPACT).format(value);
 }
 
 /** @param {number} count @param {string} one */
@@ -65,10 +76,17 @@ export function moment(iso) {
   return new Date(iso).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "long" });
 }
 
-/** `in 3 hours`, or `2 days ago`. @param {string} iso */
+/**
+ * `in 3 hours`, or `2 days ago`.
+ * @param {string} iso
+ */
 export function fromNow(iso) {
   const seconds = (Date.parse(iso) - Date.now()) / 1000;
-  const units = /** @type {const} */ ([["day", 86_400], ["hour", 3600], ["minute", 60]]);
+  const units = /** @type {const} */ ([
+    ["day", 86_400],
+    ["hour", 3600],
+    ["minute", 60],
+  ]);
   const [unit, length] = units.find(([, length]) => Math.abs(seconds) >= 1.5 * length) ?? ["second", 1];
   return new Intl.RelativeTimeFormat("en", { numeric: "auto" }).format(Math.round(seconds / length), unit);
 }
@@ -81,7 +99,11 @@ export function shorten(text, most) {
 
 const COLLATOR = new Intl.Collator("en", { numeric: true });
 
-/** Numbers by size, the rest as text, and NULL last. @param {unknown} a @param {unknown} b */
+/**
+ * Numbers by size, the rest as text, and NULL last.
+ * @param {unknown} a
+ * @param {unknown} b
+ */
 export function compare(a, b) {
   const [x, y] = [numberOf(a), numberOf(b)];
   if (x !== null && y !== null && x !== y) return x - y;
@@ -100,13 +122,20 @@ const RESERVED = new Set(
   values when where window with xor`.split(/\s+/),
 );
 
-/** A name, in `quote` if it needs that. @param {string} text */
+/**
+ * A name, in `quote` if it needs that.
+ * @param {string} text
+ */
 export function name(text, quote = '"') {
   const bare = /^[A-Za-z][A-Za-z0-9_]*$/.test(text) && !RESERVED.has(text.toLowerCase());
   return bare ? text : quote + text.replaceAll(quote, quote + quote) + quote;
 }
 
-/** An SQL literal of an Arrow `type`. @param {string} text @param {string} type */
+/**
+ * An SQL literal of an Arrow `type`.
+ * @param {string} text
+ * @param {string} type
+ */
 export function literal(text, type) {
   const quoted = `'${text.replaceAll("'", "''")}'`;
   if (type === "Boolean" && /^(true|false)$/.test(text)) return text;
@@ -118,7 +147,10 @@ export function literal(text, type) {
   return decimal ? `CAST(${quoted} AS DECIMAL${decimal[1]})` : quoted;
 }
 
-/** One line for a POSIX shell. @param {string[]} words */
+/**
+ * One line for a POSIX shell.
+ * @param {string[]} words
+ */
 export function shell(words) {
   /** @param {string} word */
   const quote = (word) => {

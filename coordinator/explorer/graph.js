@@ -1,6 +1,8 @@
-// Draws groups as discs and links as arcs. A disc's area follows its measure, and so does the square of a width.
+// Draws groups as discs and links as arcs. A disc's area follows its measure, and so does the square of a
+// width.
 //
-// Zooming moves discs apart faster than it enlarges them, so it untangles a crowd and makes room for more names.
+// Zooming moves discs apart faster than it enlarges them, so it untangles a crowd and makes room for more
+// names.
 
 import { details } from "./details.js";
 import { html, iconButton, set, svg, widthOf } from "./dom.js";
@@ -9,7 +11,7 @@ import { chartFor, separate } from "./layout.js";
 import { colourKey, sizeKey, widthKey } from "./legend.js";
 import { hideTip, showTip } from "./popup.js";
 import { fullName, scaleOf, tiesOf } from "./scene.js";
-import { Room, arc, bearing, loop, openSide } from "./shapes.js";
+import { Room, arc, bearing, clearSide, loop, loopRoom, openSide } from "./shapes.js";
 import { Viewport, direction } from "./viewport.js";
 
 /** @import { Actions } from "./details.js" */
@@ -18,12 +20,19 @@ import { Viewport, direction } from "./viewport.js";
 /** @import { Group, Link, Scene } from "./scene.js" */
 /** @import { Disc } from "./shapes.js" */
 /** @import { Place } from "./walk.js" */
-/** @typedef {Disc & { group: Group, shape: SVGCircleElement, name: SVGTextElement, text: { width: number, height: number }, open: number }} Spot */
-/** @typedef {{ link: Link, from: Spot, to: Spot, width: number, turn: number, shape: SVGGElement, name?: SVGTextElement }} Line */
+/**
+ * @typedef {Disc & { group: Group, shape: SVGCircleElement, name: SVGTextElement, text: { width: number,
+ * height: number }, open: number }} Spot
+ */
+/**
+ * @typedef {{ link: Link, from: Spot, to: Spot, width: number, turn: number, shape: SVGGElement, name?:
+ * SVGTextElement }} Line
+ */
 
-/** With more links, their names would hide the picture. */
-const MOST_NAMED_LINKS = 40;
-const HELP = "Arrow keys move among the groups, and Enter opens one. Plus and minus zoom, and Shift with an arrow pans.";
+/** More links than this are drawn fainter. */
+const MOST_SPARSE = 40;
+const HELP =
+  "Arrow keys move among the groups, and Enter opens one. Plus and minus zoom, and Shift with an arrow pans.";
 
 export class GraphView {
   /** @type {Spot[]} */
@@ -32,13 +41,24 @@ export class GraphView {
   #lines = [];
   /** @type {Chart | undefined} */
   #chart;
+  /** @type {Group | undefined} */
+  #pointed;
   #box = { width: 0, height: 0, left: 0, top: 0 };
 
   /** @param {Actions} actions */
   constructor(actions) {
     this.actions = actions;
-    this.picture = svg("svg", { class: "graph", role: "group", "aria-label": "Aggregate graph", "aria-description": HELP });
-    const viewport = new Viewport(this.picture, () => this.#place(), (target) => this.#grab(target));
+    this.picture = svg("svg", {
+      class: "graph",
+      role: "group",
+      "aria-label": "Aggregate graph",
+      "aria-description": HELP,
+    });
+    const viewport = new Viewport(
+      this.picture,
+      () => this.#place(),
+      (target) => this.#grab(target),
+    );
     this.viewport = viewport;
     const zoom = html(
       "div",
@@ -52,7 +72,9 @@ export class GraphView {
 
   /**
    * Gives the legend.
-   * @param {Place} place @param {Scene} scene What to draw. @param {Scene} basis What to lay out first.
+   * @param {Place} place
+   * @param {Scene} scene What to draw.
+   * @param {Scene} basis What to lay out first.
    * @param {{ groups: Key<Group>, links: Key<Link> }} colours
    */
   show(place, scene, basis, colours) {
@@ -61,25 +83,36 @@ export class GraphView {
     const [sizes, weights] = [scaleOf(groups.map((g) => g.size)), scaleOf(links.map((link) => link.weight))];
     const crossed = place.across.length > 0;
     const area = groups.reduce((sum, group) => sum + sizes.share(group.size), 0);
-    const longest = Math.max(...["src", "dst"].map((side) => groups.filter((group) => group.side === side).length));
-    const biggest = Math.min(46, Math.sqrt((0.018 * width * height) / area), crossed ? Math.max(5, (0.62 * height) / longest) : width / 12);
-    const widest = Math.min(links.length > 60 ? 8 : 11, biggest / 2.5);
+    const longest = Math.max(
+      ...["src", "dst"].map((side) => groups.filter((group) => group.side === side).length),
+    );
+    const biggest = Math.min(
+      46,
+      Math.sqrt((0.018 * width * height) / area),
+      crossed ? Math.max(5, (0.62 * height) / longest) : width / 12,
+    );
+    const sparse = links.length <= MOST_SPARSE;
+    const ink = links.reduce((sum, link) => sum + Math.sqrt(weights.share(link.weight)), 0);
+    const widest = Math.min(sparse ? 9 : 12, biggest / 2.5, Math.max(3, 380 / ink));
     /** @param {number | null} size */
     const radius = (size) => Math.max(Math.min(4, biggest / 2), biggest * Math.sqrt(sizes.share(size)));
     /** @param {number | null} weight */
-    const thickness = (weight) => Math.max(0.8, widest * Math.sqrt(weights.share(weight)));
+    const thickness = (weight) => Math.max(0.9, widest * Math.sqrt(weights.share(weight)));
 
     const focused = this.#spots.find((spot) => spot.shape === document.activeElement)?.group.key;
-    this.#spots = groups.map((group) => this.#spot(group, radius(group.size), colours.groups.of(group), place));
+    this.#spots = groups.map((group) =>
+      this.#spot(group, radius(group.size), colours.groups.of(group), place),
+    );
     this.#box = { width, height, left: Math.min(90, width / 9), top: Math.min(50, height / 9) };
     if (crossed) this.#inColumns();
     else this.#charted(scene, basis);
 
     const spots = new Map(this.#spots.map((spot) => [spot.group, spot]));
-    const named = links.length <= MOST_NAMED_LINKS;
     const typed = new Set(links.map((link) => link.table)).size > 1;
     /** @type {Map<string, number>} */
     const parallels = new Map();
+    // The heaviest link of a type names it for the others.
+    const namers = new Set([...Map.groupBy(links, (link) => link.table).values()].map(([first]) => first));
     this.#lines = links.flatMap((link) => {
       const [from, to] = [spots.get(link.source), spots.get(link.target)];
       if (!from || !to) return [];
@@ -89,23 +122,37 @@ export class GraphView {
       const own = colours.groups.of(link.source);
       const inherits = !colours.links.title && own === colours.groups.of(link.target) && own !== "neutral";
       const shape = this.#line(link, thickness(link.weight), inherits ? own : colours.links.of(link));
-      const strength = (named ? 0.5 : 0.26) + 0.4 * Math.sqrt(weights.share(link.weight));
+      const strength = (sparse ? 0.55 : 0.45) + 0.35 * Math.sqrt(weights.share(link.weight));
       shape.style.setProperty("--strength", strength.toFixed(2));
-      const text = typed ? link.table.name : links.length <= 16 ? amount(link.weight) : "";
-      const name = named && text ? svg("text", { class: "link-name" }, shorten(text, 24)) : undefined;
+      const text = typed ? namers.has(link) && link.table.name : links.length <= 16 && amount(link.weight);
+      const name = text ? svg("text", { class: "link-name" }, shorten(text, 24)) : undefined;
       return { link, from, to, width: thickness(link.weight), turn, shape, name };
     });
     for (const spot of this.#spots) {
-      const others = this.#lines.flatMap(({ from, to }) => (from === to ? [] : from === spot ? to : to === spot ? from : []));
-      spot.open = crossed ? Math.PI * Number(spot.group.side === "src") : openSide(others.map((other) => bearing(spot, other)));
+      const others = this.#lines.flatMap(({ from, to }) =>
+        from === to ? [] : from === spot ? to : to === spot ? from : [],
+      );
+      spot.open = crossed
+        ? Math.PI * Number(spot.group.side === "src")
+        : openSide(others.map((other) => bearing(spot, other)));
     }
+    if (!crossed) this.#turnLoops();
 
     set(this.picture, { width, height });
-    this.picture.classList.remove("dimmed");
+    this.#point();
     this.picture.replaceChildren(
       svg("g", {}, this.#lines.map((line) => line.shape).reverse()),
-      svg("g", {}, this.#spots.map((spot) => spot.shape)),
-      svg("g", { "aria-hidden": true }, this.#lines.map((line) => line.name), this.#spots.map((spot) => spot.name)),
+      svg(
+        "g",
+        {},
+        this.#spots.map((spot) => spot.shape),
+      ),
+      svg(
+        "g",
+        { "aria-hidden": true },
+        this.#lines.map((line) => line.name),
+        this.#spots.map((spot) => spot.name),
+      ),
     );
     this.#place();
     const entry = this.#spots.find((spot) => spot.group.key === focused) ?? this.#spots[0];
@@ -121,7 +168,12 @@ export class GraphView {
 
   /** @param {Scene} scene @param {Scene} basis */
   #charted(scene, basis) {
-    const [, chart] = [basis, scene].map((one) => chartFor(one.groups.map((group) => group.key), tiesOf(one)));
+    const [, chart] = [basis, scene].map((one) =>
+      chartFor(
+        one.groups.map((group) => group.key),
+        tiesOf(one),
+      ),
+    );
     if (chart !== this.#chart) this.viewport.reset();
     this.#chart = chart;
     const { width, height, left, top } = this.#box;
@@ -131,7 +183,23 @@ export class GraphView {
       const [across, down] = width < height ? [y, x] : [x, y];
       [spot.x, spot.y] = [left + across * (width - 2 * left), top + down * (height - 2 * top)];
     }
-    separate(this.#spots, Math.min(56, 0.33 * Math.sqrt((width * height) / this.#spots.length)), width, height);
+    separate(
+      this.#spots,
+      Math.min(56, 0.33 * Math.sqrt((width * height) / this.#spots.length)),
+      width,
+      height,
+    );
+  }
+
+  /** Turns each self-loop, the heaviest first, off other discs and loops, and into view. */
+  #turnLoops() {
+    /** @type {Disc[]} */
+    const taken = [...this.#spots];
+    for (const { from, to, width, turn } of this.#lines) {
+      if (from !== to || turn > 0) continue;
+      from.open = clearSide(from, from.open, width, taken, this.#box);
+      taken.push(loopRoom(from, from.open, width));
+    }
   }
 
   /** A crossboid has its sources on the left and its targets on the right. */
@@ -169,7 +237,8 @@ export class GraphView {
       onclick: () => this.actions.open(group, shape),
       ondblclick: () => this.actions.drill(group),
       onkeydown: (event) => this.#key(event, spot),
-      onpointerenter: (event) => this.#point(group, event),
+      // Not on entering, or a new picture would be dimmed wherever the pointer happens to rest.
+      onpointermove: (event) => event.buttons || this.#point(group, event),
       onpointerleave: () => this.#point(),
       onfocus: () => shape.matches(":focus-visible") && this.#point(group, shape),
       onblur: () => this.#point(),
@@ -187,20 +256,30 @@ export class GraphView {
       {
         class: `link ${colour} ${link.source === link.target ? "loop" : ""}`,
         onclick: (event) => this.actions.open(link, shape, event),
-        onpointerenter: (event) => showTip(event, details(link)),
+        onpointermove: (event) => event.buttons || showTip(event, details(link)),
         onpointerleave: hideTip,
       },
-      svg("path", { class: "line", "stroke-width": width.toFixed(2), "stroke-dasharray": link.weight === null && "3 3" }),
+      svg("path", {
+        class: "line",
+        "stroke-width": width.toFixed(2),
+        "stroke-dasharray": link.weight === null && "3 3",
+      }),
       svg("path", { class: "head" }),
       svg("path", { class: "reach" }),
     );
     return shape;
   }
 
-  /** Shows one group's details, links and neighbours, or with none the whole again. @param {Group} [group] @param {Element | MouseEvent} [at] */
+  /**
+   * Shows one group's details, links and neighbours, or with none the whole again.
+   * @param {Group} [group]
+   * @param {Element | MouseEvent} [at]
+   */
   #point(group, at) {
     if (group && at) showTip(at, details(group));
     else hideTip();
+    if (group === this.#pointed) return;
+    this.#pointed = group;
     const near = new Set([group]);
     for (const { link, shape, name } of this.#lines) {
       const touches = link.source === group || link.target === group;
@@ -235,7 +314,10 @@ export class GraphView {
     next.shape.focus({ preventScroll: true });
   }
 
-  /** A group that is dragged stays where it is put. @param {Element} target */
+  /**
+   * A group that is dragged stays where it is put.
+   * @param {Element} target
+   */
   #grab(target) {
     const spot = this.#spots.find((spot) => spot.shape === target);
     if (!spot) return undefined;
@@ -261,23 +343,32 @@ export class GraphView {
     const middles = this.#lines.map(({ link, from, to, width, turn, shape }) => {
       const [start, end] = [this.#seen(from), this.#seen(to)];
       // The two directions of a pair bend apart. Further links of that pair bend further, or to either side.
-      const bend = link.directed && this.#chart ? 0.12 + 0.13 * turn : 0.13 * Math.ceil(turn / 2) * (-1) ** turn;
+      const bend =
+        link.directed && this.#chart ? 0.12 + 0.13 * turn : 0.2 * Math.ceil(turn / 2) * (-1) ** turn;
       const fan = 0.95 * Math.ceil(turn / 2) * (-1) ** turn;
       const { line, head, middle } =
-        from === to ? loop(start, from.open + fan, width, link.directed) : arc(start, end, bend, width, link.directed);
+        from === to
+          ? loop(start, from.open + fan, width, link.directed)
+          : arc(start, end, bend, width, link.directed);
       if (from === to) looped.add(from);
       [line, head, line].forEach((d, part) => shape.children[part].setAttribute("d", d));
       return middle;
     });
     /** @param {SVGTextElement} name @param {{ x: number, y: number } | undefined} at */
-    const put = (name, at) => set(name, { transform: at && `translate(${at.x} ${at.y})`, display: !at && "none" });
+    const put = (name, at) =>
+      set(name, { transform: at && `translate(${at.x} ${at.y})`, display: !at && "none" });
     this.#spots.forEach((spot, at) => {
       const [disc, { width, height }] = [discs[at], spot.text];
       set(spot.shape, { cx: disc.x, cy: disc.y, r: disc.r });
       const inside = Math.hypot(width, 0.7 * height) + 3 < 2 * disc.r;
       spot.name.classList.toggle("inside", inside);
-      put(spot.name, inside ? disc : room.beside(disc, spot.open + (looped.has(spot) ? 1.6 : 0), width, height));
+      put(
+        spot.name,
+        inside ? disc : room.beside(disc, spot.open + (looped.has(spot) ? 1.6 : 0), width, height),
+      );
     });
-    this.#lines.forEach(({ name }, at) => name && put(name, room.take([middles[at]], widthOf(name.textContent, 11) + 8, 16)));
+    this.#lines.forEach(
+      ({ name }, at) => name && put(name, room.take([middles[at]], widthOf(name.textContent, 11) + 8, 16)),
+    );
   }
 }

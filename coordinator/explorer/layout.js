@@ -18,7 +18,9 @@ function distances(count, ties) {
   // In a sparse graph the structure says it all, and lengths that differ would only cramp it.
   const power = ties.length > 3 * count ? 0.4 : 0.08;
   const far = shared.map((row, a) =>
-    row.map((weight, b) => (a === b ? 0 : weight ? (Math.sqrt(degrees[a] * degrees[b]) / weight) ** power : Infinity)),
+    row.map((weight, b) =>
+      a === b ? 0 : weight ? (Math.sqrt(degrees[a] * degrees[b]) / weight) ** power : Infinity,
+    ),
   );
   for (let via = 0; via < count; via++) {
     for (const row of far) {
@@ -31,7 +33,10 @@ function distances(count, ties) {
   return far.map((row) => row.map((length) => (length === Infinity ? 0.8 * widest : length)));
 }
 
-/** Classical scaling, by power iteration: a start from which majorization seldom tangles. @param {Float64Array[]} far */
+/**
+ * Classical scaling, by power iteration: a start from which majorization seldom tangles.
+ * @param {Float64Array[]} far
+ */
 function sketch(far) {
   /** @param {number[]} a @param {ArrayLike<number>} b */
   const dot = (a, b) => a.reduce((sum, value, at) => sum + value * b[at], 0);
@@ -84,12 +89,19 @@ function majorize(points, far) {
   }
 }
 
-/** Turns the long way across, and fills the unit square, partly by rank so that outliers squeeze nothing. @param {Point[]} points */
+/**
+ * Turns the long way across, and fills the unit square, partly by rank so that outliers squeeze nothing.
+ * @param {Point[]} points
+ */
 function spread(points) {
   /** @param {(point: Point) => number} of */
   const mean = (of) => points.reduce((sum, point) => sum + of(point), 0) / points.length;
   const [cx, cy] = [mean((p) => p.x), mean((p) => p.y)];
-  const angle = Math.atan2(2 * mean((p) => (p.x - cx) * (p.y - cy)), mean((p) => (p.x - cx) ** 2 - (p.y - cy) ** 2)) / 2;
+  const angle =
+    Math.atan2(
+      2 * mean((p) => (p.x - cx) * (p.y - cy)),
+      mean((p) => (p.x - cx) ** 2 - (p.y - cy) ** 2),
+    ) / 2;
   const [cos, sin] = [Math.cos(angle), Math.sin(angle)];
   const axes = [points.map((p) => p.x * cos + p.y * sin), points.map((p) => p.y * cos - p.x * sin)];
   const spans = axes.map((values) => Math.max(...values) - Math.min(...values));
@@ -106,7 +118,12 @@ function spread(points) {
   return xs.map((x, at) => ({ x, y: ys[at] }));
 }
 
-/** A fresh layout in the unit square. @param {number} count @param {Tie[]} ties @returns {Point[]} */
+/**
+ * A fresh layout in the unit square.
+ * @param {number} count
+ * @param {Tie[]} ties
+ * @returns {Point[]}
+ */
 export function arrange(count, ties) {
   if (count < 2) return count ? [{ x: 0.5, y: 0.5 }] : [];
   const far = distances(count, ties);
@@ -115,7 +132,12 @@ export function arrange(count, ties) {
   return spread(points);
 }
 
-/** Puts what a chart lacks beside its neighbours. @param {Chart} chart @param {string[]} keys @param {Tie[]} ties */
+/**
+ * Puts what a chart lacks beside its neighbours.
+ * @param {Chart} chart
+ * @param {string[]} keys
+ * @param {Tie[]} ties
+ */
 function extend(chart, keys, ties) {
   keys.forEach((key, at) => {
     if (chart.has(key)) return;
@@ -133,7 +155,11 @@ function extend(chart, keys, ties) {
 /** Newest first. @type {Chart[]} */
 const charts = [];
 
-/** The chart that knows most of these groups, or a new one if none knows two in three. @param {string[]} keys @param {Tie[]} ties */
+/**
+ * The chart that knows most of these groups, or a new one if none knows two in three.
+ * @param {string[]} keys
+ * @param {Tie[]} ties
+ */
 export function chartFor(keys, ties) {
   const known = charts.map((chart) => keys.filter((key) => chart.has(key)).length);
   const best = Math.max(0, ...known);
@@ -147,7 +173,13 @@ export function chartFor(keys, ties) {
   return charts[0];
 }
 
-/** Nudges discs until `gap` lies between them, within a box. Small ones give way. @param {(Point & { r: number })[]} discs @param {number} gap @param {number} width @param {number} height */
+/**
+ * Nudges discs until `gap` lies between them, within a box. Small ones give way.
+ * @param {(Point & { r: number })[]} discs
+ * @param {number} gap
+ * @param {number} width
+ * @param {number} height
+ */
 export function separate(discs, gap, width, height) {
   for (let [crowded, round] = [true, 0]; crowded && round < 60; round++) {
     crowded = false;

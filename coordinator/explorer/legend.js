@@ -5,7 +5,10 @@ import { brief, shorten } from "./format.js";
 
 /** @import { Key } from "./palette.js" */
 /** @import { Scale } from "./scene.js" */
-/** @typedef {{ mark: SVGElement, width: number, text: string }} Entry A mark starts at 0, on the middle of the line. */
+/**
+ * @typedef {{ mark: SVGElement, width: number, text: string }} Entry A mark starts at 0, on the middle of the
+ * line.
+ */
 /** @typedef {{ title: string, entries: Entry[] }} Part */
 
 const LINE = 26;
@@ -17,10 +20,17 @@ export function colourKey({ title, entries }, shape) {
     shape === "disc"
       ? svg("circle", { class: `swatch ${colour}`, cx: 6, r: 6 })
       : svg("rect", { class: `swatch ${colour}`, y: -2, width: 12, height: 4 });
-  return { title, entries: entries.map(([name, colour]) => ({ mark: mark(colour), width: 12, text: shorten(name, 24) })) };
+  return {
+    title,
+    entries: entries.map(([name, colour]) => ({ mark: mark(colour), width: 12, text: shorten(name, 24) })),
+  };
 }
 
-/** Round values that span a scale, up to one that `fits`. @param {Scale} scale @param {(value: number) => boolean} fits */
+/**
+ * Round values that span a scale, up to one that `fits`.
+ * @param {Scale} scale
+ * @param {(value: number) => boolean} fits
+ */
 function samples({ low, high, empty }, fits) {
   if (empty) return [];
   if (low === high) return [low];
@@ -38,7 +48,11 @@ export function sizeKey(title, scale, radius) {
     const r = radius(value);
     return r <= 15
       ? { mark: svg("circle", { class: "sample", cx: r, r }), width: 2 * r, text: brief(value) }
-      : { mark: svg("g"), width: 0, text: scale.low < scale.high ? `by area, ${brief(value)} to ${brief(scale.high)}` : brief(value) };
+      : {
+          mark: svg("g"),
+          width: 0,
+          text: scale.low < scale.high ? `by area, ${brief(value)} to ${brief(scale.high)}` : brief(value),
+        };
   });
   return { title, entries };
 }
@@ -48,12 +62,21 @@ export function widthKey(title, scale, thickness) {
   const values = samples(scale, (value) => thickness(value) > thickness(scale.low) + 0.5);
   const entries = values.map((value) => {
     const height = thickness(value);
-    return { mark: svg("rect", { class: "swatch rest", y: -height / 2, width: 20, height }), width: 20, text: brief(value) };
+    return {
+      mark: svg("rect", { class: "swatch rest", y: -height / 2, width: 20, height }),
+      width: 20,
+      text: brief(value),
+    };
   });
   return { title, entries };
 }
 
-/** @param {string} title @param {number[]} bounds The least value of each shade. @param {(value: number) => string} shade @returns {Part} */
+/**
+ * @param {string} title
+ * @param {number[]} bounds The least value of each shade.
+ * @param {(value: number) => string} shade
+ * @returns {Part}
+ */
 export function shadeKey(title, bounds, shade) {
   const entries = bounds.map((bound) => ({
     mark: svg("rect", { class: `cell ${shade(bound)}`, y: -7, width: 14, height: 14, rx: 2 }),
@@ -63,7 +86,11 @@ export function shadeKey(title, bounds, shade) {
   return { title, entries };
 }
 
-/** Sets the parts side by side, on as many lines as they need. @param {Part[]} parts @param {number} width */
+/**
+ * Sets the parts side by side, on as many lines as they need.
+ * @param {Part[]} parts
+ * @param {number} width
+ */
 export function legend(parts, width) {
   const element = svg("svg", { class: "legend", role: "group", "aria-label": "Legend", width });
   let [x, y] = [0, LINE / 2 + 3];
@@ -79,7 +106,9 @@ export function legend(parts, width) {
     x += lead;
     entries.forEach(({ mark, width, text }, at) => {
       makeRoom(widths[at]);
-      element.append(svg("g", { transform: `translate(${x} ${y})` }, mark, svg("text", { x: width + 5 }, text)));
+      element.append(
+        svg("g", { transform: `translate(${x} ${y})` }, mark, svg("text", { x: width + 5 }, text)),
+      );
       x += widths[at];
     });
     x += 16;

@@ -1,6 +1,7 @@
 // The explorer: signs in, reads the schema, and shows the page that the address names.
 //
-// Controls never change a page directly. They change the address, so links and Back need no code of their own.
+// Controls never change a page directly. They change the address, so links and Back need no code of their
+// own.
 
 import { here } from "./address.js";
 import { failed } from "./answer.js";
@@ -13,7 +14,9 @@ import { closePopup } from "./popup.js";
 import { QueryPage } from "./query.js";
 import { Schema } from "./schema.js";
 
-/** @typedef {{ element: HTMLElement, show: (parameters: URLSearchParams) => unknown, hide: () => void }} Page */
+/**
+ * @typedef {{ element: HTMLElement, show: (parameters: URLSearchParams) => unknown, hide: () => void }} Page
+ */
 
 /** @param {string} selector */
 const part = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
@@ -60,7 +63,10 @@ export class App {
     this.#current = undefined;
   }
 
-  /** A newer version may have other tables. Says whether it is newer, in which case the page is shown again. @param {number} version */
+  /**
+   * A newer version may have other tables. Says whether it is newer, in which case the page is shown again.
+   * @param {number} version
+   */
   async follow(version) {
     if (version <= this.schema.version) return false;
     this.schema = new Schema(await api.call("api/schema"));
@@ -90,7 +96,12 @@ function signIn() {
   for (const selector of ["nav", "#cube-name"]) fill(part(selector));
   for (const selector of ["#stale", "#sign-out"]) part(selector).hidden = true;
   document.title = "Sign in · graphcube";
-  const field = html("input", { type: "password", id: "token", autocomplete: "current-password", required: true });
+  const field = html("input", {
+    type: "password",
+    id: "token",
+    autocomplete: "current-password",
+    required: true,
+  });
   /** @param {Event} event */
   const onsubmit = (event) => {
     event.preventDefault();
@@ -125,8 +136,12 @@ async function start() {
     }
     return;
   }
-  fill(part("#cube-name"), app.schema.name);
-  fill(part("nav"), app.tabs.map((tab) => tab.link));
+  // A spec called cube.toml gives a name that says nothing.
+  fill(part("#cube-name"), app.schema.name !== "cube" && app.schema.name);
+  fill(
+    part("nav"),
+    app.tabs.map((tab) => tab.link),
+  );
   part("#sign-out").hidden = !api.hasToken();
   app.show();
   // This only adds a badge. The operations page reports its failure.

@@ -1,4 +1,5 @@
-// The page for whoever runs the cube: its versions, whether it is stale, the next refresh, and what is running.
+// The page for whoever runs the cube: its versions, whether it is stale, the next refresh, and what is
+// running.
 //
 // It asks again while it is in view, and redraws only the parts that changed, so sorting and selections last.
 
@@ -34,7 +35,10 @@ import { measure, table } from "./table.js";
  * @property {{ running: number, waiting: number }} queries
  */
 /** @typedef {{ version: number, created: string, current: boolean, views: number, bytes: number }} Version */
-/** @typedef {{ id: string, state: string, submitted: string, stage: string, done: number, total: number, error: string | null }} Job */
+/**
+ * @typedef {{ id: string, state: string, submitted: string, stage: string, done: number, total: number,
+ * error: string | null }} Job
+ */
 
 /** Each status lists the sources, which costs requests in object storage. */
 const [IDLE, BUSY] = [5000, 700];
@@ -81,23 +85,43 @@ function lastRefresh({ running, failures, error, succeeded, summary }) {
   if (running) return card("Refresh", "Running", "The present version serves meanwhile.", "busy");
   if (failures) return card("Refresh", `Failed ${failures > 1 ? `${failures} times` : "once"}`, error, "bad");
   if (!succeeded || !summary) return card("Refresh", "None yet", "Since this server started.");
-  return card("Refresh", `Done ${fromNow(succeeded)}`, `Version ${summary.version}, ${summary.mode}, in ${duration(1000 * summary.seconds)}.`);
+  return card(
+    "Refresh",
+    `Done ${fromNow(succeeded)}`,
+    `Version ${summary.version}, ${summary.mode}, in ${duration(1000 * summary.seconds)}.`,
+  );
 }
 
 /** @param {Status} status */
 function cards({ version, created, stale, reason, refresh, queries }) {
-  const unscheduled = refresh.allowed ? "Set cron under [refresh] in the spec." : "This server leaves building to another process.";
+  const unscheduled = refresh.allowed
+    ? "Set cron under [refresh] in the spec."
+    : "This server leaves building to another process.";
   return [
     card("Version", String(version), `Built ${fromNow(created)}.`),
-    stale ? card("Sources", "Stale", reason, "warning") : card("Sources", "Up to date", "Nothing has changed since the build.", "good"),
-    refresh.next ? card("Next refresh", fromNow(refresh.next), moment(refresh.next)) : card("Next refresh", "Not scheduled", unscheduled),
+    stale
+      ? card("Sources", "Stale", reason, "warning")
+      : card("Sources", "Up to date", "Nothing has changed since the build.", "good"),
+    refresh.next
+      ? card("Next refresh", fromNow(refresh.next), moment(refresh.next))
+      : card("Next refresh", "Not scheduled", unscheduled),
     lastRefresh(refresh),
-    card("Queries", `${amount(queries.running)} running`, `${counted(queries.waiting, "is", "are")} waiting.`),
+    card(
+      "Queries",
+      `${amount(queries.running)} running`,
+      `${counted(queries.waiting, "is", "are")} waiting.`,
+    ),
   ];
 }
 
 export class OperationsPage {
-  #parts = { bar: html("div", { class: "bar" }), cards: html("div", { class: "cards" }), jobs: html("div"), versions: html("div"), tables: html("div") };
+  #parts = {
+    bar: html("div", { class: "bar" }),
+    cards: html("div", { class: "cards" }),
+    jobs: html("div"),
+    versions: html("div"),
+    tables: html("div"),
+  };
   element = html("div", { class: "sheet" }, Object.values(this.#parts));
   /** What each part was last drawn from. @type {Map<Element, string>} */
   #drawn = new Map();
@@ -127,40 +151,66 @@ export class OperationsPage {
     const signal = this.hide();
     let busy = false;
     try {
-      if (!document.hidden || !this.#drawn.size) busy = (await Promise.all([this.#status(signal), this.#jobs(signal)])).includes(true);
+      if (!document.hidden || !this.#drawn.size)
+        busy = (await Promise.all([this.#status(signal), this.#jobs(signal)])).includes(true);
     } catch (error) {
-      if (!signal.aborted) await this.#update(this.#parts.cards, api.messageOf(error), () => failed(error, () => this.show()));
+      if (!signal.aborted)
+        await this.#update(this.#parts.cards, api.messageOf(error), () => failed(error, () => this.show()));
     }
     if (!signal.aborted) this.#timer = setTimeout(() => this.show(), busy ? BUSY : IDLE);
   }
 
-  /** Says whether a refresh is running. @param {AbortSignal} signal */
+  /**
+   * Says whether a refresh is running.
+   * @param {AbortSignal} signal
+   */
   async #status(signal) {
     const status = await this.app.status(signal);
     const { store, version, refresh, tables } = status;
     const [parts, shown] = [this.#parts, cards(status)];
-    await this.#update(parts.cards, shown.map((one) => one.textContent), () => shown);
+    await this.#update(
+      parts.cards,
+      shown.map((one) => one.textContent),
+      () => shown,
+    );
     await this.#update(parts.bar, [store, refresh.allowed], () => [
       html("h1", {}, "Operations ", html("small", { title: "The store" }, store)),
-      refresh.allowed && html("div", { class: "row" }, button("Refresh now", () => this.#refresh(false), { class: "primary" }), button("Rebuild in full", () => this.#refresh(true))),
+      refresh.allowed &&
+        html(
+          "div",
+          { class: "row" },
+          button("Refresh now", () => this.#refresh(false), { class: "primary" }),
+          button("Rebuild in full", () => this.#refresh(true)),
+        ),
     ]);
     await this.#update(parts.tables, tables, () => section("Tables", table("Tables", TABLE_FIELDS, tables)));
     await this.#update(parts.versions, [version, refresh.succeeded], async () => {
-      const { rows } = await api.query({ query: "SELECT * FROM graphcube.versions ORDER BY version DESC" }, signal);
+      const { rows } = await api.list("versions", "ORDER BY version DESC", signal);
       return section("Versions", table("Versions", VERSION_FIELDS, /** @type {Version[]} */ (rows)));
     });
     await this.app.follow(version);
     return refresh.running;
   }
 
-  /** Says whether a job is running. A scheduler that is down leaves the rest of the page standing. @param {AbortSignal} signal */
+  /**
+   * Says whether a job is running. A scheduler that is down leaves the rest of the page standing.
+   * @param {AbortSignal} signal
+   */
   async #jobs(signal) {
     /** @type {{ cluster?: string | null, jobs?: Job[], error?: string }} */
-    const { cluster, jobs = [], error } = await api.call("api/jobs", undefined, signal).catch((error) => ({ error: api.messageOf(error) }));
+    const {
+      cluster,
+      jobs = [],
+      error,
+    } = await api.call("api/jobs", undefined, signal).catch((error) => ({ error: api.messageOf(error) }));
     if (signal.aborted) return false;
     await this.#update(this.#parts.jobs, [cluster, jobs, error], () => {
-      const none = cluster ? `The scheduler at ${cluster} has no job of this cube.` : "There is no cluster, so a refresh runs in this server.";
-      const note = error ? html("p", { class: "problem", role: "alert" }, error) : html("p", { class: "hint" }, none);
+      const none = cluster
+        ? `The scheduler at ${cluster} has no job of this cube.`
+        : "There is no cluster, so a refresh runs in this server.";
+      const note = error
+        ? html("p", { class: "problem", role: "alert" }, error)
+        : html("p", { class: "hint" }, none);
       return section("Jobs", jobs.length ? table("Jobs", JOB_FIELDS, jobs.toReversed()) : note);
     });
     return jobs.some((job) => job.state === "queued" || job.state === "running");

@@ -7,7 +7,10 @@ import { fullName, tiesOf, valueName } from "./scene.js";
 
 /** @import { Group, Link, Scene } from "./scene.js" */
 /** @import { Place } from "./walk.js" */
-/** @template T @typedef {{ title: string, entries: [name: string, colour: string][], of: (item: T) => string }} Key */
+/**
+ * @template T
+ * @typedef {{ title: string, entries: [name: string, colour: string][], of: (item: T) => string }} Key
+ */
 
 const COLOURS = ["c0", "c1", "c2", "c3", "c4", "c5", "c6", "c7"];
 /** @type {Map<string, Map<string, string>>} */
@@ -18,7 +21,10 @@ const plain = (colour) => ({ title: "", entries: [], of: () => colour });
 
 /**
  * The first categories among `items` get a colour each.
- * @template T @param {string} title @param {T[]} items @param {(item: T) => string | undefined} category
+ * @template T
+ * @param {string} title
+ * @param {T[]} items
+ * @param {(item: T) => string | undefined} category
  * @returns {Key<T>}
  */
 export function keyOf(title, items, category, colours = COLOURS) {
@@ -38,7 +44,11 @@ export function keyOf(title, items, category, colours = COLOURS) {
   return { title, entries, of: (item) => given.get(category(item)) ?? "rest" };
 }
 
-/** Each cluster is named after its best connected group. @param {Scene} scene @returns {Key<Group>} */
+/**
+ * Each cluster is named after its best connected group.
+ * @param {Scene} scene
+ * @returns {Key<Group>}
+ */
 function byCluster(scene) {
   const { groups } = scene;
   const ties = tiesOf(scene);
@@ -55,11 +65,16 @@ function byCluster(scene) {
   return new Set(names.values()).size > 1 ? key : plain(COLOURS[0]);
 }
 
-/** What tells the most about these groups. @param {Place} place @param {Scene} scene */
+/**
+ * What tells the most about these groups.
+ * @param {Place} place
+ * @param {Scene} scene
+ */
 function suited(place, { groups }) {
   if (new Set(groups.map((group) => group.table)).size > 1) return "*label";
   /** @param {Group} group */
-  const pairs = (group) => group.values.map((entry) => /** @type {const} */ ([entry[0].key, valueName(entry)]));
+  const pairs = (group) =>
+    group.values.map((entry) => /** @type {const} */ ([entry[0].key, valueName(entry)]));
   const columns = Map.groupBy(groups.flatMap(pairs), ([key]) => key);
   for (const [key, values] of columns) {
     const distinct = new Set(values.map(([, value]) => value)).size;
@@ -73,9 +88,18 @@ export function paint(place, scene) {
   const split = [...new Set([...place.by, ...place.across])].filter((column) => column.table.ends.length);
   const types = new Set(scene.links.map((link) => link.table));
   // Types between different labels are told apart by their ends.
-  const parallel = new Set([...types].map((type) => type.ends.map((end) => end.label.name).sort().join())).size < types.size;
+  const parallel =
+    new Set(
+      [...types].map((type) =>
+        type.ends
+          .map((end) => end.label.name)
+          .sort()
+          .join(),
+      ),
+    ).size < types.size;
   /** @param {Link} link */
-  const kind = (link) => [...(parallel ? [link.table.name] : []), ...link.values.map(valueName)].join(" · ") || undefined;
+  const kind = (link) =>
+    [...(parallel ? [link.table.name] : []), ...link.values.map(valueName)].join(" · ") || undefined;
   const title = [...(parallel ? ["Type"] : []), ...split.map((column) => column.name)].join(" · ");
   const links = title ? keyOf(title, scene.links, kind) : plain("rest");
 
@@ -90,5 +114,8 @@ export function paint(place, scene) {
     if (choice === "*side") return group.side === "src" ? "sources" : "targets";
     return group.values.filter(([column]) => column.key === choice).map(valueName)[0];
   };
-  return { groups: keyOf({ "*label": "Label", "*side": "Side" }[choice] ?? choice, scene.groups, category), links };
+  return {
+    groups: keyOf({ "*label": "Label", "*side": "Side" }[choice] ?? choice, scene.groups, category),
+    links,
+  };
 }

@@ -13,12 +13,20 @@ import { describe, regrouped, rolledUp, sliced, tablesOf } from "./walk.js";
 /** @import { Place } from "./walk.js" */
 /** @typedef {{ schema: Schema, place: Place, move: (place: Place) => void, tables: Table[] }} Context */
 
-/** Dimensions, and then the other columns, which no view has. @param {Table[]} tables @param {Column[]} used @param {(column: Column) => void} choose @returns {Item[]} */
+/**
+ * Dimensions, and then the other columns, which no view has.
+ * @param {Table[]} tables
+ * @param {Column[]} used
+ * @param {(column: Column) => void} choose
+ * @returns {Item[]}
+ */
 export function columnItems(tables, used, choose) {
   const columns = tables.flatMap((table) => table.columns).filter((c) => canGroup(c) && !used.includes(c));
   const declared = tables.flatMap((table) => table.dimensions).filter((column) => columns.includes(column));
   return [...new Set([...declared, ...columns])].map((column) => ({
-    heading: declared.includes(column) ? `Dimensions of ${column.table.name}` : `Other columns of ${column.table.name}`,
+    heading: declared.includes(column)
+      ? `Dimensions of ${column.table.name}`
+      : `Other columns of ${column.table.name}`,
     text: column.name,
     note: column === column.table.id ? "id" : undefined,
     act: () => choose(column),
@@ -44,28 +52,51 @@ function grouping({ place, move, tables }, list) {
     const [below, above] = [finer(column), coarser(column)];
     const isFinest = !below || !columns.includes(below);
     return chip(
-      html("span", { title: `${column.table.name}.${column.name}` }, column.key),
-      below && isFinest && iconButton("down", `Drill down to ${below.name}`, () => regroup([...columns, below])),
-      above && isFinest && iconButton("up", `Roll up to ${above.name}`, () => move(rolledUp(place, list, column))),
+      html(
+        "span",
+        {},
+        (tables.length > 2 || column.key !== column.name) && html("small", {}, `${column.table.name} `),
+        column.name,
+      ),
+      below &&
+        isFinest &&
+        iconButton("down", `Drill down to ${below.name}`, () => regroup([...columns, below])),
+      above &&
+        isFinest &&
+        iconButton("up", `Roll up to ${above.name}`, () => move(rolledUp(place, list, column))),
       iconButton("close", `Remove ${column.key}`, () => regroup(columns.filter((other) => other !== column))),
     );
   });
-  const text = list === "by" ? "Add a dimension" : columns.length ? "Add a dimension of targets" : "Make a crossboid";
+  const text =
+    list === "by" ? "Add a dimension" : columns.length ? "Add a dimension of targets" : "Make a crossboid";
   const items = () => columnItems(tables, columns, (column) => regroup([...columns, column]));
   return [...chips, adder(text, (opener) => menu(opener, text, items()))];
 }
 
 /** @param {Context} context @param {Element} opener @param {string} old */
 function editFilter({ place, move }, opener, old) {
-  const field = html("input", { type: "text", value: old, "aria-label": "SQL condition", spellcheck: "false", size: 36 });
+  const field = html("input", {
+    type: "text",
+    value: old,
+    "aria-label": "SQL condition",
+    spellcheck: "false",
+    size: 36,
+  });
   /** @param {Event} event */
   const onsubmit = (event) => {
     event.preventDefault();
     closePopup();
-    move({ ...place, where: [...place.where.filter((other) => other !== old), field.value.trim()].filter(Boolean) });
+    move({
+      ...place,
+      where: [...place.where.filter((other) => other !== old), field.value.trim()].filter(Boolean),
+    });
   };
   const hint = html("p", { class: "hint" }, "A condition in SQL, about one label or edge type.");
-  popup({ opener }, "Filter", html("form", { onsubmit }, hint, field, html("button", { class: "primary" }, "Apply")));
+  popup(
+    { opener },
+    "Filter",
+    html("form", { onsubmit }, hint, field, html("button", { class: "primary" }, "Apply")),
+  );
 }
 
 /** @param {Context} context */
@@ -73,18 +104,28 @@ function slicing(context) {
   const { place, move, tables } = context;
   /** @param {string} text @param {(opener: HTMLElement) => void} edit @param {Place} without */
   const editable = (text, edit, without) =>
-    chip(button(shorten(text, 120), edit, { title: text }), iconButton("close", `Remove ${text}`, () => move(without)));
+    chip(
+      button(shorten(text, 120), edit, { title: text }),
+      iconButton("close", `Remove ${text}`, () => move(without)),
+    );
   /** @param {HTMLElement} opener */
   const add = (opener) => {
     const items = columnItems(tables, [], (column) => {
       const slice = place.slices.find((other) => other.column === column && other.side === "is");
       pickValues(opener, place, slice ?? { column, side: "is", values: [] }, move);
     });
-    menu(opener, "Add a slice", [{ text: "A condition in SQL…", act: () => editFilter(context, opener, "") }, ...items]);
+    menu(opener, "Add a slice", [
+      { text: "A condition in SQL…", act: () => editFilter(context, opener, "") },
+      ...items,
+    ]);
   };
   return [
     ...place.slices.map((slice) =>
-      editable(describe(slice), (opener) => pickValues(opener, place, slice, move), sliced(place, { ...slice, values: [] })),
+      editable(
+        describe(slice),
+        (opener) => pickValues(opener, place, slice, move),
+        sliced(place, { ...slice, values: [] }),
+      ),
     ),
     ...place.where.map((filter) => {
       const without = { ...place, where: place.where.filter((other) => other !== filter) };
@@ -98,38 +139,60 @@ function slicing(context) {
 function stepping({ place, move, tables }) {
   /** @param {Column | undefined} step */
   const choose = (step) => move({ ...place, step, at: undefined });
-  if (place.step) return chip(html("span", {}, place.step.key), iconButton("close", "Stop stepping", () => choose(undefined)));
+  if (place.step)
+    return chip(
+      html("span", {}, place.step.key),
+      iconButton("close", "Stop stepping", () => choose(undefined)),
+    );
   const dimensions = tables.flatMap((table) => table.dimensions);
-  const items = [...dimensions.filter(isTime), ...dimensions.filter((column) => !isTime(column))].map((column) => ({
-    heading: isTime(column) ? "Time" : "Other dimensions",
-    text: column.key,
-    act: () => choose(column),
-  }));
+  const items = [...dimensions.filter(isTime), ...dimensions.filter((column) => !isTime(column))].map(
+    (column) => ({
+      heading: isTime(column) ? "Time" : "Other dimensions",
+      text: column.key,
+      act: () => choose(column),
+    }),
+  );
   return adder("Choose a dimension", (opener) => menu(opener, "Step through", items));
 }
 
 /** @param {Context} context @param {number} top */
 function looks({ place, move, tables }, top) {
   /** @param {boolean} ofEdges @returns {[string, string][]} */
-  const measures = (ofEdges) => Schema.amounts(tables.filter((t) => t.ends.length > 0 === ofEdges)).map((name) => [name, name]);
+  const measures = (ofEdges) =>
+    Schema.amounts(tables.filter((t) => t.ends.length > 0 === ofEdges)).map((name) => [name, name]);
   const grouped = [...new Set([...place.by, ...place.across])].filter((column) => !column.table.ends.length);
   /** @type {[string, string][]} */
-  const colours = [["", "automatic"], ["*label", "label"], ["*cluster", "cluster"]];
+  const colours = [
+    ["", "automatic"],
+    ["*label", "label"],
+    ["*cluster", "cluster"],
+  ];
   for (const { key } of grouped) colours.push([key, key]);
   const counts = [...new Set([15, 30, 60, 150, 300, top])].sort((a, b) => a - b);
   return [
     select("Size", measures(false), place.size, (size) => move({ ...place, size })),
-    measures(true).length > 0 && select("Weight", measures(true), place.weight, (weight) => move({ ...place, weight })),
+    measures(true).length > 0 &&
+      select("Weight", measures(true), place.weight, (weight) => move({ ...place, weight })),
     select("Colour", colours, place.colour, (colour) => move({ ...place, colour })),
-    select("Groups", counts.map((count) => [String(count), `up to ${count}`]), String(top), (top) => move({ ...place, top })),
+    select(
+      "Groups",
+      counts.map((count) => [String(count), `up to ${count}`]),
+      String(top),
+      (top) => move({ ...place, top }),
+    ),
   ];
 }
 
-/** Leaving a label out takes its edge types with it. @param {Context} context */
+/**
+ * Leaving a label out takes its edge types with it.
+ * @param {Context} context
+ */
 function keeping({ schema, place, move, tables }) {
   return schema.tables.map((table) => {
     const label = [html("span", {}, table.name), html("small", {}, amount(table.rows))];
-    const others = tables.filter((other) => other !== table && !other.ends.some((end) => end.label === table));
+    const others = tables.filter(
+      (other) => other !== table && !other.ends.some((end) => end.label === table),
+    );
     const box = checkbox(label, tables.includes(table), (on) => {
       const only = tablesOf(schema, { ...place, only: on ? [...tables, table] : others });
       move({ ...place, only: only.length === schema.tables.length ? [] : only });
@@ -139,7 +202,12 @@ function keeping({ schema, place, move, tables }) {
   });
 }
 
-/** @param {Schema} schema @param {Place} place @param {number} top How many groups are drawn at most. @param {(place: Place) => void} move */
+/**
+ * @param {Schema} schema
+ * @param {Place} place
+ * @param {number} top How many groups are drawn at most.
+ * @param {(place: Place) => void} move
+ */
 export function panel(schema, place, top, move) {
   const context = { schema, place, move, tables: tablesOf(schema, place) };
   const boxes = keeping(context);
@@ -149,7 +217,15 @@ export function panel(schema, place, top, move) {
     section("Slices", slicing(context)),
     schema.dimensions.length > 0 && section("Step through", stepping(context)),
     section("Picture", looks(context, top)),
-    schema.tables.length > 2 && section("Labels", boxes.filter((_, at) => !schema.tables[at].ends.length)),
-    schema.tables.length > 2 && section("Edge types", boxes.filter((_, at) => schema.tables[at].ends.length)),
+    schema.tables.length > 2 &&
+      section(
+        "Labels",
+        boxes.filter((_, at) => !schema.tables[at].ends.length),
+      ),
+    schema.tables.length > 2 &&
+      section(
+        "Edge types",
+        boxes.filter((_, at) => schema.tables[at].ends.length),
+      ),
   ];
 }

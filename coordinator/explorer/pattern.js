@@ -1,7 +1,7 @@
 // A pattern as the builder holds it, and its text in each language.
 //
-// It is a tree: every step but the first hangs on an earlier one by an edge type. A language that cannot say a
-// pattern gives the reason instead.
+// It is a tree: every step but the first hangs on an earlier one by an edge type. A language that cannot say
+// a pattern gives the reason instead.
 
 import { name } from "./format.js";
 
@@ -16,10 +16,16 @@ const MOST_REPEATS = 3;
 /** GOLAP has a meaning of its own for these. */
 const TAKEN = ["n", "node", "path", "partition", "analytic"];
 
-/** A name as the local part of a SPARQL name. @param {string} text */
+/**
+ * A name as the local part of a SPARQL name.
+ * @param {string} text
+ */
 export function local(text) {
   /** @param {string} letter */
-  const escape = (letter) => [...new TextEncoder().encode(letter)].map((byte) => `%${byte.toString(16).toUpperCase().padStart(2, "0")}`).join("");
+  const escape = (letter) =>
+    [...new TextEncoder().encode(letter)]
+      .map((byte) => `%${byte.toString(16).toUpperCase().padStart(2, "0")}`)
+      .join("");
   return text.replace(/[^A-Za-z0-9_]/gu, escape);
 }
 
@@ -27,7 +33,11 @@ export function local(text) {
 function namer() {
   const used = new Set(TAKEN);
   return (/** @type {string} */ wish) => {
-    const plain = wish.toLowerCase().replace(/[^a-z0-9]+/g, "_").replace(/^[\d_]+|_$/g, "") || "v";
+    const plain =
+      wish
+        .toLowerCase()
+        .replace(/[^a-z0-9]+/g, "_")
+        .replace(/^[\d_]+|_$/g, "") || "v";
     let free = plain;
     for (let count = 1; used.has(free) || name(free) !== free; count++) free = `${plain}${count}`;
     used.add(free);
@@ -35,11 +45,18 @@ function namer() {
   };
 }
 
-/** The steps with their variables, and the result's columns with theirs. @param {Step[]} steps */
+/**
+ * The steps with their variables, and the result's columns with theirs.
+ * @param {Step[]} steps
+ */
 export function bind(steps) {
   const fresh = namer();
   const variables = steps.map((step) => fresh(step.label.name));
-  const nodes = steps.map((step, at) => ({ ...step, variable: variables[at], parent: variables[steps.indexOf(step.hop?.from ?? step)] }));
+  const nodes = steps.map((step, at) => ({
+    ...step,
+    variable: variables[at],
+    parent: variables[steps.indexOf(step.hop?.from ?? step)],
+  }));
   const columns = nodes.flatMap((node) => node.groups);
   const groups = nodes.flatMap(({ variable, groups }) =>
     groups.map((column) => {
@@ -48,9 +65,22 @@ export function bind(steps) {
     }),
   );
   const measures = nodes.flatMap(({ variable, measures }) =>
-    measures.map(([call, column]) => ({ variable, column, call, alias: fresh(`${call}_${column.name}`), value: fresh(column.name) })),
+    measures.map(([call, column]) => ({
+      variable,
+      column,
+      call,
+      alias: fresh(`${call}_${column.name}`),
+      value: fresh(column.name),
+    })),
   );
-  return { nodes, groups, measures, fresh, repeats: steps.some((step) => step.hop?.repeats), last: variables[steps.length - 1] };
+  return {
+    nodes,
+    groups,
+    measures,
+    fresh,
+    repeats: steps.some((step) => step.hop?.repeats),
+    last: variables[steps.length - 1],
+  };
 }
 
 /** @param {Step[]} steps */
@@ -60,20 +90,25 @@ const isChain = (steps) => steps.slice(1).every((step, at) => step.hop?.from ===
 function cypher(steps, schema) {
   const { nodes, groups, measures, repeats, last } = bind(steps);
   /** @param {string} text */
-  const quoted = (text) => name(text, "`");
+  const quoted = (text) => (/^user$/i.test(text) ? text : name(text, "`"));
   const pattern = nodes.map(({ variable, label, hop, parent }, at) => {
     const node = `(${variable}:${quoted(label.name)})`;
     if (!hop) return node;
     const { type, forward } = hop;
     // A name that several tables share would match them all.
-    const own = type.type && schema.types.filter((other) => other.type === type.type).length === 1 ? type.type : type.name;
+    const own =
+      type.type && schema.types.filter((other) => other.type === type.type).length === 1
+        ? type.type
+        : type.name;
     const link = `-[:${quoted(own)}${hop.repeats ? `*1..${MOST_REPEATS}` : ""}]-`;
     const start = parent === nodes[at - 1].variable ? "" : `,\n      (${parent})`;
     return start + (!type.directed ? link : forward ? `${link}>` : `<${link}`) + node;
   });
   const items = [
     ...groups.map(({ variable, column, alias }) => `${variable}.${quoted(column.name)} AS ${alias}`),
-    ...measures.map(({ variable, column, call, alias }) => `${call}(${variable}.${quoted(column.name)}) AS ${alias}`),
+    ...measures.map(
+      ({ variable, column, call, alias }) => `${call}(${variable}.${quoted(column.name)}) AS ${alias}`,
+    ),
     repeats ? `count(DISTINCT ${last}) AS n` : "count(*) AS n",
   ];
   return { text: `MATCH ${pattern.join("")}\nRETURN ${items.join(", ")}\nORDER BY n DESC ${LIMIT}` };
@@ -81,15 +116,23 @@ function cypher(steps, schema) {
 
 /** @param {Step[]} steps @returns {Written} */
 function short(steps) {
-  if (new Set(steps.map((step) => step.label)).size < steps.length) return { reason: "The short form has each label once." };
+  if (new Set(steps.map((step) => step.label)).size < steps.length)
+    return { reason: "The short form has each label once." };
   /** @param {{ name: string }} named */
-  const word = ({ name }) => (/^(?!explain$|profile$|match$|select$|with$|return$|optional$)\w+$/i.test(name) ? name : `\`${name.replaceAll("`", "``")}\``);
+  const word = ({ name }) =>
+    /^(?!explain$|profile$|match$|select$|with$|return$|optional$)\w+$/i.test(name)
+      ? name
+      : `\`${name.replaceAll("`", "``")}\``;
   /** @param {Column} column */
   const item = (column) => `${word(column.table)}.${word(column)}`;
-  const hops = steps.flatMap(({ hop, label }) => (hop ? [hop.from.label, hop.type, label].map(word).join("-") : []));
+  const hops = steps.flatMap(({ hop, label }) =>
+    hop ? [hop.from.label, hop.type, label].map(word).join("-") : [],
+  );
   const items = [
     ...steps.flatMap((step) => step.groups.map(item)),
-    ...steps.flatMap((step) => step.measures.map(([call, column]) => `${call.toUpperCase()}(${item(column)})`)),
+    ...steps.flatMap((step) =>
+      step.measures.map(([call, column]) => `${call.toUpperCase()}(${item(column)})`),
+    ),
   ];
   return { text: `${hops.join(", ") || word(steps[0].label)}: ${items.join(", ") || "count(*)"}` };
 }
@@ -99,17 +142,27 @@ function sql(steps) {
   const { nodes, groups, measures, repeats, fresh } = bind(steps);
   if (repeats) return { reason: "A join cannot repeat an edge." };
   /** @param {Table} table @param {string} variable */
-  const aliased = (table, variable) => name(table.name) + (table.name.toLowerCase() === variable ? "" : ` AS ${variable}`);
+  const aliased = (table, variable) =>
+    name(table.name) + (table.name.toLowerCase() === variable ? "" : ` AS ${variable}`);
   const joins = nodes.map(({ variable, label, hop, parent }) => {
     if (!hop) return `FROM ${aliased(label, variable)}`;
-    const [edge, [near, far]] = [fresh(hop.type.name), hop.forward ? hop.type.ends : hop.type.ends.toReversed()];
+    const [edge, [near, far]] = [
+      fresh(hop.type.name),
+      hop.forward ? hop.type.ends : hop.type.ends.toReversed(),
+    ];
     /** @param {Table["ends"][0]} end @param {string} vertex */
-    const meets = (end, vertex) => `${edge}.${name(end.column)} = ${vertex}.${name(end.label.id?.name ?? "")}`;
+    const meets = (end, vertex) =>
+      `${edge}.${name(end.column)} = ${vertex}.${name(end.label.id?.name ?? "")}`;
     return `JOIN ${aliased(hop.type, edge)} ON ${meets(near, parent)}\nJOIN ${aliased(label, variable)} ON ${meets(far, variable)}`;
   });
   const items = [
-    ...groups.map(({ variable, column, alias }) => `${variable}.${name(column.name)}${alias === column.name ? "" : ` AS ${alias}`}`),
-    ...measures.map(({ variable, column, call, alias }) => `${call}(${variable}.${name(column.name)}) AS ${alias}`),
+    ...groups.map(
+      ({ variable, column, alias }) =>
+        `${variable}.${name(column.name)}${alias === column.name ? "" : ` AS ${alias}`}`,
+    ),
+    ...measures.map(
+      ({ variable, column, call, alias }) => `${call}(${variable}.${name(column.name)}) AS ${alias}`,
+    ),
     "count(*) AS n",
   ];
   const order = groups.length ? [`GROUP BY ALL ORDER BY n DESC ${LIMIT}`] : [];
@@ -121,17 +174,28 @@ function sparql(steps) {
   const { nodes, groups, measures, repeats, last } = bind(steps);
   const triples = nodes.flatMap(({ variable, label, hop, parent }) => {
     const properties = [
-      ...groups.filter((group) => group.variable === variable).map(({ column, alias }) => `:${local(column.name)} ?${alias}`),
-      ...measures.filter((one) => one.variable === variable).map(({ column, value }) => `:${local(column.name)} ?${value}`),
+      ...groups
+        .filter((group) => group.variable === variable)
+        .map(({ column, alias }) => `:${local(column.name)} ?${alias}`),
+      ...measures
+        .filter((one) => one.variable === variable)
+        .map(({ column, value }) => `:${local(column.name)} ?${value}`),
     ];
     const own = `?${variable} ${[`a :${local(label.name)}`, ...properties].join(" ; ")}`;
-    return hop ? [`?${parent} ${hop.forward ? "" : "^"}:${local(hop.type.name)}${hop.repeats ? "+" : ""} ?${variable}`, own] : [own];
+    return hop
+      ? [
+          `?${parent} ${hop.forward ? "" : "^"}:${local(hop.type.name)}${hop.repeats ? "+" : ""} ?${variable}`,
+          own,
+        ]
+      : [own];
   });
   const keys = groups.map(({ alias }) => `?${alias}`);
   const totals = measures.map(({ call, value, alias }) => `(${call.toUpperCase()}(?${value}) AS ?${alias})`);
   const items = [...keys, ...totals, `(COUNT(${repeats ? `DISTINCT ?${last}` : "*"}) AS ?n)`];
   const order = keys.length ? `\nGROUP BY ${keys.join(" ")} ORDER BY DESC(?n) ${LIMIT}` : "";
-  return { text: `SELECT ${items.join(" ")} WHERE {\n${triples.map((triple) => `  ${triple} .\n`).join("")}}${order}` };
+  return {
+    text: `SELECT ${items.join(" ")} WHERE {\n${triples.map((triple) => `  ${triple} .\n`).join("")}}${order}`,
+  };
 }
 
 /** @param {string} text */
@@ -142,20 +206,33 @@ function partitionQuery(lines) {
   return { text: `SELECT DISTINCT ?partition ?n WHERE {\n${lines.map((line) => `  ${line}\n`).join("")}}` };
 }
 
-/** The vertices of one label that agree on a column. @param {Step[]} steps @returns {Written} */
+/**
+ * The vertices of one label that agree on a column.
+ * @param {Step[]} steps
+ * @returns {Written}
+ */
 function ccPartition(steps) {
   const columns = steps.flatMap((step) => step.groups);
-  if (steps.length > 1 || columns.length !== 1) return { reason: "A CC-partition takes one label, grouped by one column." };
+  if (steps.length > 1 || columns.length !== 1)
+    return { reason: "A CC-partition takes one label, grouped by one column." };
   const constraint = string(`node[type=${JSON.stringify(steps[0].label.name)}].${local(columns[0].name)}`);
   const lines = [`GOLAP { ?analytic @CC-Partition ${constraint} . }`, "AGGREGATE { (?n, COUNT, {?node}) }"];
   return partitionQuery(lines);
 }
 
-/** The first vertices of a path, or the paths themselves, grouped by the last. @param {Step[]} steps @param {boolean} wholePaths @returns {Written} */
+/**
+ * The first vertices of a path, or the paths themselves, grouped by the last.
+ * @param {Step[]} steps
+ * @param {boolean} wholePaths
+ * @returns {Written}
+ */
 function pathPartition(steps, wholePaths) {
   const { nodes, last, repeats } = bind(steps);
-  if (steps.length < 2 || !isChain(steps) || repeats) return { reason: "This partition takes a path of one edge or more, with no branch or repeat." };
-  const path = nodes.map(({ variable, hop }) => `${hop ? `(${hop.forward ? "" : "^"}${local(hop.type.name)}) ` : ""}?${variable}`);
+  if (steps.length < 2 || !isChain(steps) || repeats)
+    return { reason: "This partition takes a path of one edge or more, with no branch or repeat." };
+  const path = nodes.map(
+    ({ variable, hop }) => `${hop ? `(${hop.forward ? "" : "^"}${local(hop.type.name)}) ` : ""}?${variable}`,
+  );
   const first = nodes[0].variable;
   const lines = [
     `?path @regular-expression ${string(path.join(" "))} .`,
@@ -183,7 +260,12 @@ export function start(label, groups = []) {
   return { label, groups, measures: [] };
 }
 
-/** The step at the other end of an edge type. @param {Step} from @param {Table} type @returns {Step} */
+/**
+ * The step at the other end of an edge type.
+ * @param {Step} from
+ * @param {Table} type
+ * @returns {Step}
+ */
 export function extend(from, type, forward = type.ends[0].label === from.label) {
   return { ...start(type.ends[Number(forward)].label), hop: { from, type, forward, repeats: false } };
 }

@@ -18,7 +18,11 @@ function boxOf(at) {
   return at instanceof Element ? at.getBoundingClientRect() : new DOMRect(at.x + 10, at.y - 8, 0, 20);
 }
 
-/** Below `box` if there is room, else above, else beside it. @param {HTMLElement} element @param {DOMRect} box */
+/**
+ * Below `box` if there is room, else above, else beside it.
+ * @param {HTMLElement} element
+ * @param {DOMRect} box
+ */
 function place(element, box) {
   const { width, height } = element.getBoundingClientRect();
   let [left, top] = [box.left, box.bottom + 4];
@@ -49,7 +53,8 @@ export function closePopup() {
   if (!open) return;
   const { element, opener } = open;
   open = null;
-  if (element.contains(document.activeElement)) /** @type {HTMLElement} */ (opener).focus({ preventScroll: true });
+  if (element.contains(document.activeElement))
+    /** @type {HTMLElement} */ (opener).focus({ preventScroll: true });
   element.remove();
 }
 
@@ -65,7 +70,9 @@ function moveFocus(event, element) {
 
 /**
  * Opens beside the pointer if that is given, and gives a function to call when the content has grown.
- * @param {{ opener: Element, at?: MouseEvent }} source @param {string} label @param {Child[]} content
+ * @param {{ opener: Element, at?: MouseEvent }} source
+ * @param {string} label
+ * @param {Child[]} content
  */
 export function popup({ opener, at }, label, ...content) {
   closePopup();
@@ -75,7 +82,9 @@ export function popup({ opener, at }, label, ...content) {
   open = { element, opener };
   const box = boxOf(at ?? opener);
   place(element, box);
-  /** @type {HTMLElement} */ (element.querySelector("input, button") ?? element).focus({ preventScroll: true });
+  /** @type {HTMLElement} */ (element.querySelector("input, button") ?? element).focus({
+    preventScroll: true,
+  });
   return () => place(element, box);
 }
 

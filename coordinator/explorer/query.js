@@ -16,10 +16,17 @@ import { table } from "./table.js";
 /** @import { App } from "./main.js" */
 /** @import { Field } from "./table.js" */
 
-/** As the command's table does, this rounds floats to ten digits. @param {api.Rows} answer @returns {Field<api.Row>[]} */
+/**
+ * As the command's table does, this rounds floats to ten digits.
+ * @param {api.Rows} answer
+ * @returns {Field<api.Row>[]}
+ */
 function fieldsOf({ columns }) {
   /** @param {unknown} value */
-  const rounded = (value) => (typeof value === "number" && !Number.isInteger(value) && Math.abs(value) < 1e7 ? String(Number(value.toPrecision(10))) : null);
+  const rounded = (value) =>
+    typeof value === "number" && !Number.isInteger(value) && Math.abs(value) < 1e7
+      ? String(Number(value.toPrecision(10)))
+      : null;
   return columns.map((name) => ({ name, of: (row) => row[name], show: (row) => rounded(row[name]) }));
 }
 
@@ -47,14 +54,31 @@ export class QueryPage {
     const tools = html(
       "div",
       { class: "row tools" },
-      button("Run", () => this.#submit(false), { class: "primary", title: "Ctrl+Enter", "aria-keyshortcuts": "Control+Enter" }),
+      button("Run", () => this.#submit(false), {
+        class: "primary",
+        title: "Ctrl+Enter",
+        "aria-keyshortcuts": "Control+Enter",
+      }),
       button("Explain", () => this.#submit(true)),
       this.#cancel,
       this.#baseOnly,
       button("Export", (opener) => this.#export(opener), { class: "last", "aria-haspopup": "dialog" }),
     );
-    const work = html("div", { class: "work" }, this.#editor.element, this.#problem, tools, this.#result, this.#footer);
-    const side = html("details", { class: "panel", open: true }, html("summary", {}, "Examples and builder"), this.#side);
+    const work = html(
+      "div",
+      { class: "work" },
+      this.#editor.element,
+      this.#problem,
+      tools,
+      this.#result,
+      this.#footer,
+    );
+    const side = html(
+      "details",
+      { class: "panel", open: true },
+      html("summary", {}, "Examples and builder"),
+      this.#side,
+    );
     this.element = html("div", { class: "split query" }, side, work);
   }
 
@@ -65,13 +89,16 @@ export class QueryPage {
   /** @param {boolean} explain */
   #submit(explain) {
     if (!this.#editor.text.trim()) return this.#editor.field.focus();
-    const flags = [explain && "explain", this.#box.checked && "no_views"].flatMap((flag) => (flag ? [[flag, "1"]] : []));
+    const flags = [explain && "explain", this.#box.checked && "no_views"].flatMap((flag) =>
+      flag ? [[flag, "1"]] : [],
+    );
     go(address("query", [["q", this.#editor.text], ...flags]));
   }
 
   #showHelper() {
     const { schema } = this.app;
-    if (this.#builder?.schema !== schema) this.#builder = new Builder(schema, (text) => (this.#editor.text = text));
+    if (this.#builder?.schema !== schema)
+      this.#builder = new Builder(schema, (text) => (this.#editor.text = text));
     /** @param {Example} example */
     const item = ({ title, text }) => ({
       text: title,
@@ -89,7 +116,15 @@ export class QueryPage {
     };
     refill(
       this.#side,
-      segments("Help", [["Examples", "Examples"], ["Builder", "Builder"]], this.#helper, choose),
+      segments(
+        "Help",
+        [
+          ["Examples", "Examples"],
+          ["Builder", "Builder"],
+        ],
+        this.#helper,
+        choose,
+      ),
       this.#helper === "Builder" ? this.#builder.element : lists,
     );
   }
@@ -123,17 +158,23 @@ export class QueryPage {
     const query = parameters.get("q") ?? "";
     [this.#editor.text, this.#box.checked] = [query, parameters.has("no_views")];
     [this.#answer, this.#problem.hidden] = [undefined, true];
-    if (!query) return this.#stop("No query yet", "Write one, pick an example, or build one from the schema. Ctrl+Enter runs it.");
+    if (!query)
+      return this.#stop(
+        "Nothing has run yet",
+        "Write a query, pick an example, or build one from the schema. Ctrl+Enter runs it.",
+      );
     const [signal, request] = [this.#latest.next(), { query, no_views: this.#box.checked }];
     this.#done(notice("loading", "Running…"));
     this.#cancel.hidden = false;
     set(this.#result, { "aria-busy": true });
     try {
-      if (parameters.has("explain")) this.#explained(await api.call("api/query", { ...request, explain: true }, signal));
+      if (parameters.has("explain"))
+        this.#explained(await api.call("api/query", { ...request, explain: true }, signal));
       else this.#answered(await api.query(request, signal));
     } catch (error) {
       if (signal.aborted) return;
-      if (!(error instanceof api.Failure) || error.status !== 400) return this.#done(failed(error, () => this.show(parameters)));
+      if (!(error instanceof api.Failure) || error.status !== 400)
+        return this.#done(failed(error, () => this.show(parameters)));
       this.#done(notice("empty", "No answer", "The query was refused, for the reason above."));
       fill(this.#problem, error.message);
       this.#problem.hidden = false;
@@ -145,19 +186,34 @@ export class QueryPage {
   #answered(answer) {
     this.#answer = answer;
     const { rows, version, milliseconds, cut } = answer;
-    const count = cut ? `The first ${counted(rows.length, "row")}. The command gives them all.` : `${counted(rows.length, "row")}.`;
+    const count = cut
+      ? `The first ${counted(rows.length, "row")}. The command gives them all.`
+      : `${counted(rows.length, "row")}.`;
     this.#done(
-      rows.length ? table("Result", fieldsOf(answer), rows) : notice("empty", "No rows", "The query ran, and nothing matched."),
+      rows.length
+        ? table("Result", fieldsOf(answer), rows)
+        : notice("empty", "No rows", "The query ran, and nothing matched."),
       html("p", { role: "status" }, count),
       provenance(version, [answer], milliseconds),
     );
   }
 
-  /** @param {api.Route & { version: number, rows_read: number, reason: string, milliseconds: number }} plan */
+  /**
+   * @param {api.Route & { version: number, rows_read: number, reason: string, milliseconds: number }} plan
+   */
   #explained(plan) {
-    const facts = { Route: plan.route, Views: plan.views.join(", ") || "none", "Rows to read": amount(plan.rows_read), Reason: plan.reason };
+    const facts = {
+      Route: plan.route,
+      Views: plan.views.join(", ") || "none",
+      "Rows to read": amount(plan.rows_read),
+      Reason: plan.reason,
+    };
     this.#done(
-      html("dl", { class: "explained" }, Object.entries(facts).flatMap(([name, text]) => [html("dt", {}, name), html("dd", {}, text)])),
+      html(
+        "dl",
+        { class: "explained" },
+        Object.entries(facts).flatMap(([name, text]) => [html("dt", {}, name), html("dd", {}, text)]),
+      ),
       html("p", { role: "status" }, "Planned, and not run."),
       provenance(plan.version, [plan], plan.milliseconds),
     );
@@ -168,7 +224,13 @@ export class QueryPage {
     const [query, no_views, answer] = [this.#editor.text, this.#box.checked, this.#answer];
     // After `--`, a query that starts with a comment is no flag.
     const flags = [...(no_views ? ["--no-views"] : []), ...(query.startsWith("-") ? ["--"] : [])];
-    const items = copyItems(opener, ["graphcube", "query", "cube.toml", ...flags, query], "api/query", { query, no_views }, api.hasToken());
+    const items = copyItems(
+      opener,
+      ["graphcube", "query", "cube.toml", ...flags, query],
+      "api/query",
+      { query, no_views },
+      api.hasToken(),
+    );
     if (answer) {
       const [heading, name] = ["Download", `${this.app.schema.name}-${answer.cut ? "first-rows" : "rows"}`];
       items.unshift(

@@ -33,7 +33,10 @@ import { slicesOf } from "./walk.js";
  */
 /** @typedef {{ groups: Group[], links: Link[] }} Scene Each with the largest first. */
 
-/** A bare 3 or `true` says nothing without its column. @param {[Column, unknown]} entry */
+/**
+ * A bare 3 or `true` says nothing without its column.
+ * @param {[Column, unknown]} entry
+ */
 export function valueName([column, value]) {
   const text = textOf(value);
   if (text === null) return `no ${column.name}`;
@@ -68,7 +71,9 @@ export function sceneOf(schema, place, answer) {
     const side = node.side === "source" ? "src" : node.side === "target" ? "dst" : "is";
     const item = common(node.label, side === "dst" ? place.across : place.by, node);
     // What all groups share need not be in each name.
-    const free = item.values.filter(([c]) => !fixed.some((s) => s.column === c && ["is", side].includes(s.side)));
+    const free = item.values.filter(
+      ([c]) => !fixed.some((s) => s.column === c && ["is", side].includes(s.side)),
+    );
     const telling = free.length ? free : item.values.slice(-1);
     groups.set(node.id, {
       ...item,
@@ -93,22 +98,52 @@ export function sceneOf(schema, place, answer) {
   };
 }
 
-/** The `most` largest groups and the links among them. Labels and sides take turns, so that none is crowded out. @param {Scene} scene @param {number} most @returns {Scene} */
+/** @param {Group[]} groups */
+const isCrossed = (groups) => groups.some((group) => group.side !== "is");
+
+/**
+ * The ends of these links, those with the most edges first.
+ * @param {Link[]} links
+ */
+function busiest(links) {
+  /** @type {Map<Group, number>} */
+  const edges = new Map();
+  for (const { source, target, count } of links) {
+    for (const end of [source, target]) edges.set(end, (edges.get(end) ?? 0) + count);
+  }
+  return [...edges].sort((a, b) => b[1] - a[1]).map(([group]) => group);
+}
+
+/**
+ * The `most` largest groups and the links among them. Labels and sides take turns, so that none is crowded
+ * out.
+ * @param {Scene} scene
+ * @param {number} most
+ * @returns {Scene}
+ */
 export function largest({ groups, links }, most) {
-  const linked = new Set();
-  for (const link of links) linked.add(link.source).add(link.target);
-  // A crossboid has every group on both sides, so those without an edge would fill it.
-  const wanted = groups.filter((group) => group.side === "is" || linked.has(group) || !links.length);
+  // A crossboid has every group on both sides, whatever its edges, so there the edges decide.
+  const wanted = isCrossed(groups) && links.length ? busiest(links) : groups;
   const kinds = [...Map.groupBy(wanted, (group) => `${group.side} ${group.table.name}`).values()];
   const turns = kinds.flatMap((kind) => kind.slice(0, most).map((group, turn) => ({ group, turn })));
-  const kept = new Set(turns.sort((a, b) => a.turn - b.turn).slice(0, most).map(({ group }) => group));
+  const kept = new Set(
+    turns
+      .sort((a, b) => a.turn - b.turn)
+      .slice(0, most)
+      .map(({ group }) => group),
+  );
   return {
     groups: groups.filter((group) => kept.has(group)),
     links: links.filter((link) => kept.has(link.source) && kept.has(link.target)),
   };
 }
 
-/** The `most` heaviest links, though each group keeps its heaviest to another. @param {Scene} scene @param {number} most @returns {Scene} */
+/**
+ * The `most` heaviest links, though each group keeps its heaviest to another.
+ * @param {Scene} scene
+ * @param {number} most
+ * @returns {Scene}
+ */
 export function heaviest({ groups, links }, most) {
   const [kept, reached] = [new Set(), new Set()];
   for (const link of links) {
@@ -120,25 +155,38 @@ export function heaviest({ groups, links }, most) {
   return { groups, links: links.filter((link) => kept.has(link)) };
 }
 
-/** The links by the positions of their groups, weighted by their edges. @param {Scene} scene @returns {Tie[]} */
+/**
+ * The links by the positions of their groups, weighted by their edges.
+ * @param {Scene} scene
+ * @returns {Tie[]}
+ */
 export function tiesOf({ groups, links }) {
   const positions = new Map(groups.map((group, at) => [group, at]));
   const between = links.filter((link) => link.source !== link.target);
-  return between.map((link) => [positions.get(link.source) ?? 0, positions.get(link.target) ?? 0, link.count]);
+  return between.map((link) => [
+    positions.get(link.source) ?? 0,
+    positions.get(link.target) ?? 0,
+    link.count,
+  ]);
 }
 
-/** Says how much of the answer a picture has. @param {Scene} all @param {Scene} shown */
+/**
+ * Says how much of the answer a picture has.
+ * @param {Scene} all
+ * @param {Scene} shown
+ */
 export function account(all, shown) {
   const [parts, missing] = /** @type {string[][]} */ ([[], []]);
   const kinds = /** @type {const} */ ([
-    [all.groups, shown.groups, "group", "largest", "vertices"],
-    [all.links, shown.links, "link", "heaviest", "edges"],
+    [all.groups, shown.groups, "group", "vertices"],
+    [all.links, shown.links, "link", "edges"],
   ]);
   /** @param {{ count: number }[]} items */
   const total = (items) => items.reduce((sum, item) => sum + item.count, 0);
-  for (const [every, some, noun, most, members] of kinds) {
+  for (const [every, some, noun, members] of kinds) {
     const [left, whole] = [every.length - some.length, counted(every.length, noun)];
-    parts.push(left ? `the ${amount(some.length)} ${most} of ${whole}` : whole);
+    const best = `the ${amount(some.length)} ${isCrossed(all.groups) ? "busiest" : "largest"}`;
+    parts.push(left ? `${noun === "group" ? best : amount(some.length)} of ${whole}` : whole);
     const share = (100 * (total(every) - total(some))) / total(every);
     const percent = share < 1 ? "under 1" : share > 99 && share < 100 ? "over 99" : Math.round(share);
     if (left) missing.push(`${counted(left, noun)} with ${percent}% of the ${members}`);
@@ -147,7 +195,10 @@ export function account(all, shown) {
   return missing.length ? `Showing ${text}. Left out: ${missing.join(", and ")}.` : `${text}.`;
 }
 
-/** From a measure to its share of the largest, counted from 0 or from the least if that is negative. @param {(number | null)[]} values */
+/**
+ * From a measure to its share of the largest, counted from 0 or from the least if that is negative.
+ * @param {(number | null)[]} values
+ */
 export function scaleOf(values) {
   const known = values.filter((value) => value !== null);
   const low = known.reduce((a, b) => Math.min(a, b), Infinity);

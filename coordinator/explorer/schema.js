@@ -5,7 +5,8 @@
  * @property {Table} table
  * @property {string} name
  * @property {string} type Arrow's name for it.
- * @property {string} key As `--by` takes it: bare, or after its table where another table has that name too.
+ * @property {string} key As `--by` takes it: bare, or after its table where the bare name would mean another
+ * column too.
  */
 /** @typedef {{ name: string, function: string, column: string | null }} Measure */
 /**
@@ -21,7 +22,10 @@
  * @property {boolean} directed
  * @property {string | null} type An edge type's other name in patterns.
  */
-/** @typedef {{ name: string, kind: string, of: string, dimensions: string, rows: number, bytes: number, hits: number }} View */
+/**
+ * @typedef {{ name: string, kind: string, of: string, dimensions: string, rows: number, bytes: number, hits:
+ * number }} View
+ */
 
 /** @param {string} a @param {string} b */
 const same = (a, b) => a.toLowerCase() === b.toLowerCase();
@@ -38,14 +42,21 @@ export const isText = (column) => column.type.includes("Utf8") && canGroup(colum
 /** @param {Column} column */
 export const canGroup = (column) => !/List|Struct|Map|Union|Binary/.test(column.type);
 
-/** By its type, or by a name like `year` or `created_month`. @param {Column} column */
+/**
+ * By its type, or by a name like `year` or `created_month`.
+ * @param {Column} column
+ */
 export function isTime(column) {
   const words = column.name.replace(/([a-z])([A-Z])/g, "$1_$2");
   const byName = /(^|[_ ])(decade|year|quarter|month|week|weekday|day|date|hour|time)$/i.test(words);
   return byName || /^(Date|Time)/.test(column.type);
 }
 
-/** The level below (-1) or above (1) in the first hierarchy that has one. @param {Column} column @param {number} step */
+/**
+ * The level below (-1) or above (1) in the first hierarchy that has one.
+ * @param {Column} column
+ * @param {number} step
+ */
 function level(column, step) {
   const around = column.table.hierarchies.filter((levels) => levels.includes(column));
   return around.map((levels) => levels[levels.indexOf(column) + step]).find(Boolean);
@@ -56,12 +67,20 @@ export const finer = (column) => level(column, -1);
 /** @param {Column} column */
 export const coarser = (column) => level(column, 1);
 
-/** A table's dimensions and those of its ends, by the names that its views use. @param {Table} table */
+/**
+ * A table's dimensions and those of its ends, by the names that its views use.
+ * @param {Table} table
+ */
 export function latticeOf(table) {
-  const all = [...new Set([...table.ends.map((end) => end.label), table])].flatMap((owner) => owner.dimensions);
+  const all = [...new Set([...table.ends.map((end) => end.label), table])].flatMap(
+    (owner) => owner.dimensions,
+  );
   /** @param {Column} column */
-  const clashes = (column) => all.some((other) => other.table !== column.table && same(other.name, column.name));
-  return new Map(all.map((column) => [clashes(column) ? `${column.table.name}.${column.name}` : column.name, column]));
+  const clashes = (column) =>
+    all.some((other) => other.table !== column.table && same(other.name, column.name));
+  return new Map(
+    all.map((column) => [clashes(column) ? `${column.table.name}.${column.name}` : column.name, column]),
+  );
 }
 
 export class Schema {
@@ -75,15 +94,18 @@ export class Schema {
     this.labels = this.tables.filter((table) => table.ends.length === 0);
     this.types = this.tables.filter((table) => table.ends.length > 0);
     this.columns = this.tables.flatMap((table) => table.columns);
-    for (const twins of Map.groupBy(this.columns, (column) => column.name.toLowerCase()).values()) {
-      for (const column of twins) {
-        if (twins.length > 1) column.key = `${column.table.name}.${column.name}`;
-      }
-    }
     this.dimensions = this.tables.flatMap((table) => table.dimensions);
+    for (const column of this.columns) {
+      const [first, ...others] = this.find(column.name);
+      if (first !== column || others.length) column.key = `${column.table.name}.${column.name}`;
+    }
   }
 
-  /** Turns names into what they name. @param {Table} table @param {any} given */
+  /**
+   * Turns names into what they name.
+   * @param {Table} table
+   * @param {any} given
+   */
   #link(table, given) {
     /** @type {{ name: string, type: string, own: boolean }[]} */
     const columns = given.columns;
@@ -103,16 +125,24 @@ export class Schema {
     return named(this.tables, name);
   }
 
-  /** The columns that a key names, by the rules of `--by`. @param {string} key */
+  /**
+   * The columns that a key names, by the rules of `--by`.
+   * @param {string} key
+   */
   find(key) {
     const having = this.tables.flatMap((table) => named(table.columns, key) ?? []);
-    const declared = having.filter((column) => this.dimensions.includes(column) || column.table.id === column);
+    const declared = having.filter(
+      (column) => this.dimensions.includes(column) || column.table.id === column,
+    );
     if (having.length) return declared.length ? declared : having;
     const owners = this.tables.filter((table) => same(key.slice(0, table.name.length + 1), `${table.name}.`));
     return owners.flatMap((table) => named(table.columns, key.slice(table.name.length + 1)) ?? []);
   }
 
-  /** The names of the measures of `tables` that are numbers. @param {Table[]} tables */
+  /**
+   * The names of the measures of `tables` that are numbers.
+   * @param {Table[]} tables
+   */
   static amounts(tables) {
     const numeric = tables.flatMap((table) =>
       table.measures.filter((measure) => {

@@ -15,12 +15,21 @@ import { amount, compare, counted, numberOf, shorten, textOf } from "./format.js
 const PAGE = 100;
 const LONGEST_CELL = 2000;
 
-/** A field whose numbers are rounded and have separators, unlike years and ids. @template T @param {string} name @param {(row: T) => unknown} of @returns {Field<T>} */
+/**
+ * A field whose numbers are rounded and have separators, unlike years and ids.
+ * @template T
+ * @param {string} name
+ * @param {(row: T) => unknown} of
+ * @returns {Field<T>}
+ */
 export function measure(name, of) {
   return { name, of, show: (row) => (numberOf(of(row)) === null ? null : amount(of(row))) };
 }
 
-/** A field that a row lacks is blank, which NULL is not. @param {unknown} value */
+/**
+ * A field that a row lacks is blank, which NULL is not.
+ * @param {unknown} value
+ */
 function cell(value) {
   return value === null ? html("i", {}, "NULL") : shorten(textOf(value) ?? "", LONGEST_CELL);
 }
@@ -38,7 +47,9 @@ export function table(label, fields, rows) {
   const sort = (at) => {
     [page, descending, sortedBy] = [0, sortedBy === at ? !descending : Boolean(classes[at]), at];
     const { of } = fields[at];
-    const [known, unknown] = [true, false].map((has) => rows.filter((row) => ((of(row) ?? null) !== null) === has));
+    const [known, unknown] = [true, false].map((has) =>
+      rows.filter((row) => ((of(row) ?? null) !== null) === has),
+    );
     sorted = [...known.sort((a, b) => (descending ? -1 : 1) * compare(of(a), of(b))), ...unknown];
     draw();
   };
@@ -50,13 +61,28 @@ export function table(label, fields, rows) {
   const draw = () => {
     const headings = fields.map(({ name }, at) => {
       const order = sortedBy === at ? (descending ? "descending" : "ascending") : null;
-      return html("th", { scope: "col", class: classes[at], "aria-sort": order }, button(name, () => sort(at)));
+      return html(
+        "th",
+        { scope: "col", class: classes[at], "aria-sort": order },
+        button(name, () => sort(at)),
+      );
     });
     const [first, end] = [page * PAGE, Math.min(rows.length, (page + 1) * PAGE)];
     const body = sorted.slice(first, end).map((row) =>
-      html("tr", {}, fields.map((field, at) => html("td", { class: classes[at] }, field.show?.(row) ?? cell(field.of(row))))),
+      html(
+        "tr",
+        {},
+        fields.map((field, at) =>
+          html("td", { class: classes[at] }, field.show?.(row) ?? cell(field.of(row))),
+        ),
+      ),
     );
-    const grid = html("table", { "aria-label": label }, html("thead", {}, html("tr", {}, headings)), html("tbody", {}, body));
+    const grid = html(
+      "table",
+      { "aria-label": label },
+      html("thead", {}, html("tr", {}, headings)),
+      html("tbody", {}, body),
+    );
     const pager = html(
       "div",
       { class: "pager" },

@@ -14,7 +14,14 @@ const MOST_OFFERED = 200;
 const MOST_STEPS = 5000;
 const PACE = 900;
 
-/** @param {Column} column @param {string} filter @param {string} rest @param {string[]} parameters @param {AbortSignal} signal @returns {Promise<Tally[]>} */
+/**
+ * @param {Column} column
+ * @param {string} filter
+ * @param {string} rest
+ * @param {string[]} parameters
+ * @param {AbortSignal} signal
+ * @returns {Promise<Tally[]>}
+ */
 async function tally(column, filter, rest, parameters, signal) {
   const from = `FROM ${name(column.table.name)} ${filter && `WHERE ${filter}`}`;
   const query = `SELECT ${name(column.name)} AS __value, count(*) AS __count ${from} GROUP BY 1 ${rest}`;
@@ -22,20 +29,42 @@ async function tally(column, filter, rest, parameters, signal) {
   return rows.map((row) => ({ value: textOf(row.__value), count: Number(row.__count) }));
 }
 
-/** Offers a column's most common values, and searches the others. @param {Element} opener @param {Place} place @param {Slice} slice @param {(place: Place) => void} move */
+/**
+ * Offers a column's most common values, and searches the others.
+ * @param {Element} opener
+ * @param {Place} place
+ * @param {Slice} slice
+ * @param {(place: Place) => void} move
+ */
 export function pickValues(opener, place, slice, move) {
   const { column } = slice;
   const [chosen, latest] = [new Set(slice.values), new api.Latest()];
   let side = slice.side;
   const list = html("div", { class: "entries" }, html("p", { class: "hint" }, "Loading…"));
-  const search = html("input", { type: "search", placeholder: `Search ${column.name}`, "aria-label": "Search" });
+  const search = html("input", {
+    type: "search",
+    placeholder: `Search ${column.name}`,
+    "aria-label": "Search",
+  });
   const sides = html("div");
   const showSides = () => {
     const choose = (/** @type {string} */ value) => {
       side = /** @type {Side} */ (value);
       showSides();
     };
-    refill(sides, segments("Side", [["is", "Both"], ["src", "Sources"], ["dst", "Targets"]], side, choose));
+    refill(
+      sides,
+      segments(
+        "Side",
+        [
+          ["is", "Both"],
+          ["src", "Sources"],
+          ["dst", "Targets"],
+        ],
+        side,
+        choose,
+      ),
+    );
   };
   if (place.across.length && !column.table.ends.length) showSides();
   const apply = () => {
@@ -47,20 +76,36 @@ export function pickValues(opener, place, slice, move) {
     event.preventDefault();
     apply();
   });
-  const grown = popup({ opener }, `Slice by ${column.key}`, search, list, sides, button("Apply", apply, { class: "primary" }));
+  const grown = popup(
+    { opener },
+    `Slice by ${column.key}`,
+    search,
+    list,
+    sides,
+    button("Apply", apply, { class: "primary" }),
+  );
 
   const load = async () => {
     const [signal, wanted] = [latest.next(), search.value.toLowerCase()];
     const filter = wanted && `strpos(lower(CAST(${name(column.name)} AS VARCHAR)), $1) > 0`;
     try {
-      const found = await tally(column, filter, `ORDER BY 2 DESC, 1 LIMIT ${MOST_OFFERED}`, wanted ? [wanted] : [], signal);
+      const found = await tally(
+        column,
+        filter,
+        `ORDER BY 2 DESC, 1 LIMIT ${MOST_OFFERED}`,
+        wanted ? [wanted] : [],
+        signal,
+      );
       const hidden = [...chosen].filter((value) => !found.some((one) => one.value === value));
       const boxes = [...hidden.map((value) => ({ value, count: 0 })), ...found].map(({ value, count }) => {
         const text = value === null ? html("i", {}, "NULL") : html("span", {}, shorten(value, 80));
         const label = [text, count > 0 && html("small", {}, amount(count))];
         return checkbox(label, chosen.has(value), (on) => (on ? chosen.add(value) : chosen.delete(value)));
       });
-      const hint = found.length === MOST_OFFERED ? "These are the most common. Search for others." : !found.length && "No value matches.";
+      const hint =
+        found.length === MOST_OFFERED
+          ? "These are the most common. Search for others."
+          : !found.length && "No value matches.";
       fill(list, boxes, hint && html("p", { class: "hint" }, hint));
     } catch (error) {
       if (!signal.aborted) fill(list, html("p", { class: "hint", role: "alert" }, api.messageOf(error)));
@@ -111,7 +156,8 @@ export class Stepper {
 
   /** @param {number} position */
   #go(position, replace = false) {
-    if (this.#place) this.move({ ...this.#place, at: this.#steps[position - 1]?.value ?? undefined }, replace);
+    if (this.#place)
+      this.move({ ...this.#place, at: this.#steps[position - 1]?.value ?? undefined }, replace);
   }
 
   /** @param {Place} place @param {number} version */
@@ -126,15 +172,29 @@ export class Stepper {
       [this.#steps, this.#loaded] = [[], ""];
       this.#draw();
       try {
-        this.#steps = await tally(step, `${name(step.name)} IS NOT NULL`, `ORDER BY 1 LIMIT ${MOST_STEPS}`, [], signal);
+        this.#steps = await tally(
+          step,
+          `${name(step.name)} IS NOT NULL`,
+          `ORDER BY 1 LIMIT ${MOST_STEPS}`,
+          [],
+          signal,
+        );
       } catch (error) {
         return void (signal.aborted || fill(this.#text, api.messageOf(error)));
       }
       this.#loaded = key;
       const most = Math.max(...this.#steps.map((one) => one.count));
       set(this.#bars, { viewBox: `0 0 ${this.#steps.length + 1} 1` });
-      const bars = this.#steps.map(({ count }, at) => ({ x: at + 1.1, y: 1 - count / most, width: 0.8, height: count / most }));
-      fill(this.#bars, bars.map((bar) => svg("rect", bar)));
+      const bars = this.#steps.map(({ count }, at) => ({
+        x: at + 1.1,
+        y: 1 - count / most,
+        width: 0.8,
+        height: count / most,
+      }));
+      fill(
+        this.#bars,
+        bars.map((bar) => svg("rect", bar)),
+      );
     }
     this.#draw();
   }

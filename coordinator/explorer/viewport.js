@@ -1,4 +1,5 @@
-// Pan and zoom, by mouse, wheel, touch and keys. A point is drawn at `x + zoom * point.x`, and likewise for y.
+// Pan and zoom, by mouse, wheel, touch and keys. A point is drawn at `x + zoom * point.x`, and likewise for
+// y.
 
 /** @import { Point } from "./layout.js" */
 /** @typedef {(dx: number, dy: number) => void} Drag */
@@ -18,7 +19,8 @@ export class Viewport {
   #pending = 0;
 
   /**
-   * @param {SVGSVGElement} surface @param {() => void} draw
+   * @param {SVGSVGElement} surface
+   * @param {() => void} draw
    * @param {(target: Element) => Drag | undefined} grab Lets something on the surface be dragged instead.
    */
   constructor(surface, draw, grab) {
@@ -60,7 +62,10 @@ export class Viewport {
     this.#pointers.set(event.pointerId, to);
     const other = [...this.#pointers.values()].find((point) => point !== to);
     if (other) {
-      this.scale(Math.hypot(to.x - other.x, to.y - other.y) / (Math.hypot(from.x - other.x, from.y - other.y) || 1), other);
+      this.scale(
+        Math.hypot(to.x - other.x, to.y - other.y) / (Math.hypot(from.x - other.x, from.y - other.y) || 1),
+        other,
+      );
     } else if (this.#drag) {
       this.#drag((to.x - from.x) / this.zoom, (to.y - from.y) / this.zoom);
       this.#changed();
@@ -109,7 +114,16 @@ export class Viewport {
   }
 }
 
-/** The way that an arrow key points. @param {KeyboardEvent} event @returns {Point | undefined} */
+/**
+ * The way that an arrow key points.
+ * @param {KeyboardEvent} event
+ * @returns {Point | undefined}
+ */
 export function direction({ key }) {
-  return { ArrowLeft: { x: -1, y: 0 }, ArrowRight: { x: 1, y: 0 }, ArrowUp: { x: 0, y: -1 }, ArrowDown: { x: 0, y: 1 } }[key];
+  return {
+    ArrowLeft: { x: -1, y: 0 },
+    ArrowRight: { x: 1, y: 0 },
+    ArrowUp: { x: 0, y: -1 },
+    ArrowDown: { x: 0, y: 1 },
+  }[key];
 }

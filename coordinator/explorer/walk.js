@@ -33,6 +33,8 @@ export const START = {
   ...{ by: [], across: [], slices: [], where: [], only: [], step: undefined, at: undefined },
   ...{ show: "graph", size: "count", weight: "count", colour: "", top: "" },
 };
+/** More labels make a picture by themselves. */
+const MOST_SPLIT_LABELS = 4;
 const LOOKS = /** @type {const} */ (["show", "size", "weight", "colour", "top"]);
 
 // In an address NULL is `\N`, and text that starts with a backslash gets another.
@@ -41,7 +43,12 @@ const encode = (value) => (value === null ? "\\N" : value.replace(/^\\/, "\\\\")
 /** @param {string} text */
 const decode = (text) => (text === "\\N" ? null : text.replace(/^\\/, ""));
 
-/** Throws at a name that the cube lacks. @param {Schema} schema @param {URLSearchParams} parameters @returns {Place} */
+/**
+ * Throws at a name that the cube lacks.
+ * @param {Schema} schema
+ * @param {URLSearchParams} parameters
+ * @returns {Place}
+ */
 export function read(schema, parameters) {
   /** @param {string} what @param {string} name @returns {never} */
   const unknown = (what, name) => {
@@ -54,7 +61,9 @@ export function read(schema, parameters) {
   const slices = [...new Set(parameters.keys())].flatMap((key) => {
     const [, side, column] = /^(is|src|dst)\.(.+)$/s.exec(key) ?? [];
     const values = parameters.getAll(key).map(decode);
-    return side ? columns(column).map((column) => ({ column, side: /** @type {Side} */ (side), values })) : [];
+    return side
+      ? columns(column).map((column) => ({ column, side: /** @type {Side} */ (side), values }))
+      : [];
   });
   return {
     ...START,
@@ -85,7 +94,11 @@ export function addressOf(place) {
   ]);
 }
 
-/** With the step that is shown as one more. @param {Place} place @returns {Slice[]} */
+/**
+ * With the step that is shown as one more.
+ * @param {Place} place
+ * @returns {Slice[]}
+ */
 export function slicesOf({ slices, step, at }) {
   return step && at !== undefined ? [...slices, { column: step, side: "is", values: [at] }] : slices;
 }
@@ -95,7 +108,9 @@ function filterOf({ column, side, values }) {
   const subject = `${side === "is" ? "" : `${side}.`}${name(column.table.name)}.${name(column.name)}`;
   const literals = values.flatMap((value) => (value === null ? [] : literal(value, column.type)));
   const tests = literals.length > 1 ? [`IN (${literals.join(", ")})`] : literals.map((one) => `= ${one}`);
-  return [...tests, ...(values.includes(null) ? ["IS NULL"] : [])].map((test) => `${subject} ${test}`).join(" OR ");
+  return [...tests, ...(values.includes(null) ? ["IS NULL"] : [])]
+    .map((test) => `${subject} ${test}`)
+    .join(" OR ");
 }
 
 /** @param {Slice} slice */
@@ -122,31 +137,58 @@ export function commandOf(place) {
   /** @param {string} name @param {string[]} names */
   const list = (name, names) => (names.length ? flag(name, names.join(",")) : []);
   const filters = where.flatMap((filter) => flag("where", filter));
-  return ["graphcube", "graph", "cube.toml", ...list("by", by), ...list("across", across), ...filters, ...list("only", only)];
+  return [
+    "graphcube",
+    "graph",
+    "cube.toml",
+    ...list("by", by),
+    ...list("across", across),
+    ...filters,
+    ...list("only", only),
+  ];
 }
 
-/** The labels and edge types in the answer. @param {Schema} schema @param {Place} place */
+/**
+ * The labels and edge types in the answer.
+ * @param {Schema} schema
+ * @param {Place} place
+ */
 export function tablesOf(schema, { only }) {
   const joined = only.flatMap((table) => table.ends.map((end) => end.label));
   return schema.tables.filter((table) => !only.length || only.includes(table) || joined.includes(table));
 }
 
-/** Replaces any slice of that column and side. With no values, it only removes. @param {Place} place @param {Slice} slice */
+/**
+ * Replaces any slice of that column and side. With no values, it only removes.
+ * @param {Place} place
+ * @param {Slice} slice
+ */
 export function sliced(place, slice) {
   const others = place.slices.filter((other) => other.column !== slice.column || other.side !== slice.side);
   return { ...place, slices: slice.values.length ? [...others, slice] : others };
 }
 
-/** Keeps only this group of its label, or only the edges with this link's values. @param {Place} place @param {Group | Link} item */
+/**
+ * Keeps only this group of its label, or only the edges with this link's values.
+ * @param {Place} place
+ * @param {Group | Link} item
+ */
 export function narrowed(place, item) {
   const side = "side" in item ? item.side : "is";
-  return item.values.reduce((place, [column, value]) => sliced(place, { column, side, values: [textOf(value)] }), place);
+  return item.values.reduce(
+    (place, [column, value]) => sliced(place, { column, side, values: [textOf(value)] }),
+    place,
+  );
 }
 
 /** @param {Group} group */
 export const listOf = (group) => (group.side === "dst" ? "across" : "by");
 
-/** What could split a group, the next level of a hierarchy first and the id last. @param {Place} place @param {Group} group */
+/**
+ * What could split a group, the next level of a hierarchy first and the id last.
+ * @param {Place} place
+ * @param {Group} group
+ */
 export function drills(place, group) {
   const { table } = group;
   const used = place[listOf(group)].filter((column) => column.table === table);
@@ -163,44 +205,88 @@ export function drilled(place, group, column) {
   return { ...narrowed(place, group), [listOf(group)]: [...place[listOf(group)], column] };
 }
 
-/** Without its targets' dimensions a crossboid ends, and the slices of one side with it. @param {Place} place @param {"by" | "across"} list @param {Column[]} columns @returns {Place} */
+/**
+ * Without its targets' dimensions a crossboid ends, and the slices of one side with it.
+ * @param {Place} place
+ * @param {"by" | "across"} list
+ * @param {Column[]} columns
+ * @returns {Place}
+ */
 export function regrouped(place, list, columns) {
   const ends = list === "across" && !columns.length;
   return { ...place, [list]: columns, slices: place.slices.filter((slice) => !ends || slice.side === "is") };
 }
 
-/** To the next coarser level, or to none, without the slice that led here. @param {Place} place @param {"by" | "across"} list @param {Column} column */
+/**
+ * To the next coarser level, or to none, without the slice that led here.
+ * @param {Place} place
+ * @param {"by" | "across"} list
+ * @param {Column} column
+ */
 export function rolledUp(place, list, column) {
-  const columns = [...new Set(place[list].flatMap((other) => (other === column ? (coarser(column) ?? []) : other)))];
+  const columns = [
+    ...new Set(place[list].flatMap((other) => (other === column ? (coarser(column) ?? []) : other))),
+  ];
   const above = columns.findLast((other) => other.table === column.table);
   const side = list === "across" ? "dst" : place.across.length ? "src" : "is";
   const slices = place.slices.filter((s) => s.column !== above || s.side !== side || s.values.length > 1);
   return regrouped({ ...place, slices }, list, columns);
 }
 
-/** The crossboid of one group's edges. @param {Place} place @param {Group} group @param {"src" | "dst"} side @returns {Place} */
+/**
+ * The crossboid of one group's edges.
+ * @param {Place} place
+ * @param {Group} group
+ * @param {"src" | "dst"} side
+ * @returns {Place}
+ */
 export function followed(place, group, side) {
   return narrowed({ ...place, across: place.by }, { ...group, side });
 }
 
-/** Groups each label by the dimension that promises the clearest picture. @param {Schema} schema @param {View[]} views @returns {Place} */
+/**
+ * The edge type within one label that has most of the edges, if there is one among several labels.
+ * @param {Schema} schema
+ */
+function dominant({ labels, types }) {
+  const edges = types.reduce((sum, type) => sum + type.rows, 0);
+  const within = types.filter(
+    ({ ends }) => ends[0].label === ends[1].label && ends[0].label.dimensions.length,
+  );
+  return labels.length > 1 ? within.filter((type) => type.rows > 0.75 * edges) : [];
+}
+
+/**
+ * Groups each label by the dimension that promises the clearest picture.
+ * @param {Schema} schema
+ * @param {View[]} views
+ * @returns {Place}
+ */
 export function opening(schema, views) {
+  const only = dominant(schema);
+  const labels = only.length ? [only[0].ends[0].label] : schema.labels;
+  if (labels.length > MOST_SPLIT_LABELS) return START;
   // Stored views tell how many values a dimension has at most, so this costs no query.
   /** @param {Column} column */
   const groups = (column) => {
-    const holding = views.filter((v) => v.of === column.table.name && v.dimensions.split(",").includes(column.name));
+    const holding = views.filter(
+      (v) => v.of === column.table.name && v.dimensions.split(",").includes(column.name),
+    );
     return Math.min(column.table.rows, ...holding.map((view) => view.rows));
   };
-  const alone = schema.labels.length === 1;
-  const room = alone ? 300 : Math.max(4, 40 / schema.labels.length);
+  const alone = labels.length === 1;
+  const room = alone ? 300 : 40 / labels.length;
   /** @param {Column} column */
   const merit = (column) =>
-    Number(!coarser(column)) * (finer(column) ? 4 : 2) + Number(isText(column)) + Number(groups(column) > 2) - Number(isTime(column));
-  const by = schema.labels.flatMap(({ dimensions, id, rows }) => {
+    Number(!coarser(column)) * (finer(column) ? 4 : 2) +
+    Number(isText(column)) +
+    Number(groups(column) > 2) -
+    Number(isTime(column));
+  const by = labels.flatMap(({ dimensions, id, rows }) => {
     const varied = dimensions.filter((column) => canGroup(column) && groups(column) > 1);
     const [best] = varied.filter((column) => groups(column) <= room).sort((a, b) => merit(b) - merit(a));
     const [smallest] = varied.sort((a, b) => groups(a) - groups(b) || merit(b) - merit(a));
     return best ?? (alone ? (smallest ?? (rows <= 5000 ? id : undefined)) : undefined) ?? [];
   });
-  return { ...START, by };
+  return { ...START, by, only };
 }
