@@ -222,6 +222,19 @@ def test_drill_down_by_keyboard(server, visit):
     expect(page.locator(".graph .group:focus")).to_have_count(1)
 
 
+def test_zoom_and_pan_and_fit(server, visit):
+    page = visit(f"{server.url}#cube?by=country&only=calls")
+    expect_groups(page, people("country"))
+    france, before = group(page, "France"), spots(page)
+    left = france.get_attribute("cx")
+    for key in ("+", "Shift+ArrowLeft"):
+        france.press(key)
+        expect(france).not_to_have_attribute("cx", left)
+        press(page, "Fit")
+        expect(france).to_have_attribute("cx", left)
+    assert spots(page) == before
+
+
 @pytest.mark.parametrize("team", ["lab", None])
 def test_slice(server, visit, team):
     page = visit(f"{server.url}#cube?by=country&only=calls")
@@ -280,6 +293,17 @@ def test_a_link_with_no_picture_says_why(server, visit, address, message, way_ou
     expect(page.locator(".notice")).to_contain_text(message)
     press(page, way_out)
     expect(group(page, "France")).to_be_visible()
+
+
+def test_a_lost_connection_can_be_tried_again(server, visit):
+    page = visit(f"{server.url}#cube?by=country&only=calls")
+    expect_groups(page, people("country"))
+    page.context.set_offline(True)
+    press(page, "Drill down to city")
+    expect(page.get_by_role("alert")).to_contain_text("cannot be reached")
+    page.context.set_offline(False)
+    press(page, "Try again")
+    expect_groups(page, {f"{CITIES[city]} · {city}": count for city, count in people("city").items()})
 
 
 def test_a_query_and_its_link(server, visit):

@@ -226,6 +226,7 @@ export class Builder {
     const hint = steps.length ? "Click an edge type to go on." : "Click a label to start a pattern.";
     /** @type {Record<string, string>} */
     const meanings = {
+      SQL: "A join follows an undirected edge only the way that it was stored.",
       "CC-partition": "Counts the vertices that agree on the column.",
       "PC-partition": "Counts the first vertices of the path for each last one. Columns play no part.",
       "Path partition": "Counts the paths to each last vertex. Columns play no part.",

@@ -37,6 +37,7 @@ function samples({ low, high, empty }, fits) {
   const power = 10 ** Math.floor(Math.log10(Math.max(Math.abs(low), Math.abs(high))));
   const round = [power, power / 10, power / 100].flatMap((unit) => [5 * unit, 2 * unit, unit]);
   const within = round.filter((value) => value > low && value <= high && fits(value));
+  if (!within.length) return [low, high];
   return [low, ...within.filter((_, at) => at === 0 || at === 2).reverse()];
 }
 
