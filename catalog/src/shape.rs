@@ -62,6 +62,13 @@ impl Rows {
         Self { plan, names, unstable: false }.project(columns)
     }
 
+    /// Only the columns at these positions.
+    pub fn keep(self, positions: &[usize]) -> Result<Self> {
+        let columns = positions.iter().map(|position| self.column(*position)).collect();
+        let names = positions.iter().map(|position| self.names[*position].clone()).collect();
+        Self { names, ..self }.project(columns)
+    }
+
     fn project(self, columns: Vec<Expr>) -> Result<Self> {
         let columns = columns.into_iter().zip(keys(&self.names)).map(|(expr, key)| expr.alias(key));
         Ok(Self { plan: LogicalPlanBuilder::from(self.plan).project(columns)?.build()?, ..self })

@@ -86,6 +86,11 @@ impl Folding {
     }
 }
 
+/// An expression with its names as they were written.
+pub fn written_expression(text: &str) -> Result<Expr> {
+    parse(tokenize(text)?, Parser::parse_expr)
+}
+
 /// Refuses a query that is past the limits.
 pub fn tokenize(text: &str) -> Result<Vec<TokenWithSpan>> {
     check_length(text)?;

@@ -8,6 +8,8 @@ use clap::{Args, Parser, ValueEnum};
 use graphcube_catalog::session::Resources;
 use graphcube_planner::units::{parse_bytes, parse_duration};
 
+use crate::commands::Graph;
+
 /// Builds the hyper graph cube of an attributed graph, and answers queries from it.
 #[derive(Parser)]
 #[command(name = "graphcube", version)]
@@ -122,30 +124,6 @@ pub struct Advise {
     pub target: Target,
     #[command(flatten)]
     pub machine: Machine,
-}
-
-#[derive(Args)]
-pub struct Graph {
-    #[command(flatten)]
-    pub reading: Reading,
-    /// Dimensions to group by, as `name` or `table.name`
-    #[arg(long, value_delimiter = ',', value_name = "A,B")]
-    pub by: Vec<String>,
-    /// Group targets by these instead, which makes a crossboid
-    #[arg(long, value_delimiter = ',', value_name = "C")]
-    pub across: Vec<String>,
-    /// A filter about one table; may be repeated
-    #[arg(long = "where", value_name = "SQL", allow_hyphen_values = true)]
-    pub filters: Vec<String>,
-    /// Keep only these labels and edge types
-    #[arg(long, value_delimiter = ',', value_name = "NAME")]
-    pub only: Vec<String>,
-    /// Write to this .svg, .graphml, .gexf, .dot, .neo4j.csv, .parquet, .arrow, .csv, .json or .jsonl file
-    #[arg(long, short, value_name = "FILE", conflicts_with = "format")]
-    pub output: Option<PathBuf>,
-    /// Answer from the base tables
-    #[arg(long)]
-    pub no_views: bool,
 }
 
 #[derive(Args)]

@@ -17,6 +17,7 @@ use graphcube_store::lease::{Holder, Lease};
 use graphcube_store::manifest::Manifest;
 use graphcube_store::{Error, Result};
 use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
 
 use crate::cube::{Cluster, Cube, PATIENCE};
 
@@ -125,6 +126,25 @@ impl Reader {
     }
 
     pub async fn graph(self: &Arc<Self>, request: &GraphRequest, use_views: bool) -> Result<Graph> {
+        let subtrahend = request.subtrahend()?;
+        let mut graph = self.grouped(request, use_views).await?;
+        if let Some(other) = subtrahend {
+            let reader = match other.minus_version {
+                Some(version) => Self::open(&self.cube, self.cube.project.store.read(version).await?).await?,
+                None => self.clone(),
+            };
+            let theirs = reader.grouped(&other, use_views).await;
+            if other.minus_version.is_some() {
+                reader.close().await;
+            }
+            graph = self.snapshot.subtract(graph, theirs?)?;
+        }
+        let (reader, request, stop) = (self.clone(), request.clone(), CancellationToken::new());
+        let _until_dropped = stop.clone().drop_guard();
+        tokio::task::spawn_blocking(move || reader.snapshot.finish(graph, &request, stop)).await?
+    }
+
+    async fn grouped(self: &Arc<Self>, request: &GraphRequest, use_views: bool) -> Result<Graph> {
         // A graph is held whole, and several times over on its way to being printed.
         let memory = &MemoryConsumer::new("graph").register(&self.snapshot.state.runtime_env().memory_pool);
         let collect = |query| {
@@ -139,7 +159,7 @@ impl Reader {
             };
             answered.boxed()
         };
-        self.snapshot.graph(request, &collect).await
+        Box::pin(self.snapshot.grouped(request, &collect)).await
     }
 
     /// Saves the query log and lets go of the version, for a process that is about to end.

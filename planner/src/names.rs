@@ -53,6 +53,11 @@ pub fn quoted(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }
 
+/// Text as SQL reads it whatever it holds.
+pub fn literal(text: &str) -> String {
+    format!("'{}'", text.replace('\'', "''"))
+}
+
 /// `name`, or `name_2`, `name_3` and so on if `taken` has it in any case.
 pub fn unused(name: &str, taken: &[impl AsRef<str>]) -> String {
     let mut candidate = name.to_owned();

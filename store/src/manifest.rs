@@ -166,6 +166,12 @@ impl View {
 }
 
 impl Table {
+    /// Before any of it is read.
+    pub fn new(spec: TableSpec, sources: Vec<Source>) -> Self {
+        let (files, file_columns, shaped, columns, totals, states, sample, views) = Default::default();
+        Self { spec, sources, files, file_columns, shaped, columns, totals, states, sample, views }
+    }
+
     pub fn state(&self, state: &State) -> Option<&Column> {
         self.states.iter().find(|kept| kept.state == *state).map(|kept| &kept.stored)
     }

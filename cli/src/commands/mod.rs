@@ -2,6 +2,7 @@
 
 mod build;
 mod cluster;
+mod graph;
 mod init;
 mod query;
 mod report;
@@ -11,9 +12,9 @@ use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+pub use graph::Graph;
 use graphcube_coordinator::cube::{Cluster, Cube, Options};
 use graphcube_coordinator::reader::Reader;
-use graphcube_query::graph::GraphRequest;
 use graphcube_scheduler::cluster::client::Client;
 use graphcube_scheduler::project::Project;
 use graphcube_scheduler::token::Token;
@@ -23,11 +24,9 @@ pub use query::Printer;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-use crate::args::{self, Command, Machine, Reading, Target};
-use crate::export::Export;
-use crate::output::{print, print_graph};
+use crate::args::{Command, Machine, Reading, Target};
+use crate::output::print;
 use crate::progress::Progress;
-use crate::signals::stop_requested;
 
 pub async fn run(command: Command) -> Result<()> {
     let progress = Progress::default();
@@ -38,7 +37,7 @@ pub async fn run(command: Command) -> Result<()> {
             Command::Completions { shell } => completions(*shell),
             Command::Build(args) => build::build(args, &progress).await,
             Command::Advise(args) => build::advise(args, &progress).await,
-            Command::Graph(args) => graph(args, &progress).await,
+            Command::Graph(args) => graph::graph(args, &progress).await,
             Command::Query(args) => query::query(args, &progress).await,
             Command::Serve(args) => serve::serve(args).await,
             Command::Scheduler(args) => cluster::scheduler(args).await,
@@ -112,21 +111,4 @@ async fn closing(
     let outcome = stop.run_until_cancelled(work).await;
     reader.close().await;
     outcome.unwrap_or_else(|| Err(Error::Unavailable("interrupted".to_owned())))
-}
-
-async fn graph(args: &args::Graph, progress: &Progress) -> Result<()> {
-    let export = args.output.as_deref().map(|path| Export::new(path, true)).transpose()?;
-    let stop = stop_requested();
-    let reader = read(&args.reading, progress, &stop).await?;
-    let (by, across, filters, only) =
-        (args.by.clone(), args.across.clone(), args.filters.clone(), args.only.clone());
-    let request = GraphRequest { by, across, filters, only };
-    let shown = async {
-        export.iter().try_for_each(|export| export.check_spares_sources(&reader))?;
-        let graph = reader.graph(&request, !args.no_views).await?;
-        export
-            .as_ref()
-            .map_or_else(|| print_graph(&graph, args.reading.target.format), |file| file.graph(&graph))
-    };
-    closing(&reader, &stop, shown).await
 }

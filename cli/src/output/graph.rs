@@ -1,6 +1,6 @@
 //! An aggregate graph as a table per label and edge type, as one CSV, or as node-link JSON.
 
-use graphcube_query::graph::{Columns, Graph};
+use graphcube_query::graph::{Columns, Graph, Suggestion};
 use graphcube_store::Result;
 
 use super::{Cell, Sheet, print, print_line};
@@ -10,6 +10,15 @@ use crate::export::{captions, flat};
 pub fn print_graph(graph: &Graph, format: Format) -> Result<()> {
     match format {
         Format::Json => print([graph.to_json()?, b"\n".into()].concat()),
+        _ if graph.suggestions.is_some() => {
+            let row = |found: &Suggestion| {
+                let [label, by] = [&found.label, &found.by.join(",")].map(Cell::text);
+                [label, by, Cell::count(found.groups as u64, format), Cell::float(found.significance, format)]
+            };
+            Sheet::new(["label", "by", "groups", "significance"])
+                .with_rows(graph.suggestions.iter().flatten().map(row))
+                .print(format)
+        }
         Format::Csv => {
             let rows = flat(graph)?;
             let sheet = Sheet::new(rows.schema_ref().fields().iter().map(|field| field.name()));
@@ -48,6 +57,12 @@ fn print_tables(graph: &Graph) -> Result<()> {
         Sheet::new(header.iter().chain(&edges.dimensions.names).chain(&edges.measures.names))
             .with_rows(rows)
             .print(format)?;
+    }
+    if !graph.metrics.is_empty() {
+        let (names, values): (Vec<_>, Vec<_>) =
+            graph.metrics.iter().map(|(name, value)| (*name, Cell::float(*value, format))).unzip();
+        print_line("the whole graph")?;
+        Sheet::new(names).with_rows([values]).print(format)?;
     }
     Ok(())
 }

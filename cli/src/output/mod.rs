@@ -1,6 +1,7 @@
 //! Results go to standard output, and everything else to standard error.
 
 mod graph;
+mod pivot;
 mod sheet;
 
 use std::io::Write;
@@ -9,6 +10,7 @@ use futures::TryStreamExt;
 pub use graph::print_graph;
 use graphcube_coordinator::reader::Answer;
 use graphcube_store::{Error, Result};
+pub use pivot::print_pivot;
 use serde::Serialize;
 pub use sheet::{Cell, Sheet};
 

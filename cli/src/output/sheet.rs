@@ -63,6 +63,14 @@ impl Cell {
         Self::Text(value.to_string())
     }
 
+    pub fn float(value: f64, format: Format) -> Self {
+        match value.to_string() {
+            _ if !value.is_finite() => Self::Null,
+            digits if format == Format::Table => Self::Number(readable(digits)),
+            digits => Self::Number(digits),
+        }
+    }
+
     pub fn count(count: u64, format: Format) -> Self {
         Self::Number(if format == Format::Table { show_count(count) } else { count.to_string() })
     }

@@ -23,7 +23,7 @@ pub(super) fn expand(section: &Section, table: &mut TableSpec) -> Result<()> {
     if zone.is_some() && columns.is_empty() {
         refuse!("`{}` is for `levels` of a time, and there are none; remove it", section.path("timezone"));
     }
-    let zone = zone.map(|zone| format!(", '{}'", zone.replace('\'', "''"))).unwrap_or_default();
+    let zone = zone.map(|zone| format!(", {}", names::literal(&zone))).unwrap_or_default();
     for column in columns {
         let expected = "a list of levels like [\"month\", \"year\"], or of widths above 0 like [5, 20]";
         let values = levels.get(&column, expected, |value| {

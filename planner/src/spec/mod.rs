@@ -2,7 +2,9 @@
 
 mod levels;
 mod parse;
+mod reshaped;
 mod section;
+mod tables;
 #[cfg(test)]
 mod tests;
 
@@ -12,7 +14,7 @@ use indexmap::IndexMap;
 pub use levels::TIME_LEVELS;
 use serde::{Deserialize, Serialize};
 
-use crate::measure::Measure;
+use crate::measure::{Function, Measure};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Spec {
@@ -133,7 +135,20 @@ pub struct Refresh {
     pub keep: Duration,
 }
 
+impl Spec {
+    pub fn table(&self, name: &str) -> Option<&TableSpec> {
+        self.tables.iter().find(|table| table.name == name)
+    }
+}
+
 impl TableSpec {
+    /// With no rows yet, and no measure but `count`.
+    pub fn new(name: String, role: Role) -> Self {
+        let (source, text, query, filter, derive, dimensions, hierarchies) = Default::default();
+        let measures = vec![Measure { name: "count".to_owned(), function: Function::Count, column: None }];
+        Self { name, role, source, text, query, filter, derive, dimensions, hierarchies, measures }
+    }
+
     pub fn edge(&self) -> Option<&EdgeSpec> {
         match &self.role {
             Role::Edge(edge) => Some(edge),

@@ -23,6 +23,10 @@ impl Section {
         if self.path.is_empty() { key.to_owned() } else { format!("{}.{key}", self.path) }
     }
 
+    pub fn has(&self, key: &str) -> bool {
+        self.table.contains_key(key)
+    }
+
     /// The value of `key` if it is set. `read` gives `None` for anything but what is `expected`.
     pub fn get<T>(&self, key: &str, expected: &str, read: impl Fn(&Value) -> Option<T>) -> Result<Option<T>> {
         let wrong = |value| Mistake(format!("`{}` must be {expected}, not {value}", self.path(key)));
@@ -67,6 +71,13 @@ impl Section {
     pub fn section(&self, key: &str, known: &[&str]) -> Result<Option<Self>> {
         let table = self.get(key, "a table", |value| value.as_table().cloned())?;
         table.map(|table| Self::new(self.path(key), table, known)).transpose()
+    }
+
+    /// The tables under `key`, each by the name that the user gave it.
+    pub fn sections(&self, key: &str, known: &[&str]) -> Result<Vec<(String, Self)>> {
+        let (all, names) = self.named(key)?;
+        let section = |name: String| Some(all.section(&name, known).transpose()?.map(|found| (name, found)));
+        names.into_iter().filter_map(section).collect()
     }
 
     /// The table under `key` whose keys are the user's own names.

@@ -1,24 +1,35 @@
 //! Aggregate graphs: vertices merged into groups, and the edges between them into one edge per pair.
 //!
 //! `request` resolves names and filters to tables, and `plans` makes one ordinary aggregate per label and edge
-//! type, which is routed like any query. This module runs those and numbers the groups.
+//! type, which is routed like any query. This module runs those and numbers the groups. The result may
+//! then be weighed (`significance`), subtracted or merged (`combine`), measured (`metrics`) and cut (`iceberg`).
 
+mod combine;
+mod iceberg;
+mod metrics;
+mod node_link;
 mod plans;
 mod request;
+mod significance;
+mod steps;
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
+use arrow::array::{ArrayRef, AsArray, Float64Array, RecordBatch, UInt32Array};
 use arrow::compute::{SortOptions, take_arrays};
 use arrow::datatypes::Int64Type;
 use arrow::row::{RowConverter, SortField};
 use futures::future::BoxFuture;
+use graphcube_planner::names;
 use graphcube_store::{Error, Result};
 use itertools::Itertools;
 use plans::Aggregate;
 pub use request::GraphRequest;
+use request::Resolved;
+pub use significance::Suggestion;
+use tokio_util::sync::CancellationToken;
 
-use crate::json::Keys;
 use crate::snapshot::{Explanation, Query, Snapshot};
 
 /// Named columns of equal length.
@@ -51,13 +62,16 @@ pub struct Edges {
     pub measures: Columns,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Graph {
     pub version: u64,
     pub nodes: Vec<Nodes>,
     pub edges: Vec<Edges>,
     /// How each label and edge type was answered.
     pub explanations: Vec<(String, Explanation)>,
+    /// Of the whole graph, where they were asked for. One that is not defined is NaN.
+    pub metrics: Vec<(&'static str, f64)>,
+    pub suggestions: Option<Vec<Suggestion>>,
 }
 
 impl Nodes {
@@ -98,122 +112,111 @@ fn sort_keys(columns: &[ArrayRef], rows: usize) -> Result<Vec<Vec<u8>>> {
     Ok(format.convert_columns(columns)?.iter().map(|row| row.data().to_vec()).collect())
 }
 
+/// `collect` for an aggregate, with its rows sorted by their keys: the keys of its ends, its dimensions, and
+/// its measures.
+async fn gather(
+    aggregate: &Aggregate,
+    collect: Collect<'_>,
+    graph: &mut Graph,
+) -> Result<(Vec<ArrayRef>, Columns, Columns)> {
+    let (result, explanation) = collect(aggregate.query()?).await?;
+    let (_, columns, rows) = result.into_parts();
+    graph.explanations.push((aggregate.table.name().to_owned(), explanation));
+    let keys = sort_keys(&columns[..aggregate.width], rows)?;
+    let order =
+        UInt32Array::from_iter_values((0..rows as u32).sorted_unstable_by_key(|row| &keys[*row as usize]));
+    let mut values = take_arrays(&columns, &order, None)?;
+    let measures = Columns { names: aggregate.measures(), values: values.split_off(aggregate.width) };
+    let names = aggregate.dimensions.clone();
+    let dimensions = Columns { values: values.split_off(values.len() - names.len()), names };
+    Ok((values, dimensions, measures))
+}
+
 impl Snapshot {
-    /// The columns of an aggregate, sorted by its keys.
-    async fn aggregate(
-        &self,
-        aggregate: &Aggregate,
-        collect: Collect<'_>,
-        graph: &mut Graph,
-    ) -> Result<Vec<ArrayRef>> {
-        let (result, explanation) = collect(aggregate.query.clone()).await?;
-        let (_, columns, rows) = result.into_parts();
-        graph.explanations.push((aggregate.table.name().to_owned(), explanation));
-        let keys = sort_keys(&columns[..columns.len() - aggregate.table.model.measures.len()], rows)?;
-        let order = UInt32Array::from_iter_values(
-            (0..rows as u32).sorted_unstable_by_key(|row| &keys[*row as usize]),
-        );
-        Ok(take_arrays(&columns, &order, None)?)
+    /// The groups and the edges between them, before [`Self::finish`].
+    pub async fn grouped(&self, request: &GraphRequest, collect: Collect<'_>) -> Result<Graph> {
+        let resolved = request.resolve(self)?;
+        let mut graph =
+            self.run(&resolved, Some(request).filter(|request| request.prunes_early()), collect).await?;
+        if request.significance || request.suggest {
+            self.weigh_groupings(&mut graph, request, &resolved, collect).await?;
+        }
+        Ok(graph)
     }
 
-    pub async fn graph(&self, request: &GraphRequest, collect: Collect<'_>) -> Result<Graph> {
-        let (labels, types) = plans::plan(&request.resolve(self)?)?;
-        let mut graph =
-            Graph { version: self.version, nodes: Vec::new(), edges: Vec::new(), explanations: Vec::new() };
-        let split = |aggregate: &Aggregate, mut values: Vec<ArrayRef>| {
-            let names =
-                aggregate.table.model.measures.iter().map(|measure| measure.name.clone()).collect_vec();
-            let measures = Columns { values: values.split_off(values.len() - names.len()), names };
-            let names = aggregate.dimensions.clone();
-            (Columns { values: values.split_off(values.len() - names.len()), names }, measures, values)
-        };
+    /// What a request asks of a graph once it is grouped.
+    pub fn finish(&self, mut graph: Graph, request: &GraphRequest, stop: CancellationToken) -> Result<Graph> {
+        if request.merges_labels(self) {
+            graph = combine::merge_labels(graph)?;
+        }
+        if request.metrics {
+            metrics::add(&mut graph, stop)?;
+        }
+        self.prune(graph, request)
+    }
+
+    /// Edges that the request for `pruning` would drop may be left out.
+    async fn run(
+        &self,
+        resolved: &Resolved,
+        pruning: Option<&GraphRequest>,
+        collect: Collect<'_>,
+    ) -> Result<Graph> {
+        let (labels, types) = plans::plan(resolved)?;
+        let mut graph = Graph { version: self.version, ..Graph::default() };
         let mut ids: Vec<HashMap<Vec<u8>, u32>> = Vec::new();
         for (side, aggregate) in &labels {
-            let (dimensions, measures, _) =
-                split(aggregate, self.aggregate(aggregate, collect, &mut graph).await?);
-            let first = graph.nodes.last().map_or(0, |last| last.first + last.count() as u32);
-            let nodes =
-                Nodes { label: aggregate.table.name().to_owned(), side: *side, first, dimensions, measures };
+            let (_, dimensions, measures) = gather(aggregate, collect, &mut graph).await?;
+            let (label, first) = (aggregate.table.name().to_owned(), graph.groups() as u32);
+            let nodes = Nodes { label, side: *side, first, dimensions, measures };
             ids.push(sort_keys(&nodes.dimensions.values, nodes.count())?.into_iter().zip(first..).collect());
             graph.nodes.push(nodes);
         }
-        for (between @ ends, directed, aggregate) in &types {
-            let (dimensions, measures, keys) =
-                split(aggregate, self.aggregate(aggregate, collect, &mut graph).await?);
-            let (sources, targets) = keys.split_at(graph.nodes[ends[0]].dimensions.names.len());
+        for (between, directed, mut aggregate) in types {
+            if let Some(request) = pruning {
+                self.prune_early(&mut aggregate, between.map(|end| &graph.nodes[end]), request, collect)
+                    .await?;
+            }
+            let (keys, dimensions, measures) = gather(&aggregate, collect, &mut graph).await?;
+            let (sources, targets) = keys.split_at(graph.nodes[between[0]].dimensions.names.len());
             let rows = measures.values[0].len();
             let pairs = sort_keys(sources, rows)?.into_iter().zip(sort_keys(targets, rows)?);
-            let ends = pairs
-                .map(|(source, target)| Some([*ids[ends[0]].get(&source)?, *ids[ends[1]].get(&target)?]));
+            let ends = pairs.map(|(source, target)| {
+                Some([*ids[between[0]].get(&source)?, *ids[between[1]].get(&target)?])
+            });
             let ends =
                 ends.collect::<Option<_>>().ok_or_else(|| Error::internal("an edge ends in no group"))?;
-            graph.edges.push(Edges {
-                name: aggregate.table.name().to_owned(),
-                directed: *directed,
-                between: *between,
-                ends,
-                dimensions,
-                measures,
-            });
+            let name = aggregate.table.name().to_owned();
+            graph.edges.push(Edges { name, directed, between, ends, dimensions, measures });
         }
         Ok(graph)
     }
 }
 
+impl Columns {
+    pub fn get(&self, name: &str) -> Option<&ArrayRef> {
+        names::find(name, &self.names).map(|position| &self.values[position])
+    }
+
+    /// Adds a column of numbers, of which those that are not defined are NULL.
+    fn push(&mut self, name: &str, values: impl Iterator<Item = f64>) {
+        self.names.push(names::unused(name, &self.names));
+        self.values
+            .push(Arc::new(values.map(|value| value.is_finite().then_some(value)).collect::<Float64Array>()));
+    }
+
+    fn take(&self, rows: &UInt32Array) -> Result<Self> {
+        Ok(Self { names: self.names.clone(), values: take_arrays(&self.values, rows, None)? })
+    }
+}
+
 impl Graph {
+    pub fn groups(&self) -> usize {
+        self.nodes.iter().map(Nodes::count).sum()
+    }
+
     /// For formats in which a graph is all one or the other. One with edges of both kinds is directed.
     pub fn is_directed(&self) -> bool {
         self.edges.is_empty() || self.edges.iter().any(|edges| edges.directed)
     }
-
-    /// Node-link JSON, as NetworkX and D3 read it.
-    pub fn to_json(&self) -> Result<Vec<u8>> {
-        let undirected =
-            self.edges.iter().filter(|edges| !edges.directed).map(|edges| &edges.name).collect_vec();
-        let directed = self.is_directed();
-        let routes = self
-            .explanations
-            .iter()
-            .map(|(table, how)| serde_json::json!({"of": table, "route": how.route, "views": how.views}));
-        let about = serde_json::json!({"version": self.version, "undirected": undirected, "routes": routes.collect_vec()});
-        let mut out =
-            format!(r#"{{"directed":{directed},"multigraph":true,"graph":{about},"nodes":["#).into_bytes();
-        for nodes in &self.nodes {
-            let side = nodes.side.map(|side| format!(r#","side":"{side}""#)).unwrap_or_default();
-            let label = serde_json::to_string(&nodes.label)?;
-            write_items(&nodes.dimensions, &nodes.measures, &mut out, |row| {
-                format!(r#""id":{},"label":{label}{side}"#, nodes.first as usize + row)
-            })?;
-        }
-        out.extend(br#"],"edges":["#);
-        for edges in &self.edges {
-            let name = serde_json::to_string(&edges.name)?;
-            let head = |row: usize| {
-                format!(r#""source":{},"target":{},"type":{name}"#, edges.ends[row][0], edges.ends[row][1])
-            };
-            write_items(&edges.dimensions, &edges.measures, &mut out, head)?;
-        }
-        out.extend(b"]}");
-        Ok(out)
-    }
-}
-
-fn write_items(
-    dimensions: &Columns,
-    measures: &Columns,
-    out: &mut Vec<u8>,
-    head: impl Fn(usize) -> String,
-) -> Result<()> {
-    let keys = [dimensions, measures].map(|columns| Keys::new(&columns.names, &columns.values));
-    let (mut dimension_objects, mut measure_objects) =
-        (keys[0].objects(&dimensions.values)?, keys[1].objects(&measures.values)?);
-    for row in 0..measures.values[0].len() {
-        let comma = if out.ends_with(b"[") { "" } else { "," };
-        out.extend(format!(r#"{comma}{{{},"dimensions":"#, head(row)).as_bytes());
-        dimension_objects.write(row, out);
-        out.extend(br#","measures":"#);
-        measure_objects.write(row, out);
-        out.push(b'}');
-    }
-    Ok(())
 }

@@ -26,10 +26,17 @@ use super::request::{Choice, Resolved};
 use crate::snapshot::Query;
 
 /// Its columns are the groups of an edge's source and target, then `dimensions`, then the table's measures.
+#[derive(Clone)]
 pub(super) struct Aggregate {
     pub table: Arc<BaseTable>,
     pub dimensions: Vec<String>,
-    pub query: Query,
+    /// The number of its keys: all but the measures.
+    pub width: usize,
+    rows: LogicalPlan,
+    /// On the keys, before grouping.
+    pub filters: Vec<Expr>,
+    /// On the keys and measures, after it.
+    pub having: Vec<Expr>,
 }
 
 /// Nodes with their side. Edges with the positions of their ends among those, and whether they are directed.
@@ -194,35 +201,65 @@ fn aggregate(table: &Arc<BaseTable>, dimensions: &[usize], branches: Vec<Rows>) 
     let first = LogicalPlanBuilder::from(branches.next().unwrap_or_default());
     let rows = branches.try_fold(first, LogicalPlanBuilder::union)?;
 
-    let measures = model.measures.iter().enumerate().map(|(position, measure)| {
-        let value = measure
-            .column
-            .as_ref()
-            .and_then(field_of)
-            .map_or(lit(1i64), |field| column(&format!("__value_{field}")));
-        let called = match measure.function {
-            Function::Count => call::count(value),
-            Function::Sum => call::sum(value),
-            Function::Avg => AVG.call(vec![value]),
-            Function::Min => call::min(value),
-            Function::Max => call::max(value),
-            Function::Stddev => call::stddev(value),
-            Function::Variance => call::var_sample(value),
-            Function::ApproxDistinct => APPROX_DISTINCT.call(vec![value]),
-            Function::ApproxMedian => APPROX_MEDIAN.call(vec![value]),
-            Function::CountDistinct => call::count_distinct(value),
-            Function::Median => call::median(value),
-        };
-        called.alias(format!("__measure_{position}"))
-    });
-    let groups = rows.aggregate((0..width).map(|position| column(&format!("__key_{position}"))), measures)?;
-    // With no keys there is one group even of no rows, which is no node.
-    let plan =
-        if width == 0 { groups.filter(column("__measure_0").gt(lit(0i64)))? } else { groups }.build()?;
-    let query = Query { names: plan.schema().field_names(), plan, explain: None };
+    let dimensions = dimensions.iter().map(|column| model.fields[*column].name.clone()).collect();
     Ok(Aggregate {
         table: table.clone(),
-        dimensions: dimensions.iter().map(|column| model.fields[*column].name.clone()).collect(),
-        query,
+        dimensions,
+        width,
+        rows: rows.build()?,
+        filters: Vec::new(),
+        having: Vec::new(),
     })
+}
+
+impl Aggregate {
+    pub fn key(position: usize) -> Expr {
+        column(&format!("__key_{position}"))
+    }
+
+    pub fn measure(position: usize) -> Expr {
+        column(&format!("__measure_{position}"))
+    }
+
+    pub fn measures(&self) -> Vec<String> {
+        self.table.model.measures.iter().map(|measure| measure.name.clone()).collect()
+    }
+
+    pub fn query(&self) -> Result<Query> {
+        self.grouped_by(0..self.width)
+    }
+
+    /// With only some of its keys.
+    pub fn grouped_by(&self, keys: std::ops::Range<usize>) -> Result<Query> {
+        let model = &self.table.model;
+        let measures = model.measures.iter().enumerate().map(|(position, measure)| {
+            let field = model.fields.iter().position(|field| Some(&field.name) == measure.column.as_ref());
+            let value = field.map_or(lit(1i64), |field| column(&format!("__value_{field}")));
+            let called = match measure.function {
+                Function::Count => call::count(value),
+                Function::Sum => call::sum(value),
+                Function::Avg => AVG.call(vec![value]),
+                Function::Min => call::min(value),
+                Function::Max => call::max(value),
+                Function::Stddev => call::stddev(value),
+                Function::Variance => call::var_sample(value),
+                Function::ApproxDistinct => APPROX_DISTINCT.call(vec![value]),
+                Function::ApproxMedian => APPROX_MEDIAN.call(vec![value]),
+                Function::CountDistinct => call::count_distinct(value),
+                Function::Median => call::median(value),
+            };
+            called.alias(format!("__measure_{position}"))
+        });
+        let filtered = |plan: LogicalPlanBuilder, filters: &[Expr]| {
+            conjunction(filters.to_vec()).into_iter().try_fold(plan, LogicalPlanBuilder::filter)
+        };
+        // With no keys there is one group even of no rows, which is no node.
+        let having =
+            self.having.iter().cloned().chain(keys.is_empty().then(|| Self::measure(0).gt(lit(0i64))));
+        let having = having.collect_vec();
+        let groups =
+            filtered(self.rows.clone().into(), &self.filters)?.aggregate(keys.map(Self::key), measures)?;
+        let plan = filtered(groups, &having)?.build()?;
+        Ok(Query { names: plan.schema().field_names(), plan, explain: None })
+    }
 }

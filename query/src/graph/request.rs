@@ -14,7 +14,11 @@ use graphcube_store::Result;
 use itertools::Itertools;
 use serde::Deserialize;
 
+use super::steps;
 use crate::snapshot::Snapshot;
+
+/// The dimension that every graph has, unless it is rolled up.
+pub(super) const LABEL: &str = "label";
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -28,9 +32,29 @@ pub struct GraphRequest {
     pub filters: Vec<String>,
     /// Labels and edge types to keep.
     pub only: Vec<String>,
+    /// Dimensions to replace by their next coarser level.
+    pub roll_up: Vec<String>,
+    /// Dimensions to add the next finer level to.
+    pub drill_down: Vec<String>,
+    /// Subtracts the graph that has these filters in place of `where`.
+    pub minus_where: Vec<String>,
+    /// Subtracts the graph of this version.
+    pub minus_version: Option<u64>,
+    pub metrics: bool,
+    pub significance: bool,
+    pub suggest: bool,
+    /// SQL predicates over dimensions and measures.
+    pub nodes_having: Option<String>,
+    pub edges_having: Option<String>,
+    /// Of each label, and of each edge type.
+    pub top_nodes: Option<usize>,
+    pub top_edges: Option<usize>,
+    pub rank_by: Option<String>,
+    pub no_loops: bool,
 }
 
 /// What a request asks of one table.
+#[derive(Clone)]
 pub(super) struct Choice {
     pub table: Arc<BaseTable>,
     /// The columns that group it as a source, and as a target.
@@ -45,6 +69,32 @@ pub(super) struct Resolved {
 }
 
 impl GraphRequest {
+    /// The request for the graph to subtract, if there is one.
+    pub fn subtrahend(&self) -> Result<Option<Self>> {
+        if !self.subtracts() {
+            return Ok(None);
+        }
+        if self.metrics || self.significance || self.suggest {
+            refuse!("a difference has no structure to measure; ask for the metrics of each side");
+        }
+        let filters = if self.minus_where.is_empty() { &self.filters } else { &self.minus_where };
+        Ok(Some(Self { filters: filters.clone(), ..self.clone() }))
+    }
+
+    fn subtracts(&self) -> bool {
+        !self.minus_where.is_empty() || self.minus_version.is_some()
+    }
+
+    /// Whether nothing needs the edges that will be dropped.
+    pub(super) fn prunes_early(&self) -> bool {
+        !(self.subtracts() || self.metrics || self.significance || self.suggest)
+            && !self.roll_up.iter().any(|name| names::same(name.trim(), LABEL))
+    }
+
+    pub(super) fn merges_labels(&self, snapshot: &Snapshot) -> bool {
+        self.roll_up.iter().any(|name| is_label(&snapshot.tables.0, name.trim()))
+    }
+
     pub(super) fn resolve(&self, snapshot: &Snapshot) -> Result<Resolved> {
         let (tables, known) = (&snapshot.tables.0, snapshot.tables.names());
         let only: Vec<_> = self
@@ -69,13 +119,23 @@ impl GraphRequest {
         };
         let mut choices = tables.iter().map(choice).collect_vec();
         for (side, names) in [&self.by, &self.across].into_iter().enumerate() {
-            for name in names.iter().map(|name| name.trim()).filter(|name| !name.is_empty()) {
+            for name in names
+                .iter()
+                .map(|name| name.trim())
+                .filter(|name| !name.is_empty() && !is_label(tables, name))
+            {
                 for (table, column) in find_columns(tables, name)? {
                     if !choices[table].columns[side].contains(&column) {
                         choices[table].columns[side].push(column);
                     }
                 }
             }
+        }
+        for name in self.roll_up.iter().map(|name| name.trim()).filter(|name| !is_label(tables, name)) {
+            steps::roll_up(&mut choices, name, &find_columns(tables, name)?)?;
+        }
+        for name in self.drill_down.iter().map(|name| name.trim()) {
+            steps::drill_down(&mut choices, name, &find_columns(tables, name)?)?;
         }
         let crossboid = !self.across.is_empty();
         if !crossboid {
@@ -95,6 +155,10 @@ impl GraphRequest {
             crossboid,
         })
     }
+}
+
+fn is_label(tables: &[Arc<BaseTable>], name: &str) -> bool {
+    names::same(name, LABEL) && tables.iter().all(|table| names::find(name, &table.model.columns()).is_none())
 }
 
 /// A bare name means the tables that declare it as a dimension or have it as their id, or else all that have it.

@@ -55,10 +55,7 @@ impl Draft {
         old: Option<&Table>,
         earlier: &Tables,
     ) -> Result<Self> {
-        let open = |table: Table| {
-            let base = BaseTable::new(jobs.store, table, earlier)?;
-            states::check(&base, jobs.build.project.spec.materialize.budget).map(|()| base)
-        };
+        let open = |table: Table| open(jobs, table, earlier);
         let old = old.filter(|old| old.spec.same_definition(spec)).cloned().map(open).transpose()?;
         if let Some(old) = old.as_ref().filter(|old| old.table.sources == sources) {
             let views = old.cuboids.iter().copied().zip(old.table.views.iter().cloned()).collect();
@@ -71,7 +68,9 @@ impl Draft {
             .filter_map(|end| earlier.get(&end.vertex))
             .collect_vec();
         let id_types = ends.iter().map(|label| label.id_type().clone()).collect_vec();
-        let ingest = Ingest { jobs, spec, sources: &sources, id_types: &id_types };
+        // Files are read as the whole table needs them, also for a part of it.
+        let declared = jobs.build.project.spec.table(&spec.name).unwrap_or(spec);
+        let ingest = Ingest { jobs, spec: declared, sources: &sources, id_types: &id_types };
 
         if let Some((old, added)) =
             old.and_then(|old| added_sources(&old, &sources).map(|added| (old, added)))
@@ -97,26 +96,10 @@ impl Draft {
                 return Ok(draft);
             }
         }
-        let (files, file_columns) = match sources.len() {
-            0 => Default::default(),
-            count => ingest.run(&(0..count).collect_vec(), &[]).await?,
-        };
-        let (columns, totals, states, views) = Default::default();
-        let mut table = Table {
-            spec: spec.clone(),
-            sources,
-            files,
-            file_columns,
-            shaped: false,
-            columns,
-            totals,
-            states,
-            sample: None,
-            views,
-        };
+        let mut table = Table::new(spec.clone(), sources.clone());
+        (table.files, table.file_columns) = ingest.whole().await?;
         reshape(jobs, &mut table, earlier, &id_types).await?;
-        let mut draft = Self::on(open(table)?, None);
-        draft.read_whole(jobs).await?;
+        let draft = Self::of_rows(jobs, table, earlier).await?;
 
         // Joining edges to a label checks its ids on the way.
         let mut joined =
@@ -126,6 +109,13 @@ impl Draft {
         {
             faults::check_unique(jobs, &draft.base).await?;
         }
+        Ok(draft)
+    }
+
+    /// Reads a table whose rows are in their files.
+    pub async fn of_rows(jobs: &Jobs<'_>, table: Table, earlier: &Tables) -> Result<Self> {
+        let mut draft = Self::on(open(jobs, table, earlier)?, None);
+        draft.read_whole(jobs).await?;
         Ok(draft)
     }
 
@@ -249,6 +239,11 @@ impl Draft {
             });
         Table { views: views.collect(), sample: self.sample.clone(), ..self.base.table.clone() }
     }
+}
+
+fn open(jobs: &Jobs, table: Table, earlier: &Tables) -> Result<Arc<BaseTable>> {
+    let base = BaseTable::new(jobs.store, table, earlier)?;
+    states::check(&base, jobs.build.project.spec.materialize.budget).map(|()| base)
 }
 
 /// A name for a view that needs no quotes, and that is added to `taken` in lower case.

@@ -17,7 +17,7 @@ use graphcube_store::read::{Format, Settings, TextType};
 use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
-use super::jobs::Jobs;
+use super::jobs::{Ingested, Jobs};
 use crate::runner::Cargo;
 
 /// A Parquet file, and the position of the source that it is or came from.
@@ -76,8 +76,20 @@ pub(super) fn text_settings(spec: &TableSpec, id_types: &[DataType]) -> Settings
 }
 
 impl Ingest<'_> {
+    /// All the sources, which are read once in a build.
+    pub async fn whole(&self) -> Result<Ingested> {
+        let known = self.jobs.ingested.lock().get(&self.spec.name).cloned();
+        let ingested = match known {
+            _ if self.sources.is_empty() => Default::default(),
+            Some(ingested) => ingested,
+            None => self.run(&(0..self.sources.len()).collect_vec(), &[]).await?,
+        };
+        self.jobs.ingested.lock().insert(self.spec.name.clone(), ingested.clone());
+        Ok(ingested)
+    }
+
     /// Files for the sources at the `wanted` positions, and the columns that cover both those and `known`.
-    pub async fn run(&self, wanted: &[usize], known: &[Column]) -> Result<(Vec<RowFile>, Vec<Column>)> {
+    pub async fn run(&self, wanted: &[usize], known: &[Column]) -> Result<Ingested> {
         let inspected = futures::stream::iter(wanted.iter().copied())
             .map(|source| self.inspect(source))
             .buffered(16)

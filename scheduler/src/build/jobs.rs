@@ -4,7 +4,7 @@
 //! driver's decisions follow from its inputs and those reports alone, so a driver that starts over replays the
 //! finished jobs from there and goes on with the first that is missing.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
@@ -13,12 +13,12 @@ use datafusion::logical_expr::LogicalPlan;
 use futures::TryStreamExt;
 use graphcube_catalog::session::{Resources, session};
 use graphcube_executor::operators::{Sink, for_this_process};
-use graphcube_executor::plan::{OperatorExec, Plan, messages};
+use graphcube_executor::plan::{Batches, OperatorExec, Plan, messages};
 use graphcube_planner::refuse;
 use graphcube_proto::report::Kind;
 use graphcube_proto::{Aggregated, Fault, Report, Written};
 use graphcube_store::log::Entry;
-use graphcube_store::manifest::{Manifest, StoredFile};
+use graphcube_store::manifest::{Column, Manifest, RowFile, StoredFile};
 use graphcube_store::sources::Found;
 use graphcube_store::storage::{Storage, checksum, child, local_path, local_url, parse_url, show};
 use graphcube_store::versions::Store;
@@ -41,6 +41,9 @@ struct Conditions {
     now: chrono::DateTime<chrono::Utc>,
 }
 
+/// The Parquet files of a table, and their columns.
+pub(super) type Ingested = (Vec<RowFile>, Vec<Column>);
+
 pub(super) struct Jobs<'a> {
     pub build: &'a Build,
     pub store: &'a Store,
@@ -53,6 +56,9 @@ pub(super) struct Jobs<'a> {
     history: Mutex<String>,
     /// Bytes that passed between tasks, through shuffles and through scratch files.
     pub moved: Mutex<Traffic>,
+    /// By table. Graph functions read some tables before their turn.
+    pub ingested: Mutex<HashMap<String, Ingested>>,
+    warned: Mutex<HashSet<String>>,
     memory: Url,
     /// Local scratch space, where the store is not local.
     disk: Option<tempfile::TempDir>,
@@ -106,6 +112,8 @@ impl<'a> Jobs<'a> {
             log: conditions.log,
             history: Mutex::new(checksum(&inputs)),
             moved: Mutex::default(),
+            ingested: Mutex::default(),
+            warned: Mutex::default(),
             memory: Url::parse(&format!("memory://scratch-{}/", build.id)).map_err(Error::internal)?,
             disk: (!remote && local_path(&folder).is_none()).then(tempfile::tempdir).transpose()?,
             build,
@@ -132,7 +140,9 @@ impl<'a> Jobs<'a> {
     }
 
     pub fn warn(&self, warning: String) {
-        (self.build.watcher)(Event::Warning(warning));
+        if self.warned.lock().insert(warning.clone()) {
+            (self.build.watcher)(Event::Warning(warning));
+        }
     }
 
     pub fn stage(&self, name: String, total: u64) {
@@ -145,6 +155,18 @@ impl<'a> Jobs<'a> {
             size: written.size,
             checksum: written.checksum.clone(),
         })
+    }
+
+    pub fn row_files(&self, written: &[Written]) -> Result<Vec<RowFile>> {
+        let file = |written: &Written| {
+            Ok(RowFile {
+                source: None,
+                stored: Some(self.stored(written)?),
+                first_row: 0,
+                rows: written.rows,
+            })
+        };
+        written.iter().map(file).collect()
     }
 
     /// Runs a plan that gives reports. `identity` tells it from other jobs that could come at this point.
@@ -249,6 +271,10 @@ impl<'a> Jobs<'a> {
         let rows = self.physical(plan).await?;
         let plan = OperatorExec::plan(Sink::new(sink, self.storage().clone()), rows, Vec::new());
         Ok(self.run(identity, plan, Cargo::Rows).await?.written)
+    }
+
+    pub async fn stream(&self, plan: &LogicalPlan) -> Result<Batches> {
+        self.build.runner.run(self.physical(plan).await?, Cargo::Rows).await
     }
 
     /// Runs a query whose result is small.

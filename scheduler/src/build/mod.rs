@@ -2,6 +2,7 @@
 //!
 //! For each table in turn it brings the rows into Parquet (`ingest`) and aggregates them into finest cells
 //! (`survey`), unless the last version shows that nothing changed or that files were only added (`draft`).
+//! A label that calls graph functions gets their values first (`structure`).
 //! From a sample of those cells (`census`) it chooses views (`choose`), computes them in bags (`compute`), and
 //! publishes. Views of `patterns` are sized from samples of their own (`pattern_sample`), and computed one by one
 //! (`pattern_view`).
@@ -21,7 +22,9 @@ mod pattern_view;
 mod patterns;
 mod reshape;
 mod states;
+mod structure;
 mod survey;
+mod workspace;
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -212,7 +215,7 @@ impl Build {
     /// Reads what has changed, table by table.
     async fn draft(&self, previous: Option<&Manifest>) -> Result<(Jobs<'_>, Vec<Draft>)> {
         let order = order::by_dependency(&self.project.spec)?;
-        let mut listed = self.project.list_sources().await.map_err(|error| match error {
+        let listed = self.project.list_sources().await.map_err(|error| match error {
             Error::Mistake(missing) if self.runner.is_remote() => {
                 Error::Mistake(format!("on the scheduler, {missing} ({SHARE})"))
             }
@@ -220,8 +223,9 @@ impl Build {
         })?;
         let jobs = Jobs::start(self, &listed, previous).await?;
         let mut drafts: Vec<Draft> = Vec::new();
-        for (spec, inputs) in order {
-            let found = listed.remove(&spec.name).unwrap_or_default();
+        let mut structure = structure::Structure::new(&jobs, &order, &listed, previous)?;
+        for (spec, inputs) in &order {
+            let found = &listed[&spec.name];
             if let Some(first) = found.ignored.first() {
                 jobs.warn(format!(
                     "[{}] passes over files that are not tables, such as {first}",
@@ -233,11 +237,12 @@ impl Build {
                 .any(|draft| draft.changed && inputs.iter().any(|input| *input == draft.base.name()));
             let old = previous.and_then(|previous| previous.table(&spec.name)).filter(|_| !inputs_changed);
             let earlier = Tables(drafts.iter().map(|draft| draft.base.clone()).collect());
-            match Box::pin(Draft::new(&jobs, spec, found.sources.clone(), old, &earlier)).await {
+            match Box::pin(structure.draft(spec, old, &earlier)).await {
                 Ok(draft) => drafts.push(draft),
                 Err(error) => return Err(self.unless_unseen(error, &found.sources, &earlier).await),
             }
         }
+        drop(structure);
         Ok((jobs, drafts))
     }
 

@@ -1,28 +1,22 @@
 //! Settles a table's columns, and stores its rows anew where reading them in place would not do: behind a
 //! `query`, with repeated ids to drop, or with values that depend on when they are read.
 
-use std::sync::Arc;
-
 use arrow::datatypes::DataType;
-use datafusion::catalog::TableProvider;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{ExprFunctionExt, LogicalPlanBuilder, lit};
 use graphcube_catalog::files::{Files, ROW, SOURCE};
-use graphcube_catalog::naming::result_names;
-use graphcube_catalog::session::{SCHEMA, plan_statement, with_schemas};
 use graphcube_catalog::shape::{Rows, column};
 use graphcube_catalog::table::Tables;
 use graphcube_patterns::lower::lower;
 use graphcube_patterns::syntax::{Language, language};
 use graphcube_planner::names;
 use graphcube_planner::spec::Role;
-use graphcube_proto as proto;
 use graphcube_store::Result;
-use graphcube_store::manifest::{RowFile, Table};
-use itertools::Itertools;
+use graphcube_store::manifest::Table;
 
 use super::jobs::Jobs;
 use super::order;
+use super::workspace::Workspace;
 
 /// Fills in `table.columns`, given its files.
 pub(super) async fn reshape(
@@ -44,10 +38,11 @@ pub(super) async fn reshape(
             Rows::new(lowered.plan, lowered.names)?
         }
         Some(query) => {
-            let source = Some(files).filter(|_| !spec.source.is_empty());
-            plan_query(jobs, query, source, earlier)
-                .await
-                .map_err(|error| error.at(format!("{}.query", spec.heading())))?
+            let mut workspace = Workspace::new(jobs, earlier);
+            if !spec.source.is_empty() {
+                workspace.hold("source", files);
+            }
+            workspace.plan(query).await.map_err(|error| error.at(format!("{}.query", spec.heading())))?
         }
         None if keep_first => Rows::of(files.with_provenance())?,
         None => Rows::of(files)?,
@@ -60,36 +55,17 @@ pub(super) async fn reshape(
     }
     table.columns = rows.columns();
     table.shaped = spec.query.is_some() || keep_first || rows.unstable;
-    if !table.shaped {
-        return Ok(());
-    }
-    jobs.stage(format!("reshaping {}", spec.name), 0);
-    let written = jobs.write(format!("reshape {}", spec.name).as_bytes(), &rows.plan, rows.names).await;
-    let written = written.map_err(|error| error.at(format!("[{}]", spec.heading())))?;
-    let file = |written: &proto::Written| {
-        Ok(RowFile { source: None, stored: Some(jobs.stored(written)?), first_row: 0, rows: written.rows })
-    };
-    table.files = written.iter().map(file).collect::<Result<_>>()?;
-    table.file_columns = table.columns.clone();
-    Ok(())
+    if table.shaped { store(jobs, table, rows).await } else { Ok(()) }
 }
 
-async fn plan_query(jobs: &Jobs<'_>, query: &str, source: Option<Files>, earlier: &Tables) -> Result<Rows> {
-    let (schema, mut folding) = (earlier.schema()?, earlier.folding());
-    if let Some(source) = &source {
-        folding.learn(source.names());
-        schema.deregister_table("source")?;
-        schema.register_table("source".to_owned(), Arc::new(source.clone()))?;
-    }
-    let (statement, written) = folding.statement(query)?;
-    let plan = plan_statement(&with_schemas(&jobs.state, vec![(SCHEMA, schema)])?, statement).await?;
-    let in_source = |key: &str| {
-        source.as_ref().and_then(|source| Some(source.names()[source.schema().index_of(key).ok()?].clone()))
-    };
-    let names = result_names(written, plan.schema(), |table, key| {
-        in_source(key).or_else(|| earlier.spell(table, key))
-    });
-    Rows::new(plan, names)
+/// Makes `rows` the table's own.
+pub(super) async fn store(jobs: &Jobs<'_>, table: &mut Table, rows: Rows) -> Result<()> {
+    let (spec, columns) = (&table.spec, rows.columns());
+    jobs.stage(format!("reshaping {}", spec.name), 0);
+    let written = jobs.write(format!("reshape {}", spec.name).as_bytes(), &rows.plan, rows.names).await;
+    table.files = jobs.row_files(&written.map_err(|error| error.at(format!("[{}]", spec.heading())))?)?;
+    (table.shaped, table.file_columns, table.columns) = (true, columns.clone(), columns);
+    Ok(())
 }
 
 /// The first row of each id, in the order of the files. The rows of a `query` have no order but their values'.
@@ -104,6 +80,5 @@ fn first_of_each(rows: Rows, id: usize) -> Result<Rows> {
     let place = row_number().partition_by(vec![rows.column(id)]).order_by(order).build()?.alias(PLACE);
     let first =
         LogicalPlanBuilder::from(rows.plan.clone()).window([place])?.filter(column(PLACE).eq(lit(1u64)))?;
-    let plan = first.project(own.iter().map(|position| rows.column(*position)))?.build()?;
-    Rows::new(plan, own.into_iter().map(|position| rows.names[position].clone()).collect_vec())
+    Rows { plan: first.build()?, ..rows }.keep(&own)
 }

@@ -1,0 +1,92 @@
+//! An aggregate graph as matrices of sources by targets: one for each edge type and value of its own dimensions.
+
+use graphcube_planner::{names, refuse};
+use graphcube_query::graph::{Edges, Graph};
+use graphcube_store::Result;
+use itertools::Itertools;
+use serde_json::{Value, json};
+
+use super::{Cell, Sheet, print_json};
+use crate::args::Format;
+use crate::export::captions;
+
+const MOST_CELLS: usize = 4_000_000;
+
+struct Matrix {
+    title: String,
+    rows: Vec<String>,
+    columns: Vec<String>,
+    cells: Vec<Vec<Cell>>,
+}
+
+fn matrices(
+    graph: &Graph,
+    edges: &Edges,
+    measure: &str,
+    format: Format,
+    room: &mut usize,
+) -> Result<Vec<Matrix>> {
+    let Some(values) = edges.measures.get(measure) else { return Ok(Vec::new()) };
+    let (names, count) = (captions(graph)?, edges.ends.len());
+    let values = Cell::rows(std::slice::from_ref(values), count, format)?;
+    let title = |slice: &Vec<Cell>| {
+        let parts = edges
+            .dimensions
+            .names
+            .iter()
+            .zip(slice)
+            .map(|(name, value)| format!("{name} = {}", value.shown()));
+        [edges.name.clone()].into_iter().chain(parts).join(", ")
+    };
+    let titles = Cell::rows(&edges.dimensions.values, count, format)?.iter().map(title).collect_vec();
+    let [from, to] =
+        edges.between.map(|side| &graph.nodes[side]).map(|n| n.first as usize..n.first as usize + n.count());
+    let mut matrices = Vec::new();
+    for (title, rows) in titles.into_iter().zip(0..).into_group_map().into_iter().sorted() {
+        let Some(left) = room.checked_sub(from.len() * to.len()) else {
+            refuse!(
+                "the matrices would have more than {MOST_CELLS} cells; keep fewer groups with --top-nodes"
+            )
+        };
+        *room = left;
+        let mut cells = vec![vec![Cell::Blank; to.len()]; from.len()];
+        for row in rows {
+            let [a, b]: [u32; 2] = edges.ends[row];
+            let mirrored = !edges.directed && from == to;
+            for (a, b) in [(a, b), (b, a)].into_iter().take(1 + usize::from(mirrored)) {
+                cells[a as usize - from.start][b as usize - to.start] = values[row][0].clone();
+            }
+        }
+        matrices.push(Matrix {
+            title,
+            rows: names[from.clone()].to_vec(),
+            columns: names[to.clone()].to_vec(),
+            cells,
+        });
+    }
+    Ok(matrices)
+}
+
+pub fn print_pivot(graph: &Graph, measure: &str, format: Format) -> Result<()> {
+    let known = graph.edges.iter().flat_map(|edges| &edges.measures.names).unique().collect_vec();
+    names::resolve("measure of edges", measure, &known)?;
+    let mut room = MOST_CELLS;
+    let all = graph.edges.iter().map(|edges| matrices(graph, edges, measure, format, &mut room));
+    let all: Vec<Matrix> = all.flatten_ok().try_collect()?;
+    if format == Format::Json {
+        let value = |cell: &Cell| match cell {
+            Cell::Number(digits) => digits.parse().unwrap_or(Value::Null),
+            Cell::Text(text) => text.as_str().into(),
+            Cell::Blank | Cell::Null => Value::Null,
+        };
+        let object = |Matrix { title, rows, columns, cells }: &Matrix| {
+            let values = cells.iter().map(|row| row.iter().map(value).collect_vec()).collect_vec();
+            json!({"of": title, "rows": rows, "columns": columns, "values": values})
+        };
+        return print_json(&all.iter().map(object).collect_vec());
+    }
+    all.into_iter().try_for_each(|Matrix { title, rows, columns, cells }| {
+        let rows = rows.into_iter().zip(cells).map(|(name, cells)| [vec![Cell::Text(name)], cells].concat());
+        Sheet::new([title].into_iter().chain(columns)).with_rows(rows).print(format)
+    })
+}

@@ -1,0 +1,51 @@
+//! PageRank. A vertex with no way out shares its rank among all.
+//!
+//! A sweep goes block by block, and each block sees the new ranks of those before it, which about halves the
+//! sweeps. Within a block vertices are independent, so the result is the same on any number of threads.
+
+use rayon::prelude::*;
+
+use super::Adjacency;
+
+pub const DAMPING: f64 = 0.85;
+/// Of the summed changes in a sweep. The error that remains is then below 1e-9.
+pub const TOLERANCE: f64 = 1e-10;
+const BLOCKS: usize = 32;
+
+/// `into` has the arcs that enter each vertex, and `weights` are in their order.
+pub fn pagerank(into: &Adjacency, weights: Option<&[f64]>) -> Vec<f64> {
+    let vertices = into.vertices();
+    let mut out = vec![0.0; vertices];
+    for (arc, from) in into.targets.iter().enumerate() {
+        out[*from as usize] += weights.map_or(1.0, |weights| weights[arc]);
+    }
+    let passed: Vec<_> = out.into_iter().map(|out| if out > 0.0 { DAMPING / out } else { 0.0 }).collect();
+    let (mut ranks, mut next) = (vec![1.0 / vertices as f64; vertices], vec![0.0; vertices]);
+    let (mut shares, block) = (vec![0.0; vertices], vertices.div_ceil(BLOCKS).max(1));
+    loop {
+        let mut spread = 1.0 - DAMPING;
+        for ((share, rank), passed) in shares.iter_mut().zip(&ranks).zip(&passed) {
+            *share = rank * passed;
+            spread += if *passed == 0.0 { DAMPING * rank } else { 0.0 };
+        }
+        let base = spread / vertices as f64;
+        for (first, ranks) in (0..).step_by(block).zip(next.chunks_mut(block)) {
+            ranks.par_iter_mut().with_min_len(512).enumerate().for_each(|(at, rank)| {
+                let given = into.of(first + at).iter().map(|from| shares[*from as usize]);
+                *rank = base
+                    + match weights {
+                        Some(all) => given.zip(&all[into.offsets[first + at]..]).map(|(a, b)| a * b).sum(),
+                        None => given.sum::<f64>(),
+                    };
+            });
+            (first..).zip(&*ranks).for_each(|(vertex, rank)| shares[vertex] = rank * passed[vertex]);
+        }
+        let (scale, mut change) = (1.0 / next.iter().sum::<f64>(), 0.0);
+        for (rank, new) in ranks.iter_mut().zip(&next) {
+            change += (std::mem::replace(rank, new * scale) - new * scale).abs();
+        }
+        if change < TOLERANCE {
+            return ranks;
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! Reads the `[vertices.…]` and `[edges.…]` of a spec.
+
+use itertools::Itertools;
+use toml::Value;
+
+use super::section::{Section, texts};
+use super::{DateOrder, EdgeSpec, End, GraphPart, Header, Role, TableSpec, TextOptions, levels, reshaped};
+use crate::measure::Measure;
+use crate::{Result, names, refuse};
+
+const TABLE_KEYS: [&str; 18] = [
+    "source",
+    "query",
+    "where",
+    "derive",
+    "dimensions",
+    "hierarchies",
+    "levels",
+    "timezone",
+    "measures",
+    "encoding",
+    "separator",
+    "skip",
+    "header",
+    "decimal",
+    "dates",
+    "as_text",
+    "sheet",
+    "part",
+];
+const LABEL_KEYS: [&str; 3] = ["id", "duplicates", "stretch"];
+const EDGE_KEYS: [&str; 7] = ["from", "to", "directed", "type", "dangling", "rotate", "through"];
+
+pub(super) fn all(top: &Section) -> Result<Vec<TableSpec>> {
+    let (mut tables, mut stretched) = (Vec::new(), Vec::new());
+    for (name, section) in top.sections("vertices", &[&TABLE_KEYS[..], &LABEL_KEYS].concat())? {
+        let stretch = section.text("stretch")?;
+        let id = match section.text("id")? {
+            None if stretch.is_some() => format!("{name}_id"),
+            id => id.ok_or_else(|| section.missing("id", "\"id\""))?,
+        };
+        let role = Role::Vertex { id, keep_first: section.tolerates("duplicates", "first")? };
+        tables.push(table_spec(&name, &section, role)?);
+        stretched.extend(stretch.map(|edges| (tables.len() - 1, edges, section)));
+    }
+    if tables.is_empty() {
+        refuse!("there are no vertices; add a table like [vertices.person] with `source` and `id`");
+    }
+    let labels = tables.iter().map(|table| table.name.clone()).collect_vec();
+    let sections = top.sections("edges", &[&TABLE_KEYS[..], &EDGE_KEYS].concat())?;
+    for (name, section) in sections.iter().sorted_by_key(|(_, section)| section.has("rotate")) {
+        tables.push(edge_type(name, section, &labels, &tables)?);
+    }
+    for (position, edges, section) in stretched {
+        let mut label = tables[position].clone();
+        let sides = reshaped::stretch(&section, &edges, &mut label, &tables)?;
+        tables[position] = label;
+        tables.extend(sides);
+    }
+    match tables.iter().map(|table| &table.name).duplicates().next() {
+        Some(name) => refuse!("`{name}` names both a label and an edge type, or two of them; rename one"),
+        None => Ok(tables),
+    }
+}
+
+fn edge_type(name: &str, section: &Section, labels: &[String], earlier: &[TableSpec]) -> Result<TableSpec> {
+    let directed = section.get("directed", "true or false", Value::as_bool)?.unwrap_or(true);
+    let (ends, query, middle) = match section.text("rotate")? {
+        Some(edges) => {
+            reshaped::rotate(section, &edges, directed, earlier).map(|(e, q, m)| (e, Some(q), m))?
+        }
+        None if section.has("through") => {
+            refuse!("`{}` goes with `rotate`; remove it", section.path("through"))
+        }
+        None => ([end(section, "from", labels)?, end(section, "to", labels)?], None, None),
+    };
+    let (pattern_type, skip_dangling) = (section.text("type")?, section.tolerates("dangling", "skip")?);
+    let mut table =
+        table_spec(name, section, Role::Edge(EdgeSpec { ends, directed, pattern_type, skip_dangling }))?;
+    table.query = query.or(table.query);
+    middle.into_iter().for_each(|label| reshaped::inherit(section, &mut table, label));
+    Ok(table)
+}
+
+fn end(section: &Section, key: &str, labels: &[String]) -> Result<End> {
+    let example = "{ vertex = \"person\", column = \"src\" }";
+    let end = section.section(key, &["vertex", "column"])?.ok_or_else(|| section.missing(key, example))?;
+    let label = names::resolve("label", &end.required("vertex", "\"person\"")?, labels);
+    let vertex = labels[label.map_err(|error| error.at(end.path("vertex")))?].clone();
+    Ok(End { vertex, column: end.required("column", "\"src\"")? })
+}
+
+fn table_spec(name: &str, section: &Section, role: Role) -> Result<TableSpec> {
+    let (source, query) = (section.texts("source")?, section.text("query")?);
+    if !["query", "rotate", "stretch"].iter().any(|key| section.has(key)) && source.is_empty() {
+        return Err(section.missing("source", "\"rows.csv\""));
+    }
+    let (derive, derived) = section.named("derive")?;
+    let derive = derived
+        .into_iter()
+        .map(|key| derive.required(&key, "\"a + b\"").map(|sql| (key, sql)))
+        .try_collect()?;
+
+    let dimensions = section.texts("dimensions")?;
+    if let Some(repeated) = dimensions.iter().duplicates().next() {
+        refuse!("`{}` repeats `{repeated}`; name it once", section.path("dimensions"));
+    }
+
+    let mut measures = vec![Measure::parse("count(*)")?];
+    for text in section.texts("measures")? {
+        let measure = Measure::parse(&text).map_err(|error| error.at(section.path("measures")))?;
+        match measures.iter().find(|other| names::same(&other.name, &measure.name)) {
+            Some(other) if *other == measure => {}
+            Some(_) => {
+                refuse!("`{}` has two named `{}`; rename one with AS", section.path("measures"), measure.name)
+            }
+            None => measures.push(measure),
+        }
+    }
+
+    let text = text_options(section)?;
+    let filter = section.text("where")?;
+    let mut table = TableSpec {
+        name: name.to_owned(),
+        role,
+        source,
+        text,
+        query,
+        filter,
+        derive,
+        dimensions,
+        hierarchies: Vec::new(),
+        measures,
+    };
+    levels::expand(section, &mut table)?;
+    table.hierarchies.splice(..0, hierarchies(section, &table.dimensions)?);
+    Ok(table)
+}
+
+fn hierarchies(section: &Section, dimensions: &[String]) -> Result<Vec<Vec<String>>> {
+    let read = |value: &Value| value.as_array()?.iter().map(texts).collect::<Option<Vec<_>>>();
+    let mut hierarchies = section
+        .get("hierarchies", "a list of lists, like [[\"city\", \"country\"]]", read)?
+        .unwrap_or_default();
+    for levels in &mut hierarchies {
+        for level in levels.iter_mut() {
+            let found = names::resolve("dimension", level, dimensions);
+            level.clone_from(&dimensions[found.map_err(|error| error.at(section.path("hierarchies")))?]);
+        }
+        if let Some(repeated) = levels.iter().duplicates().next() {
+            refuse!("`{}` repeats level `{repeated}`; name it once", section.path("hierarchies"));
+        }
+    }
+    Ok(hierarchies)
+}
+
+fn text_options(section: &Section) -> Result<TextOptions> {
+    let separator = |value: &Value| match value.as_str()?.as_bytes() {
+        [byte] if !b"\"\r\n".contains(byte) => Some(*byte),
+        b"\\t" | b"tab" => Some(b'\t'),
+        _ => None,
+    };
+    let header = |value: &Value| match value.as_str() {
+        Some(file) => Some(Header::File(file.to_owned())),
+        None => texts(value).filter(|names| !names.is_empty()).map(Header::Names),
+    };
+    let orders = [("dmy", DateOrder::Dmy), ("mdy", DateOrder::Mdy), ("ymd", DateOrder::Ymd)];
+    Ok(TextOptions {
+        encoding: section.text("encoding")?,
+        separator: section.get("separator", "one character, like \";\"", separator)?,
+        skip: section.count("skip")?,
+        header: section.get("header", "a file, or a list of column names", header)?,
+        decimal: section.choice("decimal", &[(".", '.'), (",", ',')])?,
+        dates: section.choice("dates", &orders)?,
+        as_text: section.texts("as_text")?,
+        sheet: section.text("sheet")?,
+        part: section.choice("part", &[("nodes", GraphPart::Nodes), ("edges", GraphPart::Edges)])?,
+    })
+}

@@ -1,0 +1,126 @@
+//! Graph functions in `derive`, such as `pagerank(knows)`.
+//!
+//! The label needs the edges, and the edges need the label. So both are first drafted *plain*, without the
+//! columns that come from such `calls`. Each call then gives a table of `id` and `value`: by `joins`, on `arrays`
+//! in this process, or in `rounds` of jobs. The label is its plain rows joined to those.
+
+mod arrays;
+mod calls;
+mod joins;
+mod rounds;
+
+use std::collections::{BTreeMap, HashSet};
+
+use calls::{Call, Function, Split};
+use graphcube_catalog::table::Tables;
+use graphcube_planner::names::quoted;
+use graphcube_planner::spec::TableSpec;
+use graphcube_store::manifest::{Manifest, Table};
+use graphcube_store::sources::Found;
+use graphcube_store::{Error, Result};
+use itertools::Itertools;
+
+use super::draft::Draft;
+use super::jobs::Jobs;
+use super::reshape;
+use super::workspace::Workspace;
+
+pub(super) struct Structure<'a> {
+    jobs: &'a Jobs<'a>,
+    /// Each table after its inputs, with their names.
+    splits: Vec<(Split, &'a [&'a str])>,
+    listed: &'a BTreeMap<String, Found>,
+    previous: Option<&'a Manifest>,
+    plain: Tables,
+}
+
+impl<'a> Structure<'a> {
+    pub fn new(
+        jobs: &'a Jobs<'a>,
+        order: &'a [(&'a TableSpec, Vec<&'a str>)],
+        listed: &'a BTreeMap<String, Found>,
+        previous: Option<&'a Manifest>,
+    ) -> Result<Self> {
+        let spec = &jobs.build.project.spec;
+        let splits = order.iter().map(|(table, inputs)| Ok((Split::of(spec, table)?, &inputs[..])));
+        Ok(Self { jobs, splits: splits.collect::<Result<_>>()?, listed, previous, plain: Tables::default() })
+    }
+
+    /// The plain tables that a label's calls read, and all that those are made from, in order.
+    fn needed(&self, label: &Split) -> Vec<TableSpec> {
+        let edges = label.calls.iter().flat_map(|call| &call.path);
+        let mut names: HashSet<_> = edges.chain([&label.plain.name]).map(String::as_str).collect();
+        for (split, inputs) in self.splits.iter().rev() {
+            if names.contains(split.plain.name.as_str()) {
+                names.extend(inputs.iter());
+            }
+        }
+        let plain = self.splits.iter().map(|(split, _)| &split.plain);
+        plain.filter(|table| names.contains(table.name.as_str())).cloned().collect()
+    }
+
+    fn is_unchanged(&self, name: &str) -> bool {
+        let old = self.previous.and_then(|previous| previous.table(name));
+        old.zip(self.jobs.build.project.spec.table(name)).is_some_and(|(old, new)| {
+            old.spec.same_definition(new) && old.sources == self.listed[name].sources
+        })
+    }
+
+    /// Any table's draft. `old` is given only if the inputs of its rows are unchanged.
+    pub async fn draft(&mut self, spec: &TableSpec, old: Option<&Table>, earlier: &Tables) -> Result<Draft> {
+        let (jobs, sources) = (self.jobs, self.listed[&spec.name].sources.clone());
+        let split = self.splits.iter().map(|(split, _)| split).find(|split| split.plain.name == spec.name);
+        let split = split.cloned().ok_or_else(|| Error::internal("a table is not in the order"))?;
+        let needed = self.needed(&split);
+        if split.calls.is_empty()
+            || (old.is_some() && needed.iter().all(|table| self.is_unchanged(&table.name)))
+        {
+            return Draft::new(jobs, spec, sources, old, earlier).await;
+        }
+        for table in &needed {
+            if self.plain.get(&table.name).is_none() {
+                let sources = self.listed[&table.name].sources.clone();
+                let draft = Box::pin(Draft::new(jobs, table, sources, None, &self.plain)).await?;
+                self.plain.0.push(draft.base);
+            }
+        }
+        let mut table = Table::new(spec.clone(), sources);
+        Box::pin(self.compute(&split, &mut table)).await?;
+        Draft::of_rows(jobs, table, earlier).await
+    }
+
+    async fn compute(&self, split: &Split, table: &mut Table) -> Result<()> {
+        let (jobs, mut workspace) = (self.jobs, Workspace::new(self.jobs, &self.plain));
+        let label = joins::table(&self.plain, &split.plain.name)?;
+        let (mut columns, mut joined, mut loaded) = (String::new(), String::new(), None);
+        for (number, call) in split.calls.iter().enumerate() {
+            jobs.stage(format!("computing {}", call.written), 0);
+            let (name, edges) = (Call::column(number), joins::table(&self.plain, &call.path[0])?);
+            let outcome = match call.function {
+                Function::Degree(side) => workspace.store(&name, &joins::degrees(label, edges, side)).await,
+                Function::Neighbor { .. } => joins::neighbors(&mut workspace, &name, label, call).await,
+                Function::PageRank | Function::Component
+                    if jobs.build.runner.is_remote() || arrays::check_fits(jobs, edges).is_err() =>
+                {
+                    rounds::run(&mut workspace, &name, label, edges, &call.function).await
+                }
+                _ => arrays::run(&mut workspace, &name, label, call, &mut loaded).await,
+            };
+            outcome
+                .map_err(|error| error.at(format!("{}.derive, {}", table.spec.heading(), call.written)))?;
+            columns += &match call.function.counts() {
+                true => format!(", coalesce({name}.value, 0) AS {name}"),
+                false => format!(", {name}.value AS {name}"),
+            };
+            joined += &format!(" LEFT JOIN {name} ON {name}.id = v.{}", joins::key(label, 0));
+        }
+        drop(loaded);
+        let mut rows =
+            workspace.plan(&format!("SELECT v.*{columns} FROM {} v{joined}", quoted(label.name()))).await?;
+        let own = label.table.columns.len();
+        rows.names.splice(..own, label.table.columns.iter().map(|column| column.name.clone()));
+        let rows = rows.derive(&jobs.state, &split.late)?.typed(&table.spec, &[])?;
+        let kept = (0..own).chain(own + split.calls.len()..rows.names.len()).collect_vec();
+        reshape::store(jobs, table, rows.keep(&kept)?).await
+    }
+}
