@@ -186,6 +186,15 @@ impl Tables {
         self.0.iter().find(|table| table.name() == name)
     }
 
+    /// The labels of the graph, which that of all triples is not.
+    pub fn labels(&self) -> impl Iterator<Item = &Arc<BaseTable>> + Clone {
+        self.0.iter().filter(|table| table.ends.is_empty() && !table.table.spec.is_triples())
+    }
+
+    pub fn triples(&self) -> Option<&Arc<BaseTable>> {
+        self.0.iter().find(|table| table.table.spec.is_triples())
+    }
+
     pub fn names(&self) -> Vec<&str> {
         self.0.iter().map(|table| table.name()).collect()
     }

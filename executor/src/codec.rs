@@ -11,7 +11,7 @@ use graphcube_store::Error;
 use graphcube_store::storage::Storage;
 use prost::Message;
 
-use crate::operators::{Aggregate, Convert, Deal, Flatten, RollUp, Scan, Scatter, Sink};
+use crate::operators::{Aggregate, Convert, Deal, Flatten, Reach, RollUp, Scan, Scatter, Sink};
 use crate::plan::{Operator, OperatorExec, Plan};
 
 /// No protobuf message starts with a zero byte, so none of Ballista's does. The release follows it.
@@ -40,6 +40,7 @@ impl Codec {
             Some(Kind::Deal(deal)) => Arc::new(Deal::new(deal)),
             Some(Kind::Scatter(scatter)) => Arc::new(Scatter::new(scatter, storage)),
             Some(Kind::RollUp(roll_up)) => Arc::new(RollUp::new(roll_up, storage)),
+            Some(Kind::Reach(reach)) => Arc::new(Reach::new(reach)?),
             None => return Err(Error::internal("an operator of no kind")),
         })
     }
@@ -101,6 +102,7 @@ mod tests {
         let (folder, bag) = ("memory:///f".to_owned(), Some(proto::Bag { memory: 9, ..Default::default() }));
         let output = Some(proto::Column { name: "a".into(), r#type: "Timestamp(µs, \"UTC\")".into() });
         let kinds = [
+            Kind::Reach(proto::Reach { columns: output.iter().cloned().collect(), reflexive: true }),
             Kind::Scan(proto::Scan {
                 columns: vec![proto::ScanColumn { output: output.clone(), origin: None }],
                 ..Default::default()

@@ -63,6 +63,7 @@ impl Glimpse {
     fn family(&self) -> String {
         match self.format {
             _ if self.findings.is_graph => self.source.show(),
+            _ if self.findings.prefixes.is_some() => "the RDF files".to_owned(),
             Format::GraphAr => format!("the GraphAr graph in {}", self.path().0),
             Format::Xml => format!("the XML files in {}", self.path().0),
             _ => "the tables".to_owned(),
@@ -222,6 +223,7 @@ fn group(glimpses: Vec<Glimpse>) -> Vec<Files> {
                 add("node", GraphPart::Nodes, None);
                 add("edge", GraphPart::Edges, None);
             }
+            _ if found.findings.prefixes.is_some() => add(name, GraphPart::Triples, None),
             [] | [_] => add(name, GraphPart::Nodes, None),
             sheets => sheets.iter().for_each(|sheet| add(sheet, GraphPart::Nodes, Some(sheet))),
         }

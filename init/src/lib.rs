@@ -4,10 +4,12 @@
 //! declare, from `words` and from values that match, `roles` tells labels from edge types; `stack_exchange` knows
 //! one layout by heart. `tally` reads ids and ends again, to count exactly what is repeated or dangling.
 //! `columns` picks dimensions and measures, and `write` puts it all into words, a `section` per table.
+//! Triples go their own way, through `rdf`.
 
 mod columns;
 mod gather;
 mod profile;
+mod rdf;
 mod roles;
 mod section;
 mod stack_exchange;
@@ -16,6 +18,7 @@ mod words;
 mod write;
 
 use graphcube_planner::refuse;
+use graphcube_planner::spec::GraphPart;
 use graphcube_store::Result;
 use graphcube_store::storage::Storage;
 use url::Url;
@@ -46,6 +49,14 @@ pub struct Proposal {
 pub async fn propose(storage: &Storage, locations: &[String], working: &Url, home: &Url) -> Result<Proposal> {
     let mut warnings = Vec::new();
     let gathered = gather::tables(storage, locations, working, &mut warnings).await?;
+    let (triples, gathered): (Vec<_>, Vec<_>) =
+        gathered.into_iter().partition(|files| files.part == GraphPart::Triples);
+    if !triples.is_empty() {
+        warnings
+            .extend(gathered.iter().map(|files| format!("{} was passed over: it is not RDF", files.show())));
+        let mut proposal = Proposal { warnings, ..Proposal::default() };
+        return rdf::propose(storage, &triples, home, &mut proposal).await.map(|()| proposal);
+    }
     let tables = profile::all(storage, gathered, &mut warnings).await?;
     let roles = stack_exchange::roles(&tables).unwrap_or_else(|| roles::guess(&tables));
     for (_, table) in tables.iter().enumerate().filter(|(position, _)| !roles.uses(*position)) {

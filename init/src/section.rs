@@ -27,10 +27,6 @@ pub fn sql_name(name: &str) -> String {
     if is_plain { name.to_owned() } else { graphcube_planner::names::quoted(name) }
 }
 
-pub fn sql_text(text: &str) -> String {
-    format!("'{}'", text.replace('\'', "''"))
-}
-
 pub fn toml(value: impl Into<Value>) -> String {
     value.into().to_string()
 }

@@ -10,7 +10,7 @@ use url::Url;
 
 use crate::profile::{Kind, Profile, Table};
 use crate::roles::{Edges, Label, Roles, Target};
-use crate::section::{Section, key, sql_name, sql_text, toml};
+use crate::section::{Section, key, sql_name, toml};
 use crate::tally::{Joins, Part, Tally};
 use crate::{Found, Proposal, columns, words};
 
@@ -39,7 +39,7 @@ fn parts(table: &Table) -> Vec<(Option<&str>, Option<String>, &Profile)> {
     let first =
         if table.has_several_labels { format!("split_part({column}, ';', 1)") } else { column.clone() };
     let filter = |label: Option<&str>| {
-        label.map_or(format!("{column} IS NULL"), |label| format!("{first} = {}", sql_text(label)))
+        label.map_or(format!("{column} IS NULL"), |label| format!("{first} = {}", names::literal(label)))
     };
     let labels = table.by_label.iter().map(|(label, profile)| (label.as_deref(), profile));
     labels

@@ -12,6 +12,7 @@ pub mod measure;
 pub mod model;
 pub mod names;
 pub mod pattern;
+pub mod rdf;
 pub mod select;
 pub mod sizes;
 pub mod spec;

@@ -1,5 +1,6 @@
 //! Splits a file into its queries: a `;` outside quotes, comments and braces ends one.
 
+use graphcube_patterns::sparql;
 use graphcube_patterns::syntax::{Language, language};
 
 /// Each query of `text` with the line that it starts on, and whether the last one was ended.
@@ -14,6 +15,10 @@ pub fn split(text: &str) -> (Vec<(usize, &str)>, bool) {
         };
         let in_cypher = is_cypher && start.is_some();
         let (length, is_code) = match next {
+            _ if start.is_none() && !next.is_whitespace() && language(rest) == Language::Sparql => {
+                (sparql::length(rest), true)
+            }
+            '#' if start.is_none() => (through(1, "\n"), false),
             // In Cypher, `--` is an edge, and a backslash escapes a quote.
             '-' if rest.starts_with("--") && !in_cypher => (through(2, "\n"), false),
             '/' if rest.starts_with("//") && (is_cypher || start.is_none()) => (through(2, "\n"), false),
@@ -57,6 +62,8 @@ mod tests {
         assert_eq!(split(text), (expected.to_vec(), false));
         let cypher = "MATCH (a) -- (b) // it's;\nRETURN 'a\\';\\\\'";
         assert_eq!(split(&format!("// first;\n{cypher}; 1")), (vec![(2, cypher), (3, "1")], false));
+        let sparql = "SELECT (GROUP_CONCAT(?o; SEPARATOR='\\';') AS ?all) # it's;\n{ ?s <a:b#c;> ?o }";
+        assert_eq!(split(&format!("{sparql}; 1 # end")).0[0], (1, sparql));
         assert_eq!(split("SELECT 1; -- done"), (vec![(1, "SELECT 1")], true));
     }
 }

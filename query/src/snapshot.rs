@@ -27,6 +27,7 @@ use graphcube_executor::operators::{Scan, for_this_process};
 use graphcube_executor::plan::{Batches, OperatorExec, Plan, batches};
 use graphcube_patterns::lower::{Lowered, lower};
 use graphcube_patterns::matches::MatchTable;
+use graphcube_patterns::sparql::Closure;
 use graphcube_patterns::syntax::{self, Language, language};
 use graphcube_store::Result;
 use graphcube_store::log::{QueryLog, Shape};
@@ -318,7 +319,7 @@ fn scanned(plan: &LogicalPlan) -> Result<(Vec<String>, bool)> {
             && let Ok(table) = source_as_provider(&scan.source)
         {
             views.extend(table.downcast_ref::<ViewTable>().map(|view| view.name.clone()));
-            reads_base |= table.is::<FlatTable>() || table.is::<MatchTable>();
+            reads_base |= table.is::<FlatTable>() || table.is::<MatchTable>() || table.is::<Closure>();
         }
         Ok(TreeNodeRecursion::Continue)
     })?;

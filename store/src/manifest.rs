@@ -9,6 +9,7 @@ use chrono::{DateTime, Utc};
 use graphcube_planner::measure::State;
 use graphcube_planner::model::Model;
 use graphcube_planner::pattern::{PatternCuboid, ViewKind};
+use graphcube_planner::rdf::Predicate;
 use graphcube_planner::spec::{Budget, Spec, TableSpec};
 use serde::{Deserialize, Serialize};
 
@@ -49,6 +50,9 @@ pub struct Table {
     /// JSON of the sample from which sizes are estimated, compressed with zstd.
     pub sample: Option<StoredFile>,
     pub views: Vec<View>,
+    /// Of the label of all triples.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub predicates: BTreeMap<String, Predicate>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -168,8 +172,21 @@ impl View {
 impl Table {
     /// Before any of it is read.
     pub fn new(spec: TableSpec, sources: Vec<Source>) -> Self {
-        let (files, file_columns, shaped, columns, totals, states, sample, views) = Default::default();
-        Self { spec, sources, files, file_columns, shaped, columns, totals, states, sample, views }
+        let (files, file_columns, shaped, columns, totals, states, sample, views, predicates) =
+            Default::default();
+        Self {
+            spec,
+            sources,
+            files,
+            file_columns,
+            shaped,
+            columns,
+            totals,
+            states,
+            sample,
+            views,
+            predicates,
+        }
     }
 
     pub fn state(&self, state: &State) -> Option<&Column> {

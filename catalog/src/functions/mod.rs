@@ -5,6 +5,7 @@ mod exact;
 mod levels;
 mod merged;
 mod patterns;
+mod rdf;
 
 use std::sync::{Arc, LazyLock};
 
@@ -24,6 +25,10 @@ functions! { ScalarUDF:
     SAMPLED = patterns::Sampled::default();
     TIME_LEVEL = levels::TimeLevel::default();
     BIN = levels::Bin::default();
+    RDF_TEXT = rdf::TermPart::new(rdf::Part::Text);
+    RDF_LANGUAGE = rdf::TermPart::new(rdf::Part::Language);
+    RDF_DATATYPE = rdf::TermPart::new(rdf::Part::Datatype);
+    RDF_KIND = rdf::TermPart::new(rdf::Part::Kind);
 }
 
 functions! { AggregateUDF:
@@ -36,7 +41,7 @@ functions! { AggregateUDF:
 }
 
 pub fn scalars() -> Vec<Arc<ScalarUDF>> {
-    [&WIDEN, &TOTAL, &TIMES, &SAMPLED, &TIME_LEVEL, &BIN]
+    [&WIDEN, &TOTAL, &TIMES, &SAMPLED, &TIME_LEVEL, &BIN, &RDF_TEXT, &RDF_LANGUAGE, &RDF_DATATYPE, &RDF_KIND]
         .into_iter()
         .map(|function| Arc::clone(function))
         .chain(bounded::all())

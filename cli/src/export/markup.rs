@@ -167,7 +167,7 @@ pub fn dot(graph: &Graph) -> Result<String> {
     let counts = graph
         .edges
         .iter()
-        .flat_map(|edges| edges.counts().map(|count| (count, edges.directed)))
+        .flat_map(|edges| edges.counts().map(|count| (count.abs(), edges.directed)))
         .collect_vec();
     let most = counts.iter().map(|(count, _)| *count).max().unwrap_or(1) as f64;
     for (row, (count, directed)) in edges.rows.iter().zip(counts) {

@@ -91,7 +91,7 @@ pub fn picture(graph: &Graph) -> Result<String> {
         .flat_map(|(kind, nodes)| nodes.counts().map(move |count| (kind, count)));
     let circles = groups
         .enumerate()
-        .sorted_by_key(|(id, (_, count))| (Reverse(*count), *id))
+        .sorted_by_key(|(id, (_, count))| (Reverse(count.abs()), *id))
         .take(MOST_NODES)
         .collect_vec();
     let circle_of = |id: u32| circles.iter().position(|(other, _)| *other == id as usize);
@@ -108,9 +108,11 @@ pub fn picture(graph: &Graph) -> Result<String> {
         let ends = [circle_of(ends[0])?, circle_of(ends[1])?];
         Some(Line { row, ends, count, directed: edges.directed, colour: colour_of(&edges.name) })
     });
-    let lines = lines.sorted_by_key(|line| (Reverse(line.count), line.row)).take(MOST_EDGES).collect_vec();
+    let lines =
+        lines.sorted_by_key(|line| (Reverse(line.count.abs()), line.row)).take(MOST_EDGES).collect_vec();
 
-    let share = |count: i64, most: Option<i64>| (count as f64 / most.unwrap_or(1).max(1) as f64).sqrt();
+    let share =
+        |count: i64, most: Option<i64>| (count.abs() as f64 / most.unwrap_or(1).abs().max(1) as f64).sqrt();
     let largest = (130.0 / (circles.len() as f64).sqrt().sqrt() - 12.0).min(56.0);
     let radii = circles
         .iter()
@@ -135,8 +137,7 @@ pub fn picture(graph: &Graph) -> Result<String> {
         if lines.len() <= MOST_NUMBERED {
             let values =
                 edges.rows[line.row][2].shown().split_once(", ").map(|(_, values)| shortened(values) + ": ");
-            captions +=
-                &text(middle, "mid small", &(values.unwrap_or_default() + &show_count(line.count as u64)));
+            captions += &text(middle, "mid small", &(values.unwrap_or_default() + &signed(line.count)));
         }
     }
     for ((id, (kind, count)), ([x, y], radius)) in circles.iter().zip(centres.iter().zip(&radii)) {
@@ -146,7 +147,7 @@ pub fn picture(graph: &Graph) -> Result<String> {
             "<circle class=\"node\" cx=\"{x:.1}\" cy=\"{y_on_page:.1}\" r=\"{radius:.1}\" fill=\"{colour}\" stroke=\"#fff\"><title>{details}</title></circle>\n"
         );
         captions += &text([*x, y + radius + 14.0], "mid", &shortened(nodes.rows[*id][1].shown()));
-        captions += &text([*x, y + radius + 26.0], "mid small", &show_count(*count as u64));
+        captions += &text([*x, y + radius + 26.0], "mid small", &signed(*count));
     }
 
     let dimensions = graph
@@ -184,4 +185,9 @@ pub fn picture(graph: &Graph) -> Result<String> {
         out += &text([width - 132.0, y as f64 + 4.0 - HEADER], "small", &shortened(&name));
     }
     Ok(out + "</svg>\n")
+}
+
+/// In a difference, a count can be below zero.
+fn signed(count: i64) -> String {
+    format!("{}{}", if count < 0 { "−" } else { "" }, show_count(count.unsigned_abs()))
 }

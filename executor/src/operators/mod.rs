@@ -9,7 +9,7 @@
 //! runs ─► Scatter ─► shuffle ─► RollUp ─► Parquet
 //! ```
 //!
-//! Queries on base tables use [`Scan`], [`Flatten`] and [`for_this_process`].
+//! Queries on base tables use [`Scan`], [`Flatten`], [`Reach`] and [`for_this_process`].
 
 mod aggregate;
 mod compact;
@@ -19,6 +19,7 @@ mod flatten;
 mod groups;
 mod pass;
 mod pause;
+mod reach;
 mod relay;
 mod roll_up;
 mod scan;
@@ -30,6 +31,7 @@ pub use aggregate::Aggregate;
 pub use convert::{Convert, Sink};
 pub use deal::Deal;
 pub use flatten::Flatten;
+pub use reach::Reach;
 pub use roll_up::RollUp;
 pub use scan::{Scan, stored_position};
 pub use scatter::Scatter;

@@ -118,7 +118,7 @@ impl Lowering<'_> {
     }
 
     pub(super) fn labels_named(&self, names: &[Word]) -> Result<Vec<Arc<BaseTable>>> {
-        let labels = self.tables.0.iter().filter(|table| table.ends.is_empty()).collect_vec();
+        let labels = self.tables.labels().collect_vec();
         let known = labels.iter().map(|label| label.name()).collect_vec();
         let find =
             |name: &Word| names::resolve("label", &name.text, &known).map_err(|e| self.mistake(name.at, e));
@@ -189,7 +189,7 @@ impl Lowering<'_> {
 
     fn matches(&self, clauses: &[&Match], outer: &Rows) -> Result<Rows> {
         let (sketch, variables) = self.sketch(clauses, outer)?;
-        let labels = self.tables.0.iter().filter(|table| table.ends.is_empty()).cloned().collect_vec();
+        let labels = self.tables.labels().cloned().collect_vec();
         let typings = sketch.typings(&labels, self.patterns.get())?;
         self.patterns.set(self.patterns.get() + typings.len());
 

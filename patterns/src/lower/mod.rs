@@ -23,7 +23,7 @@ use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, 
 use graphcube_catalog::table::{BaseTable, Tables};
 use graphcube_store::{Error, Result};
 use itertools::Itertools;
-pub(crate) use typing::types_named;
+pub(crate) use typing::{type_name, types_named};
 use usage::Usage;
 
 use crate::matches::union;
@@ -120,13 +120,16 @@ struct Lowering<'a> {
     patterns: Cell<usize>,
 }
 
-/// Plans a query of either pattern language, with these values for `$1`, `$2` and so on.
+/// Plans a query of any language but SQL, with these values for `$1`, `$2` and so on.
 pub fn lower(
     text: &str,
     tables: &Tables,
     state: &SessionState,
     parameters: &[ScalarValue],
 ) -> Result<Lowered> {
+    if language(text) == Language::Sparql {
+        return crate::sparql::lower(text, tables, state, parameters);
+    }
     let statement = Statement::parse(text, tables)?;
     let (usage, is_short) = (Usage::of(&statement), language(text) == Language::Short);
     let (columns, patterns) = Default::default();

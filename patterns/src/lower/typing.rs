@@ -20,7 +20,7 @@ const MAX_PATTERNS: usize = 256;
 const MAX_ELEMENTS: usize = 64;
 const MAX_STEPS: usize = 200_000;
 
-pub(super) fn type_name(table: &BaseTable) -> &str {
+pub(crate) fn type_name(table: &BaseTable) -> &str {
     table.table.spec.edge().and_then(|edge| edge.pattern_type.as_deref()).unwrap_or(table.name())
 }
 

@@ -12,6 +12,7 @@ pub enum Language {
     Sql,
     Cypher,
     Short,
+    Sparql,
 }
 
 peg::parser! {
@@ -46,7 +47,11 @@ peg::parser! {
 
 /// Only the start of `text` is looked at, so it may go on with other queries.
 pub fn language(text: &str) -> Language {
-    lexer::language(text).unwrap_or(Language::Sql)
+    if crate::sparql::is_sparql(text) {
+        Language::Sparql
+    } else {
+        lexer::language(text).unwrap_or(Language::Sql)
+    }
 }
 
 /// The highest of the parameters `$1`, `$2` and so on.

@@ -214,8 +214,10 @@ impl Statement {
 
 /// The labels and edge types that a query names, and whether it leaves any to be inferred.
 pub fn mentions(text: &str) -> Result<(Vec<String>, bool)> {
-    if language(text) == Language::Short {
-        return Ok((short::names(text)?, true));
+    match language(text) {
+        Language::Short => return Ok((short::names(text)?, true)),
+        Language::Sparql => return Ok((crate::sparql::names(text), true)),
+        Language::Sql | Language::Cypher => {}
     }
     let statement = Statement::parse(text, &Tables::default())?;
     let (mut names, mut is_open) = (Vec::new(), false);

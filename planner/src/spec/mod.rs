@@ -1,7 +1,9 @@
 //! `cube.toml` as values. Whatever can be checked without the data is checked when it is parsed.
 
+mod folders;
 mod levels;
 mod parse;
+mod rdf;
 mod reshaped;
 mod section;
 mod tables;
@@ -20,7 +22,6 @@ use crate::measure::{Function, Measure};
 pub struct Spec {
     pub name: String,
     pub store: Option<String>,
-    /// Labels first, then edge types, each in the file's order.
     pub tables: Vec<TableSpec>,
     pub materialize: Materialize,
     pub refresh: Refresh,
@@ -39,6 +40,38 @@ pub struct TableSpec {
     pub dimensions: Vec<String>,
     pub hierarchies: Vec<Vec<String>>,
     pub measures: Vec<Measure>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rdf: Option<Rdf>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub folders: Option<Folders>,
+}
+
+/// What a table is in RDF. IRIs are in full.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Rdf {
+    Triples {
+        prefixes: IndexMap<String, String>,
+    },
+    /// With the property of each column.
+    Class {
+        class: String,
+        properties: IndexMap<String, String>,
+    },
+    Property(String),
+}
+
+/// Marks the folders of a query, or their members. Its columns are the name, the folder's attributes, the member,
+/// and the further steps of a path.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Folders {
+    /// Whether they follow the data, or stay as they were first built.
+    pub timed: bool,
+}
+
+impl Folders {
+    pub const NAME: &str = "folder";
+    pub const MEMBER: &str = "member";
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -105,6 +138,7 @@ pub enum GraphPart {
     #[default]
     Nodes,
     Edges,
+    Triples,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -144,9 +178,27 @@ impl Spec {
 impl TableSpec {
     /// With no rows yet, and no measure but `count`.
     pub fn new(name: String, role: Role) -> Self {
-        let (source, text, query, filter, derive, dimensions, hierarchies) = Default::default();
+        let (source, text, query, filter, derive, dimensions, hierarchies, rdf, folders) = Default::default();
         let measures = vec![Measure { name: "count".to_owned(), function: Function::Count, column: None }];
-        Self { name, role, source, text, query, filter, derive, dimensions, hierarchies, measures }
+        Self {
+            name,
+            role,
+            source,
+            text,
+            query,
+            filter,
+            derive,
+            dimensions,
+            hierarchies,
+            measures,
+            rdf,
+            folders,
+        }
+    }
+
+    /// Whether it is the label of all triples, which is no part of the graph that they describe.
+    pub fn is_triples(&self) -> bool {
+        matches!(self.rdf, Some(Rdf::Triples { .. }))
     }
 
     pub fn edge(&self) -> Option<&EdgeSpec> {

@@ -14,7 +14,7 @@ impl Spec {
     pub fn parse(text: &str, default_name: &str) -> Result<Self> {
         let table =
             text.trim_start_matches('\u{feff}').parse().map_err(|error| Mistake(format!("{error}")))?;
-        let top = ["name", "store", "vertices", "edges", "materialize", "refresh"];
+        let top = ["name", "store", "vertices", "edges", "rdf", "folders", "materialize", "refresh"];
         let top = Section::new(String::new(), table, &top)?;
         Ok(Self {
             name: top.text("name")?.unwrap_or_else(|| default_name.to_owned()),

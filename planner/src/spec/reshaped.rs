@@ -5,8 +5,8 @@
 
 use super::section::Section;
 use super::{EdgeSpec, End, Role, TableSpec};
+use crate::Result;
 use crate::names::{self, quoted};
-use crate::{Result, refuse};
 
 fn edge_type<'a>(
     section: &Section,
@@ -14,11 +14,7 @@ fn edge_type<'a>(
     name: &str,
     tables: &'a [TableSpec],
 ) -> Result<(&'a TableSpec, &'a EdgeSpec)> {
-    for other in ["source", "query", "from", "to"] {
-        if section.has(other) {
-            refuse!("`{}` gives the table its rows, so it takes no `{other}`; remove one", section.path(key));
-        }
-    }
+    section.excludes(key, &["source", "query", "from", "to"])?;
     let types: Vec<_> = tables.iter().filter_map(|table| Some((table, table.edge()?))).collect();
     let known: Vec<_> = types.iter().map(|(table, _)| &table.name).collect();
     Ok(types[names::resolve("edge type", name, &known).map_err(|error| error.at(section.path(key)))?])

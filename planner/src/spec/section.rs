@@ -1,5 +1,6 @@
 //! Reads one TOML table key by key, so that every error carries the key's full path.
 
+use indexmap::IndexMap;
 use toml::{Table, Value};
 
 use crate::{Mistake, Result, names, refuse};
@@ -71,6 +72,21 @@ impl Section {
     pub fn section(&self, key: &str, known: &[&str]) -> Result<Option<Self>> {
         let table = self.get(key, "a table", |value| value.as_table().cloned())?;
         table.map(|table| Self::new(self.path(key), table, known)).transpose()
+    }
+
+    pub fn texts_by_name(&self, key: &str, example: &str) -> Result<IndexMap<String, String>> {
+        let (all, names) = self.named(key)?;
+        names.into_iter().map(|name| all.required(&name, example).map(|text| (name, text))).collect()
+    }
+
+    /// For a `key` that gives a table its rows.
+    pub fn excludes(&self, key: &str, others: &[&str]) -> Result<()> {
+        match others.iter().find(|other| self.has(other)) {
+            Some(other) => {
+                refuse!("`{}` gives the table its rows, so it takes no `{other}`; remove one", self.path(key))
+            }
+            None => Ok(()),
+        }
     }
 
     /// The tables under `key`, each by the name that the user gave it.

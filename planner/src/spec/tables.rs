@@ -4,7 +4,9 @@ use itertools::Itertools;
 use toml::Value;
 
 use super::section::{Section, texts};
-use super::{DateOrder, EdgeSpec, End, GraphPart, Header, Role, TableSpec, TextOptions, levels, reshaped};
+use super::{
+    DateOrder, EdgeSpec, End, GraphPart, Header, Role, TableSpec, TextOptions, folders, levels, rdf, reshaped,
+};
 use crate::measure::Measure;
 use crate::{Result, names, refuse};
 
@@ -28,25 +30,41 @@ const TABLE_KEYS: [&str; 18] = [
     "sheet",
     "part",
 ];
-const LABEL_KEYS: [&str; 3] = ["id", "duplicates", "stretch"];
-const EDGE_KEYS: [&str; 7] = ["from", "to", "directed", "type", "dangling", "rotate", "through"];
+const LABEL_KEYS: [&str; 6] = ["id", "duplicates", "stretch", "class", "properties", "values"];
+const EDGE_KEYS: [&str; 8] = ["from", "to", "directed", "type", "dangling", "rotate", "through", "property"];
+/// Any of these does in place of `source`.
+const MAKERS: [&str; 6] = ["query", "rotate", "stretch", "class", "values", "property"];
 
 pub(super) fn all(top: &Section) -> Result<Vec<TableSpec>> {
-    let (mut tables, mut stretched) = (Vec::new(), Vec::new());
+    let (mut tables, mut stretched) = (Vec::from_iter(rdf::triples(top)?), Vec::new());
     for (name, section) in top.sections("vertices", &[&TABLE_KEYS[..], &LABEL_KEYS].concat())? {
         let stretch = section.text("stretch")?;
         let id = match section.text("id")? {
             None if stretch.is_some() => format!("{name}_id"),
+            None if section.has("class") || section.has("values") => "id".to_owned(),
             id => id.ok_or_else(|| section.missing("id", "\"id\""))?,
         };
         let role = Role::Vertex { id, keep_first: section.tolerates("duplicates", "first")? };
-        tables.push(table_spec(&name, &section, role)?);
+        let mut table = table_spec(&name, &section, role)?;
+        rdf::label(&section, &mut table, &tables)?;
+        tables.push(table);
         stretched.extend(stretch.map(|edges| (tables.len() - 1, edges, section)));
     }
     if tables.is_empty() {
         refuse!("there are no vertices; add a table like [vertices.person] with `source` and `id`");
     }
-    let labels = tables.iter().map(|table| table.name.clone()).collect_vec();
+    let folders = top.sections("folders", &folders::KEYS)?;
+    let labels = tables
+        .iter()
+        .map(|table| &table.name)
+        .chain(folders.iter().map(|(name, _)| name))
+        .cloned()
+        .collect_vec();
+    for (name, section) in &folders {
+        let mut label = table_spec(name, section, folders::role())?;
+        let members = folders::members(section, &mut label, &labels)?;
+        tables.extend([label, members]);
+    }
     let sections = top.sections("edges", &[&TABLE_KEYS[..], &EDGE_KEYS].concat())?;
     for (name, section) in sections.iter().sorted_by_key(|(_, section)| section.has("rotate")) {
         tables.push(edge_type(name, section, &labels, &tables)?);
@@ -78,12 +96,18 @@ fn edge_type(name: &str, section: &Section, labels: &[String], earlier: &[TableS
     let mut table =
         table_spec(name, section, Role::Edge(EdgeSpec { ends, directed, pattern_type, skip_dangling }))?;
     table.query = query.or(table.query);
+    rdf::edges(section, &mut table, earlier)?;
     middle.into_iter().for_each(|label| reshaped::inherit(section, &mut table, label));
     Ok(table)
 }
 
 fn end(section: &Section, key: &str, labels: &[String]) -> Result<End> {
     let example = "{ vertex = \"person\", column = \"src\" }";
+    if section.has("property") {
+        let label = names::resolve("label", &section.required(key, "\"Person\"")?, labels);
+        let vertex = labels[label.map_err(|error| error.at(section.path(key)))?].clone();
+        return Ok(End { vertex, column: if key == "from" { "subject" } else { "object" }.to_owned() });
+    }
     let end = section.section(key, &["vertex", "column"])?.ok_or_else(|| section.missing(key, example))?;
     let label = names::resolve("label", &end.required("vertex", "\"person\"")?, labels);
     let vertex = labels[label.map_err(|error| error.at(end.path("vertex")))?].clone();
@@ -92,15 +116,10 @@ fn end(section: &Section, key: &str, labels: &[String]) -> Result<End> {
 
 fn table_spec(name: &str, section: &Section, role: Role) -> Result<TableSpec> {
     let (source, query) = (section.texts("source")?, section.text("query")?);
-    if !["query", "rotate", "stretch"].iter().any(|key| section.has(key)) && source.is_empty() {
+    if !MAKERS.iter().any(|key| section.has(key)) && source.is_empty() {
         return Err(section.missing("source", "\"rows.csv\""));
     }
-    let (derive, derived) = section.named("derive")?;
-    let derive = derived
-        .into_iter()
-        .map(|key| derive.required(&key, "\"a + b\"").map(|sql| (key, sql)))
-        .try_collect()?;
-
+    let derive = section.texts_by_name("derive", "\"a + b\"")?;
     let dimensions = section.texts("dimensions")?;
     if let Some(repeated) = dimensions.iter().duplicates().next() {
         refuse!("`{}` repeats `{repeated}`; name it once", section.path("dimensions"));
@@ -121,16 +140,14 @@ fn table_spec(name: &str, section: &Section, role: Role) -> Result<TableSpec> {
     let text = text_options(section)?;
     let filter = section.text("where")?;
     let mut table = TableSpec {
-        name: name.to_owned(),
-        role,
         source,
         text,
         query,
         filter,
         derive,
         dimensions,
-        hierarchies: Vec::new(),
         measures,
+        ..TableSpec::new(name.to_owned(), role)
     };
     levels::expand(section, &mut table)?;
     table.hierarchies.splice(..0, hierarchies(section, &table.dimensions)?);

@@ -106,7 +106,7 @@ impl GraphRequest {
             tables[*edges].ends.iter().any(|end| end.name() == label.name())
         };
         let kept = |position: usize| {
-            only.is_empty()
+            (only.is_empty() && (!tables[position].table.spec.is_triples() || tables.len() == 1))
                 || only.contains(&position)
                 || only.iter().any(|edges| joins(edges, &tables[position]))
         };

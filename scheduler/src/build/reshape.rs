@@ -1,7 +1,10 @@
 //! Settles a table's columns, and stores its rows anew where reading them in place would not do: behind a
 //! `query`, with repeated ids to drop, or with values that depend on when they are read.
 
-use arrow::datatypes::DataType;
+use std::collections::BTreeMap;
+
+use arrow::array::AsArray;
+use arrow::datatypes::{DataType, Int64Type, UInt8Type};
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{ExprFunctionExt, LogicalPlanBuilder, lit};
 use graphcube_catalog::files::{Files, ROW, SOURCE};
@@ -9,10 +12,12 @@ use graphcube_catalog::shape::{Rows, column};
 use graphcube_catalog::table::Tables;
 use graphcube_patterns::lower::lower;
 use graphcube_patterns::syntax::{Language, language};
-use graphcube_planner::names;
-use graphcube_planner::spec::Role;
+use graphcube_planner::rdf::{Predicate, Terms};
+use graphcube_planner::spec::{Folders, Role, TableSpec};
+use graphcube_planner::{names, refuse};
 use graphcube_store::Result;
 use graphcube_store::manifest::Table;
+use itertools::Itertools;
 
 use super::jobs::Jobs;
 use super::order;
@@ -35,7 +40,8 @@ pub(super) async fn reshape(
                 Tables(earlier.0.iter().filter(|table| seen.contains(&table.name())).cloned().collect());
             let lowered = lower(query, &tables, &jobs.state, &[]);
             let lowered = lowered.map_err(|error| error.at(format!("{}.query", spec.heading())))?;
-            Rows::new(lowered.plan, lowered.names)?
+            let rows = Rows::new(lowered.plan, lowered.names)?;
+            if spec.folders.is_some() { part_of_folders(rows, spec)? } else { rows }
         }
         Some(query) => {
             let mut workspace = Workspace::new(jobs, earlier);
@@ -55,7 +61,53 @@ pub(super) async fn reshape(
     }
     table.columns = rows.columns();
     table.shaped = spec.query.is_some() || keep_first || rows.unstable;
-    if table.shaped { store(jobs, table, rows).await } else { Ok(()) }
+    if table.shaped {
+        store(jobs, table, rows).await?;
+    }
+    if table.spec.is_triples() {
+        table.predicates = predicates(jobs, table).await?;
+    }
+    Ok(())
+}
+
+/// The folders with their attributes, or their members.
+fn part_of_folders(rows: Rows, spec: &TableSpec) -> Result<Rows> {
+    let member = rows.names.iter().position(|name| name == Folders::MEMBER);
+    let Some(member) = member.filter(|_| rows.names[0] == Folders::NAME) else {
+        refuse!("folders.{}.query must start with `fconstruct` or `pconstruct`", spec.name)
+    };
+    let kept = if spec.edge().is_some() {
+        [0].into_iter().chain(member..rows.names.len()).collect_vec()
+    } else {
+        (0..member).collect()
+    };
+    let rows = rows.keep(&kept)?;
+    Ok(Rows { plan: LogicalPlanBuilder::from(rows.plan).distinct()?.build()?, ..rows })
+}
+
+/// What each predicate's objects are, which tells queries their types.
+async fn predicates(jobs: &Jobs<'_>, table: &Table) -> Result<BTreeMap<String, Predicate>> {
+    let tables = Tables::default();
+    let mut workspace = Workspace::new(jobs, &tables);
+    workspace
+        .hold("source", Files::of_rows(jobs.store, &table.spec.name, &[], &table.files, &table.columns)?);
+    let query = "SELECT predicate, graphcube_rdf_kind(object), count(*) FROM source GROUP BY 1, 2";
+    let mut predicates = BTreeMap::new();
+    for batch in jobs.collect(&workspace.plan(query).await?.plan).await? {
+        let (kinds, counts) =
+            (batch.column(1).as_primitive::<UInt8Type>(), batch.column(2).as_primitive::<Int64Type>());
+        for (row, name) in batch.column(0).as_string_view().iter().enumerate() {
+            let objects = Terms::ALL[usize::from(kinds.value(row))];
+            let known = predicates
+                .entry(name.unwrap_or_default().to_owned())
+                .or_insert(Predicate { triples: 0, objects });
+            *known = Predicate {
+                triples: known.triples + counts.value(row) as u64,
+                objects: known.objects.or(objects),
+            };
+        }
+    }
+    Ok(predicates)
 }
 
 /// Makes `rows` the table's own.

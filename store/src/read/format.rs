@@ -13,6 +13,10 @@ pub enum Format {
     Xml,
     /// The description of one label or edge type.
     GraphAr,
+    Turtle,
+    NTriples,
+    N3,
+    RdfXml,
 }
 
 impl Format {
@@ -31,6 +35,10 @@ impl Format {
             "xlsx" | "xlsm" => Self::Workbook,
             "json" | "jsonl" | "ndjson" => Self::Json,
             "xml" | "graphml" => Self::Xml,
+            "ttl" => Self::Turtle,
+            "nt" => Self::NTriples,
+            "n3" => Self::N3,
+            "rdf" | "rdfs" | "owl" => Self::RdfXml,
             "yml" | "yaml" if stem.ends_with(".vertex") || stem.ends_with(".edge") => Self::GraphAr,
             _ => return None,
         })
@@ -43,6 +51,7 @@ impl Format {
             [b'P', b'K', 3, 4, ..] => Self::Workbook,
             [b'{', ..] | [b'[', b'{' | b'\r' | b'\n', ..] => Self::Json,
             [b'<', b'?' | b'g', ..] => Self::Xml,
+            [b'@', b'p' | b'b', ..] => Self::Turtle,
             _ => Self::Delimited,
         }
     }

@@ -28,7 +28,7 @@ struct Walk<'a, 'b> {
 /// Reads the children of the root. Says whether it read to the end.
 pub(super) fn read(xml: &mut Xml, part: GraphPart, cells: &mut Cells) -> Result<bool> {
     let (wanted, own, markers): (_, &[_], _) = match part {
-        GraphPart::Nodes => ("node", &["id"], vec![Marker::Id(None)]),
+        GraphPart::Nodes | GraphPart::Triples => ("node", &["id"], vec![Marker::Id(None)]),
         GraphPart::Edges => ("edge", &["source", "target"], vec![Marker::From(None), Marker::To(None)]),
     };
     cells.findings.is_graph = true;

@@ -134,7 +134,7 @@ impl Rows<'_, '_> {
             return Ok(());
         }
         let keys = match self.part {
-            GraphPart::Nodes => vec![("id", Marker::Id(None))],
+            GraphPart::Nodes | GraphPart::Triples => vec![("id", Marker::Id(None))],
             GraphPart::Edges => vec![("source", Marker::From(None)), ("target", Marker::To(None))],
         };
         keys.into_iter()

@@ -1,8 +1,8 @@
 //! Reads a source file as batches of typed rows, whatever its format.
 //!
 //! ```text
-//! input ─► delimited, workbook, json, xml, graphml ─► cells ─► typing ─► batches
-//!       └► columnar, graphar ──────────────────────────────────────────┘
+//! input ─► delimited, workbook, json, xml, graphml, rdf ─► cells ─► typing ─► batches
+//!       └► columnar, graphar ───────────────────────────────────────────────┘
 //! ```
 //!
 //! `input` undoes compression and encodings. Most formats give `cells` of text, and `typing` gives each column
@@ -19,6 +19,7 @@ mod graphml;
 mod header;
 mod input;
 mod json;
+mod rdf;
 mod spelling;
 #[cfg(test)]
 mod tests;
@@ -32,10 +33,12 @@ use std::collections::BTreeMap;
 use arrow::array::RecordBatch;
 use cells::{Block, Cells};
 pub use format::Format;
+use graphcube_planner::refuse;
 use graphcube_planner::spec::{GraphPart, TextOptions};
 pub use header::Marker;
 use input::Files;
 pub use input::document;
+use oxrdfio::RdfFormat;
 use serde::{Deserialize, Serialize};
 use spelling::Survey;
 pub use types::TextType;
@@ -84,6 +87,8 @@ pub struct Findings {
     /// The first row is all numbers, and so hardly a header.
     pub lacks_header: bool,
     pub sheets: Vec<String>,
+    /// Set for RDF: each prefix with its IRI.
+    pub prefixes: Option<Vec<(String, String)>>,
 }
 
 /// Takes a batch and the row on which each of its rows starts, where the format has such. Says whether to go on.
@@ -174,7 +179,14 @@ impl Reading<'_> {
             Format::Workbook => workbook::read(self, &mut cells)?,
             Format::Json => json::read(self, &mut cells)?,
             Format::Xml => xml::read(self, &mut cells)?,
+            Format::Turtle => rdf::read(self, RdfFormat::Turtle, &mut cells)?,
+            Format::NTriples => rdf::read(self, RdfFormat::NTriples, &mut cells)?,
+            Format::N3 => rdf::read(self, RdfFormat::N3, &mut cells)?,
+            Format::RdfXml => rdf::read(self, RdfFormat::RdfXml, &mut cells)?,
             _ => delimited::read(self, &mut cells)?,
+        }
+        if self.settings.part == GraphPart::Triples && cells.findings.prefixes.is_none() {
+            refuse!("{} is not RDF; name a .ttl, .nt, .n3 or .rdf file", self.file);
         }
         cells.finish()
     }

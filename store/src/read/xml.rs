@@ -9,7 +9,7 @@ use quick_xml::events::{BytesStart, Event};
 
 use super::cells::Cells;
 use super::input::{Decoder, Metered, ours};
-use super::{MAX_NESTING, Reading, graphml};
+use super::{MAX_NESTING, Reading, graphml, rdf};
 use crate::{Error, Result};
 
 pub(super) struct Element {
@@ -124,6 +124,7 @@ pub(super) fn read(reading: Reading, cells: &mut Cells) -> Result<()> {
     let mut xml = Xml { parser, buffer: Vec::new(), decoder, file, depth: 0, text: String::new() };
     let whole = match xml.child()? {
         Some(root) if root.name == "graphml" => graphml::read(&mut xml, reading.settings.part, cells)?,
+        Some(root) if root.name == "RDF" => return rdf::read(reading, oxrdfio::RdfFormat::RdfXml, cells),
         Some(_) => rows(&mut xml, cells)?,
         None => refuse!("{file} has no XML element; replace it"),
     };

@@ -72,6 +72,9 @@ impl<'a> Structure<'a> {
         let split = self.splits.iter().map(|(split, _)| split).find(|split| split.plain.name == spec.name);
         let split = split.cloned().ok_or_else(|| Error::internal("a table is not in the order"))?;
         let needed = self.needed(&split);
+        if split.calls.is_empty() && old.is_none() {
+            return self.read(spec, earlier).await;
+        }
         if split.calls.is_empty()
             || (old.is_some() && needed.iter().all(|table| self.is_unchanged(&table.name)))
         {
@@ -79,14 +82,25 @@ impl<'a> Structure<'a> {
         }
         for table in &needed {
             if self.plain.get(&table.name).is_none() {
-                let sources = self.listed[&table.name].sources.clone();
-                let draft = Box::pin(Draft::new(jobs, table, sources, None, &self.plain)).await?;
+                let draft = self.read(table, &self.plain).await?;
                 self.plain.0.push(draft.base);
             }
         }
         let mut table = Table::new(spec.clone(), sources);
         Box::pin(self.compute(&split, &mut table)).await?;
         Draft::of_rows(jobs, table, earlier).await
+    }
+
+    /// Reads a table anew, unless it is of folders that stay as they were.
+    async fn read(&self, spec: &TableSpec, earlier: &Tables) -> Result<Draft> {
+        let stays = spec.folders.is_some_and(|folders| !folders.timed) && self.is_unchanged(&spec.name);
+        let Some(old) = self.previous.and_then(|previous| previous.table(&spec.name)).filter(|_| stays)
+        else {
+            let sources = self.listed[&spec.name].sources.clone();
+            return Box::pin(Draft::new(self.jobs, spec, sources, None, earlier)).await;
+        };
+        let table = Table { spec: spec.clone(), views: Vec::new(), ..old.clone() };
+        Box::pin(Draft::of_rows(self.jobs, table, earlier)).await
     }
 
     async fn compute(&self, split: &Split, table: &mut Table) -> Result<()> {

@@ -1,0 +1,62 @@
+//! Triples, as the columns `subject`, `predicate` and `object`. Nothing that a file refers to is fetched.
+
+use std::collections::HashMap;
+
+use graphcube_planner::{rdf, refuse};
+use oxrdf::Term;
+use oxrdfio::{RdfFormat, RdfParseError, RdfParser};
+
+use super::cells::Cells;
+use super::input::{Metered, readable};
+use super::{Reading, TextType};
+use crate::storage::checksum;
+use crate::{Error, Result};
+
+pub(super) fn read(reading: Reading, format: RdfFormat, cells: &mut Cells) -> Result<()> {
+    let (file, url) = (reading.file, &reading.source.url);
+    let input = Metered::new(reading.text()?.0, file);
+    let (meter, parser) = (input.meter.clone(), RdfParser::from_format(format));
+    let mut triples = parser.clone().with_base_iri(url).unwrap_or(parser).for_reader(input);
+    for name in ["subject", "predicate", "object"] {
+        cells.add(name, TextType::Text)?;
+    }
+    // A blank node's name holds within its file alone.
+    let (scope, mut blanks) = (checksum(url.as_bytes()), HashMap::new());
+    let mut spelled = |term: Term| match term {
+        Term::NamedNode(iri) => iri.into_string(),
+        Term::Literal(value) => rdf::literal(value.value(), value.language(), value.datatype().as_str()),
+        Term::BlankNode(node) => {
+            let next = blanks.len();
+            format!("_:b{}x{}", blanks.entry(node).or_insert(next), &scope[scope.len() - 12..])
+        }
+    };
+    for triple in triples.by_ref() {
+        let triple = match triple {
+            Ok(triple) => triple,
+            Err(RdfParseError::Io(error)) => return readable(file, Err(error)),
+            Err(RdfParseError::Syntax(error)) => {
+                let row =
+                    error.location().map(|at| format!(", row {}", at.start.line + 1)).unwrap_or_default();
+                let reason = error.to_string();
+                return Err(Error::Mistake(format!(
+                    "{file}{row} is not valid {format} ({reason:.300}); mend it"
+                )));
+            }
+        };
+        if !triple.graph_name.is_default_graph() {
+            refuse!("{file} has a formula in braces, which states no triple; remove the rules");
+        }
+        meter.mark();
+        for (column, term) in
+            [triple.subject.into(), triple.predicate.into(), triple.object].into_iter().enumerate()
+        {
+            cells.set(column, &spelled(term), meter.line())?;
+        }
+        if !cells.end_row(meter.line())? {
+            break;
+        }
+    }
+    cells.findings.prefixes =
+        Some(triples.prefixes().map(|(prefix, iri)| (prefix.to_owned(), iri.to_owned())).collect());
+    Ok(())
+}
