@@ -324,7 +324,7 @@ def test_a_mistake_is_marked_in_place(server, visit):
     expect(page.locator(".editor mark")).to_contain_text("contry")
 
 
-@pytest.mark.parametrize("language", ["SQL", "Cypher", "Short form"])
+@pytest.mark.parametrize("language", ["SQL", "Cypher", "Short form", "SPARQL", "GOLAP"])
 def test_the_examples_have_answers(server, visit, language):
     page = visit(f"{server.url}#query")
     examples = page.get_by_role("region", name=language).get_by_role("button")
@@ -336,7 +336,7 @@ def test_the_examples_have_answers(server, visit, language):
         assert rows(page)
 
 
-@pytest.mark.parametrize("form", ["Cypher", "Short form", "SQL"])
+@pytest.mark.parametrize("form", ["Cypher", "Short form", "SQL", "SPARQL"])
 def test_the_builder_writes_a_pattern(server, visit, form):
     page = visit(f"{server.url}#query")
     press(page, "Builder", "Label person", "Group by", "country", "Follow works")
