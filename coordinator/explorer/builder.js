@@ -229,7 +229,7 @@ export class Builder {
       SQL: "A join follows an undirected edge only the way that it was stored.",
       "CC-partition": "Counts the vertices that agree on the column.",
       "PC-partition": "Counts the first vertices of the path for each last one. Columns play no part.",
-      "Path partition": "Counts the paths to each last vertex. Columns play no part.",
+      "Path partition": "Groups paths by their last vertex, and counts their distinct first ones.",
     };
     refill(
       this.element,
