@@ -2,16 +2,22 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from . import builds, choices, cluster, load, patterns, queries
+from . import builds, choices, cluster, explorer, load, patterns, queries, rdf, shapes, structure
 from .graphs import Graphs
 
 BENCHMARKS = {
     "build": builds.beside_duckdb,
+    "csv": builds.from_csv,
+    "shapes": shapes.beside_duckdb,
+    "scaling": shapes.by_size,
     "memory": builds.within_memory,
     "refresh": builds.incremental,
     "budget": queries.by_budget,
     "base": queries.on_base_tables,
     "patterns": patterns.beside_others,
+    "structure": structure.beside_igraph,
+    "rdf": rdf.beside_oxigraph,
+    "explorer": explorer.drill_down,
     "planning": choices.twenty_dimensions,
     "cluster": cluster.scaling,
     "load": load.serving,

@@ -1,12 +1,13 @@
 """The time and memory of builds."""
 
 import shutil
-import time
 from pathlib import Path
 
+import duckdb
+
 from . import duck
-from .graphs import Graphs
-from .product import Run, run, scratch
+from .graphs import Graph, Graphs
+from .product import Run, fastest, run, scratch
 
 RUNS = 3
 
@@ -17,33 +18,43 @@ def best_build(spec: Path, *flags: object) -> Run:
     for _ in range(RUNS):
         shutil.rmtree(spec.parent / ".graphcube", ignore_errors=True)
         runs.append(run("build", spec, *flags))
-    fastest = min(runs, key=lambda build: build.seconds)
-    return Run(fastest.seconds, max(build.peak_mib for build in runs), fastest.output)
+    best = min(runs, key=lambda build: build.seconds)
+    return Run(best.seconds, max(build.peak_mib for build in runs), best.output)
+
+
+def compare(graph: Graph, ending: str = "parquet") -> None:
+    """Builds the whole cube both ways, and checks that the cells are the same."""
+    with scratch() as folder:
+        spec = graph.spec(folder)
+        spec.write_text(spec.read_text().replace(".parquet'", f".{ending}'").replace(', "more"', ""))
+        ours, theirs = best_build(spec), fastest(lambda: duck.build_cube(graph, folder, ending), RUNS)
+        for view in run("status", spec).output["views"]:
+            cuboid = frozenset(view["dimensions"])
+            files = (view["files"], [f"{folder}/{duck.cuboid_name(cuboid)}.parquet"])
+            if view["of"] == "knows" and len({repr(duck.fingerprint(graph, cuboid, f)) for f in files}) > 1:
+                raise SystemExit(f"{view['name']} differs from DuckDB's")
+        their_bytes = sum(file.stat().st_size for file in folder.glob("*.parquet"))
+    print(
+        f"{graph.name} from {ending}: {ours.output['cells']:,} cells. graphcube {ours.seconds:.2f} s in "
+        f"{ours.peak_mib} MiB, writing {ours.output['bytes'] / 2**20:.1f} MiB. DuckDB {theirs:.2f} s, writing "
+        f"{their_bytes / 2**20:.1f} MiB: {theirs / ours.seconds:.1f}x. "
+        f"Only reading the Parquet: {fastest(lambda: duck.read_input(graph), RUNS):.2f} s"
+    )
 
 
 def beside_duckdb(graphs: Graphs) -> None:
     """the whole cube of both graphs, beside DuckDB"""
-    for graph in (graphs["dense"], graphs["sparse"]):
-        with scratch() as folder:
-            spec, theirs = graph.spec(folder), []
-            ours = best_build(spec)
-            for _ in range(RUNS):
-                began = time.perf_counter()
-                duck.build_cube(graph, folder)
-                theirs.append(time.perf_counter() - began)
-            for view in run("status", spec).output["views"]:
-                cuboid = frozenset(view["dimensions"])
-                files = (view["files"], [f"{folder}/{duck.cuboid_name(cuboid)}.parquet"])
-                if (
-                    view["of"] == "knows"
-                    and len({repr(duck.fingerprint(graph, cuboid, f)) for f in files}) > 1
-                ):
-                    raise SystemExit(f"{view['name']} differs from DuckDB's")
-        print(
-            f"{graph.name}: {ours.output['cells']:,} cells, {ours.output['bytes'] / 2**20:.0f} MiB. "
-            f"graphcube {ours.seconds:.2f} s in {ours.peak_mib} MiB, DuckDB {min(theirs):.2f} s: "
-            f"{min(theirs) / ours.seconds:.1f}x"
-        )
+    compare(graphs["dense"])
+    compare(graphs["sparse"])
+
+
+def from_csv(graphs: Graphs) -> None:
+    """the same from CSV"""
+    graph = graphs["dense"]
+    for table in (graph.folder / name for name in ("person", "knows")):
+        if not table.with_suffix(".csv").exists():
+            duckdb.execute(f"COPY (FROM '{table}.parquet') TO '{table}.csv'")
+    compare(graph, "csv")
 
 
 def within_memory(graphs: Graphs) -> None:

@@ -8,10 +8,11 @@ import duckdb
 from .graphs import Graph
 
 
-def connect(graph: Graph, people: str = "person") -> duckdb.DuckDBPyConnection:
-    """With `person` and the flat `knows` as views of the Parquet files."""
+def connect(graph: Graph, people: str = "person", ending: str = "parquet") -> duckdb.DuckDBPyConnection:
+    """With `person` and the flat `knows` as views of the files."""
     database = duckdb.connect(config={"preserve_insertion_order": False})
-    database.execute(f"CREATE VIEW person AS FROM '{graph.folder}/person.parquet'")
+    kind = "VIEW" if ending == "parquet" else "TABLE"
+    database.execute(f"CREATE {kind} person AS FROM '{graph.folder}/person.{ending}'")
     if people != "person":
         for name in graph.shape.of_vertices:
             database.execute(f"CREATE TYPE {name}_values AS ENUM (SELECT DISTINCT {name} FROM person)")
@@ -21,7 +22,9 @@ def connect(graph: Graph, people: str = "person") -> duckdb.DuckDBPyConnection:
         f"{end}_end.{d} AS {end}_{d}" for end in ("src", "dst") for d in (*graph.shape.of_vertices, "income")
     )
     joins = " ".join(f"JOIN {people} {end}_end ON e.{end} = {end}_end.id" for end in ("src", "dst"))
-    database.execute(f"CREATE VIEW knows AS SELECT e.*, {ends} FROM '{graph.folder}/knows.parquet' e {joins}")
+    database.execute(
+        f"CREATE VIEW knows AS SELECT e.*, {ends} FROM '{graph.folder}/knows.{ending}' e {joins}"
+    )
     return database
 
 
@@ -29,9 +32,9 @@ def cuboid_name(cuboid: frozenset[str]) -> str:
     return "by_" + "_".join(sorted(cuboid))
 
 
-def build_cube(graph: Graph, folder: Path) -> None:
+def build_cube(graph: Graph, folder: Path, ending: str = "parquet") -> None:
     """Vertex dimensions as enums, and each cuboid from its smallest parent."""
-    database, sizes = connect(graph, "coded"), dict[frozenset[str], int]()
+    database, sizes = connect(graph, "coded", ending), dict[frozenset[str], int]()
     own = ", ".join(graph.shape.of_vertices)
     database.execute(
         f"COPY (SELECT {own}, count(*), sum(income) FROM coded GROUP BY CUBE ({own})) TO '{folder}/v.parquet'"
@@ -51,6 +54,8 @@ def build_cube(graph: Graph, folder: Path) -> None:
                 cuboid_name(cuboid),
                 f"{count}::BIGINT AS count, sum({total})::BIGINT AS sum_strength",
             )
+            for function in (measure.split("(")[0] for measure in graph.more_measures):
+                states += f", {function}({f'{function}_score' if parents else 'score'}) AS {function}_score"
             database.execute(f"CREATE TABLE {name} AS SELECT {keys} {states} FROM {source} GROUP BY ALL")
             sizes[cuboid] = database.execute(f"COPY {name} TO '{folder}/{name}.parquet'").fetchall()[0][0]
 
@@ -63,3 +68,9 @@ def fingerprint(graph: Graph, cuboid: frozenset[str], files: list[str]) -> objec
     ]
     digest = f"hash({', '.join(f'{column}::VARCHAR' for column in columns)})"
     return duckdb.execute(f"SELECT count(*), sum({digest}) FROM read_parquet(?)", [files]).fetchall()
+
+
+def read_input(graph: Graph) -> None:
+    """Decodes every column, and does next to nothing with it."""
+    for table in ("person", "knows"):
+        duckdb.execute(f"SELECT max(COLUMNS(*)) FROM '{graph.folder}/{table}.parquet'").fetchall()

@@ -1,6 +1,6 @@
 """Seeded social graphs as Parquet: scattered ids, hubs, and dimensions with a few frequent values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +18,11 @@ class Shape:
     # Each dimension with its number of values.
     of_vertices: dict[str, int]
     of_edges: dict[str, int]
+    text_ids: bool = False
+    # The higher, the more of the edges go to a few hubs.
+    skew: int = 2
+    # Adds a column of floats, and measures of it beside the sum of integers.
+    floats: bool = False
 
 
 SHAPES = {
@@ -32,11 +37,18 @@ SHAPES = {
     ),
     "wide": Shape(100_000, 1_000_000, {f"d{n}": 2 + 3 * n for n in range(18)}, {"year": 10, "kind": 4}),
 }
+SMALL = replace(SHAPES["dense"], vertices=1_000_000, edges=10_000_000)
+SHAPES |= {
+    "text": replace(SMALL, text_ids=True),
+    "hubs": replace(SMALL, skew=12),
+    "floats": replace(SMALL, floats=True),
+    "twelve": replace(SMALL, of_vertices={f"d{n}": 2 + 2 * n for n in range(10)}),
+}
 
 
-def skewed(random: np.random.Generator, values: int, count: int) -> NDArray[np.int32]:
-    """The first tenth of the values gets about a third of the draws."""
-    return (values * random.random(count) ** 2).astype(np.int32)
+def skewed(random: np.random.Generator, values: int, count: int, power: int = 2) -> NDArray[np.int32]:
+    """Unless the power is higher, the first tenth of the values gets about a third of the draws."""
+    return (values * random.random(count) ** power).astype(np.int32)
 
 
 def dimensions(random: np.random.Generator, sizes: dict[str, int], count: int) -> dict[str, pa.Array]:
@@ -57,20 +69,24 @@ class Graph:
     def dimensions(self) -> list[str]:
         return [*self.shape.of_vertices, *self.shape.of_edges]
 
+    @property
+    def more_measures(self) -> list[str]:
+        return ["sum(score)", "min(score)", "max(score)"] if self.shape.floats else []
+
     def columns(self, dimension: str) -> list[str]:
         return (
             [f"src_{dimension}", f"dst_{dimension}"] if dimension in self.shape.of_vertices else [dimension]
         )
 
     def write_edges(self, path: Path, count: int, seed: int) -> None:
-        random, ids = (
-            np.random.default_rng(seed),
-            pq.read_table(self.folder / "person.parquet")["id"].to_numpy(),
-        )
+        random = np.random.default_rng(seed)
+        ids = pq.read_table(self.folder / "person.parquet", columns=["id"])["id"].combine_chunks()
 
         def part(rows: int) -> pa.Table:
-            ends = {end: ids[skewed(random, len(ids), rows)] for end in ("src", "dst")}
+            ends = {end: ids.take(skewed(random, len(ids), rows, self.shape.skew)) for end in ("src", "dst")}
             strength = 1 + skewed(random, 10, rows)
+            if self.shape.floats:
+                ends["score"] = random.random(rows)
             return pa.table(ends | dimensions(random, self.shape.of_edges, rows) | {"strength": strength})
 
         with pq.ParquetWriter(
@@ -95,7 +111,7 @@ source = ['{self.folder / "knows.parquet"}', "more"]
 from = {{ vertex = "person", column = "src" }}
 to = {{ vertex = "person", column = "dst" }}
 dimensions = {list(self.shape.of_edges)}
-measures = ["sum(strength)"]
+measures = {["sum(strength)", *self.more_measures]}
 
 [materialize]
 {materialize}
@@ -112,9 +128,7 @@ class Graphs:
 
     def __getitem__(self, name: str) -> Graph:
         full = SHAPES[name]
-        shape = Shape(
-            int(full.vertices * self.scale), int(full.edges * self.scale), full.of_vertices, full.of_edges
-        )
+        shape = replace(full, vertices=int(full.vertices * self.scale), edges=int(full.edges * self.scale))
         graph = Graph(name, shape, self.folder.resolve() / f"{name}-{self.scale}")
         if not (graph.folder / "knows.parquet").exists():
             graph.folder.mkdir(parents=True, exist_ok=True)
@@ -124,7 +138,10 @@ class Graphs:
             columns = dimensions(random, shape.of_vertices, count) | {
                 "income": 20_000 + skewed(random, 180_000, count)
             }
-            pq.write_table(pa.table({"id": ids} | columns), graph.folder / "person.parquet", ROW_GROUP)
+            keys = pa.array(
+                [f"user-{key:x}" for key in ids.view(np.uint64).tolist()] if shape.text_ids else ids
+            )
+            pq.write_table(pa.table({"id": keys} | columns), graph.folder / "person.parquet", ROW_GROUP)
             graph.write_edges(graph.folder / "unfinished", shape.edges, 2)
             (graph.folder / "unfinished").rename(graph.folder / "knows.parquet")
         return graph

@@ -7,7 +7,7 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -44,6 +44,15 @@ def run(*arguments: object) -> Run:
             raise SystemExit(f"graphcube {arguments[0]} failed")
         output.seek(0)
         return Run(seconds, peak, json.load(output))
+
+
+def fastest(work: Callable[[], object], runs: int = 1) -> float:
+    def once() -> float:
+        began = time.perf_counter()
+        work()
+        return time.perf_counter() - began
+
+    return min(once() for _ in range(runs))
 
 
 @contextmanager

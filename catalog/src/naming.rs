@@ -28,6 +28,9 @@ pub fn allow_repeats(statement: &mut Statement) {
     let mut seen = Vec::new();
     for (position, item) in items(statement).iter_mut().enumerate() {
         let (expr, name) = match &*item {
+            SelectItem::UnnamedExpr(expr @ (Expr::Subquery(_) | Expr::Exists { .. })) => {
+                (expr.clone(), "subquery".to_owned())
+            }
             SelectItem::UnnamedExpr(expr) => (expr.clone(), uncast(expr).to_string()),
             SelectItem::ExprWithAlias { expr, alias } => (expr.clone(), alias.value.clone()),
             _ => continue,

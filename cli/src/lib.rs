@@ -9,6 +9,8 @@
 //! let version = cube.latest().await?;
 //! let ties = version.query("SELECT src_gender, count(*) FROM tie GROUP BY 1").await?;
 //! assert_eq!(ties.iter().map(|batch| batch.num_rows()).sum::<usize>(), 2);
+//! let graph = version.graph(serde_json::json!({"by": ["gender"]})).await?;
+//! assert_eq!(graph["nodes"][0]["dimensions"]["Gender"], "female");
 //! version.close().await;
 //! # Ok(())
 //! # }
@@ -27,6 +29,7 @@ use futures::TryStreamExt;
 use graphcube_coordinator::cube::Options;
 use graphcube_coordinator::reader::Reader;
 use graphcube_scheduler::project::Project;
+pub use serde_json;
 use serde_json::Value;
 
 /// Its text says what went wrong and what to do.

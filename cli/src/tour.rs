@@ -34,4 +34,6 @@
 //!    [`MatchTable`](graphcube_patterns::matches::MatchTable)s, and the router makes SQL's joins along edges one
 //!    too. A [`Task`](graphcube_planner::pattern::cover::Task) covers that pattern with views and orders its
 //!    joins, and a [`Request`](graphcube_patterns::cells::Request) makes the plan.
-//! 6. The query's shape goes to the [`log`](graphcube_store::log), which steers the next build.
+//! 6. [`sparql`](graphcube_patterns::sparql) plans over the same tables, with
+//!    [`Reach`](graphcube_executor::operators::Reach) for paths that repeat.
+//! 7. The query's shape goes to the [`log`](graphcube_store::log), which steers the next build.

@@ -214,7 +214,17 @@ impl Snapshot {
         };
         allow_repeats(&mut statement);
         let plan = plan_statement(state, statement).await?;
-        let names = result_names(written, plan.schema(), |table, key| self.tables.spell(table, key));
+        // The columns of system tables are spelled as they are, whatever the cube's are called.
+        let is_ours = |node: &LogicalPlan| match node {
+            LogicalPlan::TableScan(scan) => {
+                ![Some(CATALOG), Some("information_schema")].contains(&scan.table_name.schema())
+            }
+            _ => false,
+        };
+        let spells = plan.exists(|node| Ok(is_ours(node)))?;
+        let names = result_names(written, plan.schema(), |table, key| {
+            self.tables.spell(table, key).filter(|_| spells)
+        });
         Ok(Query { plan, names, explain })
     }
 

@@ -50,6 +50,7 @@ fn readable(float: String) -> String {
             let decimals = (9 - value.abs().log10().floor() as i32).max(2) as usize;
             format!("{value:.decimals$}").trim_end_matches('0').trim_end_matches('.').to_owned()
         }
+        Ok(0.0) => "0".to_owned(),
         _ => float,
     }
 }

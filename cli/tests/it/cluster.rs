@@ -145,3 +145,12 @@ fn a_path_that_executors_cannot_see_is_named() {
     cluster.home.write("people.csv", crate::sandbox::PEOPLE);
     assert_mentions(sandbox.fails(2, &build), &["an executor cannot see", "people.csv"]);
 }
+
+#[test]
+fn graph_functions_and_partitions_run_on_a_cluster() {
+    let (cluster, mut sandbox) = (Running::start(1, None), Sandbox::bibliography());
+    crate::analysis::check_rounds(|sandbox| cluster.serve(sandbox, None));
+    sandbox.build().unwrap();
+    cluster.serve(&mut sandbox, None);
+    crate::golap::check_examples(&sandbox, &sandbox.open());
+}

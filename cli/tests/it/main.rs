@@ -1,11 +1,15 @@
 //! Every integration test, in one binary, since each binary links all of DataFusion.
 #![expect(clippy::unwrap_used, clippy::panic, reason = "helpers of tests fail as tests do")]
 
+mod analysis;
 mod bad_input;
 mod cluster;
 mod commands;
 mod cuboids;
 mod faults;
+mod format;
+mod golap;
+mod init;
 mod naive;
 mod patterns;
 mod random_graph;

@@ -87,6 +87,35 @@ impl Sandbox {
         sandbox
     }
 
+    /// A copy of a folder of the repository.
+    pub fn copy_of(folder: &str) -> Self {
+        let (sandbox, root) = (Self::empty(), Path::new(env!("CARGO_MANIFEST_DIR")).join(folder));
+        let mut pending = vec![root.clone()];
+        while let Some(path) = pending.pop() {
+            if path.is_file() {
+                sandbox.write(
+                    path.strip_prefix(&root).unwrap().to_str().unwrap(),
+                    std::fs::read(&path).unwrap(),
+                );
+            } else if !path.ends_with(".graphcube") {
+                pending.extend(path.read_dir().unwrap().map(|entry| entry.unwrap().path()));
+            }
+        }
+        sandbox
+    }
+
+    pub fn bibliography() -> Self {
+        Self::copy_of("../examples/bibliography")
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    pub fn append(&self, name: &str, more: &str) -> &Self {
+        self.write(name, self.read(name) + more)
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
@@ -117,7 +146,7 @@ impl Sandbox {
     }
 
     pub fn edit(&self, name: &str, old: &str, new: &str) -> &Self {
-        let text = std::fs::read_to_string(self.path(name)).unwrap();
+        let text = self.read(name);
         assert!(text.contains(old), "{name} has no `{old}`");
         self.write(name, text.replacen(old, new, 1))
     }
@@ -227,6 +256,18 @@ impl Opened {
         self.try_rows(query, true).unwrap_or_else(|error| panic!("{query}: {error}"))
     }
 
+    /// The rows in order, with spaces between values and `; ` between rows.
+    pub fn line(&self, query: &str) -> String {
+        self.rows(query).iter().map(|row| row.iter().map(shown).join(" ")).join("; ")
+    }
+
+    pub fn error(&self, query: &str) -> String {
+        match self.try_rows(query, true) {
+            Err(error) if error.is_users() => error.to_string(),
+            other => panic!("{query}: {other:?}"),
+        }
+    }
+
     pub fn route(&self, query: &str) -> &'static str {
         wait(self.0.explain(query, true)).unwrap().route.name()
     }
@@ -235,6 +276,16 @@ impl Opened {
         let graph = wait(self.0.graph(&serde_json::from_value(request.clone()).unwrap(), use_views));
         serde_json::from_slice(&graph.unwrap_or_else(|error| panic!("{request}: {error}")).to_json().unwrap())
             .unwrap()
+    }
+}
+
+/// Text without its quotes, and a float to three decimals.
+pub fn shown(value: &Value) -> String {
+    match value {
+        Value::Number(number) if number.is_f64() => {
+            ((number.as_f64().unwrap() * 1000.0).round() / 1000.0).to_string()
+        }
+        other => other.as_str().map_or_else(|| other.to_string(), str::to_owned),
     }
 }
 

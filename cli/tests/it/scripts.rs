@@ -4,18 +4,11 @@
 //! `error`, the text below `----` is part of the message. Each record must also hold with views turned off.
 
 use itertools::Itertools;
-use serde_json::Value;
 
-use crate::sandbox::{Opened, Sandbox, assert_mentions};
+use crate::sandbox::{Opened, Sandbox, assert_mentions, shown};
 
 pub fn replay(cube: &Opened) {
     let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/scripts");
-    let shown = |value: &Value| match value {
-        Value::Number(number) if number.is_f64() => {
-            ((number.as_f64().unwrap() * 1000.0).round() / 1000.0).to_string()
-        }
-        other => other.as_str().map_or_else(|| other.to_string(), str::to_owned),
-    };
     for file in std::fs::read_dir(folder).unwrap() {
         for record in std::fs::read_to_string(file.unwrap().path()).unwrap().split("\n\n") {
             let record = record.lines().filter(|line| !line.starts_with('#')).join("\n");

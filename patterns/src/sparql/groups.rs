@@ -132,29 +132,26 @@ impl Lowering<'_> {
             }
             Custom(iri) if distinct => return unsupported(format!("DISTINCT in {iri}")),
             Custom(iri) => {
-                let ranked = |window: Expr| {
+                let [value, place, sum] = ["value", "place", "sum"].map(|hint| self.fresh(hint));
+                let columns = plan.schema().columns().into_iter().map(Expr::Column);
+                *plan = plan.clone().project(columns.chain([of.float().alias(&value)]))?;
+                let value = column(&value);
+                let mut rank = |window: Expr, name: &str| -> Result<Expr> {
                     let window =
-                        window.partition_by(groups.to_vec()).order_by(vec![of.float().sort(false, false)]);
-                    window.window_frame(WindowFrame::new(Some(true))).build()
+                        window.partition_by(groups.to_vec()).order_by(vec![value.clone().sort(false, false)]);
+                    *plan = plan
+                        .clone()
+                        .window([window.window_frame(WindowFrame::new(Some(true))).build()?.alias(name)])?;
+                    Ok(column(name))
                 };
-                let ([place, sum], is_h) = (
-                    ["place", "sum"].map(|hint| self.fresh(hint)),
-                    iri.as_str().strip_prefix(LOCAL) == Some(INDICES[0]),
-                );
-                let running = (!is_h)
-                    .then(|| ranked(WindowFunction::new(sum_udaf(), vec![of.float()]).into()))
-                    .transpose()?;
-                let windows = [ranked(row_number())?.alias(&place)]
-                    .into_iter()
-                    .chain(running.map(|running| running.alias(&sum)));
-                *plan = plan.clone().window(windows)?;
-                let rank = cast(column(&place), DataType::Int64);
-                let counts = if is_h {
-                    of.float().gt_eq(rank.clone())
+                let place = cast(rank(row_number(), &place)?, DataType::Int64);
+                let counts = if iri.as_str().strip_prefix(LOCAL) == Some(INDICES[0]) {
+                    value.gt_eq(place.clone())
                 } else {
-                    of.float().is_not_null().and(column(&sum).gt_eq(rank.clone() * rank.clone()))
+                    let sum = rank(WindowFunction::new(sum_udaf(), vec![value.clone()]).into(), &sum)?;
+                    value.is_not_null().and(sum.gt_eq(place.clone() * place.clone()))
                 };
-                or_zero(named(max(choose(vec![(counts, rank)], None))), DataType::Int64)
+                or_zero(named(max(choose(vec![(counts, place)], None))), DataType::Int64)
             }
         })
     }

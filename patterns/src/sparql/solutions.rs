@@ -98,6 +98,8 @@ impl Solutions {
         for (name, theirs) in &other.terms {
             let theirs = Term { optional: theirs.optional || other_is_optional, ..theirs.clone() };
             match terms.iter_mut().find(|(own, _)| own == name).map(|(_, term)| term) {
+                // Where both have a value, the vertex says more of it than a spelling does.
+                Some(ours) if !theirs.optional && matches!(theirs.kind, Kind::Node(..)) => *ours = theirs,
                 Some(ours) if !ours.optional => {}
                 Some(ours) => {
                     let kind = Kind::common([&ours.kind, &theirs.kind]);

@@ -2,6 +2,7 @@
 //!
 //! On the right, `MAX(?rank[condition])` is about the cells of the partition that pass. Bare, it is their mean.
 
+use arrow::datatypes::DataType;
 use datafusion::functions_aggregate::count::count_udaf;
 use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
 use datafusion::functions_aggregate::sum::sum_udaf;
@@ -19,7 +20,7 @@ use super::cursor::Cursor;
 use super::partitions::PARTITION;
 use crate::sparql::Lowering;
 use crate::sparql::solutions::Solutions;
-use crate::sparql::terms::{Term, choose};
+use crate::sparql::terms::{Kind, Term, choose};
 use crate::sparql::tokens::{Token, variables};
 
 const FUNCTIONS: [&str; 5] = ["avg", "min", "max", "sum", "count"];
@@ -32,8 +33,8 @@ pub(super) struct Assignment {
     condition: String,
     /// With `?__cell0` and so on for the `cells`.
     value: String,
-    /// Each with its function, variable and condition.
-    cells: Vec<(&'static str, String, String)>,
+    /// Each with its position in [`FUNCTIONS`], its variable and condition.
+    cells: Vec<(usize, String, String)>,
 }
 
 fn condition(cursor: &mut Cursor) -> Result<String> {
@@ -59,7 +60,7 @@ impl Assignment {
             let among = self::condition(&mut right)?;
             let called = match &value[..] {
                 [.., name, bracket] if bracket.is("(") => {
-                    FUNCTIONS.into_iter().find(|function| name.is(function))
+                    FUNCTIONS.into_iter().position(|function| name.is(function))
                 }
                 _ => None,
             };
@@ -68,7 +69,7 @@ impl Assignment {
                 value.truncate(value.len() - 2);
             }
             value.push(Token { gap: " ", text: format!("?__cell{}", cells.len()).into() });
-            cells.push((called.unwrap_or(FUNCTIONS[0]), variable.to_owned(), among));
+            cells.push((called.unwrap_or(0), variable.to_owned(), among));
         }
         Ok(Self { target, inserts, condition, value: text(&value), cells })
     }
@@ -137,27 +138,26 @@ impl Lowering<'_> {
         }
         for (number, (function, variable, among)) in cells.iter().enumerate() {
             rows = self.set(&rows, "__among", among)?;
-            let cell = if ["avg", "sum"].contains(function) {
+            let cell = if ["avg", "sum"].contains(&FUNCTIONS[*function]) {
                 rows.term(variable).number()
             } else {
                 rows.term(variable).native()
             };
             let passing = choose(vec![(rows.term("__among").holds(), cell.expr.clone())], None);
-            let (function, kind) = match *function {
-                "min" => (min_udaf(), Some(cell.kind)),
-                "max" => (max_udaf(), Some(cell.kind)),
-                "sum" => (sum_udaf(), None),
-                "count" => (count_udaf(), None),
-                _ => (AVG.clone(), None),
-            };
-            let window = Expr::from(WindowFunction::new(function, vec![passing]))
-                .partition_by(vec![rows.term(PARTITION).expr]);
-            let name = self.fresh("cells");
-            let plan = rows.builder()?.window([window.build()?.alias(&name)])?;
+            let passing = self.bind(&mut rows, "__among", Term { expr: passing, optional: true, ..cell })?;
+            let function = [AVG.clone(), min_udaf(), max_udaf(), sum_udaf(), count_udaf()][*function].clone();
+            // A value's exact type is taken from its column when it is bound.
+            let kind = if function == count_udaf() { Kind::Value(DataType::Int64) } else { passing.kind };
+            let (window, name) =
+                (Expr::from(WindowFunction::new(function, vec![passing.expr])), self.fresh("cells"));
+            let window = window.partition_by(vec![rows.term(PARTITION).expr]).build()?;
+            let plan = rows.builder()?.window([window.alias(&name)])?;
             rows = rows.with_plan(plan)?;
-            let number_of_some_type = Term::value(column(&name), arrow::datatypes::DataType::Float64);
-            let term = Term { kind: kind.unwrap_or(number_of_some_type.kind.clone()), ..number_of_some_type };
-            self.bind(&mut rows, &format!("__cell{number}"), term)?;
+            self.bind(
+                &mut rows,
+                &format!("__cell{number}"),
+                Term { expr: column(&name), kind, optional: true },
+            )?;
         }
         let exists = if *inserts { String::new() } else { format!(" && BOUND(?{target})") };
         self.set(&rows, target, &format!("IF(COALESCE({condition}, false){exists}, {value}, ?{target})"))
