@@ -1,7 +1,7 @@
 //! From a vertex id to a number: the vertex's profile, or its row.
 //!
 //! Nearly consecutive integers index an array. Other ids go to buckets of one cache line, which are prefetched
-//! a few look-ups ahead. Text is looked up by its hash, and then compared.
+//! a few look-ups ahead, and which are `packed` closer where the numbers are small. Text is looked up by its hash, and then compared.
 
 use std::hash::BuildHasher;
 
@@ -11,6 +11,7 @@ use arrow::datatypes::{DataType, Int64Type, UInt64Type};
 use foldhash::quality::FixedState;
 use graphcube_planner::sizes::mix;
 
+use super::packed::Packed;
 use crate::cpu::{large_table, prefetch, tuned};
 
 /// The number of an id that is empty or unknown.
@@ -18,7 +19,7 @@ pub const ABSENT: u32 = u32::MAX;
 
 const SLOTS: usize = 5;
 /// Enough look-ups to cover the latency of memory.
-const AHEAD: usize = 32;
+pub(super) const AHEAD: usize = 32;
 
 #[derive(Clone, Default)]
 #[repr(C, align(64))]
@@ -41,6 +42,7 @@ impl Bucket {
 enum Index {
     Array { least: u64, numbers: Vec<u32> },
     Buckets(Vec<Bucket>),
+    Packed(Packed),
 }
 
 pub struct IdTable {
@@ -70,14 +72,21 @@ pub fn block_of(ids: &dyn Array, blocks: u32) -> Vec<u32> {
     hashes.into_iter().map(|hash| (((hash >> 32) * u64::from(blocks)) >> 32) as u32).collect()
 }
 
+/// A permutation, so keys with one hash are equal.
+#[inline(always)]
+pub(super) fn scramble(key: u64) -> u64 {
+    (key ^ key >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
 #[inline(always)]
 fn home(key: u64, buckets: usize) -> usize {
-    ((((key ^ key >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) * buckets as u64) >> 32) as usize
+    (((scramble(key) >> 32) * buckets as u64) >> 32) as usize
 }
 
 impl Index {
     /// Fails with the first row whose key is taken.
-    fn new(keys: &[u64], numbers: impl Iterator<Item = u32>) -> Result<Self, usize> {
+    fn new(keys: &[u64], given: Option<&[u32]>) -> Result<Self, usize> {
+        let numbers = (0..keys.len()).map(|row| given.map_or(row as u32, |numbers| numbers[row]));
         let (least, most) =
             keys.iter().fold((i64::MAX, i64::MIN), |(l, m), key| (l.min(*key as i64), m.max(*key as i64)));
         if most.abs_diff(least) < 6 * keys.len() as u64 {
@@ -88,6 +97,9 @@ impl Index {
                 }
             }
             return Ok(Self::Array { least, numbers: table });
+        }
+        if let Some(packed) = given.and_then(|numbers| Packed::new(keys, numbers)) {
+            return Ok(Self::Packed(packed));
         }
         // Half full, so that one id in forty spills into the next bucket.
         let count = 2 * keys.len() / SLOTS + 1;
@@ -115,6 +127,7 @@ impl Index {
                     |key: &u64| usize::try_from(key.wrapping_sub(*least)).ok().and_then(|at| numbers.get(at));
                 keys.iter().map(|key| *number(key).unwrap_or(&ABSENT)).collect()
             }
+            Self::Packed(packed) => packed.find(keys),
             Self::Buckets(buckets) => tuned(
                 #[inline(always)]
                 || find_in_buckets(buckets, keys),
@@ -160,15 +173,11 @@ impl IdTable {
     /// Fails with a row whose id came before.
     pub fn new(ids: &ArrayRef, numbers: Option<Vec<u32>>) -> Result<Self, usize> {
         let Some(text) = ids.as_string_view_opt() else {
-            let index = match numbers {
-                Some(numbers) => Index::new(&keys(ids, 0), numbers.into_iter()),
-                None => Index::new(&keys(ids, 0), 0..),
-            };
-            return Ok(Self { index: index?, text: None });
+            return Ok(Self { index: Index::new(&keys(ids, 0), numbers.as_deref())?, text: None });
         };
         let mut seed = 0;
         loop {
-            match Index::new(&keys(ids, seed), 0..) {
+            match Index::new(&keys(ids, seed), None) {
                 Ok(index) => {
                     return Ok(Self { index, text: Some((text.clone(), numbers.unwrap_or_default(), seed)) });
                 }

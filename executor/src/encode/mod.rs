@@ -7,6 +7,7 @@
 mod dictionary;
 mod ids;
 mod interner;
+mod packed;
 mod profiles;
 
 pub use dictionary::{Dictionaries, Dictionary};

@@ -52,6 +52,8 @@ struct Lowering<'a> {
     /// Names made so far, and the patterns that labels and types have come to.
     names: Cell<usize>,
     patterns: Cell<usize>,
+    /// Paths that repeat, so far.
+    closures: Cell<usize>,
     /// What [`ROWS`] stands for.
     given: RefCell<Option<Solutions>>,
     /// The variables outside the `EXISTS` that is being planned.
@@ -70,11 +72,24 @@ pub(crate) fn lower(
     parameters: &[ScalarValue],
 ) -> Result<Lowered> {
     let (explain, prologue, body) = tokens::read(text, parameters)?;
-    let (names, patterns, given, outer) = Default::default();
-    let lowering =
-        Lowering { tables, state, prologue: tokens::render(&prologue), names, patterns, given, outer };
+    let (names, patterns, closures, given, outer) = Default::default();
+    let lowering = Lowering {
+        tables,
+        state,
+        prologue: tokens::render(&prologue),
+        names,
+        patterns,
+        closures,
+        given,
+        outer,
+    };
+    let shows_all = body.iter().skip(1).take(2).any(|token| token.is("*"));
     let (pattern, is_question) = lowering.parse(&lowering.golap(body)?)?;
-    let rows = lowering.pattern(&pattern, None)?;
+    let mut rows = lowering.pattern(&pattern, None)?;
+    if shows_all {
+        let written = tokens::variables(text);
+        rows.terms.sort_by_key(|(name, _)| written.iter().position(|other| other == name));
+    }
     if is_question {
         let found = rows
             .builder()?

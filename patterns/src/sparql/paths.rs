@@ -14,7 +14,7 @@ use graphcube_catalog::shape::column;
 use graphcube_executor::operators::Reach;
 use graphcube_executor::plan::{OperatorExec, Plan, column_to_proto};
 use graphcube_planner::rdf::Terms;
-use graphcube_store::Result;
+use graphcube_store::{Error, Result};
 use spargebra::algebra::{Expression, GraphPattern, PropertyPathExpression as Path};
 use spargebra::term::{NamedNodePattern, TermPattern, TriplePattern, Variable};
 
@@ -23,6 +23,8 @@ use super::solutions::Solutions;
 use super::terms::{Kind, Term};
 use super::triples::variable;
 
+/// Each may plan what comes before or within it twice.
+const MAX_CLOSURES: usize = 6;
 const ENDS: [&str; 2] = ["__from", "__to"];
 
 /// The pairs that `steps` join, from each of the `starts`.
@@ -139,6 +141,11 @@ impl Lowering<'_> {
         let (Path::ZeroOrMore(step) | Path::OneOrMore(step) | Path::ZeroOrOne(step)) = path else {
             return Solutions::unit(false);
         };
+        if self.closures.replace(self.closures.get() + 1) == MAX_CLOSURES {
+            let limit =
+                format!("the query has more than {MAX_CLOSURES} paths with `+`, `*` or `?`; simplify it");
+            return Err(Error::Limit(limit));
+        }
         let (mut ends, mut step) = ([subject, object], (**step).clone());
         if variable(subject).is_some()
             && (variable(object).is_none()

@@ -294,6 +294,8 @@ impl Term {
             _ => match (a.kind.data_type(), b.kind.data_type()) {
                 (x, y) if x == y || (x.is_numeric() && y.is_numeric()) => by(&|term| term.expr.clone()),
                 (x, y) if is_time(&x) && is_time(&y) => by(&Self::time),
+                // Plain text beside a time can only mean one.
+                (x, TEXT) | (TEXT, x) if is_time(&x) => by(&|term| try_cast(term.expr.clone(), TIME)),
                 _ if is_equal => a.whenever_bound(b.whenever_bound(lit(false))),
                 _ => null(&DataType::Boolean),
             },

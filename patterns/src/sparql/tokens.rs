@@ -96,10 +96,14 @@ pub fn is_sparql(text: &str) -> bool {
             for token in [second]
                 .into_iter()
                 .chain(tokens)
-                .take_while(|token| !["from", ";", "-"].iter().any(|end| token.is(end)))
+                .take_while(|token| !["from", ";"].iter().any(|end| token.is(end)))
             {
                 if is_term(&token) || (token.is("{") && (previous.is("*") || previous.is("where"))) {
                     return true;
+                }
+                // That starts a comment of SQL.
+                if token.is("-") && previous.is("-") && token.gap.is_empty() {
+                    break;
                 }
                 previous = token;
             }

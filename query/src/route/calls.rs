@@ -38,6 +38,11 @@ pub(super) fn state_column(position: usize) -> String {
     format!("__graphcube_state_{position}")
 }
 
+/// What every route gives for a cell, under names that a union of routes can share.
+pub(super) fn cell_columns(outputs: impl IntoIterator<Item = Expr>) -> Vec<Expr> {
+    outputs.into_iter().zip(0..).map(|(expr, n)| expr.alias(format!("__graphcube_cell_{n}"))).collect()
+}
+
 pub(super) fn ingredient_column(position: usize) -> String {
     format!("__graphcube_ingredient_{position}")
 }

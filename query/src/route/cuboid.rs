@@ -14,7 +14,7 @@ use graphcube_store::log::Shape;
 
 use super::Findings;
 use super::block::{field_of, replace_columns};
-use super::calls::{Branch, state_column};
+use super::calls::{Branch, cell_columns, state_column};
 use crate::hot::Views;
 
 /// The branch's `outputs` for each cell of a view, if it has one. Either way `findings` learns why.
@@ -100,10 +100,7 @@ fn scan(
         };
         Some(column(schema.field(view.names().iter().position(|other| other == name)?).name()))
     };
-    let outputs = outputs
-        .into_iter()
-        .enumerate()
-        .map(|(output, expr)| replace_columns(expr, in_view).alias(format!("__graphcube_cell_{output}")));
+    let outputs = cell_columns(outputs.into_iter().map(|expr| replace_columns(expr, in_view)));
     let name = datafusion::common::TableReference::bare(view.name.as_str());
     let mut plan = LogicalPlanBuilder::scan(name, provider_as_source(view.clone()), None)?;
     if let Some(filter) = conjunction(branch.block.filters.clone()) {

@@ -22,7 +22,7 @@ use graphcube_store::manifest::PatternView;
 use itertools::Itertools;
 
 use super::block::{Block, Scanned, field_of, placeholder, replace_columns, scan_and_field};
-use super::calls::state_column;
+use super::calls::{cell_columns, state_column};
 use super::{Findings, Router};
 
 /// The scans of a block side by side, before any two nodes are one.
@@ -214,9 +214,7 @@ impl Router {
         if let Some(filter) = conjunction(late) {
             plan = plan.filter(filter)?;
         }
-        let outputs =
-            outputs.into_iter().zip(0..).map(|(expr, n)| expr.alias(format!("__graphcube_cell_{n}")));
-        Ok(Some((plan.project(outputs)?.build()?, !cells.views.is_empty())))
+        Ok(Some((plan.project(cell_columns(outputs))?.build()?, !cells.views.is_empty())))
     }
 }
 

@@ -9,7 +9,7 @@ use graphcube_patterns::matches::union;
 use itertools::Itertools;
 
 use super::block::{Block, JOIN, Scanned, blocks, field_of, is_stable, replace_columns};
-use super::calls::{Branch, Rewriter, ingredient_column};
+use super::calls::{Branch, Rewriter, cell_columns, ingredient_column};
 use super::pattern::Wanted;
 use super::weigh::{Scales, has_pattern, positions};
 use super::{Findings, Router, cuboid};
@@ -86,12 +86,9 @@ impl Router {
                 Some(field) => Some(Expr::Column(schema.qualified_field(field).into())),
                 None => Some(weight.clone().unwrap_or(lit(1i64))),
             };
-            let outputs = outputs.into_iter().zip(0..);
-            rows.project(
-                outputs.map(|(expr, n)| replace_columns(expr, real).alias(format!("__graphcube_cell_{n}"))),
-            )?
-            .build()
-            .map(Some)
+            rows.project(cell_columns(outputs.into_iter().map(|expr| replace_columns(expr, real))))?
+                .build()
+                .map(Some)
         })
     }
 }

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use graphcube_planner::{rdf, refuse};
 use oxrdf::Term;
 use oxrdfio::{RdfFormat, RdfParseError, RdfParser};
+use quick_xml::events::Event;
 
 use super::cells::Cells;
 use super::input::{Metered, readable};
@@ -12,7 +13,34 @@ use super::{Reading, TextType};
 use crate::storage::checksum;
 use crate::{Error, Result};
 
+const MAX_ENTITY_BYTES: usize = 512;
+
+/// The parser expands entities without a limit, so that a few lines of nested ones could fill the memory.
+fn check_entities(reading: Reading) -> Result<()> {
+    let input = Metered::new(reading.text()?.0, reading.file);
+    let (meter, mut parser, mut buffer) =
+        (input.meter.clone(), quick_xml::Reader::from_reader(input), Vec::new());
+    parser.config_mut().check_end_names = false;
+    let is_plain = |declaration: &[u8]| declaration.len() <= MAX_ENTITY_BYTES && !declaration.contains(&b'&');
+    loop {
+        match parser.read_event_into(&mut buffer) {
+            Ok(Event::DocType(text)) if !text.split(|byte| *byte == b'<').all(is_plain) => refuse!(
+                "{}, row {}: an entity uses another, or is longer than {MAX_ENTITY_BYTES} bytes; write it out",
+                reading.file,
+                meter.line()
+            ),
+            // Reading the triples fails at the same place, and says why.
+            Ok(Event::Eof) | Err(_) => return Ok(()),
+            Ok(_) => meter.mark(),
+        }
+        buffer.clear();
+    }
+}
+
 pub(super) fn read(reading: Reading, format: RdfFormat, cells: &mut Cells) -> Result<()> {
+    if format == RdfFormat::RdfXml {
+        check_entities(reading)?;
+    }
     let (file, url) = (reading.file, &reading.source.url);
     let input = Metered::new(reading.text()?.0, file);
     let (meter, parser) = (input.meter.clone(), RdfParser::from_format(format));

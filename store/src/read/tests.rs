@@ -252,6 +252,8 @@ fn a_damaged_file_is_read_or_refused_by_name() {
 fn what_is_past_a_limit_is_refused() {
     let error = |name: &str, bytes: Vec<u8>| read_file(name, bytes, &settings()).unwrap_err().to_string();
     assert!(error("t.jsonl", ("{\"a\":".repeat(70) + "1" + &"}".repeat(70)).into()).contains("64"));
+    let nested = r#"<!DOCTYPE r [<!ENTITY a "x"><!ENTITY b "&a;&a;">]><r/>"#;
+    assert!(error("t.rdf", nested.into()).contains("an entity uses another"));
     assert!(error("t.xml", ("<a>".repeat(70) + &"</a>".repeat(70)).into()).contains("64"));
     assert!(error("t.csv", ("id\n\"".to_owned() + &"x".repeat(17 << 20)).into()).contains("16 MB"));
     assert!(

@@ -118,8 +118,9 @@ pub(super) async fn graph(State(service): Shared, Posted(request): Posted<GraphR
     let ((json, answered), mut turn) = service
         .begin(Protocol::Http, |served| async move {
             let graph = served.reader.graph(&request, true).await?;
-            let from_views = graph.explanations.iter().all(|(_, how)| how.route == Route::Cuboid);
-            Ok((graph.to_json()?, (if from_views { Route::Cuboid } else { Route::Base }, graph.version)))
+            let dearest =
+                graph.explanations.iter().map(|(_, how)| how.route).max_by_key(|route| *route as u8);
+            Ok((graph.to_json()?, (dearest.unwrap_or(Route::Base), graph.version)))
         })
         .await?;
     turn.answered = Some(answered);
