@@ -23,13 +23,17 @@ pub fn tuned<R>(work: impl FnOnce() -> R) -> R {
     work()
 }
 
+/// Enough prefetches to cover the latency of memory.
+pub const AHEAD: usize = 64;
+
+/// Into the second-level cache, which allows more requests at once than the first.
 #[inline(always)]
 pub fn prefetch<T>(target: &T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: SSE is part of x86-64, and a prefetch changes nothing that a program can see.
     unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(target).cast());
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T1>(std::ptr::from_ref(target).cast());
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = target;

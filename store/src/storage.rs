@@ -4,6 +4,7 @@
 //! `object_store` never does.
 
 use std::collections::HashMap;
+use std::io::{Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -20,8 +21,8 @@ use object_store::local::LocalFileSystem;
 use object_store::memory::InMemory;
 use object_store::path::Path;
 use object_store::{
-    ClientOptions, GetOptions, GetResult, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutPayload,
-    RetryConfig,
+    ClientOptions, GetOptions, GetResult, GetResultPayload, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode,
+    PutPayload, RetryConfig,
 };
 use parking_lot::Mutex;
 use url::Url;
@@ -230,11 +231,26 @@ impl Storage {
     }
 
     pub async fn read_pinned(&self, pin: &Pin, range: Range<u64>) -> Result<Bytes> {
-        self.open_pinned(pin, Some(range))
-            .await?
-            .bytes()
-            .await
-            .map_err(|error| failed("read", &pin.url, error))
+        let (mut file, range) = match self.open_pinned(pin, Some(range)).await? {
+            GetResult { payload: GetResultPayload::File(file, _), range, .. } => (file, range),
+            other => return other.bytes().await.map_err(|error| failed("read", &pin.url, error)),
+        };
+        // `object_store` would fill the buffer with zeros first.
+        let length = range.end - range.start;
+        let read = move || {
+            let mut bytes = Vec::with_capacity(length as usize);
+            file.seek(SeekFrom::Start(range.start))?;
+            file.take(length).read_to_end(&mut bytes).map(|_| bytes)
+        };
+        match tokio::task::spawn_blocking(read).await? {
+            Ok(bytes) if bytes.len() as u64 == length => Ok(bytes.into()),
+            Ok(_) => Err(self
+                .check(pin)
+                .await
+                .err()
+                .unwrap_or_else(|| Error::Unavailable(format!("{} ends early", show(&pin.url))))),
+            Err(error) => Err(Error::Unavailable(format!("cannot read {}: {error}", show(&pin.url)))),
+        }
     }
 
     /// Fails unless the file is still as pinned.

@@ -1,9 +1,10 @@
 //! Aggregates a stream of cells as far as pays, within a limit of memory.
 //!
 //! Cells gather in a buffer. If their keys turn out small enough to index an array, they move to one and later
-//! cells are added in place. Otherwise the buffer is grouped when it fills, and handed on once that no longer
-//! shrinks it. So what comes out may repeat a key.
+//! cells are added in place, to `counters` for as long as those will do. Otherwise the buffer is grouped when it
+//! fills, and handed on once that no longer shrinks it. So what comes out may repeat a key.
 
+use super::counters::Counters;
 use super::{Cells, Ranker, States};
 
 /// Cells that are grouped at once.
@@ -19,6 +20,9 @@ pub struct Combiner {
     buffer_bytes: usize,
     /// States indexed by key, and how many.
     array: Option<(Vec<States>, usize)>,
+    counters: Option<Counters>,
+    /// Counters are tried once.
+    counted: bool,
     resting: u32,
     ranker: Ranker,
 }
@@ -30,6 +34,8 @@ impl Combiner {
             buffer: Cells::default(),
             buffer_bytes: 0,
             array: None,
+            counters: None,
+            counted: false,
             resting: 0,
             ranker: Ranker::default(),
         }
@@ -37,7 +43,9 @@ impl Combiner {
 
     /// Returns cells when it is time to hand some on.
     pub fn push(&mut self, cells: &Cells) -> Option<Cells> {
-        if self.array.is_some() && self.add_in_place(cells) {
+        if self.counters.as_mut().is_some_and(|counters| counters.add(cells))
+            || (self.array.is_some() && self.add_in_place(cells))
+        {
             return None;
         }
         let drained = self.drain_array();
@@ -48,7 +56,11 @@ impl Combiner {
         }
         let full = std::mem::take(&mut self.buffer);
         let bytes = std::mem::take(&mut self.buffer_bytes);
-        if self.add_in_place(&full) {
+        if !std::mem::replace(&mut self.counted, true) {
+            let counters = Counters::new(&full, (self.memory / 16).min(4 * MOST_SLOTS));
+            self.counters = counters.and_then(|mut counters| counters.add(&full).then_some(counters));
+        }
+        if self.counters.is_some() || self.add_in_place(&full) {
             return None;
         }
         if self.resting > 0 {
@@ -90,11 +102,14 @@ impl Combiner {
         columns
             .iter_mut()
             .zip(&cells.states)
-            .for_each(|(column, states)| column.merge(*slots, &targets, states));
+            .for_each(|(column, states)| column.merge_scattered(*slots, &targets, states));
         true
     }
 
     fn drain_array(&mut self) -> Option<Cells> {
+        if let Some(counters) = self.counters.take() {
+            return Some(counters.drain());
+        }
         let (columns, _) = self.array.take()?;
         let Some(States::Narrow(counts)) = columns.first() else { return None };
         let (mut used, mut found) = (vec![0u32; counts.len() + 1], 0);

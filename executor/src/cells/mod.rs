@@ -5,6 +5,7 @@
 //! by a grouping that gains from what is left of the order. One call takes fewer than 2^32 cells.
 
 mod combine;
+mod counters;
 mod layout;
 mod rank;
 mod state;

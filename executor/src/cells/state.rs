@@ -5,6 +5,7 @@
 
 use graphcube_store::Result;
 
+use crate::cpu::{AHEAD, prefetch};
 use crate::sketch::{Distinct, Quantiles, Sketch};
 use crate::wire::{Reader, garbled, put_bytes, put_integers};
 
@@ -95,6 +96,18 @@ impl States {
         with_columns!((self, other), |ours, theirs| {
             let ours = &mut ours[..];
             targets.iter().zip(theirs).for_each(|(target, state)| ours[*target as usize].merge(state));
+        });
+    }
+
+    /// [`Self::merge`] for targets all over a column that outgrows the cache.
+    pub(super) fn merge_scattered(&mut self, cells: usize, targets: &[u32], other: &Self) {
+        self.conform(cells, other);
+        with_columns!((self, other), |ours, theirs| {
+            let ours = &mut ours[..];
+            for (row, (target, state)) in targets.iter().zip(theirs).enumerate() {
+                prefetch(&ours[*targets.get(row + AHEAD).unwrap_or(target) as usize]);
+                ours[*target as usize].merge(state);
+            }
         });
     }
 

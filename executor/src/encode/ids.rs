@@ -1,7 +1,8 @@
 //! From a vertex id to a number: the vertex's profile, or its row.
 //!
 //! Nearly consecutive integers index an array. Other ids go to buckets of one cache line, which are prefetched
-//! a few look-ups ahead, and which are `packed` closer where the numbers are small. Text is looked up by its hash, and then compared.
+//! a few look-ups ahead, and which are `packed` closer where the numbers are small. Text is looked up by its hash,
+//! and then compared.
 
 use std::hash::BuildHasher;
 
@@ -12,14 +13,12 @@ use foldhash::quality::FixedState;
 use graphcube_planner::sizes::mix;
 
 use super::packed::Packed;
-use crate::cpu::{large_table, prefetch, tuned};
+use crate::cpu::{AHEAD, large_table, prefetch, tuned};
 
 /// The number of an id that is empty or unknown.
 pub const ABSENT: u32 = u32::MAX;
 
 const SLOTS: usize = 5;
-/// Enough look-ups to cover the latency of memory.
-pub(super) const AHEAD: usize = 32;
 
 #[derive(Clone, Default)]
 #[repr(C, align(64))]

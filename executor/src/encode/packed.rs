@@ -3,9 +3,9 @@
 //! The hash is a permutation of the keys. Its top bits choose the bucket, and so need not be stored: the number takes
 //! their place. Two hashes that differ only there belong to buckets further apart than any key has strayed.
 
-use super::ids::{ABSENT, AHEAD, scramble};
+use super::ids::{ABSENT, scramble};
 use crate::cells::bits_for;
-use crate::cpu::{large_table, prefetch, tuned};
+use crate::cpu::{AHEAD, large_table, prefetch, tuned};
 
 const SLOTS: usize = 8;
 /// How many buckets past its own a key may lie.
@@ -85,30 +85,27 @@ impl Packed {
     #[inline(always)]
     fn find_all(&self, keys: &[u64]) -> Vec<u32> {
         let (buckets, limit) = (&self.buckets[..], (1 << self.bits) - 1);
-        let (mut homes, mut tags) = (vec![0u32; keys.len() + AHEAD], vec![0; keys.len()]);
-        for ((home, tag), key) in homes.iter_mut().zip(&mut tags).zip(keys) {
-            let place = self.place(*key);
-            (*home, *tag) = (place.0 as u32, place.1);
-        }
-        let mut found = vec![0; keys.len()];
-        for (((number, tag), home), ahead) in found.iter_mut().zip(&tags).zip(&homes).zip(&homes[AHEAD..]) {
-            prefetch(&buckets[*ahead as usize]);
-            *number = buckets[*home as usize].find(*tag, limit);
-        }
-        // Strays are settled afterwards, which keeps the prefetches above flowing.
-        let mut strays = Vec::new();
-        for (row, _) in found.iter().enumerate().filter(|(_, number)| **number == ABSENT) {
-            prefetch(&buckets[homes[row] as usize]);
-            prefetch(&buckets[homes[row] as usize + 1]);
-            strays.push(row);
+        let fetch = |key: &u64| prefetch(&buckets[self.place(*key).0]);
+        keys.iter().take(AHEAD).for_each(fetch);
+        // The loop waits for memory, so hashing each key twice costs nothing.
+        let (mut found, mut strays) = (vec![0; keys.len()], Vec::new());
+        for (row, (number, key)) in found.iter_mut().zip(keys).enumerate() {
+            fetch(keys.get(row + AHEAD).unwrap_or(key));
+            let (home, tag) = self.place(*key);
+            *number = buckets[home].find(tag, limit);
+            if *number == ABSENT && buckets[home].is_full() {
+                prefetch(&buckets[home + 1]);
+                strays.push(row);
+            }
         }
         for row in strays {
-            let near =
-                buckets[homes[row] as usize..][..REACH].windows(2).take_while(|pair| pair[0].is_full());
-            found[row] = near
-                .map(|pair| pair[1].find(tags[row], limit))
-                .find(|number| *number != ABSENT)
-                .unwrap_or(ABSENT);
+            let (home, tag) = self.place(keys[row]);
+            for bucket in &buckets[home + 1..home + REACH] {
+                found[row] = bucket.find(tag, limit);
+                if found[row] != ABSENT || !bucket.is_full() {
+                    break;
+                }
+            }
         }
         found
     }
