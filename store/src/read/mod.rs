@@ -161,9 +161,20 @@ impl Reading<'_> {
             Ok(survey)
         };
         let mut typing = Typing::new(self.file, self.settings, &survey);
-        let mut findings = self.cells(format, &mut |block| each(typing.batch(&block)?, &block.lines))?;
+        let mut findings = self.cells_ahead(format, |block| each(typing.batch(&block)?, &block.lines))?;
         typing.report(&mut findings);
         Ok(findings)
+    }
+
+    /// Parses on a second thread. It is always just one block ahead, so what it finds does not depend on timing.
+    fn cells_ahead(self, format: Format, mut each: impl FnMut(Block) -> Result<bool>) -> Result<Findings> {
+        std::thread::scope(|scope| {
+            let (sender, blocks) = std::sync::mpsc::sync_channel(0);
+            let parser = scope.spawn(move || self.cells(format, &mut |block| Ok(sender.send(block).is_ok())));
+            let stop = blocks.into_iter().map(&mut each).find(|outcome| *outcome != Ok(true));
+            let findings = parser.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            stop.transpose().and(findings)
+        })
     }
 
     fn format(self) -> Result<Format> {

@@ -150,7 +150,7 @@ impl TextType {
                 };
                 Ok(Arc::new(each::<_, BooleanArray>(cells, read)?))
             }
-            Integer => primitive::<Int64Type>(cells, self, |text| text.parse().ok().filter(|_| plain(text))),
+            Integer => primitive::<Int64Type>(cells, self, |text| integer(text).filter(|_| plain(text))),
             Huge => primitive::<Decimal128Type>(cells, self, |text| {
                 text.parse().ok().filter(|value: &i128| plain(text) && value.unsigned_abs() < 10u128.pow(38))
             }),
@@ -174,9 +174,20 @@ impl TextType {
     }
 }
 
+/// Reads eight digits at once, and leaves the rare spellings to the standard library.
+#[inline]
+fn integer(text: &str) -> Option<i64> {
+    // Hashed ids are negative half of the time, which no branch could predict.
+    let minus = text.starts_with('-');
+    match atoi_simd::parse_pos::<u64, false>(&text.as_bytes()[usize::from(minus)..]).map(i64::try_from) {
+        Ok(Ok(value)) => Some(value * (1 - 2 * i64::from(minus))),
+        _ => text.parse().ok(),
+    }
+}
+
 /// Leading zeros and a plus sign mark codes and phone numbers, which must keep them.
 fn is_plain_number(text: &str) -> bool {
-    !matches!(text.strip_prefix('-').unwrap_or(text).as_bytes(), [b'+', ..] | [b'0', b'0'..=b'9', ..])
+    !matches!(text.as_bytes()[usize::from(text.starts_with('-'))..], [b'+', ..] | [b'0', b'0'..=b'9', ..])
 }
 
 /// Whether `text` starts like `shape`, in which 0 stands for any digit.
@@ -195,4 +206,26 @@ fn moment(text: &str, with_offset: bool) -> Option<i64> {
     let (date_and_clock, offset) = text.split_at(text.len() - clock.len());
     let whole = (date_and_clock.len() == 16).then(|| format!("{date_and_clock}:00{offset}"));
     Some(string_to_datetime(&chrono::Utc, whole.as_deref().unwrap_or(text)).ok()?.timestamp_micros())
+}
+
+#[cfg(test)]
+mod tests {
+    use graphcube_planner::sizes::mix;
+
+    use super::integer;
+
+    #[test]
+    fn integers_are_read_as_the_standard_library_reads_them() {
+        let edges = [i64::MIN, 0, i64::MAX].map(i128::from).into_iter().flat_map(|edge| edge - 2..edge + 3);
+        let numbers = edges.chain((0..2000).map(|seed| i128::from(mix(seed) as i64 >> (seed % 64))));
+        for (seed, number) in numbers.enumerate() {
+            let plain = number.to_string();
+            let mut marred = plain.clone();
+            let place = mix(seed as u64) as usize % (plain.len() + 1);
+            marred.insert(place, ['-', '+', '0', '9', '/', ':', '.', ' ', 'é'][seed % 9]);
+            for text in [&plain[..place], &plain, &marred] {
+                assert_eq!(integer(text), text.parse().ok(), "{text}");
+            }
+        }
+    }
 }

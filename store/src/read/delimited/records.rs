@@ -19,7 +19,7 @@ pub(super) struct Records<R> {
     file: String,
     /// The current row without its quotes and separators, unless it is in place.
     bytes: Vec<u8>,
-    /// The length of a row that is still at the start of the buffer.
+    /// The length of a row that is still at the start of the buffer, with a line break after it.
     in_place: Option<usize>,
     ends: Vec<usize>,
     fields: usize,
@@ -93,8 +93,9 @@ impl<R: Read> Records<R> {
     #[inline]
     fn next_byte(&mut self) -> Result<Option<u8>> {
         if let Some(length) = self.in_place.take() {
-            self.input.consume(length);
-            self.after_return = false;
+            self.after_return = self.input.buffer()[length] == b'\r';
+            self.input.consume(length + 1);
+            self.reached += 1;
         }
         match self.input.buffer().first() {
             Some(byte) => Ok(Some(*byte)),
