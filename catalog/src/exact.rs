@@ -1,7 +1,8 @@
-//! Makes sums of integers and decimals exact.
+//! Makes sums of integers and decimals exact, and arithmetic on integers.
 //!
 //! DataFusion's `sum` wraps. This rule sums in a wider type and converts only the total, so the answer is right
 //! or an error whatever the order of the rows. `avg` divides that total, and so never overflows.
+//! `+`, `-` and `*` wrap too, and are replaced by functions that fail.
 
 use std::sync::Arc;
 
@@ -12,13 +13,15 @@ use datafusion::common::{Column, DFSchema, ScalarValue};
 use datafusion::error::Result;
 use datafusion::functions_aggregate::count::count_udaf;
 use datafusion::functions_aggregate::sum::sum_udaf;
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
-    Aggregate, AggregateUDF, Expr, ExprSchemable, LogicalPlan, Projection, Window, WindowFunctionDefinition,
-    cast, lit,
+    Aggregate, AggregateUDF, BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, Projection, Window,
+    WindowFunctionDefinition, cast, lit,
 };
 use datafusion::optimizer::AnalyzerRule;
 
-use crate::functions::{TIMES, TOTAL, WIDEN};
+use crate::functions::{ADD, MULTIPLY, SUBTRACT, TIMES, TOTAL, WIDEN};
 
 /// Starts the name of a call that a rewrite made, and that is therefore final.
 const REWRITTEN: &str = "__graphcube_";
@@ -143,12 +146,37 @@ fn exact_forms(calls: &[Expr], input: &LogicalPlan) -> Result<Option<Vec<Expr>>>
     }))
 }
 
-#[derive(Debug)]
-pub struct ExactSums;
+fn with_checked_arithmetic(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    let (schema, names) = (merge_schema(&plan.inputs()), NamePreserver::new(&plan));
+    let check = |expr: Expr| {
+        let Expr::BinaryExpr(BinaryExpr { left, op, right }) = &expr else {
+            return Ok(Transformed::no(expr));
+        };
+        let function = match op {
+            Operator::Plus => &ADD,
+            Operator::Minus => &SUBTRACT,
+            Operator::Multiply => &MULTIPLY,
+            _ => return Ok(Transformed::no(expr)),
+        };
+        Ok(match (left.get_type(&schema), right.get_type(&schema)) {
+            (Ok(one), Ok(other)) if one.is_integer() && one == other => {
+                Transformed::yes(function.call(vec![(**left).clone(), (**right).clone()]))
+            }
+            _ => Transformed::no(expr),
+        })
+    };
+    plan.map_expressions(|expr| {
+        let name = names.save(&expr);
+        Ok(expr.transform_up(check)?.update_data(|expr| name.restore(expr)))
+    })
+}
 
-impl AnalyzerRule for ExactSums {
+#[derive(Debug)]
+pub struct ExactNumbers;
+
+impl AnalyzerRule for ExactNumbers {
     fn name(&self) -> &str {
-        "exact_sums"
+        "exact_numbers"
     }
 
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
@@ -169,6 +197,9 @@ impl AnalyzerRule for ExactSums {
             };
             rewritten.map_or(Ok(Transformed::no(plan)), |plan| plan.map(Transformed::yes))
         };
-        plan.transform_up_with_subqueries(rewrite).data()
+        plan.transform_up_with_subqueries(rewrite)
+            .data()?
+            .transform_up_with_subqueries(with_checked_arithmetic)
+            .data()
     }
 }

@@ -21,7 +21,7 @@ use graphcube_planner::{names, refuse};
 use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
-use crate::exact::ExactSums;
+use crate::exact::ExactNumbers;
 use crate::functions;
 
 pub const CATALOG: &str = "graphcube";
@@ -88,7 +88,7 @@ pub fn session(resources: Resources) -> Result<SessionState> {
         .with_config(config(resources.threads))
         .with_runtime_env(runtime.build_arc()?)
         .with_default_features()
-        .with_analyzer_rule(Arc::new(ExactSums))
+        .with_analyzer_rule(Arc::new(ExactNumbers))
         .build();
     add_functions(&mut state)?;
     Ok(state)

@@ -16,7 +16,7 @@ use datafusion::physical_plan::display::DisplayableExecutionPlan;
 use datafusion::physical_plan::execute_stream;
 use datafusion::sql::sqlparser::ast::Statement;
 use futures::{StreamExt, TryStreamExt};
-use graphcube_catalog::exact::ExactSums;
+use graphcube_catalog::exact::ExactNumbers;
 use graphcube_catalog::flat::FlatTable;
 use graphcube_catalog::naming::{allow_repeats, result_names};
 use graphcube_catalog::parameters;
@@ -241,8 +241,8 @@ impl Snapshot {
     ) -> Result<(LogicalPlan, Findings)> {
         let router = Arc::new(Router::new(self.tables.clone(), use_views.then(|| self.views.clone())));
         let mut analyzer: Analyzer = state.analyzer().clone();
-        analyzer.rules.retain(|rule| rule.name() != ExactSums.name());
-        analyzer.rules.extend([router.clone() as _, Arc::new(ExactSums) as _]);
+        analyzer.rules.retain(|rule| rule.name() != ExactNumbers.name());
+        analyzer.rules.extend([router.clone() as _, Arc::new(ExactNumbers) as _]);
         let plan = analyzer
             .execute_and_check(plan, state.config_options(), |_, _| {})
             .map_err(|error| explained(state, error))?;

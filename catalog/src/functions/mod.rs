@@ -1,6 +1,7 @@
 //! SQL functions of our own. Those that start with `graphcube_` appear only in plans that we rewrite.
 
 mod bounded;
+mod checked;
 mod exact;
 mod levels;
 mod merged;
@@ -10,7 +11,7 @@ mod rdf;
 use std::sync::{Arc, LazyLock};
 
 use datafusion::functions_aggregate::variance::var_samp_udaf;
-use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
+use datafusion::logical_expr::{AggregateUDF, Operator, ScalarUDF};
 
 macro_rules! functions {
     ($kind:ident: $($name:ident = $function:expr;)*) => {
@@ -19,6 +20,9 @@ macro_rules! functions {
 }
 
 functions! { ScalarUDF:
+    ADD = checked::Checked::new(Operator::Plus);
+    SUBTRACT = checked::Checked::new(Operator::Minus);
+    MULTIPLY = checked::Checked::new(Operator::Multiply);
     WIDEN = exact::Widen::default();
     TOTAL = exact::Total::default();
     TIMES = patterns::Times::default();
@@ -43,6 +47,7 @@ functions! { AggregateUDF:
 pub fn scalars() -> Vec<Arc<ScalarUDF>> {
     [&WIDEN, &TOTAL, &TIMES, &SAMPLED, &TIME_LEVEL, &BIN, &RDF_TEXT, &RDF_LANGUAGE, &RDF_DATATYPE, &RDF_KIND]
         .into_iter()
+        .chain([&ADD, &SUBTRACT, &MULTIPLY])
         .map(|function| Arc::clone(function))
         .chain(bounded::all())
         .collect()
