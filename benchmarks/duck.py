@@ -71,6 +71,6 @@ def fingerprint(graph: Graph, cuboid: frozenset[str], files: list[str]) -> objec
 
 
 def read_input(graph: Graph) -> None:
-    """Decodes every column, and does next to nothing with it."""
+    """Decodes every column. Anything cheaper than a hash would be answered from the file's statistics."""
     for table in ("person", "knows"):
-        duckdb.execute(f"SELECT max(COLUMNS(*)) FROM '{graph.folder}/{table}.parquet'").fetchall()
+        duckdb.execute(f"SELECT bit_xor(hash(COLUMNS(*))) FROM '{graph.folder}/{table}.parquet'").fetchall()

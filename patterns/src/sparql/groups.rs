@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::functions::core::expr_fn::coalesce;
+use datafusion::functions::core::expr_fn::{coalesce, r#struct};
 use datafusion::functions_aggregate::count::count_udaf;
 use datafusion::functions_aggregate::expr_fn::{count, first_value, max, min};
 use datafusion::functions_aggregate::string_agg::string_agg_udaf;
@@ -136,9 +136,11 @@ impl Lowering<'_> {
                 let columns = plan.schema().columns().into_iter().map(Expr::Column);
                 *plan = plan.clone().project(columns.chain([of.float().alias(&value)]))?;
                 let value = column(&value);
+                // DataFusion cannot run a window over two keys that it knows to be equal.
+                let keys = if groups.len() > 1 { vec![r#struct(groups.to_vec())] } else { groups.to_vec() };
                 let mut rank = |window: Expr, name: &str| -> Result<Expr> {
                     let window =
-                        window.partition_by(groups.to_vec()).order_by(vec![value.clone().sort(false, false)]);
+                        window.partition_by(keys.clone()).order_by(vec![value.clone().sort(false, false)]);
                     *plan = plan
                         .clone()
                         .window([window.window_frame(WindowFrame::new(Some(true))).build()?.alias(name)])?;
