@@ -134,15 +134,6 @@ def test_a_pattern_over_classes_uses_a_view(cube):
     assert start.json("query", spec, PREFIXES + QUERIES[3], "--explain")["route"] == "cuboid"
 
 
-def test_an_index_may_be_grouped_by_two_names_of_one_value(cube, store):
-    start, spec = cube
-    query = "SELECT ?a (:hindex(?v) AS ?h) { ?a x:knows/x:luck ?v BIND(?a AS ?b) } GROUP BY ?a ?b"
-    # Each luck is above the number of acquaintances, which makes that the index.
-    counts = store.query(PREFIXES + query.replace(":hindex", "COUNT"))
-    found = {row["a"]: row["h"] for row in start.json("query", spec, PREFIXES + query)}
-    assert found == {row["a"].value: int(row["h"].value) for row in counts}
-
-
 @pytest.mark.parametrize("name", ["graph.nt", "graph.n3", "graph.rdf", "graph.xml"])
 def test_no_format_loses_a_triple(start, tmp_path, store, name):
     kind = ox.RdfFormat.from_extension(name.split(".")[1])

@@ -81,6 +81,8 @@ fn the_papers_examples() {
 #[test]
 fn sparql_on_tables_gives_what_sql_does() {
     let cube = Sandbox::bibliography().open();
+    let h_index = "SELECT author, count(*) FILTER (WHERE c >= r) FROM (SELECT author, dst_citations c, \
+        row_number() OVER (PARTITION BY author ORDER BY dst_citations DESC) r FROM wrote) GROUP BY 1";
     for (sparql, sql) in [
         (
             "SELECT ?a ?b { ?a :cites+ ?b }",
@@ -91,9 +93,15 @@ fn sparql_on_tables_gives_what_sql_does() {
             "SELECT ?n { ?a :name 'Eli' ; (:wrote/^:wrote)? ?b . ?b :name ?n }",
             "SELECT name FROM author WHERE id IN (4, 5)",
         ),
+        ("SELECT ?a (:hindex(?c) AS ?h) { ?a :wrote/:citations ?c } GROUP BY ?a", h_index),
         (
-            "SELECT ?n (:hindex(?c) AS ?h) { ?a :name ?n ; :wrote/:citations ?c } GROUP BY ?n",
-            "SELECT name, count(*) FILTER (WHERE c >= r) FROM (SELECT src_name AS name, dst_citations c, row_number() OVER (PARTITION BY author ORDER BY dst_citations DESC) r FROM wrote) GROUP BY 1",
+            "SELECT ?a (:hindex(?c) AS ?h) { ?a :wrote/:citations ?c BIND(?a AS ?same) } GROUP BY ?a ?same",
+            h_index,
+        ),
+        (
+            "SELECT DISTINCT ?a ?h { ?path @regular-expression '?a (wrote) ?p' . ?path @groupBy ?a . ?p :citations ?c \
+             GOLAP { ?x @Path-Partition ?path } AGGREGATE { (?h, HINDEX, {?c}) } }",
+            h_index,
         ),
         (
             "SELECT ?a ?y { ?a ?e ?b . ?e a :coauthor ; :published_year ?y }",

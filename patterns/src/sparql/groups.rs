@@ -132,12 +132,15 @@ impl Lowering<'_> {
             }
             Custom(iri) if distinct => return unsupported(format!("DISTINCT in {iri}")),
             Custom(iri) => {
-                let [value, place, sum] = ["value", "place", "sum"].map(|hint| self.fresh(hint));
+                let [key, value, place, sum] = ["key", "value", "place", "sum"].map(|hint| self.fresh(hint));
+                // DataFusion cannot run a window over two keys that it knows to be equal, so they become one.
+                let (keys, together) = match groups {
+                    [] | [_] => (groups.to_vec(), None),
+                    _ => (vec![column(&key)], Some(r#struct(groups.to_vec()).alias(&key))),
+                };
                 let columns = plan.schema().columns().into_iter().map(Expr::Column);
-                *plan = plan.clone().project(columns.chain([of.float().alias(&value)]))?;
+                *plan = plan.clone().project(columns.chain(together).chain([of.float().alias(&value)]))?;
                 let value = column(&value);
-                // DataFusion cannot run a window over two keys that it knows to be equal.
-                let keys = if groups.len() > 1 { vec![r#struct(groups.to_vec())] } else { groups.to_vec() };
                 let mut rank = |window: Expr, name: &str| -> Result<Expr> {
                     let window =
                         window.partition_by(keys.clone()).order_by(vec![value.clone().sort(false, false)]);

@@ -78,8 +78,10 @@ pub(super) fn read(reading: Reading, cells: &mut Cells) -> Result<()> {
     let (file, (input, mut decoder)) = (reading.file, reading.text()?);
     let (head, input) = peek(input, SNIFFED_BYTES, file)?;
     let head = String::from_utf8_lossy(&head);
-    let (first, rest) = head.trim_start().split_once('\n').unwrap_or((&head, ""));
-    let is_named_lines = [".jsonl", ".ndjson"].iter().any(|name| file.to_lowercase().contains(name));
+    let ending = if head.contains('\r') && !head.contains('\n') { b'\r' } else { b'\n' };
+    let (first, rest) = head.trim_start().split_once(char::from(ending)).unwrap_or((&head, ""));
+    let is_named_lines = !first.starts_with('[')
+        && [".jsonl", ".ndjson"].iter().any(|name| file.to_lowercase().contains(name));
     let several = !rest.trim().is_empty();
     let is_lines =
         serde_json::from_str::<Object>(first).map_or(is_named_lines, |first| several || !first.is_graph());
@@ -89,7 +91,7 @@ pub(super) fn read(reading: Reading, cells: &mut Cells) -> Result<()> {
     let mut rows = Rows { cells, part: reading.settings.part, meter, graph: None, count: 0, stopped: None };
     if is_lines || head.trim().is_empty() {
         let (mut bytes, mut line) = (Vec::new(), 1);
-        while readable(file, input.read_until(b'\n', &mut bytes))? > 0 {
+        while readable(file, input.read_until(ending, &mut bytes))? > 0 {
             let text = decoder.text(&bytes, file, line)?;
             if !text.trim().is_empty() && !rows.line(&text, line)? {
                 break;

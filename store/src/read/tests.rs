@@ -200,6 +200,8 @@ fn json_and_xml_give_the_rows_that_csv_does() {
             |id, note: &str| format!(r#"<node id="{id}"><data key="k">{}</data></node>"#, escaped(note));
         let forms = [
             ("t.jsonl", each(&object, "\r\n")),
+            ("t.jsonl", each(&object, "\r")),
+            ("t.jsonl", format!("[{}]", each(&object, ",\n"))),
             ("t.json", format!("[{}]", each(&object, ",\n"))),
             ("t.json", format!(r#"{{"directed": true, "nodes": [{}], "links": []}}"#, each(&object, ","))),
             (

@@ -203,7 +203,7 @@ impl Lowering<'_> {
     /// Each value counts once for the vertex that has it, however many paths pass there.
     fn aggregated(&self, members: &Members, alike: &[&Aggregate], keys: &[String]) -> Result<Solutions> {
         let known = members.rows.variables();
-        let mut columns = keys.to_vec();
+        let mut columns = vec![PARTITION.to_owned()];
         for name in alike.iter().flat_map(|aggregate| &aggregate.over) {
             graphcube_planner::names::resolve("variable", name, &known)?;
             columns.extend(members.vertices_of(name).into_iter().chain([name.clone()]));
@@ -213,10 +213,14 @@ impl Lowering<'_> {
             .iter()
             .map(|own| format!("({}(?{}) AS ?{})", own.function, own.over[0], own.name))
             .join(" ");
-        let keys = keys.iter().unique().map(|key| format!("?{key}")).join(" ");
+        let aliases = keys
+            .iter()
+            .filter(|key| *key != PARTITION)
+            .map(|key| format!("(?{PARTITION} AS ?{key})"))
+            .join(" ");
         self.over(
             &self.select(&passing, &columns)?.distinct()?,
-            &format!("SELECT {keys} {calls} {{ {ROWS} }} GROUP BY {keys}"),
+            &format!("SELECT ?{PARTITION} {calls} {aliases} {{ {ROWS} }} GROUP BY ?{PARTITION}"),
         )
     }
 

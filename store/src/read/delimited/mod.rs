@@ -25,8 +25,12 @@ impl Table {
     fn open(reading: Reading, columns: Option<usize>) -> Result<Self> {
         let (input, decoder) = reading.text()?;
         let (head, input) = peek(input, SNIFFED_BYTES, reading.file)?;
-        if head.contains(&0) {
-            refuse!("{} is not text, nor of a known format; save it as CSV, or set `encoding`", reading.file);
+        if let Some(zero) = memchr::memchr(0, &head) {
+            let line = 1 + head[..zero].iter().filter(|byte| **byte == b'\n').count();
+            refuse!(
+                "{} is not text (row {line} has a NUL), nor of a known format; save it as CSV, or set `encoding`",
+                reading.file
+            );
         }
         let dialect = dialect::detect(&head, reading.settings, columns);
         let mut records = Records::new(input, dialect.separator, reading.file);
