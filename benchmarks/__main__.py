@@ -31,11 +31,14 @@ parser = argparse.ArgumentParser(
 parser.add_argument("names", nargs="*", metavar="NAME", help="the benchmarks to run [default: build]")
 parser.add_argument("--scale", type=float, default=1.0, help="of the generated graphs")
 parser.add_argument("--estimates", nargs="+", type=Path, metavar="SPEC", help="judge size estimates on these")
+parser.add_argument("--builds", nargs="+", type=Path, metavar="SPEC", help="time the builds of these")
 parser.add_argument("--folder", type=Path, default=Path(tempfile.gettempdir()) / "graphcube-benchmarks")
 arguments = parser.parse_args()
 if unknown := set(arguments.names) - set(BENCHMARKS):
     parser.error(f"there is no benchmark {unknown.pop()}")
 if arguments.estimates:
     choices.estimates(arguments.estimates)
-for name in arguments.names or ([] if arguments.estimates else ["build"]):
+if arguments.builds:
+    builds.of_specs(arguments.builds)
+for name in arguments.names or ([] if arguments.estimates or arguments.builds else ["build"]):
     BENCHMARKS[name](Graphs(arguments.folder, arguments.scale))

@@ -57,6 +57,15 @@ def from_csv(graphs: Graphs) -> None:
     compare(graph, "csv")
 
 
+def of_specs(specs: list[Path]) -> None:
+    """Builds a copy of each spec's folder."""
+    for spec in specs:
+        with scratch() as folder:
+            build = best_build(shutil.copytree(spec.parent, folder / "copy") / spec.name)
+        counts = ", ".join(f"{build.output[key]:,} {key}" for key in ("vertices", "edges", "views", "cells"))
+        print(f"{spec.parent.name}: {counts}, {build.seconds:.2f} s in {build.peak_mib} MiB")
+
+
 def within_memory(graphs: Graphs) -> None:
     """builds under --memory"""
     for name, memory in (("sparse", "512MB"), ("sparse", "256MB"), ("dense", "512MB"), ("dense", "256MB")):

@@ -17,9 +17,12 @@ const LABELS: [(&str, &str, &str); 8] = [
     ("PostHistory", "PostHistory", "Id"),
 ];
 
-/// Each edge type with the label whose file holds it, and each end's label and column. There is one between any
-/// two labels, so that the short form need not name it.
-const EDGES: [(&str, &str, [(&str, &str); 2]); 11] = [
+/// A label, and the column that has its id.
+type End = (&'static str, &'static str);
+
+/// Each edge type with the label whose file holds it, and its ends. There is one between any two labels, so that
+/// the short form need not name it.
+const EDGES: [(&str, &str, [End; 2]); 11] = [
     ("owns", "Post", [("User", "OwnerUserId"), ("Post", "Id")]),
     ("answers", "Post", [("Post", "Id"), ("Post", "ParentId")]),
     ("tagged", "Post", [("Post", "Id"), ("Tag", "Tags")]),

@@ -19,6 +19,11 @@ const INTRODUCTION: &str = "# Written by `graphcube init`. Dimensions, hierarchi
 /// Groups of a first graph, above which it is hard to read.
 const READABLE_GROUPS: u64 = 12;
 
+/// The least is the best.
+type Rank = (bool, bool, std::cmp::Reverse<Option<u64>>);
+/// The name of an edge type, the labels that it joins, their parts of the vertex tables, and its rows.
+type Joined = (String, [String; 2], [Option<Part>; 2], u64);
+
 struct Writer<'a> {
     tables: &'a [Table],
     roles: &'a Roles,
@@ -28,7 +33,7 @@ struct Writer<'a> {
     /// By edge table and side.
     implied: HashMap<(usize, usize), String>,
     /// Each label's best dimension to look at first, with a rank.
-    looks: Vec<((bool, bool, std::cmp::Reverse<Option<u64>>), String)>,
+    looks: Vec<(Rank, String)>,
 }
 
 /// The labels or edge types in a table, each with its value in the label column and the filter that picks it.
@@ -243,13 +248,8 @@ impl Writer<'_> {
         }
     }
 
-    /// Each table of edges that is to be written, as the name of its type and the labels that it joins.
-    fn joined(
-        &self,
-        position: usize,
-        joins: &Joins,
-        value: Option<&str>,
-    ) -> Vec<(String, [String; 2], [Option<Part>; 2], u64)> {
+    /// Each table of edges that is to be written.
+    fn joined(&self, position: usize, joins: &Joins, value: Option<&str>) -> Vec<Joined> {
         let none = Some(([None, None], 0)).filter(|_| joins.between.is_empty());
         let pairs = joins.between.iter().map(|(parts, rows)| (*parts, *rows)).chain(none);
         let pair = |(parts, rows): ([Option<Part>; 2], u64)| {

@@ -22,7 +22,7 @@ use std::cell::{Cell, RefCell};
 use datafusion::common::ScalarValue;
 use datafusion::execution::SessionState;
 use datafusion::functions_aggregate::expr_fn::count;
-use datafusion::logical_expr::lit;
+use datafusion::logical_expr::{Expr, lit};
 use graphcube_catalog::shape::column;
 use graphcube_catalog::table::Tables;
 use graphcube_planner::rdf::PREFIXES;
@@ -94,7 +94,7 @@ pub(crate) fn lower(
         let found = rows
             .builder()?
             .limit(0, Some(1))?
-            .aggregate([lit(true); 0], [count(lit(1i64)).alias("found")])?;
+            .aggregate(Vec::<Expr>::new(), [count(lit(1i64)).alias("found")])?;
         let plan = found.project([column("found").gt(lit(0i64)).alias("ask")])?.build()?;
         return Ok(Lowered { plan, names: vec!["ask".to_owned()], explain });
     }

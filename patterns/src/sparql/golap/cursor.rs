@@ -95,7 +95,7 @@ pub(super) fn plain<'a>(tokens: &[Token<'a>]) -> Vec<Token<'a>> {
                     None => "a".to_owned(),
                 }
             }
-            Some(name) if !plain.last().is_some_and(|text| text.quoted().is_some()) => format!(":{name}"),
+            Some(name) if plain.last().is_none_or(|text| text.quoted().is_none()) => format!(":{name}"),
             _ if token.is("and") => "&&".to_owned(),
             _ if token.is("or") => "||".to_owned(),
             _ => token.text.to_string(),
