@@ -4,7 +4,9 @@
 //! dimension's codes are the dictionary indices, and since they are ranks, the smallest and largest give the
 //! statistics by which readers skip row groups.
 
-use arrow::array::{Array, ArrayRef, AsArray, Int64Array};
+use std::borrow::Cow;
+
+use arrow::array::{Array, ArrayRef, ArrowPrimitiveType, AsArray, Float64Array, Int64Array, PrimitiveArray};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Int64Type};
 use bytes::Bytes;
@@ -168,20 +170,38 @@ fn remove_nulls<T: Code>(codes: &mut Vec<T>, null: Option<u64>) -> Vec<u8> {
     levels(present.len(), Some(&present))
 }
 
-pub fn integer_chunk(column: ColumnDescPtr, array: &Int64Array) -> Result<Chunk> {
-    let mut data;
+/// The levels of `array`, and its values that are not NULL.
+fn present<T: ArrowPrimitiveType>(array: &PrimitiveArray<T>) -> (Vec<u8>, Cow<'_, [T::Native]>) {
     match array.nulls().filter(|valid| valid.null_count() > 0) {
-        Some(valid) => {
-            data = levels(array.len(), Some(&valid.iter().map(u8::from).collect::<Vec<_>>()));
-            deltas(&array.iter().flatten().collect::<Vec<_>>(), &mut data);
-        }
-        None => {
-            data = levels(array.len(), None);
-            deltas(array.values(), &mut data);
-        }
+        Some(valid) => (
+            levels(array.len(), Some(&valid.iter().map(u8::from).collect::<Vec<_>>())),
+            array.iter().flatten().collect(),
+        ),
+        None => (levels(array.len(), None), Cow::Borrowed(array.values())),
     }
+}
+
+pub fn integer_chunk(column: ColumnDescPtr, array: &Int64Array) -> Result<Chunk> {
+    let (mut data, values) = present(array);
+    deltas(&values, &mut data);
     let statistics = Statistics::int64(None, None, None, Some(array.null_count() as u64), false);
     assemble(column, None, data, Encoding::DELTA_BINARY_PACKED, array.len(), statistics)
+}
+
+/// With a dictionary only where that is smaller. The generic writer starts one for sums too, which never repeat.
+pub fn float_chunk(column: ColumnDescPtr, array: &Float64Array, ranker: &mut Ranker) -> Result<Chunk> {
+    let (mut data, values) = present(array);
+    let bits: Vec<_> = values.iter().map(|value| value.to_bits()).collect();
+    let (ranks, distinct) = ranker.rank(&bits, 64);
+    let plain = |bits: &[u64]| bits.iter().flat_map(|value| value.to_le_bytes()).collect::<Vec<_>>();
+    let statistics = Statistics::double(None, None, None, Some(array.null_count() as u64), false);
+    if 64 * distinct.len() + bits_for(distinct.len()) as usize * bits.len() >= 64 * bits.len() {
+        data.extend(plain(&bits));
+        return assemble(column, None, data, Encoding::PLAIN, array.len(), statistics);
+    }
+    indices(&ranks, distinct.len(), &mut data);
+    let dictionary = Some((plain(&distinct), distinct.len()));
+    assemble(column, dictionary, data, Encoding::RLE_DICTIONARY, array.len(), statistics)
 }
 
 fn assemble(
@@ -192,9 +212,13 @@ fn assemble(
     rows: usize,
     statistics: Statistics,
 ) -> Result<Chunk> {
-    // Packed integers hardly compress, but a large dictionary does.
-    let compress =
-        dictionary.as_ref().is_some_and(|(page, _)| page.len() > 256 && 8 * page.len() > data.len());
+    // Packed integers hardly compress, but plain values do.
+    let values = match &dictionary {
+        Some((page, _)) => page.len(),
+        None if encoding == Encoding::PLAIN => data.len(),
+        None => 0,
+    };
+    let compress = values > 256 && 8 * values > data.len();
     let body = |plain: Vec<u8>| -> Result<(usize, Bytes)> {
         Ok((plain.len(), if compress { zstd::bulk::compress(&plain, 1)? } else { plain }.into()))
     };

@@ -10,9 +10,9 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, UInt32Array};
 use arrow::compute::take;
-use arrow::datatypes::{DataType, Field, Int64Type, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Field, Float64Type, Int64Type, Schema, SchemaRef};
 use bytes::Bytes;
-use chunks::{Chunk, Plain, integer_chunk};
+use chunks::{Chunk, Plain, float_chunk, integer_chunk};
 use graphcube_proto::Written;
 use graphcube_store::Result;
 use graphcube_store::storage::{Storage, checksum, child, parse_url};
@@ -196,6 +196,9 @@ impl CuboidWriter {
                 DataType::Int64 => {
                     Encoded::Direct(integer_chunk(descriptor, array.as_primitive::<Int64Type>())?.into())
                 }
+                DataType::Float64 => Encoded::Direct(
+                    float_chunk(descriptor, array.as_primitive::<Float64Type>(), ranker)?.into(),
+                ),
                 _ => Encoded::Generic(array),
             });
         }

@@ -60,7 +60,13 @@ impl RowWriter {
             }
         };
         *rows += batch.num_rows() as u64;
-        Ok(writer.write(batch)?)
+        writer.write(batch)?;
+        // A file with a whole row group is likely to fill, and growing by steps would copy it again and again.
+        if *rows > GROUP_ROWS as u64 {
+            let bytes = writer.inner_mut();
+            bytes.reserve_exact(self.file_bytes.saturating_sub(bytes.len()));
+        }
+        Ok(())
     }
 
     async fn end_file(&mut self) -> Result<()> {

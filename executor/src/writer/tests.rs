@@ -60,3 +60,31 @@ fn the_stock_reader_gets_back_what_was_written() {
         assert_eq!(read.column(2).to_data(), expected.to_data(), "seed {seed}");
     }
 }
+
+#[test]
+fn floats_come_back_bit_for_bit_and_take_no_more_than_their_size() {
+    let recipe = State { fold: Fold::Sum.into(), r#type: "Float64".into(), missing: 1, ..State::default() };
+    let states = vec![("sum".into(), 2, Recipe::new(&recipe).unwrap())];
+    let columns = Arc::new(Columns { keys: Vec::new(), states });
+    let mut random = StdRng::seed_from_u64(1);
+    let mut pool = vec![f64::NAN, -0.0, 0.0, f64::INFINITY, -1.5];
+    pool.extend((0..200_000).map(|_| f64::from_bits(random.random())));
+    for (rows, values, nulls) in
+        itertools::iproduct!([1, 9, 20_000], [1, 5, 900, pool.len()], [0.0, 0.3, 1.0])
+    {
+        let sums = (0..rows).map(|_| pool[random.random_range(0..values)]).collect_vec();
+        let missing = (0..rows).map(|_| i64::from(random.random_bool(nulls))).collect_vec();
+        let expected =
+            sums.iter().zip(&missing).map(|(sum, m)| (*m == 0).then_some(sum.to_bits())).collect_vec();
+        let states = vec![States::Narrow(vec![1; rows]), States::Narrow(missing), States::Float(sums)];
+        let (mut writer, mut ranker) = (CuboidWriter::new(columns.clone(), &[]), Ranker::default());
+        writer.write(&Cells { keys: vec![vec![0; rows]], states }, &mut ranker).unwrap();
+
+        let (file, _) = writer.finish(&mut ranker).unwrap().unwrap();
+        assert!(file.len() < 400 + rows * if values <= 900 && rows > 9 { 2 } else { 8 });
+        let reader = ParquetRecordBatchReaderBuilder::try_new(file).unwrap().build().unwrap();
+        let read = concat_batches(&reader.schema(), &reader.map(Result::unwrap).collect_vec()).unwrap();
+        let found = read.column(0).as_primitive::<Float64Type>().iter().map(|sum| sum.map(f64::to_bits));
+        assert!(found.eq(expected), "{rows} rows of {values} values, {nulls} NULL");
+    }
+}
