@@ -102,7 +102,7 @@ impl Repack {
         Self { moves, words: to.words, unsorted_bits }
     }
 
-    pub(super) fn apply(&self, keys: &[Vec<u64>]) -> Vec<Vec<u64>> {
+    pub fn apply(&self, keys: &[Vec<u64>]) -> Vec<Vec<u64>> {
         let word = |word: usize| {
             let mut moves = self.moves.iter().filter(|(_, to)| to.word == word);
             let Some((from, to)) = moves.next() else { return vec![0; keys[0].len()] };

@@ -1,7 +1,7 @@
 //! Forms the root of each batch of a bag from runs of finest cells, and sends each slice to its task.
 //!
-//! A root's key is the union of what the cell's three profiles contribute, so it takes three look-ups however
-//! many dimensions there are.
+//! A cell's whole key is the union of what its three profiles contribute, and each root's key is cut from that. So a
+//! cell takes three look-ups however many dimensions and roots there are.
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
 use super::shuffle::{PARCEL_BYTES, parcel, parcel_schema, rows_by_part};
-use crate::cells::{Cells, Combiner, Layout, bits_for};
+use crate::cells::{Cells, Combiner, Layout, Repack, bits_for};
 use crate::encode::{Dictionaries, Dictionary, Legend};
 use crate::plan::{Batches, Once, Operator, Output, WholeInputs, messages};
 use crate::wire::Reader;
@@ -34,35 +34,32 @@ pub(super) async fn load_dictionaries(
     futures::future::try_join_all(wanted.into_iter().map(|dictionary| load(dictionary.url))).await
 }
 
-struct Root<'a> {
-    number: u32,
-    batch: &'a Batch,
+/// The key that has every column of some root.
+struct WholeKey {
+    /// Positions among the bag's dictionaries. The first root's lead, in its order.
+    columns: Vec<u32>,
     layout: Layout,
     /// Per word of the key and part of the current legend, what each profile contributes.
     contributions: Vec<Vec<Vec<u64>>>,
-    /// Per word, the first key of each slice but the first.
-    starts: Vec<Vec<u64>>,
-    combiner: Combiner,
 }
 
-impl<'a> Root<'a> {
-    fn new(bag: &'a Bag, number: u32, dictionaries: &[Dictionary]) -> Self {
-        let batch = &bag.batches[number as usize];
-        let widths =
-            batch.steps[0].key.iter().map(|column| bits_for(dictionaries[*column as usize].values.len()));
-        let (layout, later) = (Layout::new(&widths.collect_vec()), &batch.slices[1..]);
-        let leading = 0..later.first().map_or(0, |slice| slice.start.len());
-        let codes =
-            leading.map(|field| later.iter().map(|slice| slice.start[field]).collect_vec()).collect_vec();
-        let starts = layout.pack(later.len(), &codes.iter().map(Vec::as_slice).collect_vec());
-        let combiner = Combiner::new(bag.memory as usize / 2 / bag.batches.len());
-        Self { number, batch, layout, contributions: Vec::new(), starts, combiner }
+fn layout(columns: &[u32], dictionaries: &[Dictionary]) -> Layout {
+    Layout::new(
+        &columns.iter().map(|column| bits_for(dictionaries[*column as usize].values.len())).collect_vec(),
+    )
+}
+
+impl WholeKey {
+    fn new(bag: &Bag, dictionaries: &[Dictionary]) -> Self {
+        let columns =
+            bag.batches.iter().flat_map(|batch| &batch.steps[0].key).copied().unique().collect_vec();
+        Self { layout: layout(&columns, dictionaries), columns, contributions: Vec::new() }
     }
 
     fn read_legend(&mut self, bag: &Bag, legend: &Legend) {
         self.contributions = vec![Vec::new(); self.layout.words];
         for table in &legend.tables {
-            let codes = self.batch.steps[0].key.iter().map(|column| {
+            let codes = self.columns.iter().map(|column| {
                 let found = table
                     .columns
                     .iter()
@@ -83,6 +80,31 @@ impl<'a> Root<'a> {
             keys
         };
         self.contributions.iter().map(word).collect()
+    }
+}
+
+struct Root<'a> {
+    number: u32,
+    batch: &'a Batch,
+    from_whole: Repack,
+    /// Per word, the first key of each slice but the first.
+    starts: Vec<Vec<u64>>,
+    combiner: Combiner,
+}
+
+impl<'a> Root<'a> {
+    fn new(bag: &'a Bag, number: u32, whole: &WholeKey, dictionaries: &[Dictionary]) -> Self {
+        let batch = &bag.batches[number as usize];
+        let (key, later) = (&batch.steps[0].key, &batch.slices[1..]);
+        let leading = 0..later.first().map_or(0, |slice| slice.start.len());
+        let codes =
+            leading.map(|field| later.iter().map(|slice| slice.start[field]).collect_vec()).collect_vec();
+        let starts =
+            layout(key, dictionaries).pack(later.len(), &codes.iter().map(Vec::as_slice).collect_vec());
+        let kept = key.iter().filter_map(|column| whole.columns.iter().position(|other| other == column));
+        let from_whole = Repack::new(&whole.layout, &kept.collect_vec());
+        let combiner = Combiner::new(bag.memory as usize / 2 / bag.batches.len());
+        Self { number, batch, from_whole, starts, combiner }
     }
 
     fn slices_of(&self, cells: &Cells) -> Vec<u32> {
@@ -130,8 +152,10 @@ impl Scatter {
         let bag = &self.bag;
         let dictionaries =
             self.dictionaries.get(load_dictionaries(self.storage.clone(), bag.dictionaries.clone())).await?;
-        let mut roots =
-            (0..bag.batches.len() as u32).map(|number| Root::new(bag, number, &dictionaries)).collect_vec();
+        let mut whole = WholeKey::new(bag, &dictionaries);
+        let mut roots = (0..bag.batches.len() as u32)
+            .map(|number| Root::new(bag, number, &whole, &dictionaries))
+            .collect_vec();
         let mut codes =
             Dictionaries::finished(bag.dictionaries.iter().map(|d| d.field).zip(dictionaries.iter()))?;
         let (mut legend_url, mut widths) = (String::new(), Vec::new());
@@ -146,7 +170,7 @@ impl Scatter {
             if run.legend != legend_url {
                 let mut legend = Legend::from_bytes(&self.storage.fetch(&run.legend).await?)?;
                 codes.translate(&mut legend)?;
-                roots.iter_mut().for_each(|root| root.read_legend(bag, &legend));
+                whole.read_legend(bag, &legend);
                 (legend_url, widths) = (run.legend, legend.widths);
             }
             let mut reader = Reader(&bytes);
@@ -157,9 +181,9 @@ impl Scatter {
                 {
                     if state.wide { states.widen() } else { states.narrow() }
                 }
-                let profiles = Legend::profiles(&widths, &cells.keys);
+                let keys = whole.keys(&Legend::profiles(&widths, &cells.keys));
                 for root in &mut roots {
-                    cells.keys = root.keys(&profiles);
+                    cells.keys = root.from_whole.apply(&keys);
                     if let Some(ready) = root.combiner.push(&cells) {
                         root.send(&ready, &self.addresses, output).await?;
                     }

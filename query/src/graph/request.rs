@@ -87,8 +87,8 @@ impl GraphRequest {
 
     /// Whether nothing needs the edges that will be dropped.
     pub(super) fn prunes_early(&self) -> bool {
-        !(self.subtracts() || self.metrics || self.significance || self.suggest)
-            && !self.roll_up.iter().any(|name| names::same(name.trim(), LABEL))
+        let merges_labels = self.roll_up.iter().any(|name| names::same(name.trim(), LABEL));
+        !(self.subtracts() || self.metrics || self.significance || self.suggest || merges_labels)
     }
 
     pub(super) fn merges_labels(&self, snapshot: &Snapshot) -> bool {
