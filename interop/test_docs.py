@@ -4,11 +4,12 @@ A `text` block right after them is part of what they print. Servers stay up unti
 ports. Commands that build or test the project are those of `.ci/run` and `.ci/install`.
 """
 
+import http.client
 import re
 import shutil
 import socket
 import subprocess
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
@@ -32,6 +33,16 @@ def is_listening(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+def is_ready(role):
+    if not is_listening(PORTS[role]):
+        return False
+    if role != "serve":
+        return True
+    with closing(http.client.HTTPConnection("127.0.0.1", PORTS[role])) as connection:
+        connection.request("GET", "/health")
+        return connection.getresponse().status == 200
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```sh" in page.read_text()], ids=lambda page: page.name
 )
@@ -48,13 +59,14 @@ def test_commands(start, tmp_path, page):
             printed = ""
             for command in commands(block):
                 if role := re.search(rf"graphcube ({'|'.join(PORTS)})\b", command):
+                    assert role[1] == "executor" or not is_listening(PORTS[role[1]]), "the port is taken"
                     server = subprocess.Popen(["bash", "-c", f"exec env {command}"], cwd=tmp_path, env=env)
                     servers.enter_context(server)
                     servers.callback(server.kill)
-                    eventually(lambda server=server, port=PORTS[role[1]]: server.poll() or is_listening(port))
+                    eventually(lambda server=server, role=role[1]: server.poll() or is_ready(role))
                     assert server.poll() is None, command
                     continue
-                command = command.replace("curl ", "curl --fail --retry 20 --retry-delay 1 ")
+                command = command.replace("curl ", "curl --fail ")
                 done = subprocess.run(
                     ["bash", "-c", command], cwd=tmp_path, env=env, capture_output=True, text=True
                 )
