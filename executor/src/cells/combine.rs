@@ -16,6 +16,7 @@ const REST: u32 = 15;
 
 pub struct Combiner {
     memory: usize,
+    most_slots: usize,
     buffer: Cells,
     buffer_bytes: usize,
     /// States indexed by key, and how many.
@@ -31,6 +32,7 @@ impl Combiner {
     pub fn new(memory: usize) -> Self {
         Self {
             memory,
+            most_slots: MOST_SLOTS,
             buffer: Cells::default(),
             buffer_bytes: 0,
             array: None,
@@ -39,6 +41,11 @@ impl Combiner {
             resting: 0,
             ranker: Ranker::default(),
         }
+    }
+
+    /// An array with more slots than there are cells to come would cost more to clear than it saves.
+    pub fn expecting(self, cells: u64) -> Self {
+        Self { most_slots: cells.min(MOST_SLOTS as u64) as usize, ..self }
     }
 
     /// Returns cells when it is time to hand some on.
@@ -57,7 +64,7 @@ impl Combiner {
         let full = std::mem::take(&mut self.buffer);
         let bytes = std::mem::take(&mut self.buffer_bytes);
         if !std::mem::replace(&mut self.counted, true) {
-            let counters = Counters::new(&full, (self.memory / 16).min(4 * MOST_SLOTS));
+            let counters = Counters::new(&full, (self.memory / 16).min(4 * self.most_slots));
             self.counters = counters.and_then(|mut counters| counters.add(&full).then_some(counters));
         }
         if self.counters.is_some() || self.add_in_place(&full) {
@@ -87,7 +94,7 @@ impl Combiner {
             return false;
         }
         let bytes = cells.states.iter().map(States::bytes).sum::<usize>() / keys.len().max(1);
-        let most = (self.memory / bytes.max(8)).min(MOST_SLOTS);
+        let most = (self.memory / bytes.max(8)).min(self.most_slots);
         let (held, bound) =
             (self.array.as_ref().map_or(0, |(_, slots)| *slots), keys.iter().fold(0, |all, key| all | key));
         let largest = if bound < held as u64 { 0 } else { keys.iter().copied().max().unwrap_or(0) };

@@ -74,7 +74,9 @@ fn grouping_and_rolling_up_equal_a_sorted_map_at_any_key_width() {
 fn a_combiner_loses_nothing_whichever_way_it_goes() {
     for seed in 0..40 {
         let mut random = StdRng::seed_from_u64(seed);
-        let (layout, mut combiner) = (Layout::new(&[20, 4]), Combiner::new(1 << (10 + seed % 8)));
+        let layout = Layout::new(&[20, 4]);
+        let mut combiner =
+            Combiner::new(1 << (10 + seed % 8)).expecting([0, 500, u64::MAX][seed as usize % 3]);
         let (mut input, mut output) = (Vec::new(), Vec::new());
         for _ in 0..30 {
             let widths = [[2, 2, 2, 6, 20][random.random_range(0..5)], 4];

@@ -93,7 +93,7 @@ struct Root<'a> {
 }
 
 impl<'a> Root<'a> {
-    fn new(bag: &'a Bag, number: u32, whole: &WholeKey, dictionaries: &[Dictionary]) -> Self {
+    fn new(bag: &'a Bag, number: u32, cells: u64, whole: &WholeKey, dictionaries: &[Dictionary]) -> Self {
         let batch = &bag.batches[number as usize];
         let (key, later) = (&batch.steps[0].key, &batch.slices[1..]);
         let leading = 0..later.first().map_or(0, |slice| slice.start.len());
@@ -103,7 +103,7 @@ impl<'a> Root<'a> {
             layout(key, dictionaries).pack(later.len(), &codes.iter().map(Vec::as_slice).collect_vec());
         let kept = key.iter().filter_map(|column| whole.columns.iter().position(|other| other == column));
         let from_whole = Repack::new(&whole.layout, &kept.collect_vec());
-        let combiner = Combiner::new(bag.memory as usize / 2 / bag.batches.len());
+        let combiner = Combiner::new(bag.memory as usize / 2 / bag.batches.len()).expecting(cells);
         Self { number, batch, from_whole, starts, combiner }
     }
 
@@ -152,20 +152,22 @@ impl Scatter {
         let bag = &self.bag;
         let dictionaries =
             self.dictionaries.get(load_dictionaries(self.storage.clone(), bag.dictionaries.clone())).await?;
+        let runs: Vec<Run> = messages(runs).try_collect().await?;
+        let cells = runs.iter().map(|run| run.cells).sum();
         let mut whole = WholeKey::new(bag, &dictionaries);
         let mut roots = (0..bag.batches.len() as u32)
-            .map(|number| Root::new(bag, number, &whole, &dictionaries))
+            .map(|number| Root::new(bag, number, cells, &whole, &dictionaries))
             .collect_vec();
         let mut codes =
             Dictionaries::finished(bag.dictionaries.iter().map(|d| d.field).zip(dictionaries.iter()))?;
         let (mut legend_url, mut widths) = (String::new(), Vec::new());
 
         let storage = self.storage.clone();
-        let fetched = messages::<Run>(runs).map_ok(move |run| {
+        let fetched = futures::stream::iter(runs).map(move |run| {
             let storage = storage.clone();
             async move { Ok::<_, Error>((storage.fetch(&run.url).await?, run)) }
         });
-        let mut fetched = fetched.try_buffered(2).boxed();
+        let mut fetched = fetched.buffered(2).boxed();
         while let Some((bytes, run)) = fetched.try_next().await? {
             if run.legend != legend_url {
                 let mut legend = Legend::from_bytes(&self.storage.fetch(&run.legend).await?)?;
