@@ -36,6 +36,7 @@ def measure(spec: Path, dimension: str) -> None:
     program = os.environ.get("CHROMIUM") or shutil.which("chromium")
     if not program:
         raise SystemExit("install chromium, or name it in CHROMIUM")
+    product.run("build", spec)
     times = []
     with product.serving(spec) as (address, _), sync_playwright() as playwright:
         product.Client(address)
