@@ -8,6 +8,7 @@ pub mod files;
 pub mod flat;
 pub mod functions;
 pub mod naming;
+mod ordering;
 pub mod parameters;
 pub mod session;
 pub mod shape;

@@ -9,7 +9,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 use graphcube_planner::names;
 
-fn first_select(body: &mut SetExpr) -> Option<&mut Select> {
+pub(crate) fn first_select(body: &mut SetExpr) -> Option<&mut Select> {
     match body {
         SetExpr::Select(select) => Some(select),
         SetExpr::Query(query) => first_select(&mut query.body),

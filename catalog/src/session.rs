@@ -23,6 +23,7 @@ use itertools::Itertools;
 
 use crate::exact::ExactNumbers;
 use crate::functions;
+use crate::ordering::respell_orders;
 
 pub const CATALOG: &str = "graphcube";
 pub const SCHEMA: &str = "public";
@@ -121,7 +122,7 @@ pub fn with_schemas(
 }
 
 /// Plans a statement that only reads.
-pub async fn plan_statement(state: &SessionState, statement: ast::Statement) -> Result<LogicalPlan> {
+pub async fn plan_statement(state: &SessionState, mut statement: ast::Statement) -> Result<LogicalPlan> {
     use ast::Statement::*;
     const READ_ONLY: &str = "SQL here only reads the cube; use SELECT, EXPLAIN, DESCRIBE or SHOW TABLES";
     if !matches!(
@@ -130,6 +131,7 @@ pub async fn plan_statement(state: &SessionState, statement: ast::Statement) -> 
     ) {
         refuse!("{READ_ONLY}");
     }
+    respell_orders(&mut statement);
     let plan = match state.statement_to_plan(Statement::Statement(Box::new(statement))).await {
         Ok(plan) => plan,
         Err(error) => return Err(explained(state, error)),
