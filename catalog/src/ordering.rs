@@ -1,4 +1,4 @@
-//! Respells each `ORDER BY` that is good SQL but that DataFusion would refuse.
+//! Respells each `ORDER BY` and `FETCH FIRST` that is good SQL but that DataFusion would refuse.
 //!
 //! `SELECT DISTINCT upper(city) … ORDER BY upper(city)` becomes `ORDER BY 1`, and `ORDER BY ALL` lists every
 //! position. Columns after a `*` have no known position, and are left alone.
@@ -6,8 +6,8 @@
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
-    Distinct, Expr, Ident, OrderBy, OrderByExpr, OrderByKind, Query, SelectItem, SetExpr, Statement, Value,
-    VisitMut, VisitorMut, visit_expressions,
+    Distinct, Expr, Ident, LimitClause, OrderByExpr, OrderByKind, Query, SelectItem, SetExpr, Statement,
+    Value, VisitMut, VisitorMut,
 };
 
 use crate::naming::first_select;
@@ -22,16 +22,17 @@ impl VisitorMut for Respelling {
     type Break = ();
 
     fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<()> {
+        fetch_as_limit(query);
         let is_one_select = matches!(*query.body, SetExpr::Select(_));
-        if let Some(OrderBy { kind: OrderByKind::Expressions(keys), .. }) = &mut query.order_by
-            && let Some(select) = first_select(&mut query.body)
-        {
-            expand_all(keys, &select.projection);
-            for key in keys.iter_mut().filter(|_| is_one_select) {
-                if select.distinct == Some(Distinct::Distinct) {
-                    use_position(&mut key.expr, &select.projection);
+        if let Some((order, select)) = query.order_by.as_mut().zip(first_select(&mut query.body)) {
+            expand_all(&mut order.kind, &select.projection);
+            if is_one_select && let OrderByKind::Expressions(keys) = &mut order.kind {
+                for key in keys {
+                    if select.distinct == Some(Distinct::Distinct) {
+                        use_position(&mut key.expr, &select.projection);
+                    }
+                    name_item(&key.expr, &mut select.projection);
                 }
-                name_window(&key.expr, &mut select.projection);
             }
         }
         ControlFlow::Continue(())
@@ -46,16 +47,22 @@ fn expressions(items: &[SelectItem]) -> impl Iterator<Item = &Expr> {
     })
 }
 
-fn position(index: usize) -> Expr {
-    Expr::value(Value::Number((index + 1).to_string(), false))
+fn number(value: usize) -> Expr {
+    Expr::value(Value::Number(value.to_string(), false))
 }
 
-fn expand_all(keys: &mut Vec<OrderByExpr>, items: &[SelectItem]) {
-    if let [all] = keys.as_slice()
+/// DataFusion's own `ALL` takes plain columns only, and its parser does not know the word.
+fn expand_all(order: &mut OrderByKind, items: &[SelectItem]) {
+    if let OrderByKind::Expressions(keys) = order
+        && let [all] = keys.as_slice()
         && all.expr == Expr::Identifier(Ident::new("all"))
-        && expressions(items).count() == items.len()
     {
-        *keys = (0..items.len()).map(|index| OrderByExpr { expr: position(index), ..all.clone() }).collect();
+        *order = if expressions(items).count() == items.len() {
+            let key = |position| OrderByExpr { expr: number(position), ..all.clone() };
+            OrderByKind::Expressions((1..=items.len()).map(key).collect())
+        } else {
+            OrderByKind::All(all.options)
+        };
     }
 }
 
@@ -64,26 +71,40 @@ fn use_position(key: &mut Expr, items: &[SelectItem]) {
     if !matches!(key, Expr::Identifier(_) | Expr::Value(_))
         && let Some(index) = expressions(items).position(|expr| expr == key)
     {
-        *key = position(index);
+        *key = number(index + 1);
     }
 }
 
-/// DataFusion finds a window over aggregates by its position only if it has a name.
-fn name_window(key: &Expr, items: &mut [SelectItem]) {
-    let has_window = |expr: &Expr| {
-        let found = visit_expressions(expr, |part| match part {
-            Expr::Function(call) if call.over.is_some() => ControlFlow::Break(()),
-            _ => ControlFlow::Continue(()),
-        });
-        found.is_break()
-    };
+/// Above an aggregate, DataFusion finds a window or a cast by its position only if it has a name.
+fn name_item(key: &Expr, items: &mut [SelectItem]) {
     let known = expressions(items).count();
     if let Expr::Value(value) = key
         && let Value::Number(number, _) = &value.value
         && let Some(index) = number.parse::<usize>().ok().and_then(|number| number.checked_sub(1))
         && let Some(SelectItem::UnnamedExpr(expr)) = items[..known].get(index)
-        && has_window(expr)
+        && !is_column(expr)
     {
         items[index] = SelectItem::ExprWithAlias { expr: expr.clone(), alias: Ident::new(expr.to_string()) };
+    }
+}
+
+fn is_column(expr: &Expr) -> bool {
+    match expr {
+        Expr::Nested(inner) => is_column(inner),
+        other => matches!(other, Expr::Identifier(_) | Expr::CompoundIdentifier(_)),
+    }
+}
+
+fn fetch_as_limit(query: &mut Query) {
+    let offset = match &query.limit_clause {
+        None => None,
+        Some(LimitClause::LimitOffset { limit: None, offset, limit_by }) if limit_by.is_empty() => {
+            offset.clone()
+        }
+        Some(_) => return,
+    };
+    if let Some(fetch) = query.fetch.take_if(|fetch| !fetch.with_ties && !fetch.percent) {
+        let limit = Some(fetch.quantity.unwrap_or_else(|| number(1)));
+        query.limit_clause = Some(LimitClause::LimitOffset { limit, offset, limit_by: Vec::new() });
     }
 }
