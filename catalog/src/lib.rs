@@ -13,4 +13,5 @@ pub mod parameters;
 pub mod session;
 pub mod shape;
 pub mod sql;
+mod subqueries;
 pub mod table;

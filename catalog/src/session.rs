@@ -24,6 +24,7 @@ use itertools::Itertools;
 use crate::exact::ExactNumbers;
 use crate::functions;
 use crate::ordering::respell_orders;
+use crate::subqueries::alias_joined_subqueries;
 
 pub const CATALOG: &str = "graphcube";
 pub const SCHEMA: &str = "public";
@@ -132,6 +133,7 @@ pub async fn plan_statement(state: &SessionState, mut statement: ast::Statement)
         refuse!("{READ_ONLY}");
     }
     respell_orders(&mut statement);
+    alias_joined_subqueries(&mut statement);
     let plan = match state.statement_to_plan(Statement::Statement(Box::new(statement))).await {
         Ok(plan) => plan,
         Err(error) => return Err(explained(state, error)),
