@@ -6,8 +6,10 @@ use tracing_subscriber::EnvFilter;
 
 use crate::args::{LogFormat, Logging};
 
-/// Ballista warns of every lost connection, and we say what that means for the job.
-const DEFAULT: &str = "warn,graphcube=info,ballista_core=off,ballista_executor=off,datafusion=error";
+/// Ballista warns of every lost connection, and we say what that means for the job. It also warns of
+/// each stage without metrics, which our scheduler withholds.
+const DEFAULT: &str = "warn,graphcube=info,ballista_core=off,ballista_executor=off,\
+                       ballista_scheduler::state::execution_stage=error,datafusion=error";
 
 pub fn start(logging: &Logging) {
     let filter = EnvFilter::try_from_env("GRAPHCUBE_LOG").unwrap_or_else(|_| EnvFilter::new(DEFAULT));

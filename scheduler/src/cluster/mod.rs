@@ -9,6 +9,7 @@ pub mod executor;
 mod fleet;
 mod ledger;
 pub mod remote;
+mod reports;
 pub mod server;
 mod service;
 

@@ -29,7 +29,7 @@ use super::client::Client;
 use super::fleet::Fleet;
 use super::ledger::Ledger;
 use super::service::{Ballista, JobService};
-use super::{HEARTBEAT, MESSAGE_BYTES, SILENCE};
+use super::{HEARTBEAT, MESSAGE_BYTES, SILENCE, reports};
 use crate::build::WorkloadReader;
 use crate::token::Token;
 
@@ -67,8 +67,9 @@ pub async fn serve(listener: TcpListener, options: Options) -> Result<()> {
     });
     ledger.recover();
     let theirs = SchedulerGrpcServer::new(ballista.clone()).max_decoding_message_size(MESSAGE_BYTES);
-    let ours = JobsServer::new(JobService { ledger, ballista }).max_decoding_message_size(SUBMISSION_BYTES);
-    let routes = Routes::new(theirs).add_service(ours).into_axum_router();
+    let jobs = JobService { ledger, ballista: ballista.clone() };
+    let ours = JobsServer::new(jobs).max_decoding_message_size(SUBMISSION_BYTES);
+    let routes = reports::intercept(Routes::new(theirs).add_service(ours).into_axum_router(), ballista);
     let routes =
         routes.route("/health", axum::routing::get("ok")).layer(from_fn_with_state(options.token, guard));
     let listener = listener.tap_io(|socket| _ = socket.set_nodelay(true));
