@@ -9,7 +9,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 use graphcube_planner::names;
 
-pub(crate) fn first_select(body: &mut SetExpr) -> Option<&mut Select> {
+fn first_select(body: &mut SetExpr) -> Option<&mut Select> {
     match body {
         SetExpr::Select(select) => Some(select),
         SetExpr::Query(query) => first_select(&mut query.body),

@@ -7,10 +7,11 @@ use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
     Distinct, Expr, Ident, LimitClause, OrderByExpr, OrderByKind, Query, SelectItem, SetExpr, Statement,
-    Value, VisitMut, VisitorMut,
+    TableFactor, TableWithJoins, Value, VisitMut, VisitorMut,
 };
-
-use crate::naming::first_select;
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::parser::Parser;
+use itertools::Itertools;
 
 pub(crate) fn respell_orders(statement: &mut Statement) {
     let _ = statement.visit(&mut Respelling);
@@ -23,10 +24,12 @@ impl VisitorMut for Respelling {
 
     fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<()> {
         fetch_as_limit(query);
-        let is_one_select = matches!(*query.body, SetExpr::Select(_));
-        if let Some((order, select)) = query.order_by.as_mut().zip(first_select(&mut query.body)) {
+        if query.order_by.as_ref().is_some_and(|order| key_all(&order.kind).is_some()) {
+            make_one_select(&mut query.body);
+        }
+        if let (Some(order), SetExpr::Select(select)) = (&mut query.order_by, &mut *query.body) {
             expand_all(&mut order.kind, &select.projection);
-            if is_one_select && let OrderByKind::Expressions(keys) = &mut order.kind {
+            if let OrderByKind::Expressions(keys) = &mut order.kind {
                 for key in keys {
                     if select.distinct == Some(Distinct::Distinct) {
                         use_position(&mut key.expr, &select.projection);
@@ -51,12 +54,28 @@ fn number(value: usize) -> Expr {
     Expr::value(Value::Number(value.to_string(), false))
 }
 
-/// DataFusion's own `ALL` takes plain columns only, and its parser does not know the word.
-fn expand_all(order: &mut OrderByKind, items: &[SelectItem]) {
-    if let OrderByKind::Expressions(keys) = order
-        && let [all] = keys.as_slice()
-        && all.expr == Expr::Identifier(Ident::new("all"))
+/// DataFusion's parser does not know the word, and takes it for a column.
+fn key_all(order: &OrderByKind) -> Option<&OrderByExpr> {
+    let OrderByKind::Expressions(keys) = order else { return None };
+    keys.iter().exactly_one().ok().filter(|key| key.expr == Expr::Identifier(Ident::new("all")))
+}
+
+/// Puts a union or the like under a `SELECT *`. On any other body, DataFusion silently ignores `ALL`.
+fn make_one_select(body: &mut SetExpr) {
+    if !matches!(body, SetExpr::Select(_))
+        && let Ok(mut outer) = Parser::new(&GenericDialect)
+            .try_with_sql("SELECT * FROM (SELECT 1) AS unordered")
+            .and_then(|mut parser| parser.parse_select())
+        && let [TableWithJoins { relation: TableFactor::Derived { subquery, .. }, .. }] = &mut outer.from[..]
     {
+        std::mem::swap(body, &mut subquery.body);
+        *body = SetExpr::Select(Box::new(outer));
+    }
+}
+
+/// DataFusion's own `ALL` takes plain columns only.
+fn expand_all(order: &mut OrderByKind, items: &[SelectItem]) {
+    if let Some(all) = key_all(order) {
         *order = if expressions(items).count() == items.len() {
             let key = |position| OrderByExpr { expr: number(position), ..all.clone() };
             OrderByKind::Expressions((1..=items.len()).map(key).collect())
