@@ -14,19 +14,22 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_optimizer::pruning::{PruningPredicate, PruningPredicateBuilder};
 use futures::{StreamExt, TryStreamExt};
+use graphcube_error::Result;
 use graphcube_executor::operators::{Scan, stored_position};
 use graphcube_executor::plan::{OperatorExec, Plan, column_to_proto, pin_to_proto, share_out, tasks};
 use graphcube_proto::scan_column::Origin;
 use graphcube_proto::{self as proto, ScanColumn, ScanTask};
-use graphcube_store::Result;
-use graphcube_store::manifest::{self, RowFile, Source, StoredFile};
+use graphcube_sources::footer::footer_of;
+use graphcube_store::manifest::{
+    RowFile, Source, StoredFile, {self},
+};
 use graphcube_store::storage::{Pin, Storage};
 use graphcube_store::versions::Store;
 use itertools::Itertools;
 use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
 
-use crate::sql::keys;
+use crate::keys::keys;
 
 /// Columns that tell where a row came from: the position of its source, and its own within that.
 pub const SOURCE: &str = "__graphcube_source";
@@ -91,7 +94,7 @@ impl Files {
                 (Some(stored), _) => store.pin(stored),
                 (None, Some(source)) => source.pin()?,
                 (None, None) => {
-                    return Err(graphcube_store::Error::internal(format!("a file of `{name}` is nowhere")));
+                    return Err(graphcube_error::Error::internal(format!("a file of `{name}` is nowhere")));
                 }
             };
             let partition = source.map(|source| source.partition.clone()).unwrap_or_default();
@@ -202,7 +205,7 @@ impl Files {
             // The footer may be one that this process read before the file changed.
             self.storage.check(&file.pin).await?;
         }
-        let footer = self.storage.footer(&file.pin).await?;
+        let footer = footer_of(&self.storage, &file.pin).await?;
         let kept =
             pruning.and_then(|pruning| pruning.prune(&Bounds { table: self, file, footer: &footer }).ok());
         let groups = footer

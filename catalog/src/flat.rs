@@ -9,11 +9,13 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use graphcube_error::{Error, Result};
 use graphcube_executor::operators::Flatten;
 use graphcube_executor::plan::{OperatorExec, Plan, column_to_proto};
-use graphcube_planner::model::{self, Part};
+use graphcube_planner::model::{
+    Part, {self},
+};
 use graphcube_proto::{self as proto, Pick, Probe};
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
 use crate::functions::SAMPLED;
@@ -68,7 +70,7 @@ impl FlatTable {
         let parts =
             filter.column_refs().into_iter().map(|column| self.locate(&column.name).map(|field| field.part));
         let part = parts.unique().exactly_one().ok()?.filter(|_| !filter.is_volatile())?;
-        let owner = if part == Part::Own { &self.base } else { &self.base.ends[part as usize - 1] };
+        let owner = if part == Part::Own { &self.base } else { &self.base.ends()[part as usize - 1] };
         let localized = filter.clone().transform(|expr| {
             match expr.try_as_col().and_then(|column| self.locate(&column.name)) {
                 Some(field) => Ok(Transformed::yes(owner.column(field.column))),
@@ -91,7 +93,7 @@ impl FlatTable {
         let needed = |part: &Part| {
             base.table.totals.skipped > 0 || filters.contains_key(part) || !columns_of(&[*part]).is_empty()
         };
-        let joined = Part::ENDS.into_iter().take(base.ends.len()).filter(needed).collect_vec();
+        let joined = Part::ENDS.into_iter().take(base.ends().len()).filter(needed).collect_vec();
         let one_table = model.joins_one_label() && joined.iter().all(|part| !filters.contains_key(part));
         let mut own =
             [columns_of(&[Part::Own]), joined.iter().map(|part| model.keys[*part as usize - 1]).collect()]
@@ -104,7 +106,7 @@ impl FlatTable {
         let (mut tables, mut probes, mut columns) =
             (Vec::new(), Vec::new(), HashMap::from([(Part::Own, own)]));
         for parts in joined.chunks(if one_table { 2 } else { 1 }) {
-            let end = &base.ends[parts[0] as usize - 1];
+            let end = &base.ends()[parts[0] as usize - 1];
             let mut read = [vec![end.model.keys[0]], columns_of(parts)].concat();
             let vertices =
                 end.read_filtered(state, &mut read, filters.remove(&parts[0]).unwrap_or_default()).await?;
@@ -141,9 +143,8 @@ impl TableProvider for FlatTable {
     ) -> datafusion::error::Result<Vec<TableProviderFilterPushDown>> {
         use TableProviderFilterPushDown::{Exact, Unsupported};
         // A row that the join drops must not make a filter fail, as it could not in a view.
-        let early = |filter: &Expr| {
-            self.localize(filter).is_some() && (self.base.ends.is_empty() || cannot_fail(filter))
-        };
+        let early =
+            |filter: &Expr| self.localize(filter).is_some() && (self.base.is_label() || cannot_fail(filter));
         Ok(filters.iter().map(|filter| if early(filter) { Exact } else { Unsupported }).collect())
     }
 

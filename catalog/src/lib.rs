@@ -1,17 +1,17 @@
 //! A version's tables as DataFusion sees them, for builds and queries alike. Internal to graphcube.
 //!
-//! [`files::Files`] reads Parquet, [`shape`] applies `where` and `derive`, and [`flat::FlatTable`] gives edges
-//! the columns of their ends. [`sql`] makes names match in any case, and [`exact`] keeps sums from wrapping.
+//! Take the edge type `calls`. [`files::Files`] reads its Parquet, [`shape`] applies its `where` and `derive`, and
+//! [`flat::FlatTable`] gives each call the columns of both people, as `src_city` and `dst_city`. [`pattern`] plans the
+//! matches of several edges over such tables. [`exact`] keeps sums from wrapping by every route.
+//!
+//! This crate builds plans, and reads no query text.
 
 pub mod exact;
 pub mod files;
 pub mod flat;
 pub mod functions;
-pub mod naming;
-mod ordering;
-pub mod parameters;
+pub mod keys;
+pub mod pattern;
 pub mod session;
 pub mod shape;
-pub mod sql;
-mod subqueries;
 pub mod table;

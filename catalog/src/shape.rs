@@ -3,23 +3,29 @@
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::common::Column;
 use datafusion::common::tree_node::TreeNode;
+use datafusion::common::{Column, DFSchema};
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::SessionState;
 use datafusion::functions::math::expr_fn::trunc;
 use datafusion::logical_expr::{
     Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Volatility, cast, try_cast, when,
 };
+use graphcube_error::{Error, Result};
 use graphcube_planner::spec::TableSpec;
 use graphcube_planner::{names, refuse};
 use graphcube_store::manifest;
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
 use crate::files::Files;
-use crate::session::{explained, plan_expression};
-use crate::sql::{Folding, keys};
+use crate::keys::keys;
+
+/// How a session plans the SQL of a spec's `where` and `derive`. The languages put this into its config, since this
+/// crate reads no query text itself.
+pub struct Dialect {
+    /// Takes the text, the names of the columns as they were written, and the same columns by their keys.
+    pub plan: fn(&SessionState, &str, &[String], &DFSchema) -> Result<Expr>,
+}
 
 /// The one type in which tables hold each kind of value.
 pub fn normal_type(kind: &DataType) -> DataType {
@@ -89,10 +95,9 @@ impl Rows {
     }
 
     fn expression(&mut self, state: &SessionState, sql: &str) -> Result<Expr> {
-        let schema = self.plan.schema();
-        let expr = plan_expression(state, Folding::of(&self.names).expression(sql)?, schema.as_arrow())?;
-        let coerce = datafusion::optimizer::simplify_expressions::ExprSimplifier::new(Default::default());
-        let expr = coerce.coerce(expr, schema).map_err(|error| explained(state, error))?;
+        let dialect = state.config().get_extension::<Dialect>();
+        let dialect = dialect.ok_or_else(|| Error::internal("a session that reads no SQL"))?;
+        let expr = (dialect.plan)(state, sql, &self.names, self.plan.schema())?;
         let changes = |expr: &Expr| matches!(expr, Expr::ScalarFunction(f) if f.func.signature().volatility != Volatility::Immutable);
         self.unstable |= expr.exists(|expr| Ok(changes(expr)))?;
         Ok(expr)

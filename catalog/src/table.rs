@@ -9,19 +9,21 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder};
 use datafusion::physical_plan::filter::FilterExec;
+use graphcube_error::{Error, Result};
 use graphcube_executor::plan::Plan;
 use graphcube_planner::lattice::Cuboid;
-use graphcube_planner::model::{Model, Part};
-use graphcube_store::manifest::{self, Table, View};
+use graphcube_planner::model::{Kind, Model, Part};
+use graphcube_store::manifest::{
+    Table, View, {self},
+};
 use graphcube_store::versions::Store;
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
 use crate::files::Files;
 use crate::flat::{FlatTable, Purpose};
+use crate::keys::keys;
 use crate::session::schema_of;
 use crate::shape::{Rows, column};
-use crate::sql::{Folding, keys};
 
 /// In place of a column's position, asks for a number that is unique to each row.
 pub(crate) const ROW_NUMBER: usize = usize::MAX;
@@ -31,8 +33,7 @@ pub struct BaseTable {
     store: Store,
     pub table: Table,
     pub model: Arc<Model>,
-    /// The labels of an edge type's source and target.
-    pub ends: Vec<Arc<BaseTable>>,
+    pub kind: Kind<Arc<BaseTable>>,
     /// Every flat column by its key, hidden ones too.
     pub schema: SchemaRef,
     /// The cuboid of each of the table's views.
@@ -43,10 +44,11 @@ impl BaseTable {
     /// `earlier` holds the labels of its ends.
     pub fn new(store: &Store, table: Table, earlier: &Tables) -> Result<Arc<Self>> {
         let model = table.model(&earlier.0.iter().map(|other| other.model.clone()).collect_vec())?;
-        let ends = model.ends.iter().filter_map(|end| earlier.get(end.name())).cloned().collect_vec();
+        let kind = Kind::of(&table.spec, |label| earlier.named(label).cloned())?;
         let keys = keys(&model.fields.iter().map(|field| &field.name).collect_vec());
         let fields = model.fields.iter().zip(keys).map(|(field, key)| {
-            let owner = if field.part == Part::Own { &table } else { &ends[field.part as usize - 1].table };
+            let owner =
+                if field.part == Part::Own { &table } else { &kind.ends()[field.part as usize - 1].table };
             Field::new(key, owner.columns[field.column].data_type.clone(), true)
         });
         let schema = Arc::new(Schema::new(fields.collect_vec()));
@@ -56,11 +58,20 @@ impl BaseTable {
                 .ok_or_else(|| Error::internal(format!("view {} fits no cuboid", view.name)))
         };
         let cuboids = table.views.iter().map(cuboid).try_collect()?;
-        Ok(Arc::new(Self { store: store.clone(), table, model, ends, schema, cuboids }))
+        Ok(Arc::new(Self { store: store.clone(), table, model, kind, schema, cuboids }))
     }
 
     pub fn name(&self) -> &str {
         self.model.name()
+    }
+
+    pub fn is_label(&self) -> bool {
+        self.kind.is_label()
+    }
+
+    /// The labels of an edge type's source and target.
+    pub fn ends(&self) -> &[Arc<BaseTable>] {
+        self.kind.ends()
     }
 
     /// The type of a label's ids.
@@ -76,8 +87,9 @@ impl BaseTable {
     /// The edge's own column for the id of an end, since it needs no look-up. Other fields stay.
     pub fn simplest(&self, field: usize) -> usize {
         let found = &self.model.fields[field];
-        let end =
-            (found.part as usize).checked_sub(1).filter(|end| self.ends[*end].model.keys[0] == found.column);
+        let end = (found.part as usize)
+            .checked_sub(1)
+            .filter(|end| self.ends()[*end].model.keys[0] == found.column);
         end.map_or(field, |end| self.model.keys[end])
     }
 
@@ -95,7 +107,7 @@ impl BaseTable {
     pub fn rows(&self, state: &SessionState, files: Files) -> Result<Rows> {
         let rows = Rows::of(files)?;
         let rows = if self.table.shaped { rows } else { rows.derive(state, &self.table.spec)? };
-        rows.typed(&self.table.spec, &self.ends.iter().map(|end| end.id_type().clone()).collect_vec())
+        rows.typed(&self.table.spec, &self.ends().iter().map(|end| end.id_type().clone()).collect_vec())
     }
 
     /// Plans a read of some of the table's own columns from `files`.
@@ -186,9 +198,14 @@ impl Tables {
         self.0.iter().find(|table| table.name() == name)
     }
 
+    /// For a name that was resolved before.
+    pub fn named(&self, name: &str) -> Result<&Arc<BaseTable>> {
+        self.get(name).ok_or_else(|| Error::internal(format!("this version has no table `{name}`")))
+    }
+
     /// The labels of the graph, which that of all triples is not.
     pub fn labels(&self) -> impl Iterator<Item = &Arc<BaseTable>> + Clone {
-        self.0.iter().filter(|table| table.ends.is_empty() && !table.table.spec.is_triples())
+        self.0.iter().filter(|table| table.is_label() && !table.table.spec.is_triples())
     }
 
     pub fn triples(&self) -> Option<&Arc<BaseTable>> {
@@ -197,14 +214,6 @@ impl Tables {
 
     pub fn names(&self) -> Vec<&str> {
         self.0.iter().map(|table| table.name()).collect()
-    }
-
-    pub fn folding(&self) -> Folding {
-        let mut folding = Folding::of(&self.names());
-        self.0.iter().for_each(|table| {
-            folding.learn(&table.model.fields.iter().map(|field| &field.name).collect_vec())
-        });
-        folding
     }
 
     /// The real spelling of a column's key, as the named table has it or else as any does.

@@ -35,7 +35,7 @@ use serde_json::Value;
 /// Its text says what went wrong and what to do.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
-pub struct Error(graphcube_store::Error);
+pub struct Error(graphcube_error::Error);
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -93,7 +93,7 @@ impl Version {
 
     /// An aggregate graph as node-link JSON. `request` is like `{"by": ["city"], "where": ["age > 30"]}`.
     pub async fn graph(&self, request: Value) -> Result<Value> {
-        let mistake = |error: serde_json::Error| Error(graphcube_store::Error::Mistake(error.to_string()));
+        let mistake = |error: serde_json::Error| Error(graphcube_error::Error::Mistake(error.to_string()));
         let graph = self.0.graph(&serde_json::from_value(request).map_err(mistake)?, true).await;
         serde_json::from_slice(&graph.and_then(|graph| graph.to_json()).map_err(Error)?).map_err(mistake)
     }

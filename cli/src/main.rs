@@ -13,7 +13,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use graphcube_coordinator::runtime::{STACK_BYTES, runtime};
-use graphcube_store::{Error, Result};
+use graphcube_error::{Error, Result};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

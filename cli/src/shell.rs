@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use clap::ValueEnum;
+use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
 use graphcube_query::script;
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 use rustyline::completion::Completer;
 use rustyline::error::ReadlineError;
@@ -16,7 +16,9 @@ use rustyline::{CompletionType, Config, Context, Editor};
 
 use crate::args::Format;
 use crate::commands::Printer;
-use crate::output::{self, Cell, Sheet, say};
+use crate::output::{
+    Cell, Sheet, say, {self},
+};
 
 const HELP: &str = "\
 End a query with ; and press Tab to complete a name. Ctrl-C stops a query.

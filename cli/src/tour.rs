@@ -3,15 +3,15 @@
 //! # A build
 //!
 //! 1. [`Project`](graphcube_scheduler::project::Project) parses `cube.toml` into a
-//!    [`Spec`](graphcube_planner::spec::Spec), and lists its [`sources`](graphcube_store::sources).
+//!    [`Spec`](graphcube_planner::spec::Spec), and lists its [`sources`](graphcube_sources::listing).
 //! 2. [`Build`](graphcube_scheduler::build::Build) hands physical plans to a
 //!    [`Runner`](graphcube_scheduler::runner::Runner): [`Local`](graphcube_scheduler::runner::Local), or
-//!    [`Remote`](graphcube_scheduler::cluster::remote::Remote) for Ballista.
+//!    [`Remote`](graphcube_cluster::remote::Remote) for Ballista.
 //! 3. [`Convert`](graphcube_executor::operators::Convert) turns text into Parquet, and
 //!    [`Scan`](graphcube_executor::operators::Scan) reads that.
 //! 4. [`Aggregate`](graphcube_executor::operators::Aggregate) looks up both ends of each edge in an
-//!    [`IdTable`](graphcube_executor::encode::IdTable), and folds edges into finest
-//!    [`Cells`](graphcube_executor::cells::Cells).
+//!    [`IdTable`](graphcube_kernels::encode::IdTable), and folds edges into finest
+//!    [`Cells`](graphcube_kernels::cells::Cells).
 //! 5. An [`Estimator`](graphcube_planner::sizes::Estimator) sizes cuboids from a sample of those,
 //!    [`select`](graphcube_planner::select::select) chooses among them, and
 //!    [`batches`](graphcube_planner::batch::batches) orders the work.
@@ -30,10 +30,10 @@
 //!    [`required`](graphcube_planner::matching::required), and puts the
 //!    [`cheapest`](graphcube_planner::matching::cheapest) view that covers it beneath each aggregate.
 //! 4. What is left reads the base tables, through [`Flatten`](graphcube_executor::operators::Flatten).
-//! 5. Cypher and the short form are [`lower`](graphcube_patterns::lower)ed to plans over
-//!    [`MatchTable`](graphcube_patterns::matches::MatchTable)s, and the router makes SQL's joins along edges one
+//! 5. Cypher and the short form are [`lower`](graphcube_languages::cypher::lower)ed to plans over
+//!    [`MatchTable`](graphcube_catalog::pattern::matches::MatchTable)s, and the router makes SQL's joins along edges one
 //!    too. A [`Task`](graphcube_planner::pattern::cover::Task) covers that pattern with views and orders its
-//!    joins, and a [`Request`](graphcube_patterns::cells::Request) makes the plan.
-//! 6. [`sparql`](graphcube_patterns::sparql) plans over the same tables, with
+//!    joins, and a [`Request`](graphcube_catalog::pattern::cells::Request) makes the plan.
+//! 6. [`sparql`](graphcube_languages::sparql) plans over the same tables, with
 //!    [`Reach`](graphcube_executor::operators::Reach) for paths that repeat.
 //! 7. The query's shape goes to the [`log`](graphcube_store::log), which steers the next build.

@@ -3,17 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use graphcube_catalog::session::{Resources, session};
+use graphcube_catalog::session::Resources;
+use graphcube_cluster::client::{Client, submission};
+use graphcube_error::{Error, Result};
+use graphcube_languages::sql::session::session;
 use graphcube_query::hot::HotViews;
 use graphcube_query::snapshot::Shared;
 use graphcube_scheduler::build::{Advice, Build, Event, Summary, Watcher};
-use graphcube_scheduler::cluster::client::{Client, submission};
 use graphcube_scheduler::project::Project;
 use graphcube_scheduler::runner::Local;
 use graphcube_store::gc::new_build_id;
 use graphcube_store::manifest::Manifest;
 use graphcube_store::storage::{local_path, show};
-use graphcube_store::{Error, Result};
 use tokio_util::sync::CancellationToken;
 
 use crate::reader::Reader;

@@ -4,6 +4,8 @@
 //! one for its clients, and builds the next on a [`schedule`].
 
 pub mod cube;
+#[cfg(feature = "cluster")]
+mod large;
 pub mod reader;
 pub mod runtime;
 pub mod schedule;

@@ -7,19 +7,16 @@ use arrow::datatypes::SchemaRef;
 use datafusion::execution::SessionState;
 use datafusion::execution::memory_pool::MemoryConsumer;
 use futures::{FutureExt, StreamExt, TryStreamExt};
+use graphcube_error::Result;
 use graphcube_executor::plan::Batches;
 use graphcube_query::graph::{Graph, GraphRequest};
-use graphcube_query::snapshot::{Explanation, Prepared, Query, Route, Snapshot};
-use graphcube_scheduler::cluster::for_cluster;
-use graphcube_scheduler::cluster::remote::{Remote, can_ship};
-use graphcube_scheduler::runner::{Cargo, NO_EXECUTORS, Runner};
+use graphcube_query::snapshot::{Explanation, Query, Snapshot};
 use graphcube_store::lease::{Holder, Lease};
 use graphcube_store::manifest::Manifest;
-use graphcube_store::{Error, Result};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use crate::cube::{Cluster, Cube, PATIENCE};
+use crate::cube::{Cube, PATIENCE};
 
 pub struct Reader {
     pub manifest: Manifest,
@@ -76,7 +73,12 @@ impl Reader {
     ) -> Result<Answer> {
         let prepared = self.snapshot.prepare_in(state.clone(), query.clone(), use_views).await?;
         self.snapshot.log(&prepared);
-        let (batches, held) = (self.run(&prepared, state, query, use_views).await?, self.clone());
+        #[cfg(feature = "cluster")]
+        let batches =
+            crate::large::run(&self.cube, &self.snapshot, &prepared, state, query, use_views).await?;
+        #[cfg(not(feature = "cluster"))]
+        let batches = prepared.execute()?;
+        let held = self.clone();
         // The stream keeps the version, and so its lease, to its last row.
         let batches = batches.inspect(move |_| _ = &held).boxed();
         Ok(Answer {
@@ -85,44 +87,6 @@ impl Reader {
             schema: prepared.schema,
             batches,
         })
-    }
-
-    /// Runs a query here, unless it is large and the cluster can take it.
-    async fn run(
-        &self,
-        prepared: &Prepared,
-        state: SessionState,
-        query: Query,
-        use_views: bool,
-    ) -> Result<Batches> {
-        let Explanation { route, rows_read, .. } = prepared.explanation;
-        let is_large = |cluster: &&Cluster| {
-            route != Route::Cuboid && rows_read >= cluster.large_rows && query.explain.is_none()
-        };
-        let Some(Cluster { client, memory, .. }) = self.cube.options.cluster.as_ref().filter(is_large) else {
-            return prepared.execute();
-        };
-        let attempt = async {
-            let slots = client.describe().await?.slots as usize;
-            if slots == 0 {
-                return Err(Error::Unavailable(NO_EXECUTORS.to_owned()));
-            }
-            let shipped = self.snapshot.prepare_in(for_cluster(state, slots), query, use_views).await?;
-            if !can_ship(&shipped.plan) {
-                return Err(Error::Unavailable("its plan cannot be distributed".to_owned()));
-            }
-            let remote =
-                Remote::new(client.clone(), "query", *memory, self.cube.options.watcher.clone(), false);
-            Ok(prepared.rename(remote.run(shipped.plan, Cargo::Rows).await?))
-        };
-        match Box::pin(attempt).await {
-            // A file that executors miss may be there for us, and if it is not, we say so better.
-            Err(error @ (Error::Unavailable(_) | Error::SourceChanged(_) | Error::Corrupt { .. })) => {
-                self.cube.warn(format!("a large query runs here, since on the cluster: {error}"));
-                prepared.execute()
-            }
-            other => other,
-        }
     }
 
     pub async fn graph(self: &Arc<Self>, request: &GraphRequest, use_views: bool) -> Result<Graph> {

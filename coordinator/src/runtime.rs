@@ -1,6 +1,6 @@
 //! Threads with room for the deepest query that the limits allow.
 
-use graphcube_store::Result;
+use graphcube_error::Result;
 use tokio::runtime::{Builder, Handle, Runtime};
 
 /// Reserved, and only used as far as a plan is deep.

@@ -7,9 +7,9 @@ use chrono::{DateTime, NaiveDateTime, Offset, TimeDelta, TimeZone, Timelike, Utc
 use chrono_tz::{TZ_VARIANTS, Tz};
 use croner::Cron;
 use croner::parser::{CronParser, Seconds, Year};
+use graphcube_error::Result;
 use graphcube_planner::spec::Refresh;
 use graphcube_planner::{names, refuse};
-use graphcube_store::Result;
 
 #[derive(Debug, Clone)]
 pub struct Schedule {

@@ -1,8 +1,8 @@
 //! What `status` reports. Its JSON is an interface: fields may only be added.
 
 use chrono::{DateTime, Utc};
+use graphcube_error::Result;
 use graphcube_planner::pattern::ViewKind;
-use graphcube_store::Result;
 use graphcube_store::manifest::{Manifest, Table, View, described};
 use graphcube_store::storage::show;
 use serde::Serialize;

@@ -1,13 +1,14 @@
 //! Reads a workload file: the cuboids that its queries would be answered from.
 
 use async_trait::async_trait;
-use graphcube_catalog::session::{Resources, session};
+use graphcube_catalog::session::Resources;
 use graphcube_catalog::table::Tables;
+use graphcube_error::Result;
+use graphcube_languages::sql::session::session;
 use graphcube_query::hot::HotViews;
 use graphcube_query::script;
 use graphcube_query::snapshot::{Shared, Snapshot};
 use graphcube_scheduler::build::{Build, Event, WorkloadReader};
-use graphcube_store::Result;
 use graphcube_store::log::Shape;
 
 pub struct Workload;

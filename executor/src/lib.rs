@@ -1,19 +1,14 @@
-//! graphcube's DataFusion operators, and the kernels inside them. Internal to graphcube.
+//! The kernels of graphcube as DataFusion operators. Internal to graphcube.
 //!
-//! Operators share nothing but Arrow batches and the store, so one plan runs in this process or on
-//! Ballista. [`operators`] has them in the order of a build. They are made of [`encode`], which turns ids
-//! and values into small integers, [`cells`], which groups and merges by those, and `writer`.
-//! [`algorithms`] measure the structure of a graph that fits one machine.
+//! A kernel is a loop over arrays. An *operator* feeds one from a stream of Arrow batches, keeps it within its memory,
+//! and reads and writes the store for it. Operators share nothing but those batches and the store, so those of a build
+//! run in this process or on a cluster alike. [`operators`] has them in the order of a build, and [`plan`] makes each a
+//! node of a DataFusion plan.
 
-pub mod algorithms;
-pub mod cells;
-pub mod codec;
-mod cpu;
-pub mod encode;
 pub mod operators;
 pub mod plan;
-pub mod sketch;
-mod wire;
+mod recipes;
 mod writer;
 
+pub use recipes::recipes;
 pub use writer::RowWriter;

@@ -26,9 +26,9 @@ use datafusion::physical_plan::{
 use futures::future::{BoxFuture, Shared};
 use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt, TryStreamExt};
+use graphcube_error::{Error, Result};
 use graphcube_proto::{self as proto, Report, operator, report};
 use graphcube_store::storage::Pin;
-use graphcube_store::{Error, Result};
 use prost::Message;
 
 pub type Plan = Arc<dyn ExecutionPlan>;
@@ -122,7 +122,7 @@ impl OperatorExec {
         Self::with_inputs(Arc::new(operator), [input].into_iter().chain(gathered).collect())
     }
 
-    pub(crate) fn with_inputs(operator: Arc<dyn Operator>, inputs: Vec<Plan>) -> Plan {
+    pub fn with_inputs(operator: Arc<dyn Operator>, inputs: Vec<Plan>) -> Plan {
         let partitions = inputs.first().map_or(0, |input| input.output_partitioning().partition_count());
         let properties = PlanProperties::new(
             EquivalenceProperties::new(operator.schema()),

@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 
 use futures::{StreamExt, TryStreamExt};
+use graphcube_error::Result;
 use graphcube_planner::spec::{GraphPart, Header, TextOptions};
+use graphcube_sources::listing;
+use graphcube_sources::listing::format_of;
+use graphcube_sources::read::{Findings, Format, Settings, read_rows};
 use graphcube_store::manifest::Source;
-use graphcube_store::read::{Findings, Format, Settings};
 use graphcube_store::storage::{Storage, child, locate, parse_url};
-use graphcube_store::{Result, sources};
 use indexmap::IndexMap;
 use itertools::Itertools;
 use url::Url;
@@ -72,9 +74,9 @@ impl Glimpse {
 }
 
 async fn glimpse(storage: &Storage, base: &Url, mut source: Source, named: bool) -> Result<Glimpse> {
-    let format = source.format(storage).await?;
+    let format = format_of(storage, &source).await?;
     if format == Format::GraphAr {
-        source = sources::of_table(storage, base, base, &[source.show()], None).await?.sources.swap_remove(0);
+        source = listing::of_table(storage, base, base, &[source.show()], None).await?.sources.swap_remove(0);
     }
     let first = |first: &mut (Vec<String>, bool), batch: arrow::array::RecordBatch, _: &[u64]| {
         *first = (
@@ -84,7 +86,7 @@ async fn glimpse(storage: &Storage, base: &Url, mut source: Source, named: bool)
         Ok(false)
     };
     let ((columns, is_empty), findings) =
-        storage.read_rows(&source, Settings::default(), Default::default(), first).await?;
+        read_rows(storage, &source, Settings::default(), Default::default(), first).await?;
     Ok(Glimpse { source, format, columns, is_empty, findings, named })
 }
 
@@ -102,7 +104,7 @@ pub async fn tables(
             _ => location,
         };
         let url = locate(base, location)?;
-        for source in sources::list(storage, base, &store, &[location.to_owned()]).await?.sources {
+        for source in listing::list(storage, base, &store, &[location.to_owned()]).await?.sources {
             let named = source.url == url.as_str();
             listed.entry(source.url.clone()).or_insert((source, false)).1 |= named;
         }
@@ -154,7 +156,8 @@ pub async fn tables(
 
 async fn is_prose(source: &Source, storage: &Storage) -> Result<bool> {
     let name = source.url.rsplit('/').next().unwrap_or_default();
-    let is_unknown = Format::of_name(name).is_none() && source.format(storage).await? == Format::Delimited;
+    let is_unknown =
+        Format::of_name(name).is_none() && format_of(storage, source).await? == Format::Delimited;
     let is_note = words::has_any(name, &["readme", "license", "licence", "notice", "queries", "changelog"]);
     Ok((is_unknown && !name.starts_with("part")) || (is_note && name.ends_with(".txt")))
 }
@@ -247,7 +250,7 @@ async fn pattern(storage: &Storage, store: &Url, files: &[Source]) -> Result<Opt
     for pattern in [String::new(), glob] {
         let header = files[0].companions.first().map(|header| &header.url);
         let found =
-            sources::list(storage, &folder, store, std::slice::from_ref(&pattern)).await.unwrap_or_default();
+            listing::list(storage, &folder, store, std::slice::from_ref(&pattern)).await.unwrap_or_default();
         if found
             .sources
             .iter()

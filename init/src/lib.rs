@@ -17,9 +17,9 @@ mod tally;
 mod words;
 mod write;
 
+use graphcube_error::Result;
 use graphcube_planner::refuse;
 use graphcube_planner::spec::GraphPart;
-use graphcube_store::Result;
 use graphcube_store::storage::Storage;
 use url::Url;
 

@@ -10,8 +10,8 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, Float64Type, Int64Type};
 use foldhash::HashMap;
 use foldhash::quality::FixedState;
-use graphcube_store::Result;
-use graphcube_store::read::{Findings, Marker};
+use graphcube_error::Result;
+use graphcube_sources::read::{Findings, Marker, read_rows};
 use graphcube_store::storage::Storage;
 use indexmap::IndexMap;
 use itertools::Itertools;
@@ -246,12 +246,12 @@ impl Table {
             Self { files: files.clone(), findings, names, whole, label, has_several_labels: false, by_label };
         // The markers must be known before the first rows are sorted by label.
         table.findings =
-            storage.read_rows(&files.sources[0], files.settings(), (), |(), _, _| Ok(false)).await?.1;
+            read_rows(storage, &files.sources[0], files.settings(), (), |(), _, _| Ok(false)).await?.1;
         table.findings.warnings.clear();
         for source in &files.sources {
             let add = |table: &mut Self, batch: RecordBatch, _: &[u64]| table.add(&batch).map(|()| true);
             let findings;
-            (table, findings) = storage.read_rows(source, files.settings(), table, add).await?;
+            (table, findings) = read_rows(storage, source, files.settings(), table, add).await?;
             table.findings.warnings.extend(findings.warnings);
             table.findings.ambiguous.extend(findings.ambiguous);
             table.findings.directed = findings.directed.or(table.findings.directed);

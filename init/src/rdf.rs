@@ -7,10 +7,11 @@ use std::hash::BuildHasher;
 use arrow::array::{AsArray, RecordBatch};
 use foldhash::quality::FixedState;
 use foldhash::{HashMap, HashSet};
+use graphcube_error::Result;
 use graphcube_planner::names;
 use graphcube_planner::rdf::{RESOURCE, TRIPLES, TYPE, Terms};
 use graphcube_planner::units::counted;
-use graphcube_store::Result;
+use graphcube_sources::read::read_rows;
 use graphcube_store::storage::Storage;
 use indexmap::{IndexMap, IndexSet};
 use itertools::Itertools;
@@ -108,7 +109,7 @@ async fn read(storage: &Storage, files: &[Files]) -> Result<Triples> {
             Ok(true)
         };
         let findings;
-        (triples, findings) = storage.read_rows(source, files.settings(), triples, each).await?;
+        (triples, findings) = read_rows(storage, source, files.settings(), triples, each).await?;
         triples
             .prefixes
             .extend(findings.prefixes.into_iter().flatten().filter(|(prefix, _)| !prefix.is_empty()));

@@ -6,7 +6,7 @@
 
 use std::cmp::Reverse;
 
-use graphcube_store::read::Marker;
+use graphcube_sources::read::Marker;
 use itertools::Itertools;
 
 use crate::profile::{Kind, Table};

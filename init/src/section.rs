@@ -2,10 +2,10 @@
 
 use std::path::{Component, Path, PathBuf};
 
-use datafusion::sql::sqlparser::keywords::ALL_KEYWORDS;
 use graphcube_planner::spec::{GraphPart, Header};
 use graphcube_store::storage::{local_path, parse_url, show};
 use itertools::Itertools;
+use sqlparser::keywords::ALL_KEYWORDS;
 use toml::Value;
 use url::Url;
 

@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, NullArray, RecordBatch, StringArray};
 use foldhash::{HashMap, HashSet};
+use graphcube_error::Result;
 use graphcube_planner::names;
-use graphcube_store::Result;
+use graphcube_sources::read::read_rows;
 use graphcube_store::storage::Storage;
 use indexmap::IndexMap;
 use itertools::Itertools;
@@ -86,7 +87,7 @@ async fn fold<T: Send + 'static>(
     for source in &table.files.sources {
         let add = add.clone();
         let each = move |state: &mut T, batch, _: &[u64]| add(state, batch).map(|()| true);
-        state = storage.read_rows(source, table.files.settings(), state, each).await?.0;
+        state = read_rows(storage, source, table.files.settings(), state, each).await?.0;
     }
     Ok(state)
 }

@@ -269,7 +269,7 @@ impl Writer<'_> {
         let own_columns = edges.ends.each_ref().map(|(column, _)| table.names[*column].as_str());
         let columns = edges.query.as_ref().map_or(own_columns, |(_, columns)| *columns);
         let own_id =
-            table.marked(|marker| matches!(marker, graphcube_store::read::Marker::Id(_))).map(|(id, _)| id);
+            table.marked(|marker| matches!(marker, graphcube_sources::read::Marker::Id(_))).map(|(id, _)| id);
         let taken =
             edges.ends.iter().map(|(column, _)| *column).chain(table.label).chain(own_id).collect_vec();
         let parts = if edges.reference.is_some() { vec![(None, None, &table.whole)] } else { parts(table) };

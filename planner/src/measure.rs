@@ -138,6 +138,10 @@ impl StateKind {
     pub fn name(self) -> &'static str {
         ["count", "sum", "min", "max", "m2", "distinct", "quantiles"][self as usize]
     }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|kind| kind.name() == name)
+    }
 }
 
 /// One mergeable quantity of a cell.

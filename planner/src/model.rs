@@ -9,7 +9,7 @@ use itertools::Itertools;
 
 use crate::lattice::{Cuboid, Lattice, MAX_DIMENSIONS};
 use crate::measure::{Measure, State, StateKind};
-use crate::spec::TableSpec;
+use crate::spec::{Role, TableSpec};
 use crate::{Mistake, Result, names, refuse};
 
 /// Where a column of a flat edge table comes from.
@@ -23,6 +23,43 @@ pub enum Part {
 impl Part {
     pub const ALL: [Self; 3] = [Self::Own, Self::Source, Self::Target];
     pub const ENDS: [Self; 2] = [Self::Source, Self::Target];
+}
+
+/// What the rows of a table are. `T` is how the tables at its ends are known.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Kind<T> {
+    /// Vertices.
+    Label,
+    /// Edges, with the labels of their source and target.
+    EdgeType([T; 2]),
+}
+
+impl<T> Kind<T> {
+    pub fn is_label(&self) -> bool {
+        match self {
+            Self::Label => true,
+            Self::EdgeType(_) => false,
+        }
+    }
+
+    /// The labels that its rows refer to, to go through them.
+    pub fn ends(&self) -> &[T] {
+        match self {
+            Self::Label => &[],
+            Self::EdgeType(ends) => ends,
+        }
+    }
+
+    /// The kind of the table of `spec`, whose ends `find` looks up by the names of their labels.
+    pub fn of<E>(
+        spec: &TableSpec,
+        find: impl Fn(&str) -> std::result::Result<T, E>,
+    ) -> std::result::Result<Self, E> {
+        Ok(match &spec.role {
+            Role::Vertex { .. } => Self::Label,
+            Role::Edge(edge) => Self::EdgeType([find(&edge.ends[0].vertex)?, find(&edge.ends[1].vertex)?]),
+        })
+    }
 }
 
 /// A column of the flat table.
@@ -51,8 +88,7 @@ pub struct Model {
     pub fields: Vec<Field>,
     /// The id column of a label, or the two end columns of an edge type.
     pub keys: Vec<usize>,
-    /// The labels of an edge type's source and target.
-    pub ends: Vec<Arc<Model>>,
+    pub kind: Kind<Arc<Model>>,
     pub dimensions: Vec<Dimension>,
     pub lattice: Lattice,
     /// `count` first. Columns are spelled as in the data.
@@ -60,17 +96,18 @@ pub struct Model {
 }
 
 impl Model {
-    /// Resolves `spec` against its own `columns`. An edge type is given the models of its two `ends`.
-    pub fn new(spec: &TableSpec, columns: &[String], ends: Vec<Arc<Model>>) -> Result<Self> {
+    /// Resolves `spec` against its own `columns`.
+    pub fn new(spec: &TableSpec, columns: &[String], kind: Kind<Arc<Model>>) -> Result<Self> {
+        let ends = kind.ends();
         let column = |key: &str, name: &str| {
             names::resolve("column", name, columns)
                 .map_err(|error| error.at(format!("{}.{key}", spec.heading())))
         };
-        let keys = match (spec.edge(), spec.id()) {
-            (Some(edge), _) => {
+        let keys = match &spec.role {
+            Role::Vertex { id, .. } => vec![column("id", id)?],
+            Role::Edge(edge) => {
                 vec![column("from", &edge.ends[0].column)?, column("to", &edge.ends[1].column)?]
             }
-            (None, id) => id.iter().map(|id| column("id", id)).try_collect()?,
         };
         let mut measures = spec.measures.clone();
         for name in measures.iter_mut().filter_map(|measure| measure.column.as_mut()) {
@@ -80,15 +117,15 @@ impl Model {
             });
             name.clone_from(&columns[found?]);
         }
-        let fields = flat_fields(columns, &ends);
+        let fields = flat_fields(columns, ends);
 
         let mut declared: Vec<(&str, &str, Vec<usize>)> = Vec::new();
         let mut steps = Vec::new();
-        let same_label = matches!(&ends[..], [a, b] if a.spec.name == b.spec.name);
-        let owners = match &ends[..] {
-            [end, _] if same_label => vec![(&end.spec, &Part::ENDS[..])],
-            [from, to] => vec![(&from.spec, &Part::ENDS[..1]), (&to.spec, &Part::ENDS[1..])],
-            _ => vec![],
+        let same_label = matches!(ends, [a, b] if a.spec.name == b.spec.name);
+        let owners = match &kind {
+            Kind::EdgeType([end, _]) if same_label => vec![(&end.spec, &Part::ENDS[..])],
+            Kind::EdgeType([from, to]) => vec![(&from.spec, &Part::ENDS[..1]), (&to.spec, &Part::ENDS[1..])],
+            Kind::Label => vec![],
         };
         for (owner, parts) in owners.into_iter().chain([(spec, &[Part::Own][..])]) {
             let first = declared.len();
@@ -126,7 +163,7 @@ impl Model {
         });
         let dimensions = dimensions.collect_vec();
         let lattice = Lattice::new(dimensions.len(), &steps);
-        Ok(Self { spec: spec.clone(), fields, keys, ends, dimensions, lattice, measures })
+        Ok(Self { spec: spec.clone(), fields, keys, kind, dimensions, lattice, measures })
     }
 
     pub fn name(&self) -> &str {
@@ -149,7 +186,7 @@ impl Model {
 
     /// Whether an edge of this type can end where it starts.
     pub fn joins_one_label(&self) -> bool {
-        matches!(&self.ends[..], [from, to] if from.name() == to.name())
+        matches!(&self.kind, Kind::EdgeType([from, to]) if from.name() == to.name())
     }
 
     pub fn names_of(&self, cuboid: Cuboid) -> Vec<String> {
@@ -219,10 +256,11 @@ mod tests {
                     [edges.e]\nsource = 'e'\nfrom = {vertex = 'p', column = 'src_id'}\n\
                     to = {vertex = 'p', column = 'b'}\ndimensions = ['year']\nmeasures = ['avg(B)', 'median(b)']";
         let spec = Spec::parse(text, "cube").unwrap();
-        let person =
-            Arc::new(Model::new(&spec.tables[0], &["id", "city", "year"].map(String::from), vec![]).unwrap());
+        let person = Arc::new(
+            Model::new(&spec.tables[0], &["id", "city", "year"].map(String::from), Kind::Label).unwrap(),
+        );
         let columns = ["src_id", "b", "year"].map(String::from);
-        let edge = Model::new(&spec.tables[1], &columns, vec![person.clone(), person]).unwrap();
+        let edge = Model::new(&spec.tables[1], &columns, Kind::EdgeType([person.clone(), person])).unwrap();
         assert_eq!(edge.names_of(edge.lattice.finest()), ["city", "p.year", "e.year"]);
         let stored = edge.fields_of(Cuboid(0b101)).into_iter().map(|field| edge.fields[field].name.as_str());
         assert_eq!(stored.collect_vec(), ["src_city", "dst_city", "year"]);

@@ -1,6 +1,5 @@
 //! Keeps small views in memory once they are asked for again, dropping the least recently used.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -11,13 +10,14 @@ use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::collect;
 use graphcube_catalog::files::Files;
+use graphcube_catalog::pattern::cells;
 use graphcube_catalog::table::BaseTable;
+use graphcube_error::Result;
 use graphcube_executor::plan::Plan;
-use graphcube_patterns::cells;
-use graphcube_store::Result;
 use graphcube_store::manifest::{PatternView, View};
 use graphcube_store::versions::Store;
-use parking_lot::Mutex;
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
 
 /// A larger view gains more from skipping row groups than from being in memory.
 const MOST_ROWS: u64 = 1 << 18;
@@ -25,60 +25,39 @@ const MOST_ROWS: u64 = 1 << 18;
 const NOTE_BYTES: usize = 256;
 const PARTITION_BATCHES: usize = 4;
 
-#[derive(Debug)]
-struct Entry {
-    batches: Option<Arc<[RecordBatch]>>,
-    bytes: usize,
-    used: u64,
+#[derive(Debug, Clone)]
+enum Entry {
+    /// It was read once, which is all that most commands do.
+    Seen,
+    Held(Arc<[RecordBatch]>),
 }
 
-#[derive(Debug, Default)]
-struct Entries {
-    /// By the path of a view's first file, so a view that is carried over into the next version stays.
-    views: HashMap<String, Entry>,
-    bytes: usize,
-    clock: u64,
+impl Entry {
+    fn bytes(&self) -> u32 {
+        let held = match self {
+            Self::Seen => 0,
+            Self::Held(batches) => batches.iter().map(RecordBatch::get_array_memory_size).sum(),
+        };
+        (NOTE_BYTES + held).min(u32::MAX as usize) as u32
+    }
 }
 
 #[derive(Debug, Clone)]
 pub struct HotViews {
-    limit: usize,
-    entries: Arc<Mutex<Entries>>,
+    limit: u64,
+    /// By the path of a view's first file, so a view that is carried over into the next version stays.
+    entries: Cache<String, Entry>,
 }
 
 impl HotViews {
     pub fn new(limit: u64) -> Self {
-        Self { limit: limit as usize, entries: Arc::default() }
+        let entries = Cache::builder().max_capacity(limit).eviction_policy(EvictionPolicy::lru());
+        Self { limit, entries: entries.weigher(|_, entry: &Entry| entry.bytes()).build() }
     }
 
-    pub fn bytes(&self) -> usize {
-        self.entries.lock().bytes
-    }
-
-    /// `None` the first time, and then the view if it is held.
-    fn touch(&self, key: &str) -> Option<Option<Arc<[RecordBatch]>>> {
-        let Entries { views, clock, .. } = &mut *self.entries.lock();
-        *clock += 1;
-        views.get_mut(key).map(|entry| {
-            entry.used = *clock;
-            entry.batches.clone()
-        })
-    }
-
-    fn insert(&self, key: &str, batches: Option<Arc<[RecordBatch]>>) {
-        let bytes = NOTE_BYTES
-            + batches.iter().flat_map(|b| b.iter()).map(RecordBatch::get_array_memory_size).sum::<usize>();
-        let entries = &mut *self.entries.lock();
-        let replaced = entries.views.insert(key.to_owned(), Entry { batches, bytes, used: entries.clock });
-        entries.bytes = entries.bytes + bytes - replaced.map_or(0, |entry| entry.bytes);
-        while entries.bytes > self.limit {
-            let Some(oldest) =
-                entries.views.iter().min_by_key(|(_, entry)| entry.used).map(|(key, _)| key.clone())
-            else {
-                break;
-            };
-            entries.bytes -= entries.views.remove(&oldest).map_or(0, |entry| entry.bytes);
-        }
+    pub fn bytes(&self) -> u64 {
+        self.entries.run_pending_tasks();
+        self.entries.weighted_size()
     }
 }
 
@@ -122,7 +101,7 @@ impl ViewTable {
         let key = view
             .files
             .first()
-            .filter(|_| view.rows <= MOST_ROWS && bytes <= hot.limit as u64 / 4)
+            .filter(|_| view.rows <= MOST_ROWS && bytes <= hot.limit / 4)
             .map(|file| file.path.clone());
         Arc::new(Self { name: view.name.clone(), files, key, hot: hot.clone() })
     }
@@ -133,15 +112,19 @@ impl ViewTable {
 
     async fn in_memory(&self, state: &dyn Session) -> Result<Option<Arc<[RecordBatch]>>> {
         let Some(key) = &self.key else { return Ok(None) };
-        let batches = match self.hot.touch(key) {
-            Some(Some(held)) => return Ok(Some(held)),
-            Some(None) => {
-                Some(collect(self.files.scan(state, None, &[], None).await?, state.task_ctx()).await?.into())
+        match self.hot.entries.get(key) {
+            Some(Entry::Held(batches)) => Ok(Some(batches)),
+            Some(Entry::Seen) => {
+                let scan = self.files.scan(state, None, &[], None).await?;
+                let batches: Arc<[_]> = collect(scan, state.task_ctx()).await?.into();
+                self.hot.entries.insert(key.clone(), Entry::Held(batches.clone()));
+                Ok(Some(batches))
             }
-            None => None,
-        };
-        self.hot.insert(key, batches.clone());
-        Ok(batches)
+            None => {
+                self.hot.entries.insert(key.clone(), Entry::Seen);
+                Ok(None)
+            }
+        }
     }
 }
 

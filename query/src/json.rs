@@ -3,7 +3,7 @@
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::{Field, FieldRef};
 use arrow::json::writer::{EncoderOptions, NullableEncoder, make_encoder};
-use graphcube_store::Result;
+use graphcube_error::Result;
 
 /// Writes rows of some columns as JSON objects.
 pub struct Objects<'a> {

@@ -1,7 +1,6 @@
 //! Splits a file into its queries: a `;` outside quotes, comments and braces ends one.
 
-use graphcube_patterns::sparql;
-use graphcube_patterns::syntax::{Language, language};
+use graphcube_languages::{Language, language, sparql};
 
 /// Each query of `text` with the line that it starts on, and whether the last one was ended.
 pub fn split(text: &str) -> (Vec<(usize, &str)>, bool) {

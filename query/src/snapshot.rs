@@ -18,18 +18,20 @@ use datafusion::sql::sqlparser::ast::Statement;
 use futures::{StreamExt, TryStreamExt};
 use graphcube_catalog::exact::ExactNumbers;
 use graphcube_catalog::flat::FlatTable;
-use graphcube_catalog::naming::{allow_repeats, result_names};
-use graphcube_catalog::parameters;
-use graphcube_catalog::session::{CATALOG, Distributed, SCHEMA, explained, plan_statement, with_schemas};
-use graphcube_catalog::sql::{Folding, tokenize};
+use graphcube_catalog::pattern::matches::MatchTable;
+use graphcube_catalog::session::{CATALOG, Distributed, SCHEMA};
 use graphcube_catalog::table::Tables;
+use graphcube_error::Result;
 use graphcube_executor::operators::{Scan, for_this_process};
 use graphcube_executor::plan::{Batches, OperatorExec, Plan, batches};
-use graphcube_patterns::lower::{Lowered, lower};
-use graphcube_patterns::matches::MatchTable;
-use graphcube_patterns::sparql::Closure;
-use graphcube_patterns::syntax::{self, Language, language};
-use graphcube_store::Result;
+use graphcube_languages::cypher::lower::{Lowered, lower};
+use graphcube_languages::sparql::Closure;
+use graphcube_languages::sql::naming::{allow_repeats, result_names};
+use graphcube_languages::sql::parameters;
+use graphcube_languages::sql::parse::{Folding, tokenize};
+use graphcube_languages::sql::planning::{explained, plan_statement};
+use graphcube_languages::sql::session::with_schemas;
+use graphcube_languages::{Language, language};
 use graphcube_store::log::{QueryLog, Shape};
 use graphcube_store::manifest::{Manifest, PatternView};
 use graphcube_store::versions::Store;
@@ -167,7 +169,14 @@ impl Snapshot {
             &shared.state,
             vec![(SCHEMA, tables.schema()?), (CATALOG, Arc::new(system)), ("views", Arc::new(stored))],
         )?;
-        Ok(Self { version, folding: tables.folding(), tables, state, views, shared: shared.clone() })
+        Ok(Self {
+            version,
+            folding: Folding::of_tables(&tables),
+            tables,
+            state,
+            views,
+            shared: shared.clone(),
+        })
     }
 
     pub async fn parse(&self, text: &str) -> Result<Query> {
@@ -187,7 +196,7 @@ impl Snapshot {
     /// The type of each placeholder, where the query tells it.
     pub async fn parameter_types(&self, state: &SessionState, text: &str) -> Result<Vec<Option<DataType>>> {
         if language(text) != Language::Sql {
-            return Ok(vec![None; syntax::parameters(text)]);
+            return Ok(vec![None; graphcube_languages::parameters(text)]);
         }
         let count = parameters::count(&tokenize(text)?)?;
         let inferred = async {

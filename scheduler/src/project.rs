@@ -3,14 +3,16 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use graphcube_error::{Error, Result};
 use graphcube_planner::spec::Spec;
 use graphcube_planner::{names, refuse};
+use graphcube_sources::listing::{
+    Found, {self},
+};
+use graphcube_sources::read::document;
 use graphcube_store::manifest::Manifest;
-use graphcube_store::read::document;
-use graphcube_store::sources::{self, Found};
 use graphcube_store::storage::{Storage, local_url, locate, show};
 use graphcube_store::versions::Store;
-use graphcube_store::{Error, Result};
 use url::Url;
 
 #[derive(Debug, Clone)]
@@ -68,7 +70,7 @@ impl Project {
         let listings = self.spec.tables.iter().map(|table| async {
             let (storage, header) = (&self.store.storage, table.text.header.as_ref());
             let found =
-                sources::of_table(storage, &self.base, self.store.root(), &table.source, header).await;
+                listing::of_table(storage, &self.base, self.store.root(), &table.source, header).await;
             Ok::<_, Error>((
                 table.name.clone(),
                 found.map_err(|error| error.at(format!("{}.source", table.heading())))?,

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion::execution::{SessionState, TaskContext};
 use datafusion::physical_plan::execute_stream;
-use graphcube_catalog::session::{Resources, session};
+use graphcube_catalog::session::{Distributed, Resources};
+use graphcube_error::Result;
 use graphcube_executor::plan::{Batches, Plan, batches};
-use graphcube_store::Result;
+use graphcube_languages::sql::session::session;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -20,16 +21,28 @@ pub struct Slots {
 
 /// What the tasks of a process may hold if it is to stay within `memory`. The program itself takes some, and the
 /// allocator keeps about as much again as is in use.
-pub(crate) fn working_memory(memory: u64) -> u64 {
+pub fn working_memory(memory: u64) -> u64 {
     memory.saturating_sub(96 << 20).max(memory / 2) / 5 * 2
 }
 
 /// Less than this, and DataFusion cannot hold even the batches that it would spill.
-pub(crate) const LEAST_POOL: u64 = 32 << 20;
+pub const LEAST_POOL: u64 = 32 << 20;
 
 /// Trying again would only delay this message.
 pub const NO_EXECUTORS: &str =
     "the cluster has no executors; start one with `graphcube executor --scheduler HOST:PORT`";
+
+/// `state`, changed to make plans of `tasks` partitions that Ballista can cut into stages.
+pub fn for_cluster(mut state: SessionState, tasks: usize) -> SessionState {
+    state.config_mut().set_extension(Distributed.into());
+    let options = state.config_mut().options_mut();
+    options.execution.target_partitions = tasks;
+    // These two share state between partitions, which only works within one process.
+    options.optimizer.enable_physical_uncorrelated_scalar_subquery = false;
+    options.optimizer.hash_join_single_partition_threshold = 0;
+    options.optimizer.hash_join_single_partition_threshold_rows = 0;
+    state
+}
 
 /// What a plan's shuffles carry.
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use futures::{StreamExt, TryStreamExt};
+use graphcube_error::{Error, Result};
 use serde::Serialize;
 
 use crate::lease::Holder;
 use crate::manifest::{Manifest, StoredFile};
 use crate::storage::show;
 use crate::versions::Store;
-use crate::{Error, Result};
 
 #[derive(Debug, Default, PartialEq, Serialize)]
 pub struct Collected {

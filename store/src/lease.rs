@@ -7,10 +7,10 @@
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
+use graphcube_error::Result;
 use tokio_util::task::AbortOnDropHandle;
 use url::Url;
 
-use crate::Result;
 use crate::storage::Storage;
 use crate::versions::Store;
 

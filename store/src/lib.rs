@@ -1,23 +1,21 @@
-//! Everything that touches files: sources, manifests, publishing and clean-up. Internal to graphcube.
+//! Keeps the versions of a cube: manifests, publishing, leases and clean-up. Internal to graphcube.
 //!
-//! [`storage::Storage`] reaches any URL through `object_store`. A [`versions::Store`] is one cube's folder:
+//! A build writes new files and then one small *manifest* that names them. A reader opens a manifest and reads only
+//! what that names, so it never sees half of a build. [`storage::Storage`] reaches any URL through `object_store`,
+//! and a [`versions::Store`] is one cube's folder:
 //!
 //! ```text
 //! versions/00000007.json    a manifest: the exact files of version 7
-//! data/<build>/…            immutable Parquet, written before the manifest that names it
+//! data/<build>/…            immutable files, written before the manifest that names them
 //! leases/…                  builds and readers at work, which `gc` spares
 //! log/…                     the shapes of recent queries
 //! ```
+//!
+//! To this crate a file is bytes. What they mean is for `graphcube_sources` and the operators to know.
 
-pub mod error;
-pub mod footer;
 pub mod gc;
 pub mod lease;
 pub mod log;
 pub mod manifest;
-pub mod read;
-pub mod sources;
 pub mod storage;
 pub mod versions;
-
-pub use error::{Error, Result};

@@ -8,11 +8,11 @@ use std::collections::HashMap;
 
 use chrono::{DateTime, Utc};
 use futures::StreamExt;
+use graphcube_error::Result;
 use graphcube_planner::pattern::PatternCuboid;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use crate::Result;
 use crate::versions::Store;
 
 pub const MAX_SHAPES: usize = 1000;

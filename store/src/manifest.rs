@@ -4,16 +4,18 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::datatypes::DataType;
+use arrow_schema::DataType;
 use chrono::{DateTime, Utc};
+use graphcube_error::{Error, Result};
 use graphcube_planner::measure::State;
-use graphcube_planner::model::Model;
+use graphcube_planner::model::{Kind, Model};
 use graphcube_planner::pattern::{PatternCuboid, ViewKind};
 use graphcube_planner::rdf::Predicate;
 use graphcube_planner::spec::{Budget, Spec, TableSpec};
 use serde::{Deserialize, Serialize};
+use url::Url;
 
-use crate::{Error, Result};
+use crate::storage::{Pin, parse_url, show};
 
 /// The format that this release writes, and the newest that it reads.
 pub const FORMAT: u32 = 1;
@@ -95,8 +97,9 @@ pub struct Column {
 }
 
 mod type_name {
-    use arrow::datatypes::DataType;
-    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+    use arrow_schema::DataType;
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
 
     pub fn serialize<S: Serializer>(data_type: &DataType, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(data_type)
@@ -155,6 +158,22 @@ pub fn described<'a>(
     tables.into_iter().flat_map(of_table).chain(patterns.iter().map(of_pattern)).collect()
 }
 
+impl Source {
+    pub fn pin(&self) -> Result<Pin> {
+        Ok(Pin { url: parse_url(&self.url)?, size: self.size, mark: Some(self.mark.clone()) })
+    }
+
+    /// Its path or URL, for messages.
+    pub fn show(&self) -> String {
+        Url::parse(&self.url).map_or_else(|_| self.url.clone(), |url| show(&url))
+    }
+
+    /// Its bytes, with those of its companions.
+    pub fn bytes(&self) -> u64 {
+        self.size + self.companions.iter().map(Self::bytes).sum::<u64>()
+    }
+}
+
 impl Totals {
     pub fn add(&mut self, other: &Self) {
         (self.rows, self.skipped, self.loops) =
@@ -199,15 +218,8 @@ impl Table {
             let found = earlier.iter().find(|model| model.name() == name).cloned();
             found.ok_or_else(|| Error::internal(format!("`{}` precedes its label `{name}`", self.spec.name)))
         };
-        let ends = self
-            .spec
-            .edge()
-            .iter()
-            .flat_map(|edge| &edge.ends)
-            .map(|end| label(&end.vertex))
-            .collect::<Result<_>>()?;
         let names: Vec<_> = self.columns.iter().map(|column| column.name.clone()).collect();
-        Ok(Arc::new(Model::new(&self.spec, &names, ends)?))
+        Ok(Arc::new(Model::new(&self.spec, &names, Kind::of(&self.spec, label)?)?))
     }
 
     /// Every file of the store that it needs.

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::TryStreamExt;
+use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
 use object_store::aws::AmazonS3Builder;
 use object_store::azure::MicrosoftAzureBuilder;
@@ -27,9 +28,6 @@ use object_store::{
 use parking_lot::Mutex;
 use url::Url;
 
-use crate::footer::Footers;
-use crate::{Error, Result};
-
 /// A file as it was when it was listed.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Pin {
@@ -42,7 +40,17 @@ pub struct Pin {
 #[derive(Debug, Clone, Default)]
 pub struct Storage {
     stores: Arc<Mutex<HashMap<String, Arc<dyn ObjectStore>>>>,
-    pub(crate) footers: Footers,
+    identity: Identity,
+}
+
+/// Tells a [`Storage`] and its clones from any other, for which a mounted URL may hold other bytes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Identity(uuid::Uuid);
+
+impl Default for Identity {
+    fn default() -> Self {
+        Self(uuid::Uuid::new_v4())
+    }
 }
 
 /// The URL of `location`, which is a URL or a path relative to the folder `base`.
@@ -181,6 +189,10 @@ pub struct Listing {
 }
 
 impl Storage {
+    pub fn identity(&self) -> Identity {
+        self.identity
+    }
+
     /// Serves every URL of `url`'s scheme and host from `store`.
     pub fn mount(&self, url: &Url, store: Arc<dyn ObjectStore>) {
         self.stores.lock().insert(origin(url).to_owned(), store);

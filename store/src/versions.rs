@@ -10,13 +10,13 @@
 //!   so no number is used twice.
 
 use bytes::Bytes;
+use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
 use serde::Deserialize;
 use url::Url;
 
 use crate::manifest::{FORMAT, Manifest, StoredFile};
 use crate::storage::{Pin, Storage, child, local_path, show};
-use crate::{Error, Result};
 
 /// How many numbers a build tries before it gives up.
 const ATTEMPTS: usize = 100;

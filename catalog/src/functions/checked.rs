@@ -10,7 +10,7 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, Operator, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility,
 };
 use datafusion::physical_expr_common::datum::apply;
-use graphcube_store::Error;
+use graphcube_error::Error;
 
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Checked(Operator, Signature);

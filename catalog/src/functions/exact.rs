@@ -13,7 +13,7 @@ use datafusion::logical_expr::{
     Accumulator, AggregateUDFImpl, ColumnarValue, GroupsAccumulator, ScalarFunctionArgs, ScalarUDFImpl,
     Signature, Volatility,
 };
-use graphcube_store::Error;
+use graphcube_error::Error;
 
 /// An exact number in a type that no sum of such numbers can overflow.
 #[derive(Debug, PartialEq, Eq, Hash)]

@@ -6,8 +6,8 @@ use datafusion::common::{ScalarValue, plan_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::function::{AccumulatorArgs, StateFieldsArgs};
 use datafusion::logical_expr::{Accumulator, AggregateUDFImpl, Signature, Volatility};
-use graphcube_executor::cells::Moments;
-use graphcube_executor::sketch::{Distinct, Quantiles, Sketch};
+use graphcube_kernels::cells::Moments;
+use graphcube_kernels::sketch::{Distinct, Quantiles, Sketch};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Kind {

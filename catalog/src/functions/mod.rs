@@ -1,21 +1,23 @@
-//! SQL functions of our own. Those that start with `graphcube_` appear only in plans that we rewrite.
+//! The functions from which we build plans: exact arithmetic, and the merging of stored states.
+//!
+//! Those that start with `graphcube_` appear only in plans that we rewrite. The others take the place of DataFusion's
+//! own, so that a view and the base tables compute a measure in the same way.
 
-mod bounded;
 mod checked;
 mod exact;
-mod levels;
 mod merged;
 mod patterns;
-mod rdf;
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
-use datafusion::functions_aggregate::variance::var_samp_udaf;
 use datafusion::logical_expr::{AggregateUDF, Operator, ScalarUDF};
 
+/// Declares functions that are made once, when first used.
+#[macro_export]
 macro_rules! functions {
     ($kind:ident: $($name:ident = $function:expr;)*) => {
-        $(pub static $name: LazyLock<Arc<$kind>> = LazyLock::new(|| Arc::new($kind::from($function)));)*
+        $(pub static $name: std::sync::LazyLock<std::sync::Arc<$kind>> =
+            std::sync::LazyLock::new(|| std::sync::Arc::new($kind::from($function)));)*
     };
 }
 
@@ -27,12 +29,6 @@ functions! { ScalarUDF:
     TOTAL = exact::Total::default();
     TIMES = patterns::Times::default();
     SAMPLED = patterns::Sampled::default();
-    TIME_LEVEL = levels::TimeLevel::default();
-    BIN = levels::Bin::default();
-    RDF_TEXT = rdf::TermPart::new(rdf::Part::Text);
-    RDF_LANGUAGE = rdf::TermPart::new(rdf::Part::Language);
-    RDF_DATATYPE = rdf::TermPart::new(rdf::Part::Datatype);
-    RDF_KIND = rdf::TermPart::new(rdf::Part::Kind);
 }
 
 functions! { AggregateUDF:
@@ -44,17 +40,10 @@ functions! { AggregateUDF:
     MERGE_M2 = merged::Merged::new(merged::Kind::M2, true);
 }
 
-pub fn scalars() -> Vec<Arc<ScalarUDF>> {
-    [&WIDEN, &TOTAL, &TIMES, &SAMPLED, &TIME_LEVEL, &BIN, &RDF_TEXT, &RDF_LANGUAGE, &RDF_DATATYPE, &RDF_KIND]
-        .into_iter()
-        .chain([&ADD, &SUBTRACT, &MULTIPLY])
-        .map(|function| Arc::clone(function))
-        .chain(bounded::all())
-        .collect()
+pub fn scalars() -> [Arc<ScalarUDF>; 7] {
+    [&ADD, &SUBTRACT, &MULTIPLY, &WIDEN, &TOTAL, &TIMES, &SAMPLED].map(|function| Arc::clone(function))
 }
 
-pub fn aggregates() -> Vec<Arc<AggregateUDF>> {
-    let variance = Arc::new(var_samp_udaf().as_ref().clone().with_aliases(["variance"]));
-    let ours = [&AVG, &APPROX_DISTINCT, &APPROX_MEDIAN, &MERGE_DISTINCT, &MERGE_MEDIAN, &MERGE_M2];
-    ours.into_iter().map(|function| Arc::clone(function)).chain([variance]).collect()
+pub fn aggregates() -> [Arc<AggregateUDF>; 6] {
+    [&AVG, &APPROX_DISTINCT, &APPROX_MEDIAN, &MERGE_DISTINCT, &MERGE_MEDIAN, &MERGE_M2].map(|f| Arc::clone(f))
 }

@@ -8,8 +8,8 @@ use arrow::datatypes::{DataType, Decimal128Type, Decimal256Type, Float64Type, In
 use datafusion::common::{ScalarValue, internal_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility};
-use graphcube_executor::encode::block_of;
-use graphcube_store::Error;
+use graphcube_error::Error;
+use graphcube_kernels::encode::block_of;
 
 /// A value times a 64-bit count, in the value's type, or an error.
 #[derive(Debug, PartialEq, Eq, Hash)]

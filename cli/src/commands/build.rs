@@ -1,15 +1,17 @@
 //! `build` and `advise`.
 
+use graphcube_cluster::client::submission;
 use graphcube_coordinator::cube::{Cluster, Options};
+use graphcube_error::Result;
 use graphcube_planner::units::{counted, show_bytes, show_count};
 use graphcube_scheduler::build::{Advice, Mode, Summary};
-use graphcube_scheduler::cluster::client::submission;
-use graphcube_store::Result;
 use itertools::Itertools;
 
-use super::cluster::JobReport;
+use super::jobs::JobReport;
 use super::{client, open, options};
-use crate::args::{self, Format};
+use crate::args::{
+    Format, {self},
+};
 use crate::output::{Cell, Sheet, print_json, print_line, say};
 use crate::progress::Progress;
 use crate::signals::stop_requested;

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use clap::Args;
+use graphcube_error::Result;
 use graphcube_query::graph::GraphRequest;
-use graphcube_store::Result;
 
 use super::{closing, read};
 use crate::args::Reading;

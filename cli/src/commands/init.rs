@@ -2,12 +2,14 @@
 
 use std::path::Path;
 
+use graphcube_error::Result;
 use graphcube_init::{Found, propose};
 use graphcube_planner::refuse;
-use graphcube_store::Result;
 use graphcube_store::storage::{Storage, local_url};
 
-use crate::args::{self, Format};
+use crate::args::{
+    Format, {self},
+};
 use crate::export::{folder_of, save};
 use crate::output::{Cell, Sheet, print, print_line, say};
 

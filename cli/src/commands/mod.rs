@@ -1,9 +1,11 @@
 //! What each command does with a cube, and how it reports.
 
 mod build;
-mod cluster;
 mod graph;
 mod init;
+mod jobs;
+#[cfg(feature = "cluster")]
+mod processes;
 mod query;
 mod report;
 mod serve;
@@ -13,13 +15,13 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 pub use graph::Graph;
+use graphcube_cluster::client::Client;
+use graphcube_cluster::token::Token;
 use graphcube_coordinator::cube::{Cluster, Cube, Options};
 use graphcube_coordinator::reader::Reader;
-use graphcube_scheduler::cluster::client::Client;
+use graphcube_error::{Error, Result};
 use graphcube_scheduler::project::Project;
-use graphcube_scheduler::token::Token;
 use graphcube_store::storage::Storage;
-use graphcube_store::{Error, Result};
 pub use query::Printer;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -40,9 +42,14 @@ pub async fn run(command: Command) -> Result<()> {
             Command::Graph(args) => graph::graph(args, &progress).await,
             Command::Query(args) => query::query(args, &progress).await,
             Command::Serve(args) => serve::serve(args).await,
-            Command::Scheduler(args) => cluster::scheduler(args).await,
-            Command::Executor(args) => cluster::executor(args).await,
-            Command::Jobs(args) => cluster::jobs(args, &progress).await,
+            #[cfg(feature = "cluster")]
+Command::Scheduler(args) => processes::scheduler(args).await,
+            #[cfg(feature = "cluster")]
+Command::Executor(args) => processes::executor(args).await,
+            #[cfg(not(feature = "cluster"))]
+Command::Scheduler(_) | Command::Executor(_) => Err(Error::Mistake(
+"this graphcube was built without the feature `cluster`; install it with its default features".to_owned())),
+Command::Jobs(args) => jobs::jobs(args, &progress).await,
             Command::Status(target) => report::status(&plain(target)?, target.format).await,
             Command::Gc(target) => report::gc(&plain(target)?, target.format).await,
             Command::Verify(target) => report::verify(&plain(target)?, target.format).await,

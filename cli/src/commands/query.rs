@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use graphcube_coordinator::reader::Reader;
+use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
 use graphcube_query::script;
-use graphcube_store::{Error, Result};
 
 use super::{closing, read};
-use crate::args::{self, Format};
+use crate::args::{
+    Format, {self},
+};
 use crate::export::Export;
 use crate::output::{Cell, Sheet, print_json, print_line, print_rows};
 use crate::progress::Progress;
@@ -64,7 +66,7 @@ fn read_script(name: &str, input: std::io::Result<impl Read>) -> Result<String> 
     if bytes.len() as u64 > MOST_SCRIPT_BYTES {
         return Err(Error::Limit(format!("{name} is larger than 64 MB; split it")));
     }
-    graphcube_store::read::document(&bytes, name)
+    graphcube_sources::read::document(&bytes, name)
 }
 
 pub async fn query(args: &args::Query, progress: &Progress) -> Result<()> {

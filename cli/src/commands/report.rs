@@ -1,8 +1,8 @@
 //! `status`, `gc` and `verify`.
 
 use graphcube_coordinator::cube::Cube;
+use graphcube_error::{Error, Result};
 use graphcube_planner::units::{counted, show_bytes, show_count};
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
 use crate::args::Format;

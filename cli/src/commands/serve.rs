@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
+use graphcube_cluster::token::Token;
 use graphcube_coordinator::cube::Options;
-use graphcube_coordinator::server::{self, Limits, Protocol, Settings, Tls};
+use graphcube_coordinator::server::{
+    Limits, Protocol, Settings, Tls, {self},
+};
+use graphcube_error::Result;
 use graphcube_scheduler::build::Event;
 use graphcube_scheduler::project::Project;
-use graphcube_scheduler::token::Token;
-use graphcube_store::Result;
 
 use super::{cluster_of, listen, open};
 use crate::signals::stop_requested;

@@ -10,9 +10,9 @@ use arrow::array::{
 };
 use arrow::compute::{concat, take};
 use arrow::datatypes::DataType;
+use graphcube_error::Result;
 use graphcube_planner::names;
 use graphcube_query::graph::{Columns, Edges, Graph, Nodes};
-use graphcube_store::Result;
 use itertools::Itertools;
 
 use crate::args::Format;

@@ -1,8 +1,8 @@
 //! An aggregate graph as GraphML, GEXF or DOT.
 
 use arrow::array::RecordBatch;
+use graphcube_error::Result;
 use graphcube_query::graph::Graph;
-use graphcube_store::Result;
 use itertools::Itertools;
 
 use super::columns::{attributes, type_name};

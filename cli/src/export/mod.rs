@@ -12,10 +12,10 @@ use std::path::{Path, PathBuf};
 pub use columns::{captions, flat};
 use futures::TryStreamExt;
 use graphcube_coordinator::reader::{Answer, Reader};
+use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
 use graphcube_query::graph::Graph;
 use graphcube_store::storage::local_url;
-use graphcube_store::{Error, Result};
 use rows::{RowFormat, RowWriter};
 use tempfile::NamedTempFile;
 

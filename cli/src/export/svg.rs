@@ -2,9 +2,9 @@
 
 use std::cmp::Reverse;
 
+use graphcube_error::Result;
 use graphcube_planner::units::show_count;
 use graphcube_query::graph::Graph;
-use graphcube_store::Result;
 use itertools::Itertools;
 
 use super::layout::{Point, from_to, length, place, step};

@@ -1,7 +1,7 @@
 //! An aggregate graph as a table per label and edge type, as one CSV, or as node-link JSON.
 
+use graphcube_error::Result;
 use graphcube_query::graph::{Columns, Graph, Suggestion};
-use graphcube_store::Result;
 
 use super::{Cell, Sheet, print, print_line};
 use crate::args::Format;

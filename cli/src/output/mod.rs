@@ -9,7 +9,7 @@ use std::io::Write;
 use futures::TryStreamExt;
 pub use graph::print_graph;
 use graphcube_coordinator::reader::Answer;
-use graphcube_store::{Error, Result};
+use graphcube_error::{Error, Result};
 pub use pivot::print_pivot;
 use serde::Serialize;
 pub use sheet::{Cell, Sheet};

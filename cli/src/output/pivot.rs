@@ -1,8 +1,8 @@
 //! An aggregate graph as matrices of sources by targets: one for each edge type and value of its own dimensions.
 
+use graphcube_error::Result;
 use graphcube_planner::{names, refuse};
 use graphcube_query::graph::{Edges, Graph};
-use graphcube_store::Result;
 use itertools::Itertools;
 use serde_json::{Value, json};
 

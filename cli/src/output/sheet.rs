@@ -3,8 +3,8 @@
 use arrow::array::{Array, ArrayRef};
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use comfy_table::{CellAlignment, Table};
+use graphcube_error::{Error, Result};
 use graphcube_planner::units::{show_bytes, show_count};
-use graphcube_store::{Error, Result};
 
 use super::print;
 use crate::args::Format;

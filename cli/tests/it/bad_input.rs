@@ -80,6 +80,6 @@ fn the_deepest_queries_that_are_allowed_run_and_deeper_ones_are_refused() {
         [(nested(64), nested(65)), (chained(1000), chained(1001)), (stacked(64), stacked(65))]
     {
         assert_eq!(cube.rows(&allowed).len(), 1);
-        assert!(matches!(cube.try_rows(&refused, true), Err(graphcube_store::Error::Limit(_))));
+        assert!(matches!(cube.try_rows(&refused, true), Err(graphcube_error::Error::Limit(_))));
     }
 }

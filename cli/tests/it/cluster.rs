@@ -1,10 +1,10 @@
 //! A scheduler and executors as processes on loopback. Faults in mid-build are tested in `interop/`, where a
 //! proxy before the store can hold a build still.
 
+use graphcube_cluster::client::{Client, submission};
+use graphcube_cluster::token::Token;
 use graphcube_coordinator::cube::Cluster;
 use graphcube_proto::{Executor, Submission};
-use graphcube_scheduler::cluster::client::{Client, submission};
-use graphcube_scheduler::token::Token;
 use serde_json::json;
 
 use crate::naive::check_every_view;

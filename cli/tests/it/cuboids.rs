@@ -6,7 +6,9 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 use serde_json::json;
 
-use crate::naive::{self, Filter, check_every_view};
+use crate::naive::{
+    Filter, check_every_view, {self},
+};
 use crate::random_graph::RandomGraph;
 use crate::sandbox::{Sandbox, assert_same};
 

@@ -1,10 +1,11 @@
 //! A store that fails: a version appears whole or not at all.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicIsize};
 
 use futures::stream::BoxStream;
-use graphcube_store::Error;
+use graphcube_error::Error;
 use object_store::memory::InMemory;
 use object_store::path::Path;
 use object_store::*;

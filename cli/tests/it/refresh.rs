@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use chrono::Utc;
+use graphcube_error::Error;
 use graphcube_scheduler::build::Mode;
-use graphcube_store::Error;
 use rand::RngExt;
 use serde_json::json;
 

@@ -15,10 +15,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use graphcube_cluster::token::{Token, VARIABLE};
+use graphcube_error::Result;
 use graphcube_planner::refuse;
 use graphcube_scheduler::project::Project;
-use graphcube_scheduler::token::{Token, VARIABLE};
-use graphcube_store::Result;
 pub use listen::Tls;
 use service::Service;
 use tokio::net::TcpListener;

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
+use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
 use graphcube_scheduler::build::{Mode, Summary};
 use graphcube_store::storage::local_path;
-use graphcube_store::{Error, Result};
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::runtime::Handle;

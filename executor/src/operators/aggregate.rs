@@ -5,9 +5,10 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use futures::{Stream, TryStreamExt};
+use graphcube_error::Result;
+use graphcube_kernels::wire::Reader;
 use graphcube_proto::report::Kind;
 use graphcube_proto::{self as proto, fault, operator};
-use graphcube_store::Result;
 use graphcube_store::storage::Storage;
 use itertools::Itertools;
 
@@ -16,7 +17,6 @@ use super::pass::{Pass, fault};
 use super::shuffle::Inbox;
 use super::vertices::{Repeated, VertexLoader, Vertices};
 use crate::plan::{Batches, Once, Operator, Output, WholeInputs, message_schema};
-use crate::wire::Reader;
 
 const ROWS_PER_REPORT: u64 = 1 << 20;
 

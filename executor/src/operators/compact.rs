@@ -10,7 +10,7 @@ use arrow::compute::take;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::physical_plan::sorts::sort::SortExec;
 use futures::StreamExt;
-use graphcube_store::Result;
+use graphcube_error::Result;
 use itertools::Itertools;
 
 use super::relay::relay;

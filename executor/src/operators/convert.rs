@@ -5,11 +5,11 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use futures::TryStreamExt;
+use graphcube_error::Result;
 use graphcube_proto::report::Kind;
 use graphcube_proto::{self as proto, ConvertTask, Written, operator};
-use graphcube_store::Result;
+use graphcube_sources::read::{Settings, read_rows};
 use graphcube_store::manifest::Source;
-use graphcube_store::read::Settings;
 use graphcube_store::storage::Storage;
 
 use crate::plan::{Batches, Operator, Output, WholeInputs, message_schema, messages};
@@ -29,7 +29,7 @@ impl Convert {
         let settings: Settings = serde_json::from_str(&self.message.settings)?;
         let source: Source = serde_json::from_str(&task.file)?;
         let (sender, mut batches) = tokio::sync::mpsc::channel(8);
-        let parse = self.storage.read_rows(&source, settings, (), move |(), batch, _| {
+        let parse = read_rows(&self.storage, &source, settings, (), move |(), batch, _| {
             Ok(batch.num_columns() == 0 || sender.blocking_send(batch).is_ok())
         });
         let mut writer = RowWriter::new(&self.storage, &self.message.folder, self.message.memory);

@@ -9,14 +9,14 @@ use arrow::array::{RecordBatch, UInt32Array};
 use arrow::compute::{concat_batches, take_arrays};
 use arrow::datatypes::SchemaRef;
 use futures::TryStreamExt;
+use graphcube_error::Result;
+use graphcube_kernels::encode::block_of;
+use graphcube_kernels::wire::put_arrays;
 use graphcube_proto::{self as proto, operator};
-use graphcube_store::Result;
 use itertools::Itertools;
 
 use super::shuffle::{PARCEL_BYTES, parcel, parcel_schema, rows_by_part};
-use crate::encode::block_of;
 use crate::plan::{Batches, Operator, Output, WholeInputs};
-use crate::wire::put_arrays;
 
 pub struct Deal(proto::Deal);
 

@@ -10,12 +10,12 @@ use arrow::compute::{concat_batches, filter_record_batch, take};
 use arrow::datatypes::SchemaRef;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use futures::{StreamExt, TryStreamExt};
+use graphcube_error::{Error, Result};
+use graphcube_kernels::encode::{ABSENT, IdTable};
 use graphcube_proto::{self as proto, operator};
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::encode::{ABSENT, IdTable};
 use crate::plan::{Batches, Once, Operator, WholeInputs, schema_from_proto};
 
 type Loaded = (Vec<(IdTable, RecordBatch)>, Arc<MemoryReservation>);

@@ -15,11 +15,11 @@ use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::{ExecutionPlan, InputOrderMode};
 use futures::TryStreamExt;
+use graphcube_error::Result;
+use graphcube_kernels::encode::Profiler;
 use graphcube_proto::operator;
-use graphcube_store::Result;
 use itertools::Itertools;
 
-use crate::encode::Profiler;
 use crate::plan::{Batches, Operator, OperatorExec, Output, Plan, WholeInputs};
 
 /// With this many groups, nearly one per row, the rest is passed on ungrouped.

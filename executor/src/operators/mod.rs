@@ -31,12 +31,11 @@ pub use aggregate::Aggregate;
 pub use convert::{Convert, Sink};
 pub use deal::Deal;
 pub use flatten::Flatten;
+use graphcube_error::Result;
 pub use reach::Reach;
 pub use roll_up::RollUp;
 pub use scan::{Scan, stored_position};
 pub use scatter::Scatter;
-
-use graphcube_store::Result;
 
 use crate::plan::Plan;
 

@@ -6,17 +6,17 @@
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::buffer::NullBuffer;
 use arrow::util::display::array_value_to_string;
+use graphcube_error::Result;
+use graphcube_kernels::cells::stored::{Extent, Recipe};
+use graphcube_kernels::cells::{Cells, Combiner, Layout, bits_for};
+use graphcube_kernels::encode::{ABSENT, Legend, Profiler};
 use graphcube_planner::sizes::mix;
-use graphcube_proto::{self as proto, Aggregated, Extent, Fault, Run, fault};
-use graphcube_store::Result;
+use graphcube_proto::{self as proto, Aggregated, Fault, Run, fault};
 use graphcube_store::storage::{Storage, child, parse_url};
 use itertools::Itertools;
 
 use super::flatten::drop_dangling;
 use super::vertices::Vertices;
-use crate::cells::stored::Recipe;
-use crate::cells::{Cells, Combiner, Layout, bits_for};
-use crate::encode::{ABSENT, Legend, Profiler};
 use crate::plan::unique;
 
 /// Runs are the unit in which the next stage is shared out.
@@ -40,6 +40,7 @@ pub(super) struct Pass<'a> {
     message: &'a proto::Aggregate,
     storage: &'a Storage,
     recipes: Vec<Recipe>,
+    extents: Vec<Extent>,
     parts: Vec<Profiles<'a>>,
     widths: Vec<u32>,
     layout: Layout,
@@ -79,7 +80,8 @@ impl<'a> Pass<'a> {
         };
         let widths = parts.iter().map(width).collect_vec();
         Ok(Self {
-            recipes: Recipe::all(&message.states)?,
+            recipes: crate::recipes(&message.states)?,
+            extents: vec![Extent::default(); message.states.len()],
             layout: Layout::new(&widths),
             combiner: Combiner::new(message.memory as usize / 3),
             run: Default::default(),
@@ -88,7 +90,6 @@ impl<'a> Pass<'a> {
             cells: 0,
             result: Aggregated {
                 legend: child(&parse_url(&message.folder)?, &format!("legend-{}", unique())).to_string(),
-                extents: vec![Extent::default(); message.states.len()],
                 ..Aggregated::default()
             },
             message,
@@ -150,12 +151,11 @@ impl<'a> Pass<'a> {
             _ => None,
         };
         self.result.loops += apart.as_ref().map_or(0, |apart| apart.null_count() as u64);
-        let states = self.recipes.iter().zip(&mut self.result.extents).map(|(recipe, extent)| {
-            match self.message.merges {
+        let states =
+            self.recipes.iter().zip(&mut self.extents).map(|(recipe, extent)| match self.message.merges {
                 true => recipe.of_view(columns, &columns[self.message.states[0].inputs[0] as usize], extent),
                 false => recipe.of_rows(columns, count, apart.as_ref(), extent),
-            }
-        });
+            });
         Ok(Cells {
             keys: self.layout.pack(count, &profiles.iter().map(Vec::as_slice).collect_vec()),
             states: states.try_collect()?,
@@ -224,7 +224,8 @@ impl<'a> Pass<'a> {
             .try_collect()?;
         let legend = Legend { widths: self.widths, tables, sample: self.sample };
         self.storage.put(&parse_url(&self.result.legend)?, legend.to_bytes()?).await?;
-        Ok(self.result)
+        let extent = |Extent { magnitude, largest }| proto::Extent { magnitude, largest };
+        Ok(Aggregated { extents: self.extents.into_iter().map(extent).collect(), ..self.result })
     }
 }
 

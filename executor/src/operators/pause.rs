@@ -5,7 +5,7 @@
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use futures::StreamExt;
-use graphcube_store::Result;
+use graphcube_error::Result;
 
 use super::relay::relay;
 use crate::plan::{Batches, Plan};

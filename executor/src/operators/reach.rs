@@ -9,11 +9,11 @@ use arrow::compute::take;
 use arrow::datatypes::SchemaRef;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use futures::TryStreamExt;
+use graphcube_error::{Error, Result};
+use graphcube_kernels::algorithms::Adjacency;
+use graphcube_kernels::encode::{ABSENT, IdTable, Interner};
 use graphcube_proto::{self as proto, operator};
-use graphcube_store::{Error, Result};
 
-use crate::algorithms::Adjacency;
-use crate::encode::{ABSENT, IdTable, Interner};
 use crate::plan::{Batches, Once, Operator, Output, WholeInputs, schema_from_proto};
 
 /// Of one task.

@@ -6,19 +6,18 @@
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
+use graphcube_error::Result;
+use graphcube_kernels::cells::{Cells, Ranker, Repack};
+use graphcube_kernels::wire::Reader;
 use graphcube_proto::report::Kind;
 use graphcube_proto::{self as proto, Bag, Batch, Written, operator};
-use graphcube_store::Result;
 use graphcube_store::storage::Storage;
 use itertools::Itertools;
 use tokio::task::JoinSet;
 
 use super::scatter::load_dictionaries;
 use super::shuffle::Inbox;
-use crate::cells::stored::Recipe;
-use crate::cells::{Cells, Ranker, Repack};
 use crate::plan::{Batches, Once, Operator, Output, WholeInputs, message_schema};
-use crate::wire::Reader;
 use crate::writer::{Columns, CuboidWriter, FILE_BYTES, KeyColumn, save};
 
 /// Files on their way to the store, per task.
@@ -58,7 +57,7 @@ impl RollUp {
             .iter()
             .zip(values)
             .map(|(named, found)| KeyColumn::new(&named.name, found.values));
-        let recipes = Recipe::all(&bag.states)?;
+        let recipes = crate::recipes(&bag.states)?;
         let states =
             bag.stored.into_iter().map(|s| (s.name, s.state as usize, recipes[s.state as usize].clone()));
         Ok(Arc::new(Columns { keys: keys.try_collect()?, states: states.collect() }))

@@ -13,12 +13,12 @@ use arrow::compute::{CastOptions, cast_with_options, take};
 use arrow::datatypes::{DataType, Schema, SchemaRef};
 use bytes::{Buf, Bytes};
 use futures::{StreamExt, TryStreamExt};
+use graphcube_error::{Error, Result};
 use graphcube_planner::names;
 use graphcube_proto::scan_column::Origin;
 use graphcube_proto::{self as proto, ScanTask, operator};
-use graphcube_store::footer::unreadable;
+use graphcube_sources::footer::{footer_of, unreadable};
 use graphcube_store::storage::{Pin, Storage};
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
@@ -76,7 +76,7 @@ impl Scan {
 
     async fn open(&self, task: &ScanTask) -> Result<File> {
         let pin = pin_from_proto(task.file.clone())?;
-        let footer = self.storage.footer(&pin).await?;
+        let footer = footer_of(&self.storage, &pin).await?;
         let mut fields = footer.schema().fields().iter().map(|field| field.as_ref().clone()).collect_vec();
         let mut sources = Vec::new();
         for (column, wanted) in self.message.columns.iter().zip(self.schema.fields()) {

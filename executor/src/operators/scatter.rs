@@ -7,16 +7,17 @@ use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use futures::{StreamExt, TryStreamExt};
-use graphcube_proto::{self as proto, Bag, Batch, Fold, Run, operator};
+use graphcube_error::{Error, Result};
+use graphcube_kernels::cells::{Cells, Combiner, Layout, Repack, bits_for};
+use graphcube_kernels::encode::{Dictionaries, Dictionary, Legend};
+use graphcube_kernels::wire::Reader;
+use graphcube_planner::measure::StateKind;
+use graphcube_proto::{self as proto, Bag, Batch, Run, operator};
 use graphcube_store::storage::Storage;
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
 use super::shuffle::{PARCEL_BYTES, parcel, parcel_schema, rows_by_part};
-use crate::cells::{Cells, Combiner, Layout, Repack, bits_for};
-use crate::encode::{Dictionaries, Dictionary, Legend};
 use crate::plan::{Batches, Once, Operator, Output, WholeInputs, messages};
-use crate::wire::Reader;
 
 pub struct Scatter {
     bag: Bag,
@@ -178,8 +179,11 @@ impl Scatter {
             let mut reader = Reader(&bytes);
             while !reader.is_empty() {
                 let mut cells = Cells::unpack(&mut reader)?;
-                for (states, state) in
-                    cells.states.iter_mut().zip(&bag.states).filter(|(_, state)| state.fold() == Fold::Sum)
+                for (states, state) in cells
+                    .states
+                    .iter_mut()
+                    .zip(&bag.states)
+                    .filter(|(_, state)| state.kind == StateKind::Sum.name())
                 {
                     if state.wide { states.widen() } else { states.narrow() }
                 }

@@ -16,7 +16,7 @@ use datafusion::physical_plan::Partitioning;
 use datafusion::physical_plan::metrics::Time;
 use datafusion::physical_plan::repartition::{BatchPartitioner, RepartitionExec};
 use futures::TryStreamExt;
-use graphcube_store::{Error, Result};
+use graphcube_error::{Error, Result};
 
 use crate::plan::{Batches, Plan};
 

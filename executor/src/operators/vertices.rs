@@ -4,9 +4,8 @@ use arrow::array::{ArrayRef, new_empty_array};
 use arrow::compute::concat;
 use arrow::datatypes::DataType;
 use arrow::util::display::array_value_to_string;
-use graphcube_store::Result;
-
-use crate::encode::{IdTable, Profiler};
+use graphcube_error::Result;
+use graphcube_kernels::encode::{IdTable, Profiler};
 
 pub(super) struct Vertices {
     pub ids: IdTable,

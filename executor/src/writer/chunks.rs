@@ -10,7 +10,10 @@ use arrow::array::{Array, ArrayRef, ArrowPrimitiveType, AsArray, Float64Array, I
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Int64Type};
 use bytes::Bytes;
-use graphcube_store::Result;
+use graphcube_error::Result;
+use graphcube_kernels::cells::{Place, Ranker, bits_for};
+use graphcube_kernels::cpu::tuned;
+use graphcube_kernels::pages::{Code, deltas, hybrid};
 use parquet::basic::{Compression, Encoding};
 use parquet::column::page::{CompressedPage, Page, PageWriter};
 use parquet::column::writer::ColumnCloseResult;
@@ -18,10 +21,6 @@ use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::statistics::Statistics;
 use parquet::file::writer::{SerializedPageWriter, TrackedWrite};
 use parquet::schema::types::ColumnDescPtr;
-
-use super::pages::{Code, deltas, hybrid};
-use crate::cells::{Place, Ranker, bits_for};
-use crate::cpu::tuned;
 
 /// Longer text is left out of the statistics, which every reader of the footer pays for.
 const STATISTIC_BYTES: usize = 64;
@@ -44,7 +43,7 @@ impl Plain {
         use DataType::*;
         let values = values.slice(0, values.len() - values.null_count());
         let integers = || {
-            Ok::<_, graphcube_store::Error>(
+            Ok::<_, graphcube_error::Error>(
                 cast(&values, &Int64)?.as_primitive::<Int64Type>().values().to_vec(),
             )
         };
@@ -153,7 +152,7 @@ fn levels(rows: usize, present: Option<&[u8]>) -> Vec<u8> {
     match present {
         Some(present) => hybrid(present, 1, &mut data),
         None => {
-            crate::wire::put_number(&mut data, (rows << 1) as u64);
+            graphcube_kernels::wire::put_number(&mut data, (rows << 1) as u64);
             data.push(1);
         }
     }

@@ -1,7 +1,6 @@
 //! Writes cells, and plain rows, as Parquet that any tool reads. Files are built in memory and put whole.
 
 mod chunks;
-mod pages;
 mod rows;
 #[cfg(test)]
 mod tests;
@@ -13,8 +12,10 @@ use arrow::compute::take;
 use arrow::datatypes::{DataType, Field, Float64Type, Int64Type, Schema, SchemaRef};
 use bytes::Bytes;
 use chunks::{Chunk, Plain, float_chunk, integer_chunk};
+use graphcube_error::Result;
+use graphcube_kernels::cells::stored::Recipe;
+use graphcube_kernels::cells::{Cells, Layout, Ranker, bits_for};
 use graphcube_proto::Written;
-use graphcube_store::Result;
 use graphcube_store::storage::{Storage, checksum, child, parse_url};
 use itertools::Itertools;
 use parquet::arrow::ArrowWriter;
@@ -23,9 +24,6 @@ use parquet::basic::Compression;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::writer::SerializedFileWriter;
 pub use rows::RowWriter;
-
-use crate::cells::stored::Recipe;
-use crate::cells::{Cells, Layout, Ranker, bits_for};
 
 /// Fewer cells wait for more before they become a row group.
 const FEWEST_GROUP_CELLS: usize = 1 << 16;
@@ -86,7 +84,7 @@ struct OpenFile {
 pub struct CuboidWriter {
     columns: Arc<Columns>,
     /// Per key column of the file: its position in `columns`, and its place in a key.
-    key: Vec<(usize, crate::cells::Place)>,
+    key: Vec<(usize, graphcube_kernels::cells::Place)>,
     schema: SchemaRef,
     waiting: Cells,
     waiting_bytes: usize,
@@ -215,7 +213,7 @@ impl CuboidWriter {
                     writer.close()?.append_to_row_group(&mut group)?;
                 }
                 (Encoded::Generic(_), None) => {
-                    return Err(graphcube_store::Error::internal("a column has no writer"));
+                    return Err(graphcube_error::Error::internal("a column has no writer"));
                 }
             }
         }

@@ -2,8 +2,8 @@
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
+use graphcube_error::Result;
 use graphcube_proto::Written;
-use graphcube_store::Result;
 use graphcube_store::storage::Storage;
 use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;

@@ -1,21 +1,22 @@
 use arrow::array::{Array, Int64Array, RecordBatchReader};
 use arrow::compute::{cast, concat_batches, sort};
-use graphcube_proto::{Fold, State};
+use graphcube_kernels::cells::States;
+use graphcube_planner::measure::StateKind;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::cells::States;
+
+fn recipe(kind: StateKind, measured: DataType) -> Recipe {
+    let counts_rows = kind == StateKind::Count;
+    Recipe { kind, counts_rows, measured, inputs: Vec::new(), nonloop: false, missing: 1, wide: false }
+}
 
 #[test]
 fn the_stock_reader_gets_back_what_was_written() {
     let types = [DataType::Utf8View, DataType::Int16, DataType::Int64, DataType::Date32, DataType::Float64];
-    let recipe = |fold: Fold| {
-        Recipe::new(&State { fold: fold.into(), r#type: "Int64".into(), missing: 1, ..State::default() })
-            .unwrap()
-    };
     for seed in 0..120usize {
         let mut random = StdRng::seed_from_u64(seed as u64);
         let (values, rows) = ([1, 2, 7, 255, 256, 3000][seed % 6], [1, 8, 129, 20_000][seed / 6 % 4]);
@@ -34,7 +35,10 @@ fn the_stock_reader_gets_back_what_was_written() {
         let sums = (0..rows).map(|_| random.random::<i64>() >> (seed * 5 % 64)).collect_vec();
         let missing = (0..rows).map(|_| i64::from(seed % 2 == 0 && random.random_bool(0.3))).collect_vec();
 
-        let states = vec![("count".into(), 0, recipe(Fold::Rows)), ("sum".into(), 2, recipe(Fold::Sum))];
+        let states = vec![
+            ("count".into(), 0, recipe(StateKind::Count, DataType::Int64)),
+            ("sum".into(), 2, recipe(StateKind::Sum, DataType::Int64)),
+        ];
         let columns =
             Arc::new(Columns { keys: vec![KeyColumn::new("key", dictionary.clone()).unwrap()], states });
         let states = [vec![1; rows], missing.clone(), sums.clone()].map(States::Narrow).to_vec();
@@ -63,8 +67,7 @@ fn the_stock_reader_gets_back_what_was_written() {
 
 #[test]
 fn floats_come_back_bit_for_bit_and_take_no_more_than_their_size() {
-    let recipe = State { fold: Fold::Sum.into(), r#type: "Float64".into(), missing: 1, ..State::default() };
-    let states = vec![("sum".into(), 2, Recipe::new(&recipe).unwrap())];
+    let states = vec![("sum".into(), 2, recipe(StateKind::Sum, DataType::Float64))];
     let columns = Arc::new(Columns { keys: Vec::new(), states });
     let mut random = StdRng::seed_from_u64(1);
     let mut pool = vec![f64::NAN, -0.0, 0.0, f64::INFINITY, -1.5];

@@ -6,7 +6,9 @@
 use super::section::Section;
 use super::{EdgeSpec, End, Role, TableSpec};
 use crate::Result;
-use crate::names::{self, quoted};
+use crate::names::{
+    quoted, {self},
+};
 
 fn edge_type<'a>(
     section: &Section,

@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, Int64Array, UInt32Array, new_null_array};
-use arrow::compute::kernels::{numeric, zip::zip};
+use arrow::compute::kernels::numeric;
+use arrow::compute::kernels::zip::zip;
 use arrow::compute::{CastOptions, cast, cast_with_options, concat, is_not_null, take};
 use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
+use graphcube_error::Result;
 use graphcube_planner::measure::Function;
 use graphcube_planner::refuse;
-use graphcube_store::Result;
 use itertools::Itertools;
 
 use super::{Columns, Edges, Graph, Nodes, sort_keys};

@@ -13,12 +13,15 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, lit};
-use datafusion::sql::sqlparser::ast::{self, visit_expressions};
-use graphcube_catalog::session::plan_expression;
-use graphcube_catalog::sql::{Folding, keys};
+use datafusion::sql::sqlparser::ast::{
+    visit_expressions, {self},
+};
+use graphcube_catalog::keys::keys;
+use graphcube_error::Result;
+use graphcube_languages::sql::parse::Folding;
+use graphcube_languages::sql::planning::plan_expression;
 use graphcube_planner::measure::Function;
 use graphcube_planner::{names, refuse};
-use graphcube_store::Result;
 use itertools::Itertools;
 
 use super::plans::Aggregate;

@@ -2,9 +2,11 @@
 //!
 //! All its edge types count together. Beside directed edges, an undirected one runs both ways.
 
-use graphcube_executor::algorithms::{self, Adjacency, Sources};
+use graphcube_error::{Error, Result};
+use graphcube_kernels::algorithms::{
+    Adjacency, Sources, {self},
+};
 use graphcube_planner::refuse;
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 use tokio_util::sync::CancellationToken;
 

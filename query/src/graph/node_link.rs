@@ -1,6 +1,6 @@
 //! An aggregate graph as JSON.
 
-use graphcube_store::Result;
+use graphcube_error::Result;
 use itertools::Itertools;
 
 use super::{Columns, Graph};

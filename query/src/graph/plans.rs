@@ -17,9 +17,9 @@ use graphcube_catalog::flat::{FlatTable, Purpose};
 use graphcube_catalog::functions::{APPROX_DISTINCT, APPROX_MEDIAN, AVG};
 use graphcube_catalog::shape::column;
 use graphcube_catalog::table::BaseTable;
+use graphcube_error::{Error, Result};
 use graphcube_planner::measure::Function;
 use graphcube_planner::model::Part;
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
 use super::request::{Choice, Resolved};
@@ -47,7 +47,7 @@ type Rows = (Vec<Expr>, Vec<Expr>);
 
 pub(super) fn plan(request: &Resolved) -> Result<Plans> {
     let (labels, types): (Vec<_>, Vec<_>) =
-        request.choices.iter().partition(|choice| choice.table.ends.is_empty());
+        request.choices.iter().partition(|choice| choice.table.is_label());
     let sides = if request.crossboid { &[Some("source"), Some("target")][..] } else { &[None] };
     let (mut nodes, mut edges) = (Vec::new(), Vec::new());
     for ((side, name), label) in sides.iter().enumerate().cartesian_product(&labels) {
@@ -67,7 +67,8 @@ pub(super) fn plan(request: &Resolved) -> Result<Plans> {
     }
     for choice in types {
         let (table, own) = (&choice.table, choice.columns.concat().into_iter().unique().collect_vec());
-        let label = |end: usize| labels.iter().position(|label| label.table.name() == table.ends[end].name());
+        let label =
+            |end: usize| labels.iter().position(|label| label.table.name() == table.ends()[end].name());
         let ends = label(0)
             .zip(label(1))
             .map(<[usize; 2]>::from)

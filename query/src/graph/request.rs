@@ -6,11 +6,13 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::{Expr, ExprSchemable};
-use datafusion::sql::sqlparser::ast::{self, visit_expressions_mut};
-use graphcube_catalog::session::plan_expression;
+use datafusion::sql::sqlparser::ast::{
+    visit_expressions_mut, {self},
+};
 use graphcube_catalog::table::BaseTable;
+use graphcube_error::Result;
+use graphcube_languages::sql::planning::plan_expression;
 use graphcube_planner::{names, refuse};
-use graphcube_store::Result;
 use itertools::Itertools;
 use serde::Deserialize;
 
@@ -103,7 +105,7 @@ impl GraphRequest {
             .map(|name| names::resolve("label or edge type", name.trim(), &known))
             .try_collect()?;
         let joins = |edges: &usize, label: &BaseTable| {
-            tables[*edges].ends.iter().any(|end| end.name() == label.name())
+            tables[*edges].ends().iter().any(|end| end.name() == label.name())
         };
         let kept = |position: usize| {
             (only.is_empty() && (!tables[position].table.spec.is_triples() || tables.len() == 1))
@@ -240,7 +242,7 @@ fn find_filter(snapshot: &Snapshot, text: &str, kept: &[bool]) -> Result<(usize,
     let has_all = |table: &usize| columns.iter().all(|column| tables[*table].schema.index_of(column).is_ok());
     if candidates.is_empty() {
         candidates = (0..tables.len())
-            .filter(|table| has_all(table) && (sides.is_empty() || tables[*table].ends.is_empty()))
+            .filter(|table| has_all(table) && (sides.is_empty() || tables[*table].is_label()))
             .collect();
         let declares = |table: &usize| {
             let base = &tables[*table];
@@ -270,7 +272,7 @@ fn find_filter(snapshot: &Snapshot, text: &str, kept: &[bool]) -> Result<(usize,
             refuse!("it could be about {all}; name one, as in `{}.{column}`", known[first])
         }
     };
-    if !sides.is_empty() && !tables[table].ends.is_empty() {
+    if !sides.is_empty() && !tables[table].is_label() {
         refuse!("`src.` and `dst.` go before columns of vertices, and `{}` is an edge type", known[table]);
     }
     let filter = plan_expression(&snapshot.state, expr, &tables[table].schema)?;

@@ -7,9 +7,9 @@
 use std::collections::HashMap;
 
 use arrow::array::ArrayRef;
-use graphcube_executor::algorithms::{Adjacency, triangles};
+use graphcube_error::{Error, Result};
+use graphcube_kernels::algorithms::{Adjacency, triangles};
 use graphcube_planner::refuse;
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 use serde::Serialize;
 
@@ -105,7 +105,7 @@ impl Snapshot {
     /// `None` if no edge type joins the label to itself.
     async fn network(&self, label: &Choice, all: &Resolved, collect: Collect<'_>) -> Result<Option<Network>> {
         let within = |edges: &&Choice| {
-            edges.table.model.joins_one_label() && edges.table.ends[0].name() == label.table.name()
+            edges.table.model.joins_one_label() && edges.table.ends()[0].name() == label.table.name()
         };
         let types = all
             .choices
@@ -147,7 +147,7 @@ impl Snapshot {
             refuse!("a crossboid groups its two sides apart, so it has no significance; leave out --across");
         }
         let (mut weighed, mut suggestions) = (None, Vec::new());
-        let labels = resolved.choices.iter().filter(|choice| choice.table.ends.is_empty()).collect_vec();
+        let labels = resolved.choices.iter().filter(|choice| choice.table.is_label()).collect_vec();
         for (label, nodes) in labels.into_iter().zip(&mut graph.nodes) {
             let Some(network) = Box::pin(self.network(label, resolved, collect)).await? else { continue };
             let groups = network.weigh(&nodes.dimensions.names)?;

@@ -1,8 +1,8 @@
 //! Steps along hierarchies: from `city` up to `country`, or from `country` down to `country, city`.
 
+use graphcube_error::Result;
 use graphcube_planner::model::Model;
 use graphcube_planner::{names, refuse};
-use graphcube_store::Result;
 use itertools::Itertools;
 
 use super::request::Choice;
@@ -43,7 +43,7 @@ pub(super) fn drill_down(choices: &mut [Choice], name: &str, found: &[(usize, us
         let finer =
             |level: &usize| steps(&table.model).find(|(_, coarse)| coarse == level).map(|(fine, _)| fine);
         let levels = std::iter::successors(Some(column), finer).take(table.model.fields.len());
-        let levels = levels.chain(table.ends.is_empty().then(|| table.model.keys[0])).collect_vec();
+        let levels = levels.chain(table.is_label().then(|| table.model.keys[0])).collect_vec();
         let named = columns.each_ref().map(|side| side.contains(&column));
         for side in (0..2).filter(|side| named[*side] || (*side == 0 && !named[1])) {
             let next = levels.iter().copied().find(|level| !columns[side].contains(level));

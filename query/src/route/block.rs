@@ -15,9 +15,9 @@ use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{BinaryExpr, Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, Operator};
 use graphcube_catalog::exact::bare;
 use graphcube_catalog::flat::{FlatTable, Purpose};
+use graphcube_catalog::pattern::matches::MatchTable;
 use graphcube_catalog::shape::column;
 use graphcube_catalog::table::{BaseTable, Tables};
-use graphcube_patterns::matches::MatchTable;
 use graphcube_planner::model::Part;
 use itertools::Itertools;
 
@@ -177,9 +177,10 @@ impl Block {
             else {
                 return None;
             };
-            let fits =
-                |end: &usize| table.model.keys[*end] == column && table.ends[*end].name() == vertices.name();
-            let end = (0..table.ends.len()).find(fits).filter(|_| vertices.model.keys == [id])?;
+            let fits = |end: &usize| {
+                table.model.keys[*end] == column && table.ends()[*end].name() == vertices.name()
+            };
+            let end = (0..table.ends().len()).find(fits).filter(|_| vertices.model.keys == [id])?;
             Some((position, label, edges, Part::ENDS[end]))
         })
     }

@@ -17,8 +17,8 @@ use datafusion::logical_expr::expr::{AggregateFunction, Case};
 use datafusion::logical_expr::{AggregateUDF, BinaryExpr, Cast, Expr, ExprSchemable, Operator, cast, lit};
 use graphcube_catalog::exact::{bare, quotient, times, total, widen};
 use graphcube_catalog::functions::{MERGE_DISTINCT, MERGE_M2, MERGE_MEDIAN};
+use graphcube_catalog::pattern::schema::{key, tally_type};
 use graphcube_catalog::shape::column;
-use graphcube_patterns::schema::{key, tally_type};
 use graphcube_planner::measure::{State, StateKind};
 use graphcube_planner::model::Part;
 
@@ -248,7 +248,7 @@ impl Rewriter<'_> {
             _ => None,
         };
         let of_ids = matches!((&values[..], &*self.branches), ([value], [only]) if name == "count"
-            && only.block.table().is_some_and(|t| t.ends.is_empty() && field_of(value) == Some(t.model.keys[0])));
+            && only.block.table().is_some_and(|t| t.is_label() && field_of(value) == Some(t.model.keys[0])));
         if (params.distinct && !of_ids)
             || (IGNORES_REPEATS.contains(&name) && own_state.is_none() && over_dimensions)
         {

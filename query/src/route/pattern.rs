@@ -6,11 +6,11 @@
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, LogicalPlanBuilder, Operator};
+use graphcube_catalog::pattern::cells::{Cells, Request};
+use graphcube_catalog::pattern::matches::{MatchTable, can_move};
+use graphcube_catalog::pattern::schema::{Graph, WEIGHT, property, property_of, tally_key, value};
 use graphcube_catalog::shape::column;
 use graphcube_catalog::table::Tables;
-use graphcube_patterns::cells::{Cells, Request};
-use graphcube_patterns::matches::{MatchTable, can_move};
-use graphcube_patterns::schema::{Graph, WEIGHT, property, property_of, tally_key, value};
 use graphcube_planner::measure::State;
 use graphcube_planner::model::Part;
 use graphcube_planner::pattern::{
@@ -39,12 +39,12 @@ impl Apart {
     fn add(&mut self, number: usize, scanned: &Scanned) {
         let (node, edge) = (self.nodes.len(), self.edges.len());
         let columns = match scanned {
-            Scanned::Table(label) if label.ends.is_empty() => {
+            Scanned::Table(label) if label.ends().is_empty() => {
                 self.nodes.push(label.name().into());
                 (0..label.model.fields.len()).map(|own| property(Element::Node(node), label, own)).collect()
             }
             Scanned::Table(table) => {
-                self.nodes.extend(table.ends.iter().map(|end| end.name().into()));
+                self.nodes.extend(table.ends().iter().map(|end| end.name().into()));
                 self.edges.push(Edge {
                     table: table.name().into(),
                     ends: [node, node + 1],
@@ -56,7 +56,7 @@ impl Apart {
                         (Part::Own, _) => property(Element::Edge(edge), table, position),
                         (end, _) => {
                             let end = end as usize - 1;
-                            property(Element::Node(node + end), &table.ends[end], field.column)
+                            property(Element::Node(node + end), &table.ends()[end], field.column)
                         }
                     }
                 });

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, LogicalPlanBuilder, lit};
 use graphcube_catalog::exact::{exact_form, with_formulas};
-use graphcube_patterns::matches::union;
+use graphcube_catalog::pattern::matches::union;
 use itertools::Itertools;
 
 use super::block::{Block, JOIN, Scanned, blocks, field_of, is_stable, replace_columns};

@@ -12,8 +12,8 @@ use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, lit};
 use graphcube_catalog::exact::times;
 use graphcube_catalog::flat::{FlatTable, Purpose};
+use graphcube_catalog::pattern::matches::{MatchTable, can_move, union};
 use graphcube_catalog::shape::column;
-use graphcube_patterns::matches::{MatchTable, can_move, union};
 use graphcube_planner::measure::State;
 use itertools::Itertools;
 
@@ -106,7 +106,7 @@ impl Scales<'_> {
         let Ok(blocks) = blocks(plan) else { return Ok(None) };
         let mut plans = Vec::new();
         for block in blocks {
-            let whole = block.table().is_none_or(|table| !table.ends.is_empty());
+            let whole = block.table().is_none_or(|table| !table.is_label());
             let Some(block) = block.as_pattern(&self.router.tables) else { return Ok(None) };
             let outputs = needed.iter().map(|position| block.outputs[*position].clone());
             let outputs = &outputs.chain([column(&state_column(0))]).collect_vec();

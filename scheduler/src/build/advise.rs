@@ -1,9 +1,11 @@
 //! What a build would store, without storing it.
 
+use graphcube_error::Result;
 use graphcube_planner::pattern::ViewKind;
-use graphcube_planner::select::{self, Choice, Limits, ViewId};
+use graphcube_planner::select::{
+    Choice, Limits, ViewId, {self},
+};
 use graphcube_planner::spec::Budget;
-use graphcube_store::Result;
 use graphcube_store::lease::Holder;
 use serde::Serialize;
 

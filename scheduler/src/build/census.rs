@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use arrow::array::{Array, AsArray};
 use futures::{StreamExt, TryStreamExt};
 use graphcube_catalog::table::BaseTable;
-use graphcube_executor::encode::{Dictionaries, Legend};
+use graphcube_error::{Error, Result};
+use graphcube_kernels::encode::{Dictionaries, Legend};
 use graphcube_planner::lattice::Cuboid;
 use graphcube_planner::measure::StateKind;
 use graphcube_planner::sizes::{Estimator, SAMPLE_CELLS, Sample, SampledField, mix};
 use graphcube_proto::{self as proto, Aggregated, Run};
 use graphcube_store::storage::{checksum, child};
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
 use super::jobs::Jobs;

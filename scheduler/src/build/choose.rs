@@ -2,12 +2,14 @@
 
 use std::collections::{BTreeMap, HashSet};
 
+use graphcube_catalog::pattern::schema::Graph;
 use graphcube_catalog::table::Tables;
-use graphcube_patterns::schema::Graph;
+use graphcube_error::Result;
 use graphcube_planner::pattern::PatternCuboid;
-use graphcube_planner::select::{self, Asked, Choice, Limits, Market, Selection, ViewId, base_cost};
+use graphcube_planner::select::{
+    Asked, Choice, Limits, Market, Selection, ViewId, base_cost, {self},
+};
 use graphcube_planner::spec::Budget;
-use graphcube_store::Result;
 use graphcube_store::log::Shape;
 use graphcube_store::manifest::Manifest;
 use itertools::Itertools;
@@ -74,7 +76,7 @@ pub(super) fn with_market<T>(
     let measured = drafts.iter().map(Draft::measured).collect_vec();
     let tables = drafts.iter().zip(&measured).map(|(draft, measured)| {
         let (lattice, base_cost) =
-            (&draft.base.model.lattice, base_cost(draft.base.table.totals.rows, !draft.base.ends.is_empty()));
+            (&draft.base.model.lattice, base_cost(draft.base.table.totals.rows, !draft.base.is_label()));
         Ok(select::Table { lattice, estimator: draft.estimator()?, base_cost, measured })
     });
     Ok(choose(Market { tables: &tables.collect::<Result<Vec<_>>>()?, asked, offers: &patterns.offers }))

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use graphcube_catalog::table::BaseTable;
+use graphcube_error::Result;
 use graphcube_executor::operators::shuffle::{addresses, shuffle};
 use graphcube_executor::operators::{RollUp, Scatter};
 use graphcube_executor::plan::{OperatorExec, share_out, tasks};
@@ -10,7 +11,6 @@ use graphcube_planner::batch::{Batch, Capacity, bags, batches};
 use graphcube_planner::lattice::Cuboid;
 use graphcube_planner::measure::StateKind;
 use graphcube_proto as proto;
-use graphcube_store::Result;
 use graphcube_store::manifest::View;
 use itertools::Itertools;
 use prost::Message;

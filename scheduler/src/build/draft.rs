@@ -8,6 +8,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use graphcube_catalog::table::{BaseTable, Tables};
+use graphcube_error::{Error, Result};
 use graphcube_planner::lattice::Cuboid;
 use graphcube_planner::matching::cheapest;
 use graphcube_planner::sizes::{Estimator, Size};
@@ -16,7 +17,6 @@ use graphcube_planner::units::counted;
 use graphcube_proto::Aggregated;
 use graphcube_store::manifest::{Source, StoredFile, Table, Totals, View};
 use graphcube_store::storage::{checksum, child};
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
 use super::census::Census;
@@ -143,7 +143,7 @@ impl Draft {
             ));
         }
         let table = Table { states: states::stored(&self.base, &totals)?, totals, ..self.base.table.clone() };
-        self.base = BaseTable::new(jobs.store, table, &Tables(self.base.ends.clone()))?;
+        self.base = BaseTable::new(jobs.store, table, &Tables(self.base.ends().to_vec()))?;
         Ok(())
     }
 
@@ -257,7 +257,7 @@ pub(super) fn unused_name(stem: &str, taken: &mut HashSet<String>) -> String {
 fn added_sources(old: &BaseTable, sources: &[Source]) -> Option<Vec<usize>> {
     let known: HashSet<_> = old.table.sources.iter().collect();
     let added = sources.iter().positions(|source| !known.contains(source)).collect_vec();
-    (!old.ends.is_empty() && !old.table.shaped && known.len() + added.len() == sources.len()).then_some(added)
+    (!old.is_label() && !old.table.shaped && known.len() + added.len() == sources.len()).then_some(added)
 }
 
 /// Groups `cuboids` under as few of the old views as cover them, unless one is not covered.

@@ -7,10 +7,11 @@ use datafusion::logical_expr::{Expr, LogicalPlanBuilder, cast, lit};
 use graphcube_catalog::files::{ROW, SOURCE};
 use graphcube_catalog::shape::{Rows, column};
 use graphcube_catalog::table::BaseTable;
+use graphcube_error::{Error, Result};
 use graphcube_proto::Fault;
 use graphcube_proto::fault::Kind;
-use graphcube_store::read::Format;
-use graphcube_store::{Error, Result};
+use graphcube_sources::listing::format_of;
+use graphcube_sources::read::{Format, line_of};
 use itertools::Itertools;
 
 use super::ingest::text_settings;
@@ -39,7 +40,7 @@ pub(super) async fn check_unique(jobs: &Jobs<'_>, label: &BaseTable) -> Result<(
 pub(super) async fn explain(jobs: &Jobs<'_>, base: &BaseTable, fault: &Fault) -> Error {
     let (end, table) = ((fault.part as usize).saturating_sub(1), base.table.spec.heading());
     if fault.kind() == Kind::RepeatedId {
-        return repeated_id(jobs, &base.ends[end], fault.id()).await;
+        return repeated_id(jobs, &base.ends()[end], fault.id()).await;
     }
     let key = base.model.keys[end];
     let name = &base.model.fields[key].name;
@@ -50,7 +51,9 @@ pub(super) async fn explain(jobs: &Jobs<'_>, base: &BaseTable, fault: &Fault) ->
         ));
     }
     let problem = match written {
-        Some(id) => format!("`{name}` is `{id:.80}`, which is not the id of any `{}`", base.ends[end].name()),
+        Some(id) => {
+            format!("`{name}` is `{id:.80}`, which is not the id of any `{}`", base.ends()[end].name())
+        }
         None => format!("`{name}` is empty"),
     };
     Error::Mistake(format!(
@@ -96,7 +99,7 @@ async fn places(
 }
 
 fn id_types(base: &BaseTable) -> Vec<DataType> {
-    base.ends.iter().map(|end| end.id_type().clone()).collect()
+    base.ends().iter().map(|end| end.id_type().clone()).collect()
 }
 
 async fn find(jobs: &Jobs<'_>, base: &BaseTable, key: usize, id: Option<&str>) -> Result<Vec<RecordBatch>> {
@@ -128,9 +131,9 @@ async fn place(jobs: &Jobs<'_>, base: &BaseTable, source: usize, row: u64) -> St
         return format!("[{}]", table.spec.heading());
     };
     let line = async {
-        match source.format(jobs.storage()).await? {
+        match format_of(jobs.storage(), source).await? {
             Format::Parquet => Ok(row + 1),
-            _ => jobs.storage().line_of(source, text_settings(&table.spec, &id_types(base)), row).await,
+            _ => line_of(jobs.storage(), source, text_settings(&table.spec, &id_types(base)), row).await,
         }
     };
     line.await.map_or_else(|_| source.show(), |line| format!("{}, row {line}", source.show()))

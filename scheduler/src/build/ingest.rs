@@ -6,15 +6,17 @@ use arrow::datatypes::DataType;
 use datafusion::logical_expr::binary::comparison_coercion;
 use futures::{StreamExt, TryStreamExt};
 use graphcube_catalog::shape::normal_type;
+use graphcube_error::{Error, Result};
 use graphcube_executor::operators::Convert;
 use graphcube_executor::plan::{OperatorExec, share_out, tasks};
 use graphcube_planner::measure::{Function, Measure};
 use graphcube_planner::spec::{GraphPart, TableSpec};
 use graphcube_planner::{names, refuse};
 use graphcube_proto::{self as proto, ConvertTask};
+use graphcube_sources::footer::footer_of;
+use graphcube_sources::listing::format_of;
+use graphcube_sources::read::{Format, Settings, TextType};
 use graphcube_store::manifest::{Column, RowFile, Source};
-use graphcube_store::read::{Format, Settings, TextType};
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
 use super::jobs::{Ingested, Jobs};
@@ -125,10 +127,10 @@ impl Ingest<'_> {
     /// A Parquet source as a part, or else the position of any other source.
     async fn inspect(&self, position: usize) -> Result<Result<Part, usize>> {
         let source = &self.sources[position];
-        if source.format(self.jobs.storage()).await? != Format::Parquet {
+        if format_of(self.jobs.storage(), source).await? != Format::Parquet {
             return Ok(Err(position));
         }
-        let footer = self.jobs.storage().footer(&source.pin()?).await?;
+        let footer = footer_of(self.jobs.storage(), &source.pin()?).await?;
         let columns = footer
             .schema()
             .fields()

@@ -11,18 +11,19 @@ use arrow::array::RecordBatch;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use futures::TryStreamExt;
-use graphcube_catalog::session::{Resources, session};
+use graphcube_catalog::session::Resources;
+use graphcube_error::{Error, Result};
 use graphcube_executor::operators::{Sink, for_this_process};
 use graphcube_executor::plan::{Batches, OperatorExec, Plan, messages};
+use graphcube_languages::sql::session::session;
 use graphcube_planner::refuse;
 use graphcube_proto::report::Kind;
 use graphcube_proto::{Aggregated, Fault, Report, Written};
+use graphcube_sources::listing::Found;
 use graphcube_store::log::Entry;
 use graphcube_store::manifest::{Column, Manifest, RowFile, StoredFile};
-use graphcube_store::sources::Found;
 use graphcube_store::storage::{Storage, checksum, child, local_path, local_url, parse_url, show};
 use graphcube_store::versions::Store;
-use graphcube_store::{Error, Result};
 use parking_lot::Mutex;
 use prost::Message;
 use serde::{Deserialize, Serialize};
@@ -107,7 +108,7 @@ impl<'a> Jobs<'a> {
         let Slots { tasks, memory } = conditions.slots;
         let state = session(Resources { threads: tasks, memory })?;
         Ok(Self {
-            state: if remote { crate::cluster::for_cluster(state, tasks) } else { state },
+            state: if remote { crate::runner::for_cluster(state, tasks) } else { state },
             slots: conditions.slots,
             log: conditions.log,
             history: Mutex::new(checksum(&inputs)),

@@ -35,10 +35,10 @@ use async_trait::async_trait;
 use draft::Draft;
 use futures::{StreamExt, TryStreamExt};
 use graphcube_catalog::table::Tables;
+use graphcube_error::{Error, Result};
 use graphcube_store::lease::Holder;
 use graphcube_store::log::Shape;
 use graphcube_store::manifest::{FORMAT, Manifest, Source};
-use graphcube_store::{Error, Result};
 use jobs::Jobs;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
@@ -291,7 +291,7 @@ fn summarize(manifest: &Manifest, mode: Mode, drafts: &[Draft]) -> Summary {
     let rows = |edges| {
         manifest.tables.iter().filter(|t| t.spec.edge().is_some() == edges).map(|t| t.totals.rows).sum()
     };
-    let read = || drafts.iter().filter(|draft| !draft.base.ends.is_empty()).map(|draft| &draft.read);
+    let read = || drafts.iter().filter(|draft| !draft.base.is_label()).map(|draft| &draft.read);
     Summary {
         version: manifest.version,
         mode,

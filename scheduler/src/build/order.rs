@@ -3,11 +3,12 @@
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::visit_relations;
-use graphcube_catalog::sql::Folding;
-use graphcube_patterns::syntax::{Language, language, mentions};
+use graphcube_error::Result;
+use graphcube_languages::cypher::syntax::mentions;
+use graphcube_languages::sql::parse::Folding;
+use graphcube_languages::{Language, language};
 use graphcube_planner::spec::{Spec, TableSpec};
 use graphcube_planner::{names, refuse};
-use graphcube_store::Result;
 use itertools::Itertools;
 
 /// The tables that a pattern in `table.query` is matched against: those that it names, and their labels. Where

@@ -6,11 +6,11 @@ use arrow::array::RecordBatch;
 use arrow::row::{RowConverter, SortField};
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, lit};
 use graphcube_catalog::functions::SAMPLED;
-use graphcube_patterns::cells::Request;
-use graphcube_patterns::schema::{Graph, value};
+use graphcube_catalog::pattern::cells::Request;
+use graphcube_catalog::pattern::schema::{Graph, value};
+use graphcube_error::{Error, Result};
 use graphcube_planner::pattern::sample::{MatchSample, SampledColumn};
 use graphcube_planner::pattern::{Element, Pattern, Property, Statistics};
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
 use super::jobs::Jobs;

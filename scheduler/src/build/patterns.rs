@@ -6,8 +6,9 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
+use graphcube_catalog::pattern::schema::Graph;
 use graphcube_catalog::table::Tables;
-use graphcube_patterns::schema::Graph;
+use graphcube_error::{Error, Result};
 use graphcube_planner::pattern::propose::Proposal;
 use graphcube_planner::pattern::sample::MatchSample;
 use graphcube_planner::pattern::{Pattern, PatternCuboid, Statistics, ViewKind};
@@ -15,7 +16,6 @@ use graphcube_planner::select::Offers;
 use graphcube_planner::sizes::Size;
 use graphcube_planner::spec::Budget;
 use graphcube_store::manifest::{Manifest, PatternView, View};
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
 use super::draft::{Draft, unused_name};

@@ -10,12 +10,12 @@ use datafusion::logical_expr::{ExprFunctionExt, LogicalPlanBuilder, lit};
 use graphcube_catalog::files::{Files, ROW, SOURCE};
 use graphcube_catalog::shape::{Rows, column};
 use graphcube_catalog::table::Tables;
-use graphcube_patterns::lower::lower;
-use graphcube_patterns::syntax::{Language, language};
+use graphcube_error::Result;
+use graphcube_languages::cypher::lower::lower;
+use graphcube_languages::{Language, language};
 use graphcube_planner::rdf::{Predicate, Terms};
 use graphcube_planner::spec::{Folders, Role, TableSpec};
 use graphcube_planner::{names, refuse};
-use graphcube_store::Result;
 use graphcube_store::manifest::Table;
 use itertools::Itertools;
 

@@ -2,13 +2,13 @@
 
 use arrow::datatypes::DataType;
 use graphcube_catalog::table::BaseTable;
-use graphcube_executor::cells::stored::{NARROW_SUM, Recipe, WIDE_SUM};
+use graphcube_error::Result;
+use graphcube_kernels::cells::stored::{NARROW_SUM, WIDE_SUM};
 use graphcube_planner::lattice::MAX_FULL_LATTICE;
 use graphcube_planner::measure::{State, StateKind};
 use graphcube_planner::spec::Budget;
 use graphcube_planner::{names, refuse};
-use graphcube_proto::{self as proto, Fold};
-use graphcube_store::Result;
+use graphcube_proto::{self as proto};
 use graphcube_store::manifest::{Column, StoredState, Totals};
 use itertools::Itertools;
 
@@ -62,16 +62,8 @@ pub(super) fn to_proto(
 ) -> Vec<proto::State> {
     let states = base.model.states();
     let convert = |(position, state): (usize, &State)| proto::State {
-        fold: i32::from(match state.kind {
-            StateKind::Count if *state == State::ROWS => Fold::Rows,
-            StateKind::Count => Fold::Missing,
-            StateKind::Sum => Fold::Sum,
-            StateKind::Min => Fold::Min,
-            StateKind::Max => Fold::Max,
-            StateKind::M2 => Fold::Moments,
-            StateKind::Distinct => Fold::Distinct,
-            StateKind::Quantiles => Fold::Quantiles,
-        }),
+        kind: state.kind.name().to_owned(),
+        counts_rows: *state == State::ROWS,
         r#type: measured(base, state)
             .map_or(&DataType::Int64, |field| base.schema.field(field).data_type())
             .to_string(),
@@ -88,7 +80,7 @@ pub(super) fn to_proto(
 /// for it, and neither does the share of a type that has no self-loops.
 pub(super) fn stored(base: &BaseTable, totals: &Totals) -> Result<Vec<StoredState>> {
     let model = &base.model;
-    let recipes = Recipe::all(&to_proto(base, totals, |_| Vec::new()))?;
+    let recipes = graphcube_executor::recipes(&to_proto(base, totals, |_| Vec::new()))?;
     let mut taken = model
         .fields_of(model.lattice.finest())
         .into_iter()

@@ -7,16 +7,16 @@ use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 use datafusion::physical_plan::union::UnionExec;
 use graphcube_catalog::files::Files;
 use graphcube_catalog::table::BaseTable;
-use graphcube_executor::encode::IdTable;
+use graphcube_error::Result;
 use graphcube_executor::operators::shuffle::{addresses, shuffle};
 use graphcube_executor::operators::{Aggregate, Deal};
 use graphcube_executor::plan::{OperatorExec, Plan};
+use graphcube_kernels::encode::IdTable;
 use graphcube_planner::measure::{State, StateKind};
 use graphcube_planner::model::Part;
 use graphcube_planner::names;
 use graphcube_planner::sizes::SAMPLE_CELLS;
 use graphcube_proto::{self as proto, Aggregated, Probe};
-use graphcube_store::Result;
 use graphcube_store::manifest::{RowFile, Totals};
 use itertools::Itertools;
 
@@ -93,9 +93,9 @@ pub(super) async fn rows(
     let count = files.iter().map(|file| file.rows).sum();
     let (mut inputs, mut aggregate) = (Inputs::default(), message(jobs, base, count)?);
     let keys = model.keys.iter().map(|key| inputs.position(*key)).collect_vec();
-    let labels = base.ends.iter().map(AsRef::as_ref).dedup_by(|a, b| a.name() == b.name()).collect_vec();
+    let labels = base.ends().iter().map(AsRef::as_ref).dedup_by(|a, b| a.name() == b.name()).collect_vec();
     let dimensions = model.fields_of(model.lattice.finest());
-    for part in Part::ALL.into_iter().take(1 + base.ends.len()) {
+    for part in Part::ALL.into_iter().take(1 + base.ends().len()) {
         let fields =
             dimensions.iter().copied().filter(|field| model.fields[*field].part == part).collect_vec();
         let end = (part as usize).checked_sub(1);

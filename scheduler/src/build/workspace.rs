@@ -6,13 +6,15 @@ use arrow::array::RecordBatch;
 use datafusion::catalog::TableProvider;
 use datafusion::common::ScalarValue;
 use graphcube_catalog::files::Files;
-use graphcube_catalog::naming::result_names;
-use graphcube_catalog::session::{SCHEMA, plan_statement, with_schemas};
+use graphcube_catalog::session::SCHEMA;
 use graphcube_catalog::shape::Rows;
 use graphcube_catalog::table::Tables;
+use graphcube_error::Result;
 use graphcube_executor::RowWriter;
+use graphcube_languages::sql::naming::result_names;
+use graphcube_languages::sql::planning::plan_statement;
+use graphcube_languages::sql::session::with_schemas;
 use graphcube_proto::Written;
-use graphcube_store::Result;
 use graphcube_store::manifest::Column;
 use itertools::Itertools;
 
@@ -36,7 +38,8 @@ impl<'a> Workspace<'a> {
     }
 
     pub async fn plan(&self, query: &str) -> Result<Rows> {
-        let (schema, mut folding) = (self.tables.schema()?, self.tables.folding());
+        let (schema, mut folding) =
+            (self.tables.schema()?, graphcube_languages::sql::parse::Folding::of_tables(self.tables));
         for (name, files) in &self.held {
             folding.learn(files.names());
             schema.deregister_table(name)?;

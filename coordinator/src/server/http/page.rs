@@ -1,27 +1,10 @@
-//! The explorer page: the files of `explorer/`, built into the binary.
+//! Serves the files of the explorer page.
 //!
 //! They hold nothing of the cube, so they need no token. The page asks for that, and sends it to the API.
 
 use axum::Router;
 use axum::routing::get;
-
-macro_rules! files {
-    ($($name:literal)*) => {
-        [
-            ("/", include_str!("../../../explorer/index.html")),
-            $((concat!("/explorer/", $name), include_str!(concat!("../../../explorer/", $name))),)*
-        ]
-    };
-}
-
-/// Each path with its text.
-static FILES: &[(&str, &str)] = &files! {
-    "icon.svg" "layout.css" "pictures.css" "theme.css"
-    "address.js" "answer.js" "api.js" "builder.js" "clusters.js" "cube.js" "details.js" "dom.js" "download.js"
-    "editor.js" "examples.js" "format.js" "graph.js" "lattice.js" "layout.js" "legend.js" "main.js"
-    "matrix.js" "operations.js" "palette.js" "panel.js" "pattern.js" "popup.js" "query.js" "scene.js"
-    "schema.js" "shapes.js" "table.js" "theme.js" "values.js" "viewport.js" "walk.js"
-};
+use graphcube_explorer::FILES;
 
 /// Only these files run, and no text can be made into markup. A picture becomes a PNG by way of a `blob:`.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' blob:; \

@@ -1,13 +1,15 @@
 //! Tells queries from the statements by which drivers manage a session.
 
-use datafusion::sql::sqlparser::ast::{self, CloseCursor, FetchDirection, Set};
+use datafusion::sql::sqlparser::ast::{
+    CloseCursor, FetchDirection, Set, {self},
+};
 use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use graphcube_catalog::sql::tokenize;
-use graphcube_patterns::syntax::{Language, language};
+use graphcube_error::Result;
+use graphcube_languages::sql::parse::tokenize;
+use graphcube_languages::{Language, language};
 use graphcube_planner::refuse;
-use graphcube_store::Result;
 use itertools::Itertools;
 
 #[derive(Debug, Clone, PartialEq)]

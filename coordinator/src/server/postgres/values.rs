@@ -15,7 +15,7 @@ use datafusion_postgres::pgwire::api::stmt::StoredStatement;
 use datafusion_postgres::pgwire::error::PgWireResult;
 use datafusion_postgres::pgwire::messages::data::DataRow;
 use datafusion_postgres::pgwire::messages::extendedquery::Bind;
-use graphcube_store::Result;
+use graphcube_error::Result;
 use itertools::Itertools;
 
 use super::{failed, failure};

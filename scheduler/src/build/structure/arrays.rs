@@ -7,11 +7,13 @@ use arrow::compute::{concat, take};
 use futures::TryStreamExt;
 use graphcube_catalog::session::Resources;
 use graphcube_catalog::table::BaseTable;
-use graphcube_executor::algorithms::{self, Adjacency, Sources};
-use graphcube_executor::encode::{ABSENT, IdTable, block_of};
+use graphcube_error::{Error, Result};
+use graphcube_kernels::algorithms::{
+    Adjacency, Sources, {self},
+};
+use graphcube_kernels::encode::{ABSENT, IdTable, block_of};
 use graphcube_planner::names::quoted;
 use graphcube_planner::units::{show_bytes, show_count};
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 use tokio_util::sync::CancellationToken;
 
@@ -41,7 +43,8 @@ fn resources(jobs: &Jobs) -> Resources {
 }
 
 pub(super) fn check_fits(jobs: &Jobs, edges: &BaseTable) -> Result<()> {
-    let vertices: u64 = edges.ends.iter().unique_by(|end| end.name()).map(|end| end.table.totals.rows).sum();
+    let vertices: u64 =
+        edges.ends().iter().unique_by(|end| end.name()).map(|end| end.table.totals.rows).sum();
     let Resources { threads, memory } = resources(jobs);
     let needed = 20 * edges.table.totals.rows + vertices * (IdTable::BYTES_PER_ID + 40 * threads as u64);
     if needed <= memory && vertices < u64::from(ABSENT) {
@@ -60,7 +63,7 @@ pub(super) fn check_fits(jobs: &Jobs, edges: &BaseTable) -> Result<()> {
 async fn load(workspace: &Workspace<'_>, label: &BaseTable, edges: &BaseTable) -> Result<Loaded> {
     check_fits(workspace.jobs, edges)?;
     let labels =
-        [label].into_iter().chain(edges.ends.iter().map(|end| &**end)).unique_by(|table| table.name());
+        [label].into_iter().chain(edges.ends().iter().map(|end| &**end)).unique_by(|table| table.name());
     let (mut ids, mut numbers, mut first) = (Vec::new(), Vec::new(), 0);
     for label in labels.collect_vec() {
         let rows = workspace.plan(&format!("SELECT {} FROM {}", key(label, 0), quoted(label.name()))).await?;
@@ -71,7 +74,7 @@ async fn load(workspace: &Workspace<'_>, label: &BaseTable, edges: &BaseTable) -
         first += own.len() as u32;
         ids.push(own);
     }
-    let [from, to] = [0, 1].map(|end| &numbers[usize::from(edges.ends[end].name() != label.name())].1);
+    let [from, to] = [0, 1].map(|end| &numbers[usize::from(edges.ends()[end].name() != label.name())].1);
     let ends = format!("SELECT {} AS a, {} AS b FROM {}", key(edges, 0), key(edges, 1), quoted(edges.name()));
     let mut batches = workspace.jobs.stream(&workspace.plan(&ends).await?.plan).await?;
     let mut pairs = Vec::with_capacity(edges.table.totals.rows as usize);

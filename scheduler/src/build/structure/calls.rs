@@ -5,10 +5,10 @@ use std::ops::ControlFlow;
 use datafusion::sql::sqlparser::ast::{
     Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, Value, visit_expressions_mut,
 };
-use graphcube_catalog::sql::written_expression;
+use graphcube_error::Result;
+use graphcube_languages::sql::parse::written_expression;
 use graphcube_planner::spec::{Spec, TableSpec};
 use graphcube_planner::{names, refuse};
-use graphcube_store::Result;
 use itertools::Itertools;
 
 /// The end of an edge at which a vertex must be, if it matters.
@@ -146,7 +146,7 @@ impl Split {
         let mut split = Self { late: TableSpec { filter: None, ..plain.clone() }, plain, calls: Vec::new() };
         let mut read_late = Vec::new();
         for (name, sql) in &table.derive {
-            let at = |error: graphcube_store::Error| error.at(format!("{}.derive.{name}", table.heading()));
+            let at = |error: graphcube_error::Error| error.at(format!("{}.derive.{name}", table.heading()));
             let (rewritten, is_late, read) = split.rewrite(spec, sql).map_err(at)?;
             // A column that is set again must not change before a late one has read it.
             if is_late || read_late.iter().any(|other: &String| names::same(other, name)) {

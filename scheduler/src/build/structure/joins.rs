@@ -1,9 +1,11 @@
 //! The graph functions that are one query: degrees, and the columns of neighbours.
 
 use graphcube_catalog::table::{BaseTable, Tables};
-use graphcube_planner::names::{self, quoted};
+use graphcube_error::{Error, Result};
+use graphcube_planner::names::{
+    quoted, {self},
+};
 use graphcube_planner::refuse;
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
 use super::calls::{Call, Function, SEVERAL, Side};
@@ -25,7 +27,7 @@ pub(super) fn is_directed(edges: &BaseTable) -> bool {
 /// The ends of `edges` at which a vertex of `label` counts. An undirected edge has no in or out.
 fn ends(label: &BaseTable, edges: &BaseTable, side: Side) -> Vec<usize> {
     let counts = |end: &usize| side.filter(|_| is_directed(edges)).is_none_or(|side| side == *end);
-    (0..2).filter(|end| edges.ends[*end].name() == label.name()).filter(counts).collect()
+    (0..2).filter(|end| edges.ends()[*end].name() == label.name()).filter(counts).collect()
 }
 
 /// Each edge as `here` and `there`, from each of these ends.
@@ -68,7 +70,7 @@ pub(super) async fn neighbors(
                 "SELECT DISTINCT a.here, b.there FROM ({pairs}) a JOIN ({next}) b ON a.there = b.here"
             ),
         };
-        reached = &edges.ends[1 - end];
+        reached = &edges.ends()[1 - end];
     }
     let columns = reached.model.columns();
     let found = names::resolve("column", column, &columns).map_err(|error| {

@@ -13,11 +13,11 @@ use std::collections::{BTreeMap, HashSet};
 
 use calls::{Call, Function, Split};
 use graphcube_catalog::table::Tables;
+use graphcube_error::{Error, Result};
 use graphcube_planner::names::quoted;
 use graphcube_planner::spec::TableSpec;
+use graphcube_sources::listing::Found;
 use graphcube_store::manifest::{Manifest, Table};
-use graphcube_store::sources::Found;
-use graphcube_store::{Error, Result};
 use itertools::Itertools;
 
 use super::draft::Draft;

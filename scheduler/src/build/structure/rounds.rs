@@ -5,9 +5,9 @@
 
 use datafusion::common::ScalarValue;
 use graphcube_catalog::table::BaseTable;
-use graphcube_executor::algorithms::{DAMPING, TOLERANCE};
+use graphcube_error::Result;
+use graphcube_kernels::algorithms::{DAMPING, TOLERANCE};
 use graphcube_planner::names::quoted;
-use graphcube_store::Result;
 use itertools::Itertools;
 
 use super::calls::Function;
@@ -28,7 +28,7 @@ pub(super) async fn run(
     let node = |end: usize, id: &str| {
         if one_label { id.to_owned() } else { format!("'{end}' || CAST({id} AS VARCHAR)") }
     };
-    let vertices = edges.ends.iter().enumerate().take(if one_label { 1 } else { 2 }).map(|(end, table)| {
+    let vertices = edges.ends().iter().enumerate().take(if one_label { 1 } else { 2 }).map(|(end, table)| {
         let id = key(table, 0);
         let own = if table.name() == label.name() { &id } else { "NULL" };
         format!("SELECT {} AS node, {own} AS id FROM {}", node(end, &id), quoted(table.name()))
@@ -46,7 +46,7 @@ pub(super) async fn run(
             components(
                 workspace,
                 &vertices,
-                &node(usize::from(edges.ends[0].name() != label.name()), "s.value"),
+                &node(usize::from(edges.ends()[0].name() != label.name()), "s.value"),
             )
             .await?
         }

@@ -1,0 +1,207 @@
+//! Runs plans on Ballista.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use ballista_core::execution_plans::execute_physical_plan;
+use ballista_core::extension::SessionConfigExt;
+use datafusion::common::tree_node::TreeNode;
+use datafusion::error::DataFusionError;
+use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
+use datafusion::prelude::SessionConfig;
+use datafusion_proto::physical_plan::AsExecutionPlan;
+use datafusion_proto::protobuf::PhysicalPlanNode;
+use futures::{StreamExt, TryStreamExt};
+use graphcube_catalog::session::{Resources, config};
+use graphcube_error::{Error, Result};
+use graphcube_executor::plan::{Batches, OperatorExec, Plan, unique};
+use graphcube_proto::Cluster;
+use graphcube_scheduler::build::{Event, Watcher};
+use graphcube_scheduler::runner::{Cargo, Local, NO_EXECUTORS, Runner, Slots, working_memory};
+
+use super::MESSAGE_BYTES;
+use super::client::Client;
+use crate::codec::Codec;
+
+/// Long enough for executors to find a scheduler that has just started.
+const FIRST_WAIT: Duration = Duration::from_secs(6);
+/// Once there is work to lose, long enough for an executor to be restarted.
+const LATER_WAIT: Duration = Duration::from_secs(60);
+
+const LOST: &str = "an executor was lost with its part of the work";
+
+pub struct Remote {
+    client: Client,
+    /// Starts the name of each of its Ballista jobs.
+    name: String,
+    /// Per executor, if less than it has is to be used.
+    memory: Option<u64>,
+    watcher: Watcher,
+    under_way: AtomicBool,
+}
+
+/// Whether Ballista would give the rows that one process gives. Operators that are not listed may share state
+/// between partitions, such as which rows of an outer join's one table have matched.
+pub fn can_ship(plan: &Plan) -> bool {
+    const SHIPPED: [&str; 17] = [
+        "AggregateExec",
+        "BoundedWindowAggExec",
+        "CoalescePartitionsExec",
+        "CooperativeExec",
+        "DataSourceExec",
+        "EmptyExec",
+        "FilterExec",
+        "GlobalLimitExec",
+        "LocalLimitExec",
+        "PlaceholderRowExec",
+        "ProjectionExec",
+        "RepartitionExec",
+        "SortExec",
+        "SortPreservingMergeExec",
+        "UnionExec",
+        "UnnestExec",
+        "WindowAggExec",
+    ];
+    let stays = |node: &Plan| match node.downcast_ref::<HashJoinExec>() {
+        Some(join) => *join.partition_mode() != PartitionMode::Partitioned,
+        None => !node.is::<OperatorExec>() && !SHIPPED.iter().any(|name| node.name().starts_with(name)),
+    };
+    plan.exists(|node| Ok(stays(node))).is_ok_and(|stays| !stays)
+        && PhysicalPlanNode::try_from_physical_plan(plan.clone(), &Codec::default()).is_ok()
+}
+
+/// Cancels a Ballista job unless it has ended.
+struct Pending(Option<(Client, String)>);
+
+impl Drop for Pending {
+    fn drop(&mut self) {
+        if let (Some((client, name)), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
+            runtime.spawn(async move { client.abandon(name).await });
+        }
+    }
+}
+
+impl Remote {
+    /// `under_way` is set for a build that is being resumed.
+    pub fn new(client: Client, name: &str, memory: Option<u64>, watcher: Watcher, under_way: bool) -> Self {
+        Self { client, name: name.to_owned(), memory, watcher, under_way: under_way.into() }
+    }
+
+    async fn executors(&self) -> Result<Cluster> {
+        let (began, mut told) = (Instant::now(), false);
+        let patience = if self.under_way.load(Ordering::Relaxed) { LATER_WAIT } else { FIRST_WAIT };
+        loop {
+            let cluster = self.client.describe().await?;
+            if cluster.slots > 0 {
+                return Ok(cluster);
+            } else if began.elapsed() > patience {
+                return Err(Error::Unavailable(NO_EXECUTORS.to_owned()));
+            } else if began.elapsed() > FIRST_WAIT && !std::mem::replace(&mut told, true) {
+                (self.watcher)(Event::Warning(
+                    "the cluster has no executors; waiting a minute for one".to_owned(),
+                ));
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+
+    fn slots_of(&self, cluster: &Cluster) -> Slots {
+        let asked =
+            self.memory.map_or(u64::MAX, |memory| working_memory(memory) / u64::from(cluster.widest.max(1)));
+        Slots { tasks: cluster.slots as usize, memory: cluster.slot_memory.min(asked) }
+    }
+
+    fn settings(&self, name: &str, slots: Slots, cargo: Cargo) -> SessionConfig {
+        let header = self.client.token.bearer().map(|bearer| ("authorization".to_owned(), bearer));
+        let settings = config(slots.tasks)
+            .upgrade_for_ballista()
+            .with_ballista_job_name(name)
+            .with_ballista_adaptive_query_planner(false)
+            .with_ballista_grpc_metadata(HashMap::from_iter(header))
+            .set_usize("ballista.client.grpc_max_message_size", MESSAGE_BYTES)
+            // A dead executor's shuffle files are made again, which beats waiting for it.
+            .set_usize("ballista.client.grpc_connect_timeout_seconds", 5)
+            .set_usize("ballista.client.io_retries_times", 1)
+            .set_usize("ballista.client.io_retry_wait_time_ms", 500)
+            .set_usize("ballista.scheduler.max_partitions_per_task", 1)
+            .set_u64(
+                "ballista.shuffle.sort_based.memory_limit_per_task_bytes",
+                (slots.memory / 8).clamp(1 << 20, 256 << 20),
+            )
+            .set_u64(
+                "ballista.shuffle.reader.max_bytes_in_flight",
+                (slots.memory / 8).clamp(1 << 20, 48 << 20),
+            );
+        match cargo {
+            Cargo::Rows => settings,
+            Cargo::Parcels => {
+                settings.with_batch_size(1).set_usize("ballista.shuffle.sort_based.batch_size", 1)
+            }
+        }
+    }
+}
+
+/// Ballista passes on the text of an error alone. Ours carry their kind in it.
+fn recovered(error: DataFusionError) -> Error {
+    let text = error.to_string();
+    let data_fault =
+        ["ArrowError(", "Execution(\"", "Execution(\\\""].into_iter().find_map(|mark| text.split_once(mark));
+    Error::from_wire(&text).unwrap_or_else(|| match data_fault {
+        _ if text.contains("rejected by executor") => Error::Unavailable(LOST.to_owned()),
+        _ if text.contains("ResourcesExhausted") => DataFusionError::ResourcesExhausted(String::new()).into(),
+        Some((before, cause)) if before.contains("runtime execution error") && !cause.contains("IoError") => {
+            Error::Mistake(
+                cause
+                    .lines()
+                    .next()
+                    .unwrap_or_default()
+                    .replace('\\', "")
+                    .trim_end_matches([')', '"'])
+                    .to_owned(),
+            )
+        }
+        _ => Error::Unavailable(format!("the cluster failed a job: {:.600}", error.message().trim_end())),
+    })
+}
+
+#[async_trait]
+impl Runner for Remote {
+    async fn slots(&self) -> Result<Slots> {
+        Ok(self.slots_of(&self.executors().await?))
+    }
+
+    async fn run(&self, plan: Plan, cargo: Cargo) -> Result<Batches> {
+        if !can_ship(&plan) {
+            (self.watcher)(Event::Warning(
+                "a `query` of the spec cannot be distributed, so the scheduler runs it".to_owned(),
+            ));
+            return Local::new(Resources::new(None, self.memory))?.run(plan, cargo).await;
+        }
+        let name = format!("{}/{}", self.name, unique());
+        let settings = self.settings(&name, self.slots().await?, cargo);
+        self.under_way.store(true, Ordering::Relaxed);
+        let (url, ballista) = (format!("http://{}", self.client.address()), settings.ballista_config());
+        let mut pending = Pending(Some((self.client.clone(), name.clone())));
+        let rows = execute_physical_plan::<PhysicalPlanNode>(
+            url,
+            &ballista,
+            plan,
+            &Codec::default(),
+            unique(),
+            settings,
+        )
+        .await;
+        pending.0 = None;
+        let rows = rows.map_err(recovered)?;
+        if !self.client.audit(name).await? {
+            return Err(Error::Unavailable(LOST.to_owned()));
+        }
+        Ok(rows.map_err(recovered).boxed())
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+}

@@ -1,0 +1,82 @@
+//! Graph algorithms on compact adjacency arrays, in parallel.
+//!
+//! Vertices are numbered from 0, and parallel edges are merged. Definitions are NetworkX's defaults.
+
+mod cohesion;
+mod distances;
+mod pagerank;
+#[cfg(test)]
+mod tests;
+
+pub use cohesion::{clustering, components, triangles};
+pub use distances::{Sources, betweenness, closeness};
+use graphcube_error::{Error, Result};
+use itertools::Itertools;
+pub use pagerank::{DAMPING, TOLERANCE, pagerank};
+use rayon::prelude::*;
+
+/// The neighbours of each vertex, sorted and without repeats.
+#[derive(Debug, Clone)]
+pub struct Adjacency {
+    offsets: Vec<usize>,
+    targets: Vec<u32>,
+}
+
+impl Adjacency {
+    pub fn new(vertices: usize, arcs: impl Iterator<Item = [u32; 2]> + Clone) -> Self {
+        let mut offsets = vec![0; vertices + 2];
+        arcs.clone().for_each(|[from, _]| offsets[from as usize + 2] += 1);
+        (1..offsets.len()).for_each(|vertex| offsets[vertex] += offsets[vertex - 1]);
+        let mut targets = vec![0; offsets[vertices + 1]];
+        arcs.for_each(|[from, to]| {
+            let next = &mut offsets[from as usize + 1];
+            targets[*next] = to;
+            *next += 1;
+        });
+        offsets.pop();
+
+        let mut rest = &mut targets[..];
+        let lists =
+            offsets.iter().tuple_windows().filter_map(|(start, end)| rest.split_off_mut(..end - start));
+        lists.collect_vec().into_par_iter().for_each(|list| list.sort_unstable());
+        let (mut kept, mut start) = (0, 0);
+        for end in &mut offsets[1..] {
+            let mut last = None;
+            for at in start..*end {
+                targets[kept] = targets[at];
+                kept += usize::from(last.replace(targets[at]) != Some(targets[at]));
+            }
+            start = std::mem::replace(end, kept);
+        }
+        targets.truncate(kept);
+        Self { offsets, targets }
+    }
+
+    /// Each edge both ways round.
+    pub fn symmetric(vertices: usize, edges: impl Iterator<Item = [u32; 2]> + Clone) -> Self {
+        Self::new(vertices, edges.flat_map(|[a, b]| [[a, b], [b, a]]))
+    }
+
+    pub fn vertices(&self) -> usize {
+        self.offsets.len() - 1
+    }
+
+    #[inline]
+    pub fn of(&self, vertex: usize) -> &[u32] {
+        &self.targets[self.offsets[vertex]..self.offsets[vertex + 1]]
+    }
+
+    pub fn arcs(&self) -> impl Iterator<Item = [u32; 2]> + Clone {
+        (0..self.vertices()).flat_map(|from| self.of(from).iter().map(move |to| [from as u32, *to]))
+    }
+
+    /// The place of an arc among [`Self::arcs`].
+    pub fn position(&self, [from, to]: [u32; 2]) -> Option<usize> {
+        Some(self.offsets[from as usize] + self.of(from as usize).binary_search(&to).ok()?)
+    }
+}
+
+/// Runs `work` with its parallel parts on so many threads.
+pub fn on_threads<T: Send>(threads: usize, work: impl FnOnce() -> T + Send) -> Result<T> {
+    Ok(rayon::ThreadPoolBuilder::new().num_threads(threads).build().map_err(Error::internal)?.install(work))
+}

@@ -1,0 +1,82 @@
+//! Finds out what a query needs of each variable, so that a match carries no more than that.
+
+use std::collections::{BTreeSet, HashMap};
+
+use itertools::Itertools;
+
+use crate::cypher::syntax::{Clause, Expression, Form, Statement};
+
+#[derive(Debug, Clone, Default)]
+pub(super) struct Needs {
+    pub properties: BTreeSet<String>,
+    /// It is compared, counted, grouped by or matched again.
+    pub identity: bool,
+    /// It is returned or collected, with all its properties.
+    pub whole: bool,
+}
+
+/// By name, whatever the scope: needing too much costs only time.
+pub(super) struct Usage {
+    needs: HashMap<String, Needs>,
+    /// What `*` needs of every variable.
+    of_all: Needs,
+}
+
+fn variable(expression: &Expression) -> Option<&String> {
+    if let Form::Variable(name) = &expression.form { Some(name) } else { None }
+}
+
+impl Needs {
+    fn add(&mut self, other: &Self) {
+        self.properties.extend(other.properties.iter().cloned());
+        (self.identity, self.whole) = (self.identity || other.identity, self.whole || other.whole);
+    }
+}
+
+impl Usage {
+    pub fn of(statement: &Statement) -> Self {
+        let (mut needs, mut of_all) = (HashMap::<String, Needs>::new(), Needs::default());
+        let (matches, expressions) = statement.walk();
+        for repeated in matches.iter().flat_map(|matching| matching.variables()).map(|v| &v.text).duplicates()
+        {
+            needs.entry(repeated.clone()).or_default().identity = true;
+        }
+        for part in expressions.iter().flat_map(|expression| expression.parts()) {
+            for name in part.operands.iter().filter_map(variable) {
+                let needs = needs.entry(name.clone()).or_default();
+                match &part.form {
+                    Form::Property(property) => _ = needs.properties.insert(property.text.clone()),
+                    Form::Call { name, .. } if name.eq_ignore_ascii_case("collect") => needs.whole = true,
+                    Form::Call { name, distinct } => {
+                        needs.identity |= *distinct || name.eq_ignore_ascii_case("id")
+                    }
+                    Form::Binary(_) => needs.identity = true,
+                    _ => {}
+                }
+            }
+        }
+        // From the last clause back, since an alias passes its needs on to what it names.
+        for clause in statement.queries.iter().flatten().rev() {
+            let Clause::Project(projection) = clause else { continue };
+            let own = Needs { identity: true, whole: projection.returns, ..Needs::default() };
+            if projection.keeps_all {
+                of_all.add(&own);
+            }
+            for (name, alias) in
+                projection.items.iter().filter_map(|(item, alias)| variable(item).zip(Some(alias)))
+            {
+                let later = needs.get(&alias.text).cloned().unwrap_or_default();
+                [own.clone(), later].iter().for_each(|more| needs.entry(name.clone()).or_default().add(more));
+            }
+        }
+        Self { needs, of_all }
+    }
+
+    pub fn needs(&self, variable: &str) -> Needs {
+        let mut needs = self.needs.get(variable).cloned().unwrap_or_default();
+        if !variable.starts_with(crate::cypher::syntax::UNNAMED) {
+            needs.add(&self.of_all);
+        }
+        needs
+    }
+}

@@ -1,0 +1,259 @@
+//! Tells the languages apart, and reads Cypher and the short form into one tree.
+//!
+//! Every position is a byte offset into the query's text, which [`mistake`] turns into a line, a column and a caret.
+
+mod cypher;
+mod short;
+#[cfg(test)]
+mod tests;
+
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::Operator;
+use graphcube_catalog::table::Tables;
+use graphcube_error::{Error, Result};
+use itertools::Itertools;
+
+use crate::{Language, language};
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Word {
+    pub at: usize,
+    pub text: String,
+}
+
+#[derive(Debug, Clone)]
+pub struct Statement {
+    /// Set for `EXPLAIN`, and true for `EXPLAIN ANALYZE` or `PROFILE`.
+    pub explain: Option<bool>,
+    /// The sides of a `UNION`.
+    pub queries: Vec<Vec<Clause>>,
+    /// It is `UNION ALL`.
+    pub keeps_repeats: bool,
+}
+
+#[derive(Debug, Clone)]
+pub enum Clause {
+    Match(Match),
+    Project(Box<Projection>),
+}
+
+#[derive(Debug, Clone)]
+pub struct Match {
+    pub optional: bool,
+    pub paths: Vec<Path>,
+    /// All must hold. Those of `{key: value}` are among them.
+    pub conditions: Vec<Expression>,
+}
+
+/// `WITH` or `RETURN`.
+#[derive(Debug, Clone, Default)]
+pub struct Projection {
+    pub at: usize,
+    pub returns: bool,
+    pub distinct: bool,
+    /// It starts with `*`.
+    pub keeps_all: bool,
+    /// Each with its alias, or its text.
+    pub items: Vec<(Expression, Word)>,
+    /// Each with whether it ascends.
+    pub order: Vec<(Expression, bool)>,
+    pub skip: Option<Expression>,
+    pub limit: Option<Expression>,
+    pub condition: Option<Expression>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Path {
+    pub variable: Option<Word>,
+    /// One more than the links between them.
+    pub nodes: Vec<Node>,
+    pub links: Vec<Link>,
+}
+
+/// A node or link that has no variable gets one that starts with this, and that nobody can write.
+pub const UNNAMED: char = '\0';
+
+#[derive(Debug, Clone)]
+pub struct Node {
+    pub variable: Word,
+    /// It has one label of each list.
+    pub labels: Vec<Vec<Word>>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Link {
+    pub variable: Word,
+    pub types: Vec<Word>,
+    pub direction: Direction,
+    /// The fewest and the most edges, if it has a variable length.
+    pub length: Option<(usize, usize)>,
+    /// What each of those edges must have.
+    pub properties: Vec<(Word, Expression)>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Direction {
+    Right,
+    Left,
+    Either,
+}
+
+#[derive(Debug, Clone)]
+pub struct Expression {
+    pub at: usize,
+    pub form: Form,
+    pub operands: Vec<Expression>,
+}
+
+#[derive(Debug, Clone)]
+pub enum Form {
+    Literal(ScalarValue),
+    /// A value of the short form, which has the type of what it is compared with.
+    Untyped(String),
+    Parameter(String),
+    Variable(String),
+    Property(Word),
+    HasLabel(Vec<Vec<Word>>),
+    List,
+    Index,
+    Binary(Operator),
+    Xor,
+    Not,
+    Negative,
+    Power,
+    IsNull,
+    In,
+    /// With no operands, `count` is `count(*)`.
+    Call {
+        name: String,
+        distinct: bool,
+    },
+    /// The subject if it has one, each `WHEN` and `THEN`, and the `ELSE`.
+    Case {
+        has_subject: bool,
+    },
+    /// The number of a pattern's matches.
+    Count(Match),
+}
+
+impl Expression {
+    fn new(at: usize, form: Form, operands: impl IntoIterator<Item = Self>) -> Self {
+        Self { at, form, operands: operands.into_iter().collect() }
+    }
+
+    fn property(variable: &Word, name: Word) -> Self {
+        let of = Self::new(variable.at, Form::Variable(variable.text.clone()), []);
+        Self::new(variable.at, Form::Property(name), [of])
+    }
+
+    /// Itself and all within it, but not within the patterns that it counts.
+    pub fn parts(&self) -> Vec<&Self> {
+        let (mut parts, mut next) = (vec![self], 0);
+        while let Some(part) = parts.get(next).copied() {
+            parts.extend(&part.operands);
+            next += 1;
+        }
+        parts
+    }
+
+    /// The operands of its outermost `AND`s.
+    pub fn conjuncts(self) -> Vec<Self> {
+        match self.form {
+            Form::Binary(Operator::And) => self.operands.into_iter().flat_map(Self::conjuncts).collect(),
+            _ => vec![self],
+        }
+    }
+}
+
+impl Match {
+    /// Those of its nodes and links, as often as they are written.
+    pub fn variables(&self) -> impl Iterator<Item = &Word> {
+        self.paths.iter().flat_map(|path| {
+            path.nodes.iter().map(|node| &node.variable).chain(path.links.iter().map(|link| &link.variable))
+        })
+    }
+}
+
+impl Statement {
+    /// The short form needs `tables` to tell which edges it means.
+    pub fn parse(text: &str, tables: &Tables) -> Result<Self> {
+        crate::lexical::check_limits(text)?;
+        match language(text) {
+            Language::Short => short::parse(text, tables),
+            _ => cypher::parse(text),
+        }
+    }
+
+    /// Every clause that matches, with those inside expressions, and every expression that is not inside another.
+    pub fn walk(&self) -> (Vec<&Match>, Vec<&Expression>) {
+        let (mut matches, mut expressions) = (Vec::new(), Vec::new());
+        for clause in self.queries.iter().flatten() {
+            match clause {
+                Clause::Match(matching) => matches.push(matching),
+                Clause::Project(projection) => {
+                    expressions.extend(projection.items.iter().map(|(item, _)| item));
+                    expressions
+                        .extend(projection.order.iter().map(|(key, _)| key).chain(&projection.condition));
+                }
+            }
+        }
+        let (mut next_match, mut next_expression) = (0, 0);
+        while next_match < matches.len() || next_expression < expressions.len() {
+            expressions.extend(matches[next_match..].iter().flat_map(|matching| &matching.conditions));
+            next_match = matches.len();
+            for part in expressions[next_expression..].iter().flat_map(|expression| expression.parts()) {
+                if let Form::Count(matching) = &part.form {
+                    matches.push(matching);
+                }
+            }
+            next_expression = expressions.len();
+        }
+        (matches, expressions)
+    }
+}
+
+/// The labels and edge types that a query names, and whether it leaves any to be inferred.
+pub fn mentions(text: &str) -> Result<(Vec<String>, bool)> {
+    match language(text) {
+        Language::Short => return Ok((short::names(text)?, true)),
+        Language::Sparql => return Ok((crate::sparql::names(text), true)),
+        Language::Sql | Language::Cypher => {}
+    }
+    let statement = Statement::parse(text, &Tables::default())?;
+    let (mut names, mut is_open) = (Vec::new(), false);
+    for path in statement.walk().0.into_iter().flat_map(|matching| &matching.paths) {
+        let labels = path.nodes.iter().flat_map(|node| node.labels.iter().flatten());
+        names.extend(labels.chain(path.links.iter().flat_map(|link| &link.types)).map(|w| w.text.clone()));
+        is_open |= path.links.iter().any(|link| link.types.is_empty())
+            || (path.links.is_empty() && path.nodes[0].labels.is_empty());
+    }
+    Ok((names, is_open))
+}
+
+/// An error that shows its place in `text`.
+pub fn mistake(text: &str, at: usize, message: impl std::fmt::Display) -> Error {
+    const AROUND: usize = 50;
+    let (before, after) = text.split_at_checked(at).unwrap_or((text, ""));
+    let start = before.rsplit('\n').next().unwrap_or_default();
+    let (line, column) = (before.matches('\n').count() + 1, start.chars().count());
+    let shown = start.chars().skip(column.saturating_sub(AROUND));
+    let shown = shown.chain(after.chars().take_while(|c| *c != '\n').take(AROUND));
+    let shown: String = shown.map(|c| if c.is_control() { ' ' } else { c }).collect();
+    let indent = " ".repeat(column.min(AROUND));
+    Error::Mistake(format!("{message} (line {line}, column {})\n  {shown}\n  {indent}^", column + 1))
+}
+
+fn syntax_error(text: &str, error: &peg::error::ParseError<peg::str::LineCol>) -> Error {
+    let spelled = |token: &str| match token.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
+        _ if token == "EOF" => "the end".to_owned(),
+        Some(symbol) => format!("`{symbol}`"),
+        None if token.starts_with(char::is_alphabetic) => token.to_owned(),
+        None => format!("`{token}`"),
+    };
+    let expected = error.expected.tokens().map(spelled).sorted().dedup().collect_vec();
+    let expected = match expected.split_last() {
+        Some((last, others)) if !others.is_empty() => format!("{} or {last}", others.join(", ")),
+        _ => expected.concat(),
+    };
+    mistake(text, error.location.offset, format!("syntax error: expected {expected}"))
+}

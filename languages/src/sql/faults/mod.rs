@@ -1,0 +1,11 @@
+//! What we do about the faults of DataFusion, a rule to a fault, so that an upgrade can delete each.
+
+pub mod syntax;
+pub mod times;
+
+use crate::Functions;
+
+/// The functions that these rules call, which every session must know.
+pub(crate) fn functions() -> Functions {
+    Functions::default()
+}

@@ -1,0 +1,9 @@
+//! Finds and reads the files that a graph comes from. Internal to graphcube.
+//!
+//! Given `source = "calls/*.csv"`, [`listing`] finds `calls/1.csv` and `calls/2.csv`, each with its size and a mark
+//! that changes when it is written again. [`read`] turns any one of them into Arrow batches with types, whatever its
+//! format. Parquet is mostly read in place by the operators, which need only its [`footer`] from here.
+
+pub mod footer;
+pub mod listing;
+pub mod read;

@@ -1,0 +1,233 @@
+//! Finds the files behind a `source`: a file, a folder, or a glob.
+//!
+//! Folders and globs pass over names that start with `.` or `_`, as Spark and Hive do. A folder name such as
+//! `year=2024` gives the files below it a column.
+
+use std::collections::BTreeMap;
+
+use globset::GlobBuilder;
+use graphcube_error::{Error, Result};
+use graphcube_planner::spec::Header;
+use graphcube_planner::{names, refuse};
+use graphcube_store::manifest::Source;
+use graphcube_store::storage::{Storage, locate, mark, show};
+use object_store::ObjectMeta;
+use url::Url;
+
+use crate::read::Format;
+use crate::read::graphar::{Description, MAX_DESCRIPTION_BYTES};
+
+const HIVE_NULL: &str = "__HIVE_DEFAULT_PARTITION__";
+/// Folders below a source. A link that leads back up would otherwise never end.
+const MAX_DEPTH: usize = 32;
+
+#[derive(Debug, Default)]
+pub struct Found {
+    /// In name order.
+    pub sources: Vec<Source>,
+    /// Files in a source folder whose names say that they are not tables.
+    pub ignored: Vec<String>,
+}
+
+/// A file's format: by its name if that tells, else by its first bytes.
+pub async fn format_of(storage: &Storage, source: &Source) -> Result<Format> {
+    match Format::of_name(&source.url) {
+        Some(format) => Ok(format),
+        None => Ok(Format::of_content(&start_of(storage, source, 16).await?)),
+    }
+}
+
+async fn start_of(storage: &Storage, source: &Source, bytes: u64) -> Result<bytes::Bytes> {
+    if source.size == 0 {
+        return Ok(Default::default());
+    }
+    storage.read_pinned(&source.pin()?, 0..bytes.min(source.size)).await
+}
+
+/// What a file says, if it describes a table of GraphAr.
+pub async fn description_in(storage: &Storage, source: &Source) -> Result<Option<Description>> {
+    if Format::of_name(&source.url) != Some(Format::GraphAr) {
+        return Ok(None);
+    }
+    Description::parse(&start_of(storage, source, MAX_DESCRIPTION_BYTES).await?, &source.show()).map(Some)
+}
+
+fn is_glob(text: &str) -> bool {
+    text.contains(['*', '?', '[', '{'])
+}
+
+fn file_name(meta: &ObjectMeta) -> &str {
+    meta.location.filename().unwrap_or_default()
+}
+
+fn visible(name: &str) -> bool {
+    // Excel keeps `~$book.xlsx` beside an open workbook.
+    !(name.starts_with(['.', '_']) || name.starts_with("~$")) || name.contains('=')
+}
+
+/// A table's files, each with its companions.
+pub async fn of_table(
+    storage: &Storage,
+    base: &Url,
+    store: &Url,
+    patterns: &[String],
+    header: Option<&Header>,
+) -> Result<Found> {
+    let mut found = list(storage, base, store, patterns).await?;
+    if let Some(Header::File(file)) = header {
+        let header = list(storage, base, store, std::slice::from_ref(file)).await?.sources;
+        if header.len() > 1 {
+            refuse!("`{file}` is {} files, and a header is one; name it", header.len());
+        }
+        found.sources.retain(|source| source.url != header[0].url);
+        if found.sources.is_empty() {
+            refuse!("there is only the header {}; name the files of its rows", header[0].show());
+        }
+        found.sources.iter_mut().for_each(|source| source.companions.clone_from(&header));
+    }
+    for source in &mut found.sources {
+        if let Some(description) = description_in(storage, source).await? {
+            let mut chunks = Found::default();
+            walk(storage, &description.folder(source)?, store, "", &mut chunks).await?;
+            if chunks.sources.is_empty() {
+                refuse!(
+                    "{} describes chunks in {}, and there are none",
+                    source.show(),
+                    show(&description.folder(source)?)
+                );
+            }
+            chunks.sources.sort_by(|a, b| a.url.cmp(&b.url));
+            source.companions = chunks.sources;
+        }
+    }
+    Ok(found)
+}
+
+/// The files of `patterns`, which are relative to `base`. Nothing below `store` is ever a source.
+pub async fn list(storage: &Storage, base: &Url, store: &Url, patterns: &[String]) -> Result<Found> {
+    let mut found = Found::default();
+    for pattern in patterns {
+        let url = locate(base, pattern)?;
+        let before = found.sources.len();
+        match storage.head(&url).await? {
+            Some(meta) => found.sources.push(source(&url, &meta, folders_in(pattern))),
+            None if url.scheme().starts_with("http") => {
+                refuse!(
+                    "there is no file at {url}; a web server's folders cannot be listed, so name each file"
+                )
+            }
+            None => walk(storage, base, store, pattern, &mut found).await?,
+        }
+        if found.sources.len() == before {
+            let siblings = storage.list(&locate(&url, "..")?).await.unwrap_or_default().files;
+            let siblings: Vec<_> = siblings.iter().map(|(_, meta)| file_name(meta)).collect();
+            match names::hint(pattern.rsplit('/').next().unwrap_or_default(), &siblings) {
+                hint if hint.ends_with('?') => refuse!("there is no file at {}; {hint}", show(&url)),
+                _ => refuse!("there is no file at {}; a source is relative to the spec's folder", show(&url)),
+            }
+        }
+    }
+    found.sources.sort_by(|a, b| a.url.cmp(&b.url));
+    found.sources.dedup_by(|a, b| a.url == b.url);
+    Ok(found)
+}
+
+fn folders_in(path: &str) -> impl Iterator<Item = &str> {
+    path.rsplit_once('/').into_iter().flat_map(|(folders, _)| folders.split('/'))
+}
+
+fn source<'a>(url: &Url, meta: &ObjectMeta, folders: impl Iterator<Item = &'a str>) -> Source {
+    // Hive escapes with percent signs, as a path does.
+    let unescape = |text: &str| {
+        let text = text.replace('+', "%2B").replace('&', "%26").replace('=', "%3D");
+        url::form_urlencoded::parse(text.as_bytes())
+            .next()
+            .map(|(text, _)| text.into_owned())
+            .unwrap_or_default()
+    };
+    let pairs = folders.filter_map(|folder| folder.split_once('=')).filter(|(key, _)| !key.is_empty());
+    let partition: BTreeMap<_, _> = pairs
+        .map(|(key, value)| (unescape(key), if value == HIVE_NULL { String::new() } else { unescape(value) }))
+        .collect();
+    Source { url: url.to_string(), size: meta.size, mark: mark(url, meta), partition, companions: Vec::new() }
+}
+
+/// Lists only the folders that the pattern can reach.
+async fn walk(storage: &Storage, base: &Url, store: &Url, pattern: &str, found: &mut Found) -> Result<()> {
+    let segments: Vec<_> = pattern.trim_end_matches('/').split('/').collect();
+    let (fixed, wild) = segments.split_at(segments.iter().take_while(|segment| !is_glob(segment)).count());
+    let glob = |pattern: &[&str]| match GlobBuilder::new(&pattern.join("/")).literal_separator(true).build() {
+        Ok(glob) => Ok(glob.compile_matcher()),
+        Err(error) => Err(Error::Mistake(error.to_string())),
+    };
+    let whole = glob(wild)?;
+    // Each entry: a folder, its path from the fixed part, and whether all of it is wanted.
+    let mut pending = vec![(locate(base, &fixed.join("/"))?, Vec::<String>::new(), wild.is_empty())];
+    while let Some((folder, path, wanted)) = pending.pop() {
+        if path.len() > MAX_DEPTH {
+            refuse!("{} is more than {MAX_DEPTH} folders deep; name the files more closely", show(&folder));
+        }
+        let below = |name: &str| [&path[..], &[name.to_owned()]].concat();
+        let listing = storage.list(&folder).await?;
+        for (url, meta) in listing.files.iter().filter(|(_, meta)| visible(file_name(meta))) {
+            let is_table = !file_name(meta).contains('.') || Format::of_name(file_name(meta)).is_some();
+            if wanted && !is_table {
+                found.ignored.push(show(url));
+            } else if wanted || whole.is_match(below(file_name(meta)).join("/")) {
+                found.sources.push(source(
+                    url,
+                    meta,
+                    fixed.iter().copied().chain(path.iter().map(String::as_str)),
+                ));
+            }
+        }
+        for (url, name) in listing.folders.into_iter().filter(|(url, name)| visible(name) && url != store) {
+            let path = below(&name);
+            let wanted = wanted || (!wild.contains(&"**") && whole.is_match(path.join("/")));
+            let depth = path.len().min(wild.len());
+            if wanted || wild[..depth].contains(&"**") || glob(&wild[..depth])?.is_match(path.join("/")) {
+                pending.push((url, path, wanted));
+            }
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use graphcube_store::storage::child;
+
+    use super::*;
+
+    async fn listed(pattern: &str) -> Result<Found> {
+        let (storage, base) = (Storage::default(), Url::parse("memory:///in").unwrap());
+        for file in [
+            "a.csv",
+            "b [1].csv",
+            "e/_SUCCESS",
+            "e/notes.md",
+            "e/y=1/k=a%2Fb+c/p.parquet",
+            "e/y=2/q.parquet",
+            "st/x.csv",
+        ] {
+            storage.put(&child(&base, file), "x").await.unwrap();
+        }
+        list(&storage, &base, &child(&base, "st"), &[pattern.to_owned()]).await
+    }
+
+    #[tokio::test]
+    async fn files_folders_and_globs() {
+        for (pattern, count) in
+            [("b [1].csv", 1), ("*.csv", 2), ("**/*.csv", 2), ("e", 2), ("e/y=*", 2), ("e/*/*.parquet", 1)]
+        {
+            assert_eq!(listed(pattern).await.unwrap().sources.len(), count, "{pattern}");
+        }
+        let folder = listed("e/").await.unwrap();
+        assert_eq!(
+            folder.sources[0].partition,
+            [("k".into(), "a/b+c".into()), ("y".into(), "1".into())].into()
+        );
+        assert_eq!(folder.ignored, ["memory:///in/e/notes.md"]);
+        assert!(listed("a.cvs").await.unwrap_err().to_string().ends_with("did you mean `a.csv`?"));
+    }
+}

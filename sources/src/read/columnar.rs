@@ -1,0 +1,80 @@
+//! Files that bring their own types: Arrow IPC, as a file or a stream, and Parquet.
+
+use std::io::{BufReader, Seek, SeekFrom};
+
+use arrow::array::{RecordBatch, RecordBatchReader};
+use arrow::error::ArrowError;
+use arrow::ipc::reader::{FileReader, StreamReader};
+use bytes::Bytes;
+use graphcube_error::{Error, Result};
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use parquet::errors::ParquetError;
+use parquet::file::reader::{ChunkReader, Length};
+
+use super::input::{Seekable, ours};
+use super::{Consumer, Reading};
+use crate::footer::unreadable;
+
+const BATCH_ROWS: usize = 16_384;
+
+impl Length for Seekable {
+    fn len(&self) -> u64 {
+        self.pin.size
+    }
+}
+
+impl ChunkReader for Seekable {
+    type T = Self;
+
+    fn get_read(&self, start: u64) -> Result<Self, ParquetError> {
+        let mut reader = self.clone();
+        reader.seek(SeekFrom::Start(start))?;
+        Ok(reader)
+    }
+
+    fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {
+        let range = start..start.saturating_add(length as u64);
+        self.files.range(&self.pin, range).map_err(|error| ParquetError::External(error.into()))
+    }
+}
+
+fn pass_on(
+    batches: impl RecordBatchReader,
+    each: Consumer,
+    broken: impl Fn(ArrowError) -> Error,
+) -> Result<()> {
+    let mut empty = Some(RecordBatch::new_empty(batches.schema()));
+    for batch in batches {
+        let batch = batch.map_err(&broken)?;
+        for start in (0..batch.num_rows()).step_by(BATCH_ROWS) {
+            empty = None;
+            if !each(batch.slice(start, BATCH_ROWS.min(batch.num_rows() - start)), &[])? {
+                return Ok(());
+            }
+        }
+    }
+    empty.map_or(Ok(()), |empty| each(empty, &[]).map(drop))
+}
+
+pub(super) fn parquet(reading: Reading, each: Consumer) -> Result<()> {
+    let pin = reading.source.pin()?;
+    let batches = ParquetRecordBatchReaderBuilder::try_new(reading.files.seekable(pin.clone()))
+        .and_then(|builder| builder.with_batch_size(BATCH_ROWS).build());
+    pass_on(batches.map_err(|error| unreadable(&pin, error))?, each, |error| unreadable(&pin, error))
+}
+
+pub(super) fn arrow(reading: Reading, each: Consumer) -> Result<()> {
+    let broken = |error: ArrowError| {
+        let cause = if let ArrowError::IoError(_, cause) = &error { ours(cause) } else { None };
+        cause.unwrap_or_else(|| {
+            Error::Mistake(format!("{} is not readable as Arrow ({error}); replace it", reading.file))
+        })
+    };
+    let pin = reading.source.pin()?;
+    if reading.files.start(&pin)?.starts_with(b"ARROW1") {
+        pass_on(FileReader::try_new(reading.files.seekable(pin), None).map_err(broken)?, each, broken)
+    } else {
+        let input = BufReader::new(reading.files.stream(&pin)?);
+        pass_on(StreamReader::try_new(input, None).map_err(broken)?, each, broken)
+    }
+}

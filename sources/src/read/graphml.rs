@@ -1,0 +1,132 @@
+//! The nodes or the edges of GraphML: `id`, or `source` and `target`, then a column per key.
+//!
+//! Nested graphs are read as part of the whole. Keys that hold drawings, as yEd's do, are passed over.
+
+use std::collections::HashMap;
+
+use graphcube_error::Result;
+use graphcube_planner::refuse;
+use graphcube_planner::spec::GraphPart;
+
+use super::cells::Cells;
+use super::xml::{Element, Xml};
+use super::{Marker, TextType};
+
+struct Walk<'a, 'b> {
+    cells: &'a mut Cells<'b>,
+    /// `node` or `edge`.
+    wanted: &'static str,
+    /// The attributes that are the first columns.
+    own: &'static [&'static str],
+    /// Each key's column, unless it has none.
+    keys: HashMap<String, Option<usize>>,
+    defaults: Vec<(usize, String)>,
+    /// Edges of both kinds cannot be one edge type.
+    against_default: Option<u64>,
+}
+
+/// Reads the children of the root. Says whether it read to the end.
+pub(super) fn read(xml: &mut Xml, part: GraphPart, cells: &mut Cells) -> Result<bool> {
+    let (wanted, own, markers): (_, &[_], _) = match part {
+        GraphPart::Nodes | GraphPart::Triples => ("node", &["id"], vec![Marker::Id(None)]),
+        GraphPart::Edges => ("edge", &["source", "target"], vec![Marker::From(None), Marker::To(None)]),
+    };
+    cells.findings.is_graph = true;
+    for (name, marker) in own.iter().zip(markers) {
+        let column = cells.add(name, TextType::Empty)?;
+        cells.mark(column, marker);
+    }
+    let mut walk =
+        Walk { cells, wanted, own, keys: HashMap::new(), defaults: Vec::new(), against_default: None };
+    while let Some(element) = xml.child()? {
+        match element.name.as_str() {
+            "key" => walk.key(xml, &element)?,
+            "graph" if !walk.graph(xml, &element)? => return Ok(false),
+            "graph" => {}
+            _ => drop(xml.close()?),
+        }
+    }
+    if let Some(line) = walk.against_default {
+        cells.findings.warnings.push(format!(
+            "{}, row {line}: directed and undirected edges are mixed; column `directed` tells those that differ from the rest",
+            cells.file
+        ));
+    }
+    Ok(true)
+}
+
+impl Walk<'_, '_> {
+    fn key(&mut self, xml: &mut Xml, key: &Element) -> Result<()> {
+        let id = key.get("id").unwrap_or_default();
+        let applies = key.get("for").is_none_or(|domain| domain == "all" || domain == self.wanted);
+        let mut column = None;
+        if applies && key.get("yfiles.type").is_none() {
+            let kind = key.get("attr.type").unwrap_or("string");
+            let floor = if matches!(kind, "float" | "double") { TextType::Float } else { TextType::Empty };
+            let name = key.get("attr.name").unwrap_or(id);
+            // NetworkX declares a name once for each type that its values have.
+            let added = self.cells.named(name)?;
+            let heading = &mut self.cells.headings[added];
+            (heading.floor, heading.quoted) = (heading.floor.join(floor), heading.quoted || kind == "string");
+            column = Some(added);
+        }
+        while let Some(child) = xml.child()? {
+            self.defaults.extend(column.zip(xml.close()?).filter(|_| child.name == "default"));
+        }
+        let known = self.keys.entry(id.to_owned()).or_default();
+        *known = column.or(*known);
+        Ok(())
+    }
+
+    fn graph(&mut self, xml: &mut Xml, graph: &Element) -> Result<bool> {
+        self.cells.findings.directed.get_or_insert(graph.get("edgedefault") != Some("undirected"));
+        while let Some(element) = xml.child()? {
+            match element.name.as_str() {
+                "node" | "edge" if !self.item(xml, &element)? => return Ok(false),
+                "node" | "edge" => {}
+                "hyperedge" => refuse!(
+                    "{}, row {}: a hyperedge cannot be read; make it a node with an edge to each of its ends",
+                    self.cells.file,
+                    element.line
+                ),
+                _ => drop(xml.close()?),
+            }
+        }
+        Ok(true)
+    }
+
+    fn item(&mut self, xml: &mut Xml, item: &Element) -> Result<bool> {
+        let (is_row, line, mut values) = (item.name == self.wanted, item.line, Vec::new());
+        while let Some(child) = xml.child()? {
+            if child.name == "graph" {
+                if !self.graph(xml, &child)? {
+                    return Ok(false);
+                }
+            } else if let Some(text) = xml.close()?.filter(|_| is_row && child.name == "data") {
+                let key = child.get("key").unwrap_or_default();
+                let column =
+                    self.keys.get(key).copied().map_or_else(|| self.cells.named(key).map(Some), Ok)?;
+                values.extend(column.map(|column| (column, text)));
+            }
+        }
+        if !is_row {
+            return Ok(true);
+        }
+        for (column, name) in self.own.iter().enumerate() {
+            self.cells.set(column, item.get(name).unwrap_or_default(), line)?;
+        }
+        if let Some(directed) =
+            item.get("directed").filter(|said| said.parse().ok() != self.cells.findings.directed)
+        {
+            self.against_default.get_or_insert(line);
+            values.push((self.cells.named("directed")?, directed.to_owned()));
+        }
+        values.iter().try_for_each(|(column, text)| self.cells.set(*column, text, line))?;
+        for (column, text) in &self.defaults {
+            if !self.cells.is_set(*column) {
+                self.cells.set(*column, text, line)?;
+            }
+        }
+        self.cells.end_row(line)
+    }
+}
