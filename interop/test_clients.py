@@ -19,6 +19,7 @@ import pytest
 import sqlalchemy
 import trustme
 from adbc_driver_flightsql import dbapi as flightsql
+
 from conftest import Launcher, eventually, write_graph
 
 TOKEN = "open-sesame"

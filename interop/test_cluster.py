@@ -9,9 +9,10 @@ from collections import Counter
 
 import boto3
 import pytest
+from moto.server import ThreadedMotoServer
+
 from conftest import BINARY, ROOT, eventually, write_graph
 from lake import SECRET, Proxy
-from moto.server import ThreadedMotoServer
 
 # Each of the calls' cuboids is written after this has been read.
 CALLS_READ = r"GET .*calls\.csv"

@@ -11,8 +11,9 @@ from random import Random
 from xml.etree import ElementTree
 
 import pytest
-from conftest import ROOT, Launcher
 from playwright.sync_api import expect, sync_playwright
+
+from conftest import ROOT, Launcher
 
 TOKEN = "open-sesame"
 MARKUP = "<img src=x onerror=alert('x')>"

@@ -11,8 +11,9 @@ import networkx as nx
 import openpyxl
 import pyarrow as pa
 import pytest
-from conftest import BINARY
 from pyarrow import ipc, parquet
+
+from conftest import BINARY
 
 TEAMS = ['<b>"a" & \\n</b>', "=1+1", "Zürich,\nWest"]
 PEOPLE = [{"id": n, "team": TEAMS[n % 3], "age": 20 + 3 * n} for n in range(9)]
