@@ -1,0 +1,149 @@
+"""Asks the queries of one graph after another, and keeps the score."""
+
+import re
+import shutil
+from collections import Counter
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from random import Random
+
+from .answers import same, surplus, table
+from .engines import Answer, DuckDB, Failure, Graphcube
+from .graph import random_graph, write_cube
+from .queries import Queries
+from .tree import Sql, shrink
+
+BUDGETS = ['budget = "all"', "views = 12", 'budget = "all"', 'budget = "120KB"', "views = 4"]
+# One thread runs a plan in one partition, and more run it in stages.
+THREADS = [1, 3, 1]
+QUERIES_PER_GRAPH = 400
+
+
+@dataclass
+class Verdict:
+    # "agreed", "refused" by both routes, "unjudged" since DuckDB refuses it, or the kind of a difference.
+    outcome: str
+    detail: str = ""
+    route: str | None = None
+    reads_join_view: bool = False
+
+    def differs(self) -> bool:
+        return self.outcome not in ("agreed", "refused", "unjudged")
+
+
+@dataclass
+class Score:
+    asked: int = 0
+    routes: Counter = field(default_factory=Counter)
+    from_join_views: int = 0
+    refused: Counter = field(default_factory=Counter)
+    unjudged: Counter = field(default_factory=Counter)
+    differences: list[str] = field(default_factory=list)
+
+    def routed(self) -> int:
+        return self.routes.total() - self.routes["base"]
+
+    def __str__(self) -> str:
+        def reasons(counts: Counter) -> list[str]:
+            return [f"{count:8} {reason}" for reason, count in counts.most_common()]
+
+        routes = ", ".join(f"{route} {count}" for route, count in sorted(self.routes.items()))
+        lines = [
+            f"asked: {self.asked}",
+            f"routed to views: {self.routed()} ({routes}), to views of joins: {self.from_join_views}",
+            f"refused by both routes: {self.refused.total()}",
+            *reasons(self.refused),
+            f"not asked, since DuckDB refuses them: {self.unjudged.total()}",
+            *reasons(self.unjudged),
+            f"differing: {len(self.differences)}",
+        ]
+        return "\n".join(lines)
+
+
+def reason(message: str) -> str:
+    """The start of a message, without the names and numbers of one query."""
+    return re.sub(r"\d+", "N", re.split(r"\n|\(|\b[tcw]\d", message)[0])[:100].strip()
+
+
+def describe(got: list[tuple], right: list[tuple]) -> str:
+    extra, missing = surplus(got, right), surplus(right, got)
+    if not extra and not missing:
+        return f"the order is {got[:5]}, not {right[:5]}"
+    return f"{len(got)} rows for {len(right)}, with {extra[:3]} and without {missing[:3]}"
+
+
+def judge(ours: Graphcube, duckdb: DuckDB, query: str, ordered: bool) -> Verdict:
+    if isinstance(expected := duckdb.ask(query), Failure):
+        return Verdict("unjudged", expected.message)
+    right, types = table(*expected), expected[1]
+    routed = ours.ask(query, views=True)
+    # An answer that read no view is already that of the base tables.
+    is_base = isinstance(routed, Answer) and routed.route == "base"
+    base = routed if is_base else ours.ask(query, views=False)
+
+    def fault(answer: Answer | Failure) -> tuple[str, str] | None:
+        if isinstance(answer, Failure):
+            return "refuse" if answer.is_refusal else "fail", answer.message
+        if answer.rows and len(answer.rows[0]) != len(types):
+            return "are wrong", f"{len(answer.rows[0])} columns for {len(types)}"
+        got = table(answer.rows, types)
+        return None if same(got, right, ordered) else ("are wrong", describe(got, right))
+
+    faults = {"views": fault(routed), "base tables": fault(base)}
+    faults = {route: found for route, found in faults.items() if found}
+    if [what for what, _ in faults.values()] == ["refuse", "refuse"]:
+        return Verdict("refused", base.message)
+    outcome = " and ".join(f"{route} {what}" for route, (what, _) in faults.items()) or "agreed"
+    verdict = Verdict(outcome, "; ".join({detail: 0 for _, detail in faults.values()}))
+    if isinstance(routed, Answer):
+        verdict.route = routed.route
+        verdict.reads_join_view = not ours.join_views.isdisjoint(routed.views)
+    return verdict
+
+
+def shrunk(ours: Graphcube, duckdb: DuckDB, query: Sql, verdict: Verdict) -> tuple[str, Verdict]:
+    def still_fails(text: str, ordered: bool) -> bool:
+        return judge(ours, duckdb, text, ordered).outcome == verdict.outcome
+
+    text, ordered = shrink(query, still_fails)
+    return text, judge(ours, duckdb, text, ordered)
+
+
+def play(start, folder: Path, seed: str, number: int, size: int, score: Score, to_shrink: int) -> None:
+    """One graph, and `size` queries that DuckDB answers. Its cube is kept if any of them differs."""
+    random = Random(f"{seed} {number}")
+    graph = random_graph(random)
+    queries, goal, found = Queries(random, graph), score.asked + size, len(score.differences)
+    folder.mkdir()
+    write_cube(folder, graph, BUDGETS[number % len(BUDGETS)], queries.workload())
+    threads = THREADS[number % len(THREADS)]
+    with closing(Graphcube(start, folder, threads)) as ours, closing(DuckDB(graph)) as duckdb:
+        while score.asked < goal:
+            query = queries.query()
+            text = str(query)
+            verdict = judge(ours, duckdb, text, query.kind == "ordered query")
+            if verdict.outcome == "unjudged":
+                score.unjudged[reason(verdict.detail)] += 1
+                assert score.unjudged.total() < 20 + score.asked / 10, f"DuckDB refuses too much\n{score}"
+                continue
+            score.asked += 1
+            score.routes.update([verdict.route] if verdict.route else [])
+            score.from_join_views += verdict.reads_join_view
+            if verdict.outcome == "refused":
+                score.refused[reason(verdict.detail)] += 1
+            elif verdict.differs():
+                if len(score.differences) < to_shrink:
+                    text, verdict = shrunk(ours, duckdb, query, verdict)
+                place = f"{folder} --threads {threads}"
+                score.differences.append(f"{text}\n  on {place}, {verdict.outcome}: {verdict.detail}")
+    if len(score.differences) == found:
+        shutil.rmtree(folder)
+
+
+def run(start, seed: str, total: int, to_shrink: int) -> Score:
+    """Even a short run meets every budget."""
+    score, size = Score(), min(QUERIES_PER_GRAPH, -(-total // len(BUDGETS)))
+    for number, done in enumerate(range(0, total, size)):
+        play(start, start.folder / f"graph-{number}", seed, number, min(size, total - done), score, to_shrink)
+    return score
