@@ -45,6 +45,7 @@ COMPARABLE = {
     "date": ["'2020-03-01'", "DATE '9999-12-31'", *CONSTANTS["time"]],
     "time": ["'2020-03-01 00:00:00'", "DATE '9999-12-31'", *CONSTANTS["date"]],
 }
+# `<same>` repeats the hole before it.
 # Left out, since the three dialects differ: floats and decimals as text, the division of decimals,
 # `round` of a float, and casts to integers of a half or more.
 FORMS = {
@@ -64,7 +65,7 @@ FORMS = {
         "CAST(trunc(<decimal>) AS int)",
         "CASE WHEN <int> <> 0 THEN 100 / <same> END",
         "CASE WHEN abs(<float>) < 1000 THEN CAST(floor(<same>) AS int) END",
-        "CASE WHEN <text> = '7' THEN CAST(<same> AS int) ELSE <int> END",
+        "CASE WHEN <text> = '7' THEN CAST(<same> AS int) ELSE 0 END",
         "length(<text>)",
         "strpos(<text>, 'e')",
         "(<date> - <date>)",
@@ -171,6 +172,11 @@ def forms_by_hole() -> dict[str, list[Form]]:
 FORMS_BY_HOLE = forms_by_hole()
 
 
+def forms_around(value: Sql) -> list[Form]:
+    """A CASE guards only a column. PostgreSQL, too, fails on `100 / 0` in a branch that is never taken."""
+    return [form for form in FORMS_BY_HOLE[value.kind] if value.needs or "same" not in form.holes]
+
+
 @dataclass
 class Scope:
     """The columns that an expression may use, by what views hold of them."""
@@ -222,8 +228,8 @@ class Expressions:
             return self.pick(fitting)
         value = self.pick(columns)
         if self.chance(0.3):
-            value = self.wrap(value, self.pick(FORMS_BY_HOLE[value.kind]), columns)
-        if forms := [form for form in FORMS_BY_HOLE[value.kind] if form.kind in kinds]:
+            value = self.wrap(value, self.pick(forms_around(value)), columns)
+        if forms := [form for form in forms_around(value) if form.kind in kinds]:
             return self.wrap(value, self.pick(forms), columns)
         return self.leaf(self.pick(kinds), columns)
 
