@@ -175,7 +175,7 @@ def download(page, what):
 
 def test_the_binary_has_every_file_of_the_page(server, visit):
     page = visit(server.url)
-    for file in (ROOT / "coordinator/explorer").iterdir():
+    for file in (ROOT / "explorer/page").iterdir():
         response = page.request.get(
             server.url + ("" if file.name == "index.html" else f"explorer/{file.name}")
         )
