@@ -8,6 +8,7 @@ from pathlib import Path
 
 import duckdb
 
+from .answers import table
 from .graph import COLUMNS, Table, ends
 
 
@@ -17,6 +18,12 @@ class Answer:
     # As in `--explain`, but "mixed" where some parts read views and others base tables.
     route: str
     views: list[str]
+
+
+@dataclass
+class Expected:
+    rows: list[tuple]
+    types: list[str]
 
 
 @dataclass
@@ -68,8 +75,8 @@ class DuckDB:
             "autoinstall_known_extensions": False,
         }
         self.connection = duckdb.connect(config=settings)
-        for name, table in graph.items():
-            self.connection.register("stored", table.rows)
+        for name, stored in graph.items():
+            self.connection.register("stored", stored.rows)
             of_ends = [
                 f", {side}.{column} AS {side}_{column}"
                 for side, _, label in ends(name)
@@ -82,11 +89,11 @@ class DuckDB:
         # A query that runs as it was written is the better judge of another engine's rewrites.
         self.connection.execute("SET TimeZone = 'UTC'; PRAGMA disable_optimizer")
 
-    def ask(self, query: str) -> tuple[list[tuple], list[str]] | Failure:
-        """The rows, and the types of their columns."""
+    def ask(self, query: str) -> Expected | Failure:
         try:
             result = self.connection.execute(query)
-            return result.fetchall(), [str(column[1]) for column in result.description]
+            types = [str(column[1]) for column in result.description]
+            return Expected(table(result.fetchall(), types), types)
         except duckdb.Error as error:
             return Failure(str(error), is_refusal=True)
 

@@ -28,6 +28,11 @@ FRAMES_OF_ROWS = [
     " ROWS BETWEEN 2 PRECEDING AND 1 PRECEDING",
     " ROWS BETWEEN 1 FOLLOWING AND UNBOUNDED FOLLOWING",
 ]
+GUARDS = {
+    "int": ("{} <> 0", "100 / {}"),
+    "float": ("{} < 1000", "CAST(floor({}) AS int)"),
+    "text": ("{} IN ('7', '8')", "CAST({} AS int)"),
+}
 
 
 @dataclass
@@ -181,14 +186,25 @@ class Queries(Sources):
         filters = source.filters + [
             self.filter(columns, depth) for _ in range(self.pick([0, 0, 0, 1, 1, 1, 2]))
         ]
-        text = sql(" FROM {}{}", source.text, clause(" WHERE {}", filters, " AND "))
-        if self.chance(0.78):
-            return self.grouped(text, columns, measured, depth)
+        guard, guarded = self.guarded_call(columns) if self.chance(0.06) else ([], [])
+        text = sql(" FROM {}{}", source.text, clause(" WHERE {}", filters + guard, " AND "))
+        if guarded or self.chance(0.78):
+            block = self.grouped(text, columns, measured, depth)
+            return replace(block, values=block.values + guarded)
         values = [self.value(columns) for _ in range(self.pick([1, 2, 2]))]
         values += [self.pick(measured)] if measured and self.chance(0.6) else []
         if depth > 0 and self.chance(0.3):
             values.append(self.pick([self.scalar_subquery, self.subquery_test])(columns))
         return Block(text, values, columns, measured)
+
+    def guarded_call(self, columns: list[Sql]) -> tuple[list[Sql], list[Sql]]:
+        """A filter, and a call that would fail on the rows, or cells, which it leaves out."""
+        column, name = self.pick(columns), self.pick(["sum", "max", "count"])
+        if column.kind not in GUARDS or not column.needs:
+            return [], []
+        test, argument = GUARDS[column.kind]
+        guard = sql(test, column)
+        return [guard], [sql(f"{name}({argument})", column, kind="int", needs=guard)]
 
     def grouped(self, rows: Sql, columns: list[Sql], measured: list[Sql], depth: int) -> Block:
         chosen = [self.value(columns) for _ in range(self.pick([0, 1, 1, 1, 2, 2, 3]))]

@@ -3,13 +3,15 @@
 import re
 import shutil
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from random import Random
 
 from .answers import same, surplus, table
-from .engines import Answer, DuckDB, Failure, Graphcube
+from .engines import Answer, DuckDB, Expected, Failure, Graphcube
 from .graph import random_graph, write_cube
 from .queries import Queries
 from .tree import Sql, shrink
@@ -22,14 +24,11 @@ QUERIES_PER_GRAPH = 400
 
 @dataclass
 class Verdict:
-    # "agreed", "refused" by both routes, "unjudged" since DuckDB refuses it, or the kind of a difference.
+    # "agreed", "refused" by both routes, or a difference such as "views are wrong".
     outcome: str
-    detail: str = ""
-    route: str | None = None
-    reads_join_view: bool = False
-
-    def differs(self) -> bool:
-        return self.outcome not in ("agreed", "refused", "unjudged")
+    detail: str
+    # With views allowed.
+    answer: Answer | None = None
 
 
 @dataclass
@@ -73,10 +72,7 @@ def describe(got: list[tuple], right: list[tuple]) -> str:
     return f"{len(got)} rows for {len(right)}, with {extra[:3]} and without {missing[:3]}"
 
 
-def judge(ours: Graphcube, duckdb: DuckDB, query: str, ordered: bool) -> Verdict:
-    if isinstance(expected := duckdb.ask(query), Failure):
-        return Verdict("unjudged", expected.message)
-    right, types = table(*expected), expected[1]
+def judge(ours: Graphcube, query: str, ordered: bool, right: Expected) -> Verdict:
     routed = ours.ask(query, views=True)
     # An answer that read no view is already that of the base tables.
     is_base = isinstance(routed, Answer) and routed.route == "base"
@@ -85,54 +81,59 @@ def judge(ours: Graphcube, duckdb: DuckDB, query: str, ordered: bool) -> Verdict
     def fault(answer: Answer | Failure) -> tuple[str, str] | None:
         if isinstance(answer, Failure):
             return "refuse" if answer.is_refusal else "fail", answer.message
-        if answer.rows and len(answer.rows[0]) != len(types):
-            return "are wrong", f"{len(answer.rows[0])} columns for {len(types)}"
-        got = table(answer.rows, types)
-        return None if same(got, right, ordered) else ("are wrong", describe(got, right))
+        if answer.rows and len(answer.rows[0]) != len(right.types):
+            return "are wrong", f"{len(answer.rows[0])} columns for {len(right.types)}"
+        got = table(answer.rows, right.types)
+        return None if same(got, right.rows, ordered) else ("are wrong", describe(got, right.rows))
 
     faults = {"views": fault(routed), "base tables": fault(base)}
     faults = {route: found for route, found in faults.items() if found}
     if [what for what, _ in faults.values()] == ["refuse", "refuse"]:
         return Verdict("refused", base.message)
     outcome = " and ".join(f"{route} {what}" for route, (what, _) in faults.items()) or "agreed"
-    verdict = Verdict(outcome, "; ".join({detail: 0 for _, detail in faults.values()}))
-    if isinstance(routed, Answer):
-        verdict.route = routed.route
-        verdict.reads_join_view = not ours.join_views.isdisjoint(routed.views)
-    return verdict
+    details = dict.fromkeys(detail for _, detail in faults.values())
+    return Verdict(outcome, "; ".join(details), routed if isinstance(routed, Answer) else None)
 
 
 def shrunk(ours: Graphcube, duckdb: DuckDB, query: Sql, verdict: Verdict) -> tuple[str, Verdict]:
     def still_fails(text: str, ordered: bool) -> bool:
-        return judge(ours, duckdb, text, ordered).outcome == verdict.outcome
+        right = duckdb.ask(text)
+        return isinstance(right, Expected) and judge(ours, text, ordered, right).outcome == verdict.outcome
 
     text, ordered = shrink(query, still_fails)
-    return text, judge(ours, duckdb, text, ordered)
+    return text, judge(ours, text, ordered, duckdb.ask(text))
+
+
+def cases(queries: Queries, duckdb: DuckDB, score: Score) -> Iterator[tuple[Sql, str, Expected]]:
+    """Queries with their right answers. An empty answer tells little, so half of those are passed over."""
+    while True:
+        query = queries.query()
+        right = duckdb.ask(text := str(query))
+        if isinstance(right, Failure):
+            score.unjudged[reason(right.message)] += 1
+            assert score.unjudged.total() < 20 + score.asked / 10, f"DuckDB refuses too much\n{score}"
+        elif right.rows or queries.chance(0.5):
+            yield query, text, right
 
 
 def play(start, folder: Path, seed: str, number: int, size: int, score: Score, to_shrink: int) -> None:
-    """One graph, and `size` queries that DuckDB answers. Its cube is kept if any of them differs."""
+    """Asks `size` queries of one graph. Its cube is kept if any of them differs."""
     random = Random(f"{seed} {number}")
     graph = random_graph(random)
-    queries, goal, found = Queries(random, graph), score.asked + size, len(score.differences)
+    queries, found = Queries(random, graph), len(score.differences)
     folder.mkdir()
     write_cube(folder, graph, BUDGETS[number % len(BUDGETS)], queries.workload())
     threads = THREADS[number % len(THREADS)]
     with closing(Graphcube(start, folder, threads)) as ours, closing(DuckDB(graph)) as duckdb:
-        while score.asked < goal:
-            query = queries.query()
-            text = str(query)
-            verdict = judge(ours, duckdb, text, query.kind == "ordered query")
-            if verdict.outcome == "unjudged":
-                score.unjudged[reason(verdict.detail)] += 1
-                assert score.unjudged.total() < 20 + score.asked / 10, f"DuckDB refuses too much\n{score}"
-                continue
+        for query, text, right in islice(cases(queries, duckdb, score), size):
+            verdict = judge(ours, text, query.kind == "ordered query", right)
             score.asked += 1
-            score.routes.update([verdict.route] if verdict.route else [])
-            score.from_join_views += verdict.reads_join_view
+            if verdict.answer:
+                score.routes[verdict.answer.route] += 1
+                score.from_join_views += not ours.join_views.isdisjoint(verdict.answer.views)
             if verdict.outcome == "refused":
                 score.refused[reason(verdict.detail)] += 1
-            elif verdict.differs():
+            elif verdict.outcome != "agreed":
                 if len(score.differences) < to_shrink:
                     text, verdict = shrunk(ours, duckdb, query, verdict)
                 place = f"{folder} --threads {threads}"
