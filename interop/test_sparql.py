@@ -5,6 +5,7 @@ from random import Random
 
 import pyoxigraph as ox
 import pytest
+
 from conftest import Launcher
 
 PREFIXES = "PREFIX x: <http://example.org/> PREFIX xsd: <http://www.w3.org/2001/XMLSchema#> "
@@ -60,6 +61,12 @@ SELECT ?s { ?s x:team ?t FILTER(CONTAINS(?t, "ee") || STRSTARTS(?t, "r") && STRE
 SELECT ?a (YEAR(?d) AS ?y) (MONTH(?d) AS ?m) { ?a x:born ?d FILTER(?d < "2000-06-01"^^xsd:date) }
 SELECT ?a (xsd:integer(STRAFTER(STR(?a), "/n")) + 1 AS ?n) (xsd:string(?v) AS ?s) { ?a x:age ?v }
 SELECT ?v { [] x:place [ x:height ?v ] }
+SELECT ?a (STR(?v * 2) AS ?twice) (DATATYPE(?v + 1) AS ?d) (xsd:integer(?v) AS ?i) (CEIL(?v) AS ?c) { ?a x:note ?v }
+SELECT ?a ?b { ?a x:note ?v BIND(?v + 1 AS ?next) ?b x:luck ?next }
+SELECT ?a ?v { ?a x:note ?v FILTER(?v != "plain" && !isBlank(?v)) }
+SELECT ?a (SUM(?v) AS ?s) (DATATYPE(SUM(?v)) AS ?d) { ?a x:note ?v FILTER isNumeric(?v) } GROUP BY ?a
+SELECT ?a { ?a a x:Robot FILTER EXISTS { [] x:team "red" } FILTER NOT EXISTS { x:n1 x:age 1000 } }
+BASE <http://example.org/> SELECT ?v { BIND(IRI("n1") AS ?a) ?a x:luck ?v }
 ASK { ?a x:knows/x:team "red" }
 ASK { x:n1 x:age 1000 }
 """.strip().splitlines()

@@ -1,131 +1,148 @@
-//! Plans the operators of SPARQL's algebra.
+//! Plans a group of patterns as joins, unions and filters.
 //!
-//! Each gets as `context` the solutions that its own will be joined to. Those tell the labels of variables and
+//! ```text
+//! { FILTER(?n > 1)  ?a :calls ?b .  ?b :age ?n  OPTIONAL { ?b :team ?t } }
+//! ```
+//!
+//! The two triples are joined in whichever order is best, the `OPTIONAL` is a left join to all before it, and the
+//! filter holds for the whole group wherever it stands.
+//!
+//! A group gets as `context` the solutions that its own will be joined to. Those tell the labels of variables and
 //! where searches start, and are passed on only where that cannot change the result of the join.
 
-use std::sync::Arc;
-
-use datafusion::functions_aggregate::expr_fn::min;
-use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::utils::disjunction;
-use datafusion::logical_expr::{
-    Aggregate, Expr, ExprFunctionExt, JoinType, LogicalPlan, LogicalPlanBuilder, SortExpr, lit,
-};
+use datafusion::logical_expr::{Expr, JoinType, LogicalPlanBuilder, lit};
 use graphcube_catalog::shape::column;
 use graphcube_error::Result;
+use graphcube_planner::refuse;
 use itertools::Itertools;
-use spargebra::algebra::{Expression, GraphPattern, OrderExpression};
-use spargebra::term::{GroundTerm, NamedNodePattern, TriplePattern, Variable};
 
 use super::solutions::Solutions;
+use super::syntax::{Element, Expression, Group, Node, Search, Select, Triple, Values, Variable};
 use super::terms::{Kind, Term};
-use super::triples::{components, variables_of};
-use super::{LOCAL, Lowering, paths, tokens, unsupported};
+use super::triples::components;
+use super::{Lowering, unsupported};
 
-fn names(variables: &[Variable]) -> Vec<&str> {
-    variables.iter().map(Variable::as_str).collect()
+/// What can be joined in any order.
+enum Part<'q> {
+    /// Linked by their variables.
+    Triples(Vec<Triple>),
+    Search(&'q Search),
+    Union(&'q [Group]),
+    Values(&'q Values),
+    Select(&'q Select, &'q Group),
 }
 
-/// Takes a join apart into its triple patterns and the rest.
-fn flatten(pattern: GraphPattern, triples: &mut Vec<TriplePattern>, others: &mut Vec<GraphPattern>) {
-    match pattern {
-        GraphPattern::Bgp { patterns } => triples.extend(patterns),
-        GraphPattern::Join { left, right } => {
-            [*left, *right].into_iter().for_each(|side| flatten(side, triples, others))
-        }
-        other => others.push(other),
+/// The patterns of a group since its last `OPTIONAL`, `MINUS` or `BIND`.
+#[derive(Default)]
+struct Run<'q> {
+    triples: Vec<Triple>,
+    /// Each with its variables.
+    parts: Vec<(Part<'q>, Vec<Variable>)>,
+}
+
+impl<'q> Run<'q> {
+    /// Whether `element` was one to add.
+    fn add(&mut self, element: &'q Element) -> bool {
+        let is_part = |element: &Element| {
+            !matches!(
+                element,
+                Element::Optional(_) | Element::Minus(_) | Element::Bind(..) | Element::Filter(_)
+            )
+        };
+        let part = match element {
+            Element::Triple(triple) => {
+                self.triples.push(triple.clone());
+                return true;
+            }
+            Element::Union(groups) => match &groups[..] {
+                // Braces around mere joins change nothing.
+                [only] if only.iter().all(is_part) => return only.iter().all(|element| self.add(element)),
+                _ => Part::Union(groups),
+            },
+            Element::Search(search) => Part::Search(search),
+            Element::Values(values) => Part::Values(values),
+            Element::Select(select, group) => Part::Select(select, group),
+            Element::Optional(_) | Element::Minus(_) | Element::Bind(..) | Element::Filter(_) => {
+                return false;
+            }
+        };
+        self.parts.push((part, element.variables().into_iter().cloned().collect()));
+        true
     }
+}
+
+fn filters(group: &[Element]) -> Vec<&Expression> {
+    group
+        .iter()
+        .filter_map(|element| if let Element::Filter(test) = element { Some(test) } else { None })
+        .collect()
 }
 
 impl Lowering<'_> {
-    pub(super) fn pattern(&self, pattern: &GraphPattern, context: Option<&Solutions>) -> Result<Solutions> {
-        use GraphPattern::*;
-        match pattern {
-            Bgp { .. } | Join { .. } => self.join_all(pattern, context),
-            Path { subject, path, object } => match paths::expand(self, subject, path, object) {
-                Some(simpler) => self.pattern(&simpler, context),
-                None => self.closure(subject, path, object, context),
-            },
-            LeftJoin { left, right, expression } => {
-                self.optional(&self.pattern(left, context)?, right, expression.as_ref())
+    pub(super) fn group(&self, group: &[Element], context: Option<&Solutions>) -> Result<Solutions> {
+        self.filtered(self.unfiltered(None, group, context)?, &filters(group))
+    }
+
+    /// Plans a group as if it began with patterns that gave `rows`.
+    pub(super) fn continued(&self, rows: Solutions, group: &[Element]) -> Result<Solutions> {
+        self.filtered(self.unfiltered(Some(rows), group, None)?, &filters(group))
+    }
+
+    pub(super) fn filtered(&self, mut rows: Solutions, tests: &[&Expression]) -> Result<Solutions> {
+        self.condition(&mut rows, tests)?.into_iter().try_fold(rows, Solutions::filter)
+    }
+
+    fn unfiltered(
+        &self,
+        mut rows: Option<Solutions>,
+        group: &[Element],
+        context: Option<&Solutions>,
+    ) -> Result<Solutions> {
+        let mut run = Run::default();
+        for element in group {
+            if run.add(element) {
+                continue;
             }
-            Filter { expr, inner } => {
-                let mut rows = self.pattern(inner, context)?;
-                let test = self.expression(&mut rows, expr)?.holds();
-                rows.filter(test)
-            }
-            Union { left, right } => {
-                self.union(vec![self.pattern(left, context)?, self.pattern(right, context)?])
-            }
-            Extend { inner, variable, expression } => {
-                let mut rows = self.pattern(inner, context)?;
-                let value = self.expression(&mut rows, expression)?;
-                self.bind(&mut rows, variable.as_str(), value).map(|_| rows)
-            }
-            Minus { left, right } => {
-                let left = self.pattern(left, context)?;
-                let right = self.pattern(right, Some(&left))?;
-                let both_have = |(name, ours): &(String, Term)| {
-                    Some(ours.expr.clone().is_not_null().and(right.get(name)?.expr.clone().is_not_null()))
-                };
-                let overlap = disjunction(left.terms.iter().filter_map(both_have)).unwrap_or(lit(false));
-                let plan = left.joined(
-                    &right,
-                    JoinType::LeftAnti,
-                    [left.compatible(&right), vec![overlap]].concat(),
-                )?;
-                left.with_plan(plan)
-            }
-            Values { variables, bindings } => self.values(variables, bindings),
-            OrderBy { inner, expression } => self.sorted(self.pattern(inner, None)?, expression),
-            Project { inner, variables } => {
-                let outer = self.outer.take();
-                let rows = self.pattern(inner, None);
-                self.outer.replace(outer);
-                self.select(&rows?, &names(variables))
-            }
-            Distinct { inner } => self.distinct(inner),
-            Reduced { inner } => self.pattern(inner, None),
-            Slice { inner, start, length } => {
-                let (rows, most) = (self.pattern(inner, None)?, 1 << 60);
-                let plan = rows.builder()?.limit(*start.min(&most), length.map(|length| length.min(most)))?;
-                rows.with_plan(plan)
-            }
-            Group { inner, variables, aggregates } => {
-                self.group(self.pattern(inner, None)?, &names(variables), aggregates)
-            }
-            Service { name: NamedNodePattern::NamedNode(name), .. } if name.as_str().starts_with(LOCAL) => {
-                self.given.take().map_or_else(|| unsupported("SERVICE"), Ok)
-            }
-            Service { .. } => unsupported("SERVICE"),
-            Graph { .. } => unsupported("GRAPH"),
+            let mut before = || self.join_all(rows.take(), std::mem::take(&mut run), context);
+            rows = Some(match element {
+                Element::Optional(right) => self.optional(&before()?, right)?,
+                Element::Minus(right) => self.minus(before()?, right)?,
+                Element::Bind(variable, value) => self.extended(before()?, variable, value)?,
+                // It waits for the end of the group.
+                _ => continue,
+            });
         }
+        self.join_all(rows, run, context)
     }
 
     /// Joins next a part that shares a variable with those before, and leaves searches until they have a start.
-    fn join_all(&self, pattern: &GraphPattern, context: Option<&Solutions>) -> Result<Solutions> {
-        let (mut triples, mut parts) = (Vec::new(), Vec::new());
-        flatten(pattern.clone(), &mut triples, &mut parts);
-        parts.extend(components(triples).into_iter().map(|patterns| GraphPattern::Bgp { patterns }));
-        let mut rows: Option<Solutions> = None;
-        let rank = |part: &GraphPattern, rows: Option<&Solutions>| {
-            let mut variables = Vec::new();
-            match part {
-                GraphPattern::Bgp { patterns } => variables.extend(patterns.iter().flat_map(variables_of)),
-                GraphPattern::Path { subject, object, .. } => {
-                    variables.extend([subject, object].into_iter().filter_map(super::triples::variable))
-                }
-                other => other.on_in_scope_variable(|variable| variables.push(variable.as_str().to_owned())),
-            }
+    fn join_all(
+        &self,
+        mut rows: Option<Solutions>,
+        run: Run,
+        context: Option<&Solutions>,
+    ) -> Result<Solutions> {
+        let Run { triples, mut parts } = run;
+        parts.extend(components(triples).into_iter().map(|linked| {
+            let variables = linked.iter().flat_map(Triple::variables).cloned().collect();
+            (Part::Triples(linked), variables)
+        }));
+        let rank = |(part, variables): &(Part, Vec<Variable>), rows: Option<&Solutions>| {
             let is_apart = !variables.iter().any(|name| rows.is_some_and(|rows| rows.get(name).is_some()));
-            let is_search = matches!(part, GraphPattern::Path { .. }) && variables.len() == 2;
-            (!matches!(part, GraphPattern::Service { .. }), is_apart, is_search)
+            (is_apart, matches!(part, Part::Search(_)) && variables.len() == 2)
         };
         while let Some(next) = parts.iter().position_min_by_key(|part| rank(part, rows.as_ref().or(context)))
         {
-            let found = match (parts.remove(next), rows.as_ref().or(context)) {
-                (GraphPattern::Bgp { patterns }, context) => self.triples(patterns, context)?,
-                (other, context) => self.pattern(&other, context)?,
+            let context = rows.as_ref().or(context);
+            let found = match parts.remove(next).0 {
+                Part::Triples(triples) => self.triples(triples, context)?,
+                Part::Search(search) => self.search(search, context)?,
+                Part::Union(groups) => {
+                    self.union(groups.iter().map(|own| self.group(own, context)).try_collect()?)?
+                }
+                Part::Values(values) => self.values(values)?,
+                Part::Select(select, group) => self.subquery(select, group)?,
             };
             rows = Some(match rows {
                 Some(rows) => self.join(&rows, &found, JoinType::Inner, None)?,
@@ -135,55 +152,82 @@ impl Lowering<'_> {
         rows.map_or_else(|| Solutions::unit(true), Ok)
     }
 
-    fn optional(
+    /// Its variables are its own, even within an `EXISTS`.
+    fn subquery(&self, select: &Select, group: &[Element]) -> Result<Solutions> {
+        let outer = self.outer.take();
+        let rows = self.select(self.group(group, None)?, select);
+        self.outer.replace(outer);
+        rows
+    }
+
+    /// `BIND` and `AS`.
+    pub(super) fn extended(
         &self,
-        left: &Solutions,
-        right: &GraphPattern,
-        condition: Option<&Expression>,
+        mut rows: Solutions,
+        variable: &Variable,
+        value: &Expression,
     ) -> Result<Solutions> {
-        let mut right = self.pattern(right, Some(left))?;
-        let test = condition.map(|condition| self.across(left, &mut right, condition)).transpose()?;
+        if rows.get(variable).is_some() {
+            refuse!("{variable} has a value already; give the new one another name");
+        }
+        self.invented.borrow_mut().push(variable.clone());
+        let value = self.expression(&mut rows, value)?;
+        self.bind(&mut rows, variable, value).map(|_| rows)
+    }
+
+    fn optional(&self, left: &Solutions, right: &[Element]) -> Result<Solutions> {
+        let (right, test) = self.beside(left, right)?;
         self.join(left, &right, JoinType::Left, test)
     }
 
-    /// A condition on a row of `left` beside one of `right`. An `EXISTS` in it is about `right` alone.
-    pub(super) fn across(
-        &self,
-        left: &Solutions,
-        right: &mut Solutions,
-        condition: &Expression,
-    ) -> Result<Expr> {
-        let is_left_only =
-            |name: &String| left.get(name).is_some() && right.get(name).is_none_or(|term| term.optional);
-        if !tokens::variables(&condition.to_string()).iter().any(is_left_only) {
-            return Ok(self.expression(right, condition)?.holds());
-        }
-        let plan = left.joined(right, JoinType::Inner, Vec::new())?.build()?;
-        let mut both =
-            Solutions { plan: plan.clone(), terms: left.merged(right, false), required: Vec::new() };
-        let test = self.expression(&mut both, condition)?.holds();
-        if both.plan.schema() == plan.schema() {
-            Ok(test)
-        } else {
-            unsupported("EXISTS in a FILTER that also uses variables from outside its group")
-        }
+    fn minus(&self, left: Solutions, right: &[Element]) -> Result<Solutions> {
+        let right = self.group(right, Some(&left))?;
+        let both_have = |(name, ours): &(Variable, Term)| {
+            Some(ours.expr.clone().is_not_null().and(right.get(name)?.expr.clone().is_not_null()))
+        };
+        let Some(overlap) = disjunction(left.terms.iter().filter_map(both_have)) else { return Ok(left) };
+        let plan =
+            left.joined(&right, JoinType::LeftAnti, [left.compatible(&right), vec![overlap]].concat())?;
+        left.with_plan(plan)
     }
 
-    fn values(&self, variables: &[Variable], bindings: &[Vec<Option<GroundTerm>>]) -> Result<Solutions> {
-        let term = |value: &Option<GroundTerm>| match value {
-            Some(GroundTerm::NamedNode(iri)) => self.named(iri.as_str()),
-            Some(GroundTerm::Literal(value)) => Term::literal(value),
-            None => Term::unbound(),
-        };
-        let rows = bindings.iter().map(|row| row.iter().map(term).collect_vec()).collect_vec();
+    /// The solutions of an `OPTIONAL` or `EXISTS`, and what is left of its filters, which can see a row of `left` too.
+    pub(super) fn beside(&self, left: &Solutions, group: &[Element]) -> Result<(Solutions, Option<Expr>)> {
+        let right = self.unfiltered(None, group, Some(left))?;
+        let is_left_only =
+            |name: &Variable| left.get(name).is_some() && right.get(name).is_none_or(|term| term.optional);
+        let (across, own): (Vec<_>, Vec<_>) =
+            filters(group).into_iter().partition(|test| test.variables().into_iter().any(is_left_only));
+        let right = self.filtered(right, &own)?;
+        if across.is_empty() {
+            return Ok((right, None));
+        }
+        let plan = left.joined(&right, JoinType::Inner, Vec::new())?.build()?;
+        let mut both =
+            Solutions { plan: plan.clone(), terms: left.merged(&right, false), required: Vec::new() };
+        let test = self.condition(&mut both, &across)?;
+        if both.plan.schema() != plan.schema() {
+            return unsupported(
+                "EXISTS, RAND or UUID in a FILTER that also uses variables from outside its group",
+            );
+        }
+        Ok((right, test))
+    }
+
+    pub(super) fn values(&self, Values { variables, rows }: &Values) -> Result<Solutions> {
+        self.invented.borrow_mut().extend(variables.iter().cloned());
+        let term =
+            |value: &Option<Node>| value.as_ref().map_or_else(Term::unbound, |node| self.constant(node));
+        let rows = rows.iter().map(|row| row.iter().map(term).collect_vec()).collect_vec();
         let own = |(n, variable): (usize, &Variable)| {
             let (kind, optional) =
                 (Kind::common(rows.iter().map(|row| &row[n].kind)), rows.iter().any(|row| row[n].optional));
             let expr =
                 if rows.is_empty() { Term::unbound().expr } else { column(&format!("column{}", n + 1)) };
-            (variable.as_str().to_owned(), Term { expr, kind, optional })
+            (variable.clone(), Term { expr, kind, optional })
         };
         let terms = variables.iter().enumerate().map(own).collect_vec();
+        // A row needs a column, and may have no variable.
         let typed = |row: &Vec<Term>| {
             row.iter()
                 .zip(&terms)
@@ -197,48 +241,5 @@ impl Lowering<'_> {
             LogicalPlanBuilder::values(rows.iter().map(typed).collect())?
         };
         self.project(plan, terms)
-    }
-
-    fn sort_keys(&self, rows: &mut Solutions, order: &[OrderExpression]) -> Result<Vec<SortExpr>> {
-        let mut keys = Vec::new();
-        for key in order {
-            let (OrderExpression::Asc(value) | OrderExpression::Desc(value), ascends) =
-                (key, matches!(key, OrderExpression::Asc(_)));
-            let own = self
-                .expression(rows, value)?
-                .sort_keys()
-                .into_iter()
-                .filter(|key| key.as_literal().is_none());
-            keys.extend(own.map(|key| key.sort(ascends, ascends)));
-        }
-        Ok(keys)
-    }
-
-    fn sorted(&self, mut rows: Solutions, order: &[OrderExpression]) -> Result<Solutions> {
-        let keys = self.sort_keys(&mut rows, order)?;
-        let plan = if keys.is_empty() { rows.builder()? } else { rows.builder()?.sort(keys)? };
-        rows.with_plan(plan)
-    }
-
-    /// Grouping forgets the order, so that is applied afterwards.
-    fn distinct(&self, pattern: &GraphPattern) -> Result<Solutions> {
-        let GraphPattern::Project { inner, variables } = pattern else {
-            return self.pattern(pattern, None)?.distinct();
-        };
-        let GraphPattern::OrderBy { inner, expression: order } = &**inner else {
-            return self.pattern(pattern, None)?.distinct();
-        };
-        let (mut rows, names) = (self.pattern(inner, None)?, names(variables));
-        if tokens::variables(&order.iter().join(" ")).iter().all(|used| names.contains(&used.as_str())) {
-            return self.select(&self.sorted(self.select(&rows, &names)?.distinct()?, order)?, &names);
-        }
-        let (keys, place) = (self.sort_keys(&mut rows, order)?, self.fresh("place"));
-        let numbered =
-            rows.builder()?.window([row_number().order_by(keys).build()?.alias(&place)])?.build()?;
-        let groups = names.iter().filter_map(|name| Some(rows.get(name)?.expr.clone())).collect();
-        let first = Aggregate::try_new(Arc::new(numbered), groups, vec![min(column(&place)).alias("first")])?;
-        let plan = LogicalPlanBuilder::from(LogicalPlan::Aggregate(first))
-            .sort([column("first").sort(true, true)])?;
-        self.select(&rows.with_plan(plan)?, &names)
     }
 }

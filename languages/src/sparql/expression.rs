@@ -1,146 +1,103 @@
-//! Expressions. An `EXISTS` adds a column to the rows that it is asked of.
+//! Plans an expression as a term over the columns of some solutions.
+//!
+//! `?age + 1 > 40` becomes a plain expression. `EXISTS { ?p :calls ?q }` cannot, so it adds a column to the rows that
+//! it is asked of, and its term is that column. So does `RAND()`, which must give one value however often it is used.
 
 use arrow::datatypes::DataType;
 use datafusion::common::tree_node::TreeNode;
-use datafusion::functions::core::expr_fn::{coalesce, nullif};
-use datafusion::logical_expr::{Expr, JoinType, Operator, binary_expr, cast, lit};
+use datafusion::logical_expr::{Expr, JoinType, Operator};
+use graphcube_catalog::shape::column;
 use graphcube_error::{Error, Result};
-use graphcube_planner::rdf::Terms;
 use itertools::Itertools;
-use spargebra::algebra::{Expression, GraphPattern};
 
 use super::solutions::Solutions;
-use super::terms::{Kind, Term, choose};
+use super::syntax::{Element, Expression, Function, Node, Variable};
+use super::terms::Term;
 use super::{Lowering, unsupported};
 
 const MAX_NODES: usize = 20_000;
 
-fn arithmetic(a: &Term, op: Operator, b: &Term) -> Term {
-    let [a, b] = [a, b].map(Term::number);
-    if op == Operator::Divide {
-        return Term::value(a.float() / nullif(b.float(), lit(0.0)), DataType::Float64);
-    }
-    let is_whole = a.kind.terms().or(b.kind.terms()) == Terms::Integers;
-    let kind = if is_whole { DataType::Int64 } else { DataType::Float64 };
-    Term::value(binary_expr(cast(a.expr, kind.clone()), op, cast(b.expr, kind.clone())), kind)
-}
-
-/// The terms in one kind. A literal takes that of the values beside it.
-pub(super) fn alike(terms: Vec<Term>) -> (Vec<Expr>, Kind) {
-    let any_value = terms.iter().any(|term| matches!(term.kind, Kind::Value(_)) && !term.is_never());
-    let terms = terms.into_iter().map(|term| if any_value { term.native() } else { term }).collect_vec();
-    let kind = Kind::common(terms.iter().map(|term| &term.kind));
-    (terms.iter().map(|term| term.to(&kind).expr).collect(), kind)
-}
-
-/// A balanced tree, since a long list would otherwise nest as deeply as it is long.
-fn any(tests: Vec<Expr>) -> Expr {
-    tests.into_iter().tree_reduce(Expr::or).unwrap_or(lit(false))
-}
-
 impl Lowering<'_> {
     pub(super) fn expression(&self, rows: &mut Solutions, expression: &Expression) -> Result<Term> {
+        let term = match expression {
+            Expression::Node(Node::Variable(variable)) => self.variable(rows, variable)?,
+            Expression::Node(constant) => self.constant(constant),
+            Expression::Exists(group) => self.exists(rows, group)?,
+            Expression::Call(function, arguments) => {
+                let arguments: Vec<_> =
+                    arguments.iter().map(|own| self.expression(rows, own)).try_collect()?;
+                let result = self.call(function, &arguments)?;
+                match function {
+                    Function::Rand | Function::Uuid | Function::StrUuid => {
+                        self.bind(rows, &self.hidden(), result)?
+                    }
+                    _ => result,
+                }
+            }
+        };
         // An operand may be used several times, and nesting multiplies that.
-        let (term, mut nodes) = (self.operation(rows, expression)?, 0);
+        let mut nodes = 0;
         let is_too_large = term.expr.exists(|_| {
             nodes += 1;
             Ok(nodes > MAX_NODES)
         });
         match is_too_large? {
             true => Err(Error::Limit(
-                "an expression is too large or too deeply nested; name its parts with BIND".to_owned(),
+                "an expression is too large or too deeply nested; name its parts with BIND".into(),
             )),
             false => Ok(term),
         }
     }
 
-    fn operation(&self, rows: &mut Solutions, expression: &Expression) -> Result<Term> {
-        use Expression::*;
-        let mut of = |operand: &Expression| self.expression(rows, operand);
-        let mut compared = |a, op, b| Ok(Term::truth(of(a)?.compare(op, &of(b)?)));
-        Ok(match expression {
-            Equal(a, b) => return compared(a, Operator::Eq, b),
-            Greater(a, b) => return compared(a, Operator::Gt, b),
-            GreaterOrEqual(a, b) => return compared(a, Operator::GtEq, b),
-            Less(a, b) => return compared(a, Operator::Lt, b),
-            LessOrEqual(a, b) => return compared(a, Operator::LtEq, b),
-            NamedNode(iri) => self.named(iri.as_str()),
-            Literal(value) => Term::literal(value),
-            Variable(variable) => self.variable(rows, variable.as_str())?,
-            Bound(variable) => Term::truth(self.variable(rows, variable.as_str())?.expr.is_not_null()),
-            Or(a, b) => Term::truth(of(a)?.holds().or(of(b)?.holds())),
-            And(a, b) => Term::truth(of(a)?.holds().and(of(b)?.holds())),
-            Not(a) => Term::truth(match of(a)?.holds() {
-                Expr::BinaryExpr(equal) if equal.op == Operator::Eq => equal.left.not_eq(*equal.right),
-                other => !other,
-            }),
-            SameTerm(a, b) => Term::truth(of(a)?.same(&of(b)?)),
-            In(a, list) => {
-                let a = of(a)?;
-                Term::truth(any(list
-                    .iter()
-                    .map(|b| Ok(a.compare(Operator::Eq, &of(b)?)))
-                    .collect::<Result<_>>()?))
-            }
-            Add(a, b) => arithmetic(&of(a)?, Operator::Plus, &of(b)?),
-            Subtract(a, b) => arithmetic(&of(a)?, Operator::Minus, &of(b)?),
-            Multiply(a, b) => arithmetic(&of(a)?, Operator::Multiply, &of(b)?),
-            Divide(a, b) => arithmetic(&of(a)?, Operator::Divide, &of(b)?),
-            UnaryPlus(a) => of(a)?.number(),
-            UnaryMinus(a) => arithmetic(&Term::value(lit(0i64), DataType::Int64), Operator::Minus, &of(a)?),
-            If(test, then, otherwise) => {
-                let (test, (values, kind)) = (of(test)?.holds(), alike(vec![of(then)?, of(otherwise)?]));
-                Term {
-                    expr: choose([test.clone(), !test].into_iter().zip(values).collect(), None),
-                    kind,
-                    optional: true,
+    /// Whether all `tests` hold, for a filter or a join, where an error counts as false. `None` if there are none.
+    pub(super) fn condition(&self, rows: &mut Solutions, tests: &[&Expression]) -> Result<Option<Expr>> {
+        let mut all = Vec::new();
+        for test in tests {
+            all.extend(match test {
+                Expression::Call(Function::And, both) => self.condition(rows, &both.iter().collect_vec())?,
+                Expression::Call(Function::Compare(signs), sides) if signs[..] == [Operator::Eq] => {
+                    let [a, b] = [&sides[0], &sides[1]].map(|side| self.expression(rows, side));
+                    Some(a?.equal_in_filter(&b?))
                 }
-            }
-            Coalesce(list) if list.is_empty() => Term::unbound(),
-            Coalesce(list) => {
-                let terms: Vec<_> = list.iter().map(of).try_collect()?;
-                let (optional, (values, kind)) = (terms.iter().all(|term| term.optional), alike(terms));
-                Term { expr: coalesce(values), kind, optional }
-            }
-            FunctionCall(function, arguments) => {
-                let arguments: Vec<_> = arguments.iter().map(of).try_collect()?;
-                self.call(function, &arguments)?
-            }
-            Exists(pattern) => self.exists(rows, pattern)?,
-        })
+                other => Some(self.expression(rows, other)?.holds()),
+            });
+        }
+        Ok(all.into_iter().tree_reduce(Expr::and))
     }
 
-    fn variable(&self, rows: &Solutions, name: &str) -> Result<Term> {
-        if rows.get(name).is_none() && self.outer.borrow().iter().any(|outer| outer == name) {
+    fn variable(&self, rows: &Solutions, variable: &Variable) -> Result<Term> {
+        if rows.get(variable).is_none() && self.outer.borrow().contains(variable) {
             return unsupported(format!(
-                "`?{name}` from outside an EXISTS, deeper than in that group's own FILTER,"
+                "{variable} from outside an EXISTS, deeper than in that group's own FILTER,"
             ));
         }
-        Ok(rows.term(name))
+        Ok(rows.term(variable))
     }
 
-    fn exists(&self, rows: &mut Solutions, pattern: &GraphPattern) -> Result<Term> {
-        let (inner, condition) = match pattern {
-            GraphPattern::Filter { expr, inner } => (&**inner, Some(expr)),
-            other => (other, None),
-        };
+    fn exists(&self, rows: &mut Solutions, group: &[Element]) -> Result<Term> {
         let before = self.outer.borrow().len();
         self.outer.borrow_mut().extend(rows.variables());
-        let found = self.pattern(inner, Some(rows)).and_then(|mut found| {
-            let test = condition.map(|condition| self.across(rows, &mut found, condition)).transpose()?;
-            Ok((found, test))
-        });
+        let found = self.beside(rows, group);
         self.outer.borrow_mut().truncate(before);
         let (found, test) = found?;
-        let marked = rows.joined(
-            &found,
-            JoinType::LeftMark,
-            rows.compatible(&found).into_iter().chain(test).collect(),
-        )?;
-        let (mut columns, name) =
-            (marked.schema().columns().into_iter().map(Expr::Column).collect_vec(), self.fresh("exists"));
-        let mark = columns.pop().unwrap_or(lit(false)).alias(&name);
-        *rows = rows.clone().with_plan(marked.project(columns.into_iter().chain([mark]))?)?;
-        Ok(Term::truth(graphcube_catalog::shape::column(&name)))
+        let on = rows.compatible(&found).into_iter().chain(test).collect_vec();
+        let is_of_found =
+            |test: &Expr| test.column_refs().iter().any(|own| found.plan.schema().has_column(own));
+        let (marked, mark) = if on.iter().any(is_of_found) {
+            let marked = rows.joined(&found, JoinType::LeftMark, on)?;
+            let mark =
+                marked.schema().columns().pop().ok_or_else(|| Error::internal("a join has no mark"))?;
+            (marked, Expr::Column(mark))
+        } else {
+            // Whether there is a match is then the same for all rows, and is asked once.
+            let (one_row, has_rows) = self.has_rows(&found)?;
+            (
+                rows.builder()?.cross_join(one_row.build()?)?,
+                on.into_iter().fold(has_rows, Expr::and).is_true(),
+            )
+        };
+        let (own, name) = (rows.plan.schema().columns().into_iter().map(Expr::Column), self.fresh("exists"));
+        *rows = rows.clone().with_plan(marked.project(own.chain([mark.alias(&name)]))?)?;
+        Ok(Term { optional: false, ..Term::value(column(&name), DataType::Boolean) })
     }
 }

@@ -1,4 +1,7 @@
-//! `GROUP BY` and aggregates, which skip what has no value. `:hindex` and `:gindex` are ours.
+//! `GROUP BY` and aggregates, which skip what has no value.
+//!
+//! Most are DataFusion's own, so that views answer them. `:hindex` and `:gindex` rank the values of a group first:
+//! 9, 4, 2 have the h-index 2, since the second is at least 2, and the g-index 3, since all three make at least 3².
 
 use std::sync::Arc;
 
@@ -11,61 +14,72 @@ use datafusion::functions_aggregate::sum::sum_udaf;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::expr::{AggregateFunction as Call, WindowFunction};
 use datafusion::logical_expr::{
-    Aggregate, AggregateUDF, Expr, ExprFunctionExt, LogicalPlan, LogicalPlanBuilder, WindowFrame, cast, lit,
+    Aggregate, AggregateUDF, Expr, ExprFunctionExt, LogicalPlan, LogicalPlanBuilder, Operator, WindowFrame,
+    cast, lit,
 };
 use graphcube_catalog::functions::AVG;
 use graphcube_catalog::shape::column;
 use graphcube_error::Result;
-use graphcube_planner::rdf::Terms;
+use graphcube_planner::rdf::{Numeric, Terms, typed};
 use itertools::Itertools;
-use spargebra::algebra::{AggregateExpression, AggregateFunction};
-use spargebra::term::Variable;
 
 use super::solutions::Solutions;
+use super::syntax::{self, Aggregation, Variable};
+use super::terms::spelled::{CAST, EXACT, WIDTH};
 use super::terms::{Kind, TEXT, Term, choose, joined, text};
-use super::{LOCAL, Lowering, unsupported};
+use super::{Lowering, unsupported};
 
-pub(super) const INDICES: [&str; 2] = ["hindex", "gindex"];
+/// The kinds of stored terms that plain values can stand for.
+const PLAIN: [Terms; 5] = [Terms::Resources, Terms::Integers, Terms::Truths, Terms::Dates, Terms::Texts];
 
-/// A function, its argument unless that is `*`, and whether repeats count once.
-type Planned<'a> = (&'a AggregateFunction, Option<Term>, bool);
+/// Takes a call of an aggregate function, and gives the column that it will be.
+type Named<'a> = &'a mut dyn FnMut(Expr) -> Expr;
 
 fn call(function: Arc<AggregateUDF>, arguments: Vec<Expr>, distinct: bool) -> Expr {
     Expr::AggregateFunction(Call::new_udf(function, arguments, distinct, None, Vec::new(), None))
 }
 
+/// The sum of stored numbers has the widest of their datatypes, and is exact if all of them are.
+fn stored_sum(of: &Term, distinct: bool, named: Named) -> Term {
+    let (exact, float) = (EXACT.of([of.spelled()]), of.float());
+    let is_exact = named(count(exact.clone())).eq(named(count(float.clone())));
+    let mut sum = |values: Expr, kind: DataType| {
+        Term::value(named(call(sum_udaf(), vec![values], distinct)), kind).spelled()
+    };
+    let sum = choose(vec![(is_exact, sum(exact, EXACT.gives()))], Some(sum(float, DataType::Float64)));
+    let widest = named(max(WIDTH.of([of.spelled()])));
+    let names = Numeric::ALL.map(|datatype| (widest.clone().eq(lit(datatype as i64)), text(datatype.name())));
+    let zero = (widest.is_null(), text(typed("0", "integer")));
+    Term::new(choose(vec![zero], Some(CAST.of([sum, choose(names.into(), None)]))), Kind::Computed)
+}
+
 impl Lowering<'_> {
-    pub(super) fn group(
+    pub(super) fn grouped(
         &self,
         mut rows: Solutions,
-        keys: &[&str],
-        aggregates: &[(Variable, AggregateExpression)],
+        keys: &[Variable],
+        aggregates: &[syntax::Aggregate],
     ) -> Result<Solutions> {
-        let mut planned: Vec<Planned> = Vec::new();
-        for (_, aggregate) in aggregates {
-            planned.push(match aggregate {
-                AggregateExpression::CountSolutions { distinct: false } => {
-                    (&AggregateFunction::Count, None, false)
+        // What each is of, or `None` if it counts rows.
+        let mut planned = Vec::new();
+        for aggregate in aggregates {
+            planned.push(match &aggregate.value {
+                Some(value) => Some(self.expression(&mut rows, value)?),
+                None if aggregate.distinct => {
+                    let part =
+                        |name: &Variable| [coalesce(vec![rows.term(name).spelled(), text("")]), text("\0")];
+                    Some(Term::value(joined(rows.variables().iter().flat_map(part)), TEXT))
                 }
-                AggregateExpression::CountSolutions { distinct: true } => {
-                    let parts = rows
-                        .variables()
-                        .into_iter()
-                        .flat_map(|name| [coalesce(vec![rows.term(&name).spelled(), text("")]), text("\0")]);
-                    (&AggregateFunction::Count, Some(Term::value(joined(parts), TEXT)), true)
-                }
-                AggregateExpression::FunctionCall { name, expr, distinct } => {
-                    (name, Some(self.expression(&mut rows, expr)?), *distinct)
-                }
+                None => None,
             });
         }
-        let mut terms = keys.iter().unique().map(|key| ((*key).to_owned(), rows.term(key))).collect_vec();
-        let groups = keys.iter().filter_map(|key| Some(rows.get(key)?.expr.clone())).unique().collect_vec();
+        self.invented.borrow_mut().extend(aggregates.iter().map(|aggregate| aggregate.variable.clone()));
+        let mut terms = keys.iter().unique().map(|key| (key.clone(), rows.term(key))).collect_vec();
+        let groups = rows.columns(keys);
 
         // Rows that lack the one aggregated value change nothing but which groups there are, so a view can answer.
-        let is_all = |required: &Expr| {
-            planned.iter().all(|(_, of, _)| of.as_ref().is_none_or(|of| of.expr == *required))
-        };
+        let is_all =
+            |required: &Expr| planned.iter().all(|of| of.as_ref().is_none_or(|of| of.expr == *required));
         let skipped =
             rows.required.iter().position(|required| !groups.contains(required) && is_all(required));
         let skipped = skipped.filter(|_| !planned.is_empty()).map(|position| rows.required.remove(position));
@@ -78,14 +92,14 @@ impl Lowering<'_> {
             calls.push((call, name.clone()));
             column(&name)
         };
-        for ((variable, _), (function, of, distinct)) in aggregates.iter().zip(planned) {
+        for (syntax::Aggregate { variable, function, distinct, .. }, of) in aggregates.iter().zip(planned) {
             let term = match of {
-                Some(of) => self.aggregate((function, &of, distinct), (&mut plan, &groups), &mut named)?,
+                Some(of) => self.aggregate((function, &of, *distinct), (&mut plan, &groups), &mut named)?,
                 None => {
                     Term { optional: false, ..Term::value(named(count(every_row.clone())), DataType::Int64) }
                 }
             };
-            terms.push((variable.as_str().to_owned(), term));
+            terms.push((variable.clone(), term));
         }
         let needs_count = (skipped.is_some() && !keys.is_empty())
             || (groups.is_empty() && (!keys.is_empty() || aggregates.is_empty()));
@@ -95,25 +109,33 @@ impl Lowering<'_> {
         self.project(exists.into_iter().try_fold(grouped.into(), LogicalPlanBuilder::filter)?, terms)
     }
 
-    /// `named` takes a call and gives its column. An index first ranks the rows of `plan` within their groups.
+    /// An index first ranks the rows of `plan` within their groups.
     fn aggregate(
         &self,
-        (function, of, distinct): (&AggregateFunction, &Term, bool),
+        (function, of, distinct): (&Aggregation, &Term, bool),
         (plan, groups): (&mut LogicalPlanBuilder, &[Expr]),
-        named: &mut dyn FnMut(Expr) -> Expr,
+        named: Named,
     ) -> Result<Term> {
-        use AggregateFunction::*;
+        use Aggregation::*;
         let certain = |expr: Expr, kind: DataType| Term { optional: false, ..Term::value(expr, kind) };
         let or_zero = |value: Expr, kind: DataType| certain(coalesce(vec![value, lit(0i64)]), kind);
         Ok(match function {
             Count => certain(named(call(count_udaf(), vec![of.expr.clone()], distinct)), DataType::Int64),
+            Sum if of.varies_in_datatype() => stored_sum(of, distinct, named),
+            Avg if of.varies_in_datatype() => {
+                let count = named(call(count_udaf(), vec![of.float()], distinct));
+                let sum = stored_sum(of, distinct, named);
+                let mean = sum.arithmetic(Operator::Divide, &Term::value(count, DataType::Int64))?;
+                Term { expr: coalesce(vec![mean.expr, sum.expr]), ..mean }
+            }
             Sum => or_zero(
                 named(call(sum_udaf(), vec![of.number().expr], distinct)),
                 of.number().kind.data_type(),
             ),
             Avg => or_zero(named(call(AVG.clone(), vec![of.number().expr], distinct)), DataType::Float64),
             Min | Max | Sample if of.is_never() => Term::unbound(),
-            Min | Max if matches!(of.kind, Kind::Rdf(Terms::Mixed | Terms::Tagged | Terms::Times)) => {
+            // As plain values, these would lose their datatypes, languages or zones.
+            Min | Max if of.kind.is_spelled() && !PLAIN.contains(&of.kind.terms()) => {
                 let keys = of.sort_keys().into_iter().map(|key| key.sort(*function == Min, *function == Min));
                 let order = [of.expr.clone().is_null().sort(true, true)].into_iter().chain(keys).collect();
                 Term { expr: named(first_value(of.expr.clone(), order)), optional: true, ..of.clone() }
@@ -123,15 +145,13 @@ impl Lowering<'_> {
             Sample => Term { expr: named(min(of.expr.clone())), optional: true, ..of.clone() },
             GroupConcat { separator } => {
                 let value = cast(of.text(), DataType::Utf8);
-                let (arguments, order) = (
-                    vec![value.clone(), lit(separator.as_deref().unwrap_or(" "))],
-                    vec![value.sort(true, true)],
-                );
+                let (arguments, order) =
+                    (vec![value.clone(), lit(separator.as_str())], vec![value.sort(true, true)]);
                 let all = Call::new_udf(string_agg_udaf(), arguments, distinct, None, order, None);
                 certain(coalesce(vec![cast(named(Expr::AggregateFunction(all)), TEXT), text("")]), TEXT)
             }
-            Custom(iri) if distinct => return unsupported(format!("DISTINCT in {iri}")),
-            Custom(iri) => {
+            HIndex | GIndex if distinct => return unsupported("DISTINCT in `:hindex` or `:gindex`"),
+            HIndex | GIndex => {
                 let [key, value, place, sum] = ["key", "value", "place", "sum"].map(|hint| self.fresh(hint));
                 // DataFusion cannot run a window over two keys that it knows to be equal, so they become one.
                 let (keys, together) = match groups {
@@ -150,7 +170,7 @@ impl Lowering<'_> {
                     Ok(column(name))
                 };
                 let place = cast(rank(row_number(), &place)?, DataType::Int64);
-                let counts = if iri.as_str().strip_prefix(LOCAL) == Some(INDICES[0]) {
+                let counts = if *function == HIndex {
                     value.gt_eq(place.clone())
                 } else {
                     let sum = rank(WindowFunction::new(sum_udaf(), vec![value.clone()]).into(), &sum)?;

@@ -1,5 +1,7 @@
-//! Property paths. Sequences and alternatives are joins and unions, and `+`, `*` and `?` pair each start once with
-//! all that it reaches.
+//! Paths that repeat. `+`, `*` and `?` pair each start once with all that it reaches.
+//!
+//! With the steps 1→2, 2→3 and 3→2, `1 :p+ ?x` gives 2 and 3, and `*` adds 1. A search starts from whichever end the
+//! query fixes, by a constant or by the solutions so far, and from everywhere only if it fixes neither.
 
 use std::sync::Arc;
 
@@ -7,21 +9,19 @@ use arrow::datatypes::{Field, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::datasource::provider_as_source;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableType};
+use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, TableType};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::projection::ProjectionExec;
 use graphcube_catalog::shape::column;
 use graphcube_error::{Error, Result};
 use graphcube_executor::operators::Reach;
 use graphcube_executor::plan::{OperatorExec, Plan, column_to_proto};
-use graphcube_planner::rdf::Terms;
-use spargebra::algebra::{Expression, GraphPattern, PropertyPathExpression as Path};
-use spargebra::term::{NamedNodePattern, TermPattern, TriplePattern, Variable};
+use graphcube_planner::rdf::{TYPE, Terms};
 
 use super::Lowering;
 use super::solutions::Solutions;
+use super::syntax::{Element, LOCAL, Node, Repeat, Search, Variable, Verb};
 use super::terms::{Kind, Term};
-use super::triples::variable;
 
 /// Each may plan what comes before or within it twice.
 const MAX_CLOSURES: usize = 6;
@@ -67,140 +67,88 @@ impl TableProvider for Closure {
     }
 }
 
-/// A path in terms of simpler ones, unless it repeats.
-pub(super) fn expand(
-    lowering: &Lowering,
-    subject: &TermPattern,
-    path: &Path,
-    object: &TermPattern,
-) -> Option<GraphPattern> {
-    let along = |subject: &TermPattern, path: &Path, object: &TermPattern| {
-        let repeated =
-            || GraphPattern::Path { subject: subject.clone(), path: path.clone(), object: object.clone() };
-        Box::new(expand(lowering, subject, path, object).unwrap_or_else(repeated))
-    };
-    let triple = |predicate: NamedNodePattern| GraphPattern::Bgp {
-        patterns: vec![TriplePattern { subject: subject.clone(), predicate, object: object.clone() }],
-    };
-    let between = Variable::new_unchecked(lowering.fresh("step"));
-    Some(match path {
-        Path::NamedNode(iri) => triple(iri.clone().into()),
-        Path::Reverse(path) => *along(object, path, subject),
-        Path::Sequence(first, second) => {
-            let between = between.into();
-            GraphPattern::Join {
-                left: along(subject, first, &between),
-                right: along(&between, second, object),
-            }
-        }
-        Path::Alternative(one, other) => {
-            GraphPattern::Union { left: along(subject, one, object), right: along(subject, other, object) }
-        }
-        Path::NegatedPropertySet(iris) => {
-            let among = Expression::In(
-                Box::new(between.clone().into()),
-                iris.iter().cloned().map(Into::into).collect(),
-            );
-            GraphPattern::Filter { expr: Expression::Not(among.into()), inner: triple(between.into()).into() }
-        }
-        Path::ZeroOrMore(_) | Path::OneOrMore(_) | Path::ZeroOrOne(_) => return None,
-    })
-}
-
 impl Lowering<'_> {
-    /// The values that an end can have, where the query fixes them.
-    fn starts(&self, end: &TermPattern, context: Option<&Solutions>) -> Result<Option<Solutions>> {
-        let start =
-            |rows: &Solutions, term: Term| self.project(rows.builder()?, vec![(ENDS[0].to_owned(), term)]);
-        match variable(end) {
-            None => start(&Solutions::unit(true)?, self.constant(end)).map(Some),
-            Some(name) => context
-                .and_then(|rows| Some(start(rows, rows.get(&name).filter(|term| !term.optional)?.clone())))
+    /// The values that an end can have as `start`, where the query fixes them.
+    fn starts(&self, end: &Node, start: &Variable, context: Option<&Solutions>) -> Result<Option<Solutions>> {
+        let only = |rows: &Solutions, term: Term| self.project(rows.builder()?, vec![(start.clone(), term)]);
+        match end.variable() {
+            None => only(&Solutions::unit(true)?, self.constant(end)).map(Some),
+            Some(variable) => context
+                .and_then(|rows| Some(only(rows, rows.get(variable).filter(|term| !term.optional)?.clone())))
                 .transpose(),
         }
     }
 
     /// Where a path of no steps leads from: every term of the triples, or every vertex that could take a step.
-    fn everything(&self, steps: &Kind) -> Result<Solutions> {
-        match steps {
-            Kind::Node(Some(label), _) => self.step(None, &format!("?__from a <{}{label}>", super::LOCAL)),
-            _ if self.tables.triples().is_some() => {
-                self.step(None, "{ ?__from ?p ?o } UNION { ?s ?p ?__from }")
-            }
-            _ => self.step(None, "?__from a ?label"),
-        }
+    fn everything(&self, start: &Variable, steps: &Kind) -> Result<Solutions> {
+        let (verb, other) = (Verb::Variable(self.hidden()), self.hidden());
+        let typed = |label: Node| Element::triple(start, Verb::Iri(TYPE.to_owned()), label);
+        let pattern = match steps {
+            Kind::Node(Some(label), _) => typed(Node::Iri(format!("{LOCAL}{label}"))),
+            _ if self.tables.triples().is_some() => Element::Union(vec![
+                vec![Element::triple(start, verb.clone(), &other)],
+                vec![Element::triple(&other, verb, start)],
+            ]),
+            _ => typed(Node::Variable(other)),
+        };
+        self.group(&[pattern], None)
     }
 
-    pub(super) fn closure(
-        &self,
-        subject: &TermPattern,
-        path: &Path,
-        object: &TermPattern,
-        context: Option<&Solutions>,
-    ) -> Result<Solutions> {
-        let (Path::ZeroOrMore(step) | Path::OneOrMore(step) | Path::ZeroOrOne(step)) = path else {
-            return Solutions::unit(false);
-        };
+    pub(super) fn search(&self, search: &Search, context: Option<&Solutions>) -> Result<Solutions> {
         if self.closures.replace(self.closures.get() + 1) == MAX_CLOSURES {
             let limit =
                 format!("the query has more than {MAX_CLOSURES} paths with `+`, `*` or `?`; simplify it");
             return Err(Error::Limit(limit));
         }
-        let (mut ends, mut step) = ([subject, object], (**step).clone());
-        if variable(subject).is_some()
-            && (variable(object).is_none()
-                || (self.starts(subject, context)?.is_none() && self.starts(object, context)?.is_some()))
-        {
-            (ends, step) = ([object, subject], Path::Reverse(step.into()));
-        }
-        let [from, to] = ENDS.map(|name| TermPattern::from(Variable::new_unchecked(name)));
-        let one_step = GraphPattern::Path { subject: from, path: step, object: to };
-        let (steps, reflexive) = (self.pattern(&one_step, None)?, !matches!(path, Path::OneOrMore(_)));
-        let kind = Kind::common(&ENDS.map(|end| steps.term(end).kind));
-        let mut starts = match self.starts(ends[0], context)? {
+        let ([subject, object], from, to) = (&search.ends, self.hidden(), self.hidden());
+        let is_fixed = |end: &Node| Ok::<_, Error>(self.starts(end, &from, context)?.is_some());
+        let is_backward = subject.variable().is_some()
+            && (object.variable().is_none() || (!is_fixed(subject)? && is_fixed(object)?));
+        let (first, last, along) = match is_backward {
+            true => (object, subject, [&to, &from]),
+            false => (subject, object, [&from, &to]),
+        };
+        let one_step = search.step.elements(&along[0].into(), &along[1].into(), &mut || self.hidden());
+        let (steps, reflexive) = (self.group(&one_step, None)?, search.repeat != Repeat::OneOrMore);
+        let kind = Kind::common(&[steps.term(&from).kind, steps.term(&to).kind]);
+        let mut starts = match self.starts(first, &from, context)? {
             Some(starts) => starts,
-            None if reflexive => self.everything(&kind)?,
+            None if reflexive => self.everything(&from, &kind)?,
             None => steps.clone(),
         };
-        let start = starts.term(ENDS[0]).native();
+        let start = starts.term(&from).native();
         // A literal in place of a vertex is its id.
         if matches!((&start.kind, &kind), (Kind::Value(own), Kind::Node(Some(_), id)) if own == id) {
-            self.bind(&mut starts, ENDS[0], Term { kind: kind.clone(), ..start })?;
+            self.bind(&mut starts, &from, Term { kind: kind.clone(), ..start })?;
         }
-        let kind = match Kind::common([&kind, &starts.term(ENDS[0]).kind]) {
+        // With no step taken, a constant reaches itself, but a variable stands only for what is in the graph.
+        if reflexive && first.variable().is_some_and(|variable| self.invented.borrow().contains(variable)) {
+            let all = self.everything(&from, &kind)?;
+            let plan = starts.joined(&all, JoinType::LeftSemi, starts.compatible(&all))?;
+            starts = starts.with_plan(plan)?;
+        }
+        let kind = match Kind::common([&kind, &starts.term(&from).kind]) {
             Kind::Value(_) => Kind::Rdf(Terms::Mixed),
             kind => kind,
         };
-        let typed = |rows: &Solutions, columns: [&str; 2], count: usize| {
-            let terms = ENDS
-                .iter()
-                .zip(columns)
-                .take(count)
-                .map(|(end, own)| ((*end).to_owned(), rows.term(own).to(&kind)));
+        let ends = [&from, &to];
+        let typed = |rows: &Solutions, own: &[&Variable]| {
+            let terms = ends.iter().zip(own).map(|(end, own)| ((*end).clone(), rows.term(own).to(&kind)));
             self.project(rows.builder()?, terms.collect())
         };
-        let pairs = if let Path::ZeroOrOne(_) = path {
-            self.union(vec![typed(&starts, [ENDS[0]; 2], 2)?, typed(&steps, ENDS, 2)?])?.distinct()?
+        let pairs = if search.repeat == Repeat::ZeroOrOne {
+            self.union(vec![typed(&starts, &[&from, &from])?, typed(&steps, &ends)?])?.distinct()?
         } else {
             let schema =
                 Arc::new(Schema::new(ENDS.map(|name| Field::new(name, kind.data_type(), true)).to_vec()));
-            let closure = Closure {
-                starts: typed(&starts, ENDS, 1)?.distinct()?.plan,
-                steps: typed(&steps, ENDS, 2)?.plan,
-                reflexive,
-                schema,
-            };
-            let plan =
-                LogicalPlanBuilder::scan(self.fresh("path"), provider_as_source(Arc::new(closure)), None)?;
-            let end = |name: &str| {
-                (name.to_owned(), Term { expr: column(name), kind: kind.clone(), optional: false })
-            };
-            self.project(plan, ENDS.map(end).to_vec())?
+            let (starts, steps) = (typed(&starts, &[&from])?.distinct()?.plan, typed(&steps, &ends)?.plan);
+            let closure = Arc::new(Closure { starts, steps, reflexive, schema });
+            let plan = LogicalPlanBuilder::scan(self.fresh("path"), provider_as_source(closure), None)?;
+            let end = |(end, name): (&Variable, &str)| (end.clone(), Term::new(column(name), kind.clone()));
+            self.project(plan, ends.into_iter().zip(ENDS).map(end).collect())?
         };
-        let found = ends
-            .into_iter()
-            .zip(ENDS)
+        let found = [(first, &from), (last, &to)]
             .map(|(wanted, end)| (wanted.clone(), Term { optional: false, ..pairs.term(end) }));
-        self.constrain(pairs.plan.clone(), found.collect())
+        self.constrain(pairs.plan.clone(), found.into())
     }
 }

@@ -1,4 +1,14 @@
 //! Rows with a column per variable, and the ways to combine them.
+//!
+//! Two rows join if they agree on each variable that both have a value for:
+//!
+//! ```text
+//! ?a   ?team           ?team   ?floor            ?a   ?team   ?floor
+//! 10   ops      and    ops     2         give    10   ops     2
+//! 40                                             40   ops     2
+//! ```
+//!
+//! So a term says whether it may lack a value. Where it cannot, the join is on plain equality and can be hashed.
 
 use std::sync::Arc;
 
@@ -13,13 +23,14 @@ use graphcube_error::Result;
 use itertools::Itertools;
 
 use super::Lowering;
+use super::syntax::Variable;
 use super::terms::{Kind, Term};
 
 #[derive(Debug, Clone)]
 pub(super) struct Solutions {
     pub plan: LogicalPlan,
     /// Each is a column of the plan.
-    pub terms: Vec<(String, Term)>,
+    pub terms: Vec<(Variable, Term)>,
     /// Columns in which a NULL drops the row. That waits, since an aggregate that skips NULLs can use a view.
     pub required: Vec<Expr>,
 }
@@ -34,17 +45,22 @@ impl Solutions {
         })
     }
 
-    pub fn get(&self, variable: &str) -> Option<&Term> {
+    pub fn get(&self, variable: &Variable) -> Option<&Term> {
         self.terms.iter().find(|(name, _)| name == variable).map(|(_, term)| term)
     }
 
-    pub fn term(&self, variable: &str) -> Term {
+    pub fn term(&self, variable: &Variable) -> Term {
         self.get(variable).cloned().unwrap_or_else(Term::unbound)
     }
 
     /// The variables that the query wrote, without blank nodes and those that we made.
-    pub fn variables(&self) -> Vec<String> {
-        self.terms.iter().map(|(name, _)| name.clone()).filter(|name| !name.starts_with("__")).collect()
+    pub fn variables(&self) -> Vec<Variable> {
+        self.terms.iter().map(|(variable, _)| variable.clone()).filter(|own| own.name().is_some()).collect()
+    }
+
+    /// The columns of these variables. One that never has a value has none.
+    pub fn columns(&self, variables: &[Variable]) -> Vec<Expr> {
+        variables.iter().filter_map(|variable| Some(self.get(variable)?.expr.clone())).unique().collect()
     }
 
     pub fn builder(&self) -> Result<LogicalPlanBuilder> {
@@ -76,7 +92,7 @@ impl Solutions {
 
     /// For each variable of both: that the two agree, or that one has no value.
     pub fn compatible(&self, other: &Self) -> Vec<Expr> {
-        let agree = |(name, ours): &(String, Term)| {
+        let agree = |(name, ours): &(Variable, Term)| {
             let theirs = other.get(name)?;
             let lacking = [ours, theirs].into_iter().filter(|term| term.optional);
             Some(lacking.fold(ours.same(theirs), |test, term| test.or(term.expr.clone().is_null())))
@@ -93,7 +109,7 @@ impl Solutions {
     }
 
     /// The variables of both, over the columns of both.
-    pub fn merged(&self, other: &Self, other_is_optional: bool) -> Vec<(String, Term)> {
+    pub fn merged(&self, other: &Self, other_is_optional: bool) -> Vec<(Variable, Term)> {
         let mut terms = self.terms.clone();
         for (name, theirs) in &other.terms {
             let theirs = Term { optional: theirs.optional || other_is_optional, ..theirs.clone() };
@@ -117,31 +133,39 @@ impl Solutions {
 }
 
 impl Lowering<'_> {
+    fn column_for(&self, variable: &Variable) -> String {
+        self.fresh(variable.name().unwrap_or("hidden"))
+    }
+
     /// Makes each term a column of a new name.
     pub(super) fn project(
         &self,
         plan: LogicalPlanBuilder,
-        mut terms: Vec<(String, Term)>,
+        mut terms: Vec<(Variable, Term)>,
     ) -> Result<Solutions> {
         let mut columns = Vec::new();
         for (name, term) in &mut terms {
             if let Kind::Value(kind) = &mut term.kind {
                 *kind = term.expr.get_type(plan.schema())?;
             }
-            let name = self.fresh(name);
+            let name = self.column_for(name);
             columns.push(std::mem::replace(&mut term.expr, column(&name)).alias(name));
         }
         Ok(Solutions { plan: plan.project(columns)?.build()?, terms, required: Vec::new() })
     }
 
-    pub(super) fn select(&self, rows: &Solutions, variables: &[impl AsRef<str>]) -> Result<Solutions> {
-        let names = variables.iter().map(AsRef::as_ref).unique();
-        self.project(rows.builder()?, names.map(|name| (name.to_owned(), rows.term(name))).collect())
+    /// Drops all other variables.
+    pub(super) fn only(&self, rows: &Solutions, variables: &[Variable]) -> Result<Solutions> {
+        self.project(
+            rows.builder()?,
+            variables.iter().unique().map(|own| (own.clone(), rows.term(own))).collect(),
+        )
     }
 
     /// Sets a variable. The other columns keep their names.
-    pub(super) fn bind(&self, rows: &mut Solutions, variable: &str, term: Term) -> Result<Term> {
-        let (name, own) = (self.fresh(variable), rows.plan.schema().columns().into_iter().map(Expr::Column));
+    pub(super) fn bind(&self, rows: &mut Solutions, variable: &Variable, term: Term) -> Result<Term> {
+        let (name, own) =
+            (self.column_for(variable), rows.plan.schema().columns().into_iter().map(Expr::Column));
         let columns = own.chain([term.expr.alias(&name)]).collect_vec();
         rows.plan = LogicalPlanBuilder::from(rows.plan.clone()).project(columns)?.build()?;
         let kind = match term.kind {
@@ -150,7 +174,7 @@ impl Lowering<'_> {
         };
         let term = Term { expr: column(&name), kind, optional: term.optional };
         rows.terms.retain(|(other, _)| other != variable);
-        rows.terms.push((variable.to_owned(), term.clone()));
+        rows.terms.push((variable.clone(), term.clone()));
         Ok(term)
     }
 
@@ -170,18 +194,21 @@ impl Lowering<'_> {
             return branches.pop().map_or_else(|| Solutions::unit(false), Ok);
         }
         let names = branches.iter().flat_map(|rows| &rows.terms).map(|(name, _)| name).unique();
-        let common = |name: &String| {
+        let common = |name: &Variable| {
             let terms = branches.iter().map(|rows| rows.term(name)).collect_vec();
             let (kind, optional) =
                 (Kind::common(terms.iter().map(|term| &term.kind)), terms.iter().any(|term| term.optional));
-            (name.clone(), Term { expr: column(&self.fresh(name)), kind, optional })
+            let own = self.column_for(name);
+            ((name.clone(), Term { expr: column(&own), kind, optional }), own)
         };
-        let terms = names.map(common).collect_vec();
+        let (terms, columns): (Vec<_>, Vec<_>) = names.map(common).unzip();
         let branch = |rows: &Solutions| {
-            let own =
-                |(name, all): &(String, Term)| rows.term(name).to(&all.kind).expr.alias(all.expr.to_string());
+            let own = |((name, all), column): (&(Variable, Term), &String)| {
+                rows.term(name).to(&all.kind).expr.alias(column)
+            };
             // A union needs a column.
-            let columns = terms.iter().map(own).chain(terms.is_empty().then(|| lit(true).alias("row")));
+            let columns =
+                terms.iter().zip(&columns).map(own).chain(terms.is_empty().then(|| lit(true).alias("row")));
             Ok(rows.builder()?.project(columns)?.build()?)
         };
         let plan = union(branches.iter().map(branch).collect::<Result<_>>()?)?;

@@ -1,47 +1,44 @@
-//! SPARQL as tokens: enough to tell it from other languages, to find its end, and to cut GOLAP out of it.
+//! What can be told from a query's tokens alone: that it is SPARQL, where it ends, and which tables it may read.
+//!
+//! `SELECT ?a { ?a :calls ?b }; SELECT 1` has a variable before any `FROM`, so it starts with SPARQL. That ends at the
+//! `;` outside all brackets, and names `calls`. None of this needs the query to be free of mistakes.
 
-use std::borrow::Cow;
-
-use datafusion::common::ScalarValue;
 use graphcube_error::Result;
-use graphcube_planner::refuse;
-use spargebra::term::Literal;
 
 use crate::sql::parse::{check_counts, check_length};
 
 /// Of triple patterns, groups in braces, and the like.
-const MAX_PARTS: usize = 256;
+pub(super) const MAX_PARTS: usize = 256;
 
 #[derive(Debug, Clone)]
-pub(super) struct Token<'a> {
+struct Token<'a> {
     /// The space and comments before it.
-    pub gap: &'a str,
-    pub text: Cow<'a, str>,
+    gap: &'a str,
+    text: &'a str,
 }
 
 impl Token<'_> {
-    pub fn is(&self, word: &str) -> bool {
+    fn is(&self, word: &str) -> bool {
         self.text.eq_ignore_ascii_case(word)
     }
 
-    pub fn variable(&self) -> Option<&str> {
+    fn variable(&self) -> Option<&str> {
         self.text.strip_prefix(['?', '$']).filter(|name| !name.is_empty())
     }
 
-    pub fn is_bare(&self) -> bool {
+    fn is_bare(&self) -> bool {
         self.text.starts_with(char::is_alphabetic) && !self.text.contains(':')
     }
 
     /// What stands between its quotes.
-    pub fn quoted(&self) -> Option<&str> {
+    fn quoted(&self) -> Option<&str> {
         ["'''", "\"\"\"", "'", "\""]
             .iter()
             .find_map(|quote| self.text.strip_prefix(quote)?.strip_suffix(quote))
     }
 
-    pub fn nesting(&self) -> isize {
-        isize::from(matches!(&*self.text, "(" | "[" | "{"))
-            - isize::from(matches!(&*self.text, ")" | "]" | "}"))
+    fn nesting(&self) -> isize {
+        isize::from(matches!(self.text, "(" | "[" | "{")) - isize::from(matches!(self.text, ")" | "]" | "}"))
     }
 }
 
@@ -50,7 +47,7 @@ peg::parser! {
         rule letter() = [c if c.is_alphanumeric() || c == '_']
         rule dashed() = letter()+ ("-" letter()+)*
         rule text() = "'''" ("\\" [_] / !"'''" [_])* "'''" / "\"\"\"" ("\\" [_] / !"\"\"\"" [_])* "\"\"\""
-            / "'" ("\\" [_] / [^'\''])* "'" / "\"" ("\\" [_] / [^'"'])* "\""
+            / "'" ("\\" [_] / [^'\''])* "'" / "\"" ("\\" [_] / [^'"'])* "\"" / "‘" [^'’']* "’" / "“" [^'”']* "”"
         rule token() = text() ("@" dashed())?
             / "<" [c if c > ' ' && !"<>\"{}|^`".contains(c)]* ">"
             / ['?' | '$'] letter()+ / "@" dashed()
@@ -64,21 +61,19 @@ peg::parser! {
     }
 }
 
-pub(super) fn tokens(mut text: &str) -> impl Iterator<Item = Token<'_>> {
+fn tokens(mut text: &str) -> impl Iterator<Item = Token<'_>> {
     std::iter::from_fn(move || {
         let (start, end) = lexer::next(text).ok()?;
-        let token = Token { gap: &text[..start], text: text[start..end].into() };
+        let token = Token { gap: &text[..start], text: &text[start..end] };
         text = &text[end..];
         Some(token)
     })
 }
 
-pub(super) fn render(tokens: &[Token]) -> String {
-    tokens.iter().flat_map(|token| [token.gap, &token.text]).collect()
-}
-
-pub(super) fn variables(text: &str) -> Vec<String> {
-    tokens(text).filter_map(|token| token.variable().map(str::to_owned)).collect()
+/// Whether a query has any of GOLAP's clauses.
+pub(super) fn is_golap(text: &str) -> bool {
+    let words = ["golap", "aggregate", "functions", "fconstruct", "pconstruct"];
+    tokens(text).any(|token| words.iter().any(|word| token.is(word)))
 }
 
 /// Only the start of `text` is looked at, so it may go on with other queries.
@@ -137,59 +132,22 @@ pub fn names(text: &str) -> Vec<String> {
         }
         previous = token.text.to_lowercase();
     }
-    names
+    // A hyphen may stand for `_`.
+    let plain: Vec<_> =
+        names.iter().filter(|name| name.contains('-')).map(|name| name.replace('-', "_")).collect();
+    [names, plain].concat()
 }
 
-fn literal(value: &ScalarValue) -> Result<String> {
-    let typed =
-        |name: &str| format!("{}^^<{}{name}>", Literal::from(value.to_string()), graphcube_planner::rdf::XSD);
-    Ok(match value.data_type() {
-        _ if value.is_null() => refuse!("a parameter of SPARQL cannot be NULL; use OPTIONAL and BOUND"),
-        kind if kind.is_integer() => typed("integer"),
-        kind if kind.is_numeric() => typed("double"),
-        arrow::datatypes::DataType::Boolean => typed("boolean"),
-        arrow::datatypes::DataType::Date32 => typed("date"),
-        _ => Literal::from(value.to_string()).to_string(),
-    })
-}
-
-type Parts<'a> = (Option<bool>, Vec<Token<'a>>, Vec<Token<'a>>);
-
-/// A query's `EXPLAIN`, its prologue, and the rest with values for its parameters. Refuses one past the limits.
-pub(super) fn read<'a>(text: &'a str, parameters: &[ScalarValue]) -> Result<Parts<'a>> {
+/// Refuses a query that is too large to plan.
+pub(super) fn check_limits(text: &str) -> Result<()> {
+    const PARTS: [&str; 10] = [".", ";", "{", "/", "|", "bind", "filter", "as", "update", "upsert"];
     check_length(text)?;
-    let mut all: Vec<_> = tokens(text).collect();
     let (mut depth, mut deepest, mut operators, mut parts) = (0, 0, 0, 0);
-    for token in &mut all {
+    for token in tokens(text) {
         depth += token.nesting();
         deepest = deepest.max(depth);
-        operators += usize::from(token.text.len() == 1 && "+-*/|&^!<>=?".contains(&*token.text));
-        parts += usize::from(
-            [".", ";", "{", "/", "|", "bind", "filter", "as", "update", "upsert"]
-                .iter()
-                .any(|part| token.is(part)),
-        );
-        if let Some(number) = token.text.strip_prefix('$').and_then(|digits| digits.parse::<usize>().ok()) {
-            let Some(value) = parameters.get(number.wrapping_sub(1)) else {
-                refuse!("there is no value for ${number}")
-            };
-            token.text = literal(value)?.into();
-        }
+        operators += usize::from(token.text.len() == 1 && "+-*/|&^!<>=?".contains(token.text));
+        parts += usize::from(PARTS.iter().any(|part| token.is(part)));
     }
-    check_counts(deepest as usize, operators, (parts, MAX_PARTS, "patterns and clauses"))?;
-    while all.pop_if(|token| token.is(";")).is_some() {}
-    let explained = all.iter().take_while(|token| token.is("explain") || token.is("analyze")).count();
-    all.drain(..explained);
-    let mut start = 0;
-    while let Some(first) = all.get(start).filter(|token| token.is("prefix") || token.is("base")) {
-        start = all.len().min(start + if first.is("prefix") { 3 } else { 2 });
-    }
-    let body = all.split_off(start);
-    if body
-        .first()
-        .is_some_and(|first| ["insert", "delete", "load", "clear", "drop"].iter().any(|word| first.is(word)))
-    {
-        refuse!("SPARQL here only reads the cube; to keep a result, name its query in cube.toml");
-    }
-    Ok(((explained > 0).then_some(explained > 1), all, body))
+    check_counts(deepest.unsigned_abs(), operators, (parts, MAX_PARTS, "patterns and clauses"))
 }

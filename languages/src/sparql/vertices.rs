@@ -15,53 +15,50 @@ use graphcube_planner::rdf::{TYPE, Terms};
 use graphcube_planner::spec::Rdf;
 use graphcube_planner::{names, refuse};
 use itertools::Itertools;
-use spargebra::term::{TermPattern, TriplePattern};
 
+use super::Lowering;
 use super::solutions::Solutions;
+use super::syntax::{LOCAL, Node, Triple, Variable, Verb};
 use super::terms::{Kind, Term};
-use super::triples::{iri, predicate, terms_of, variable, variables_of};
-use super::{LOCAL, Lowering};
 use crate::cypher::lower::{type_name, types_named};
 
 const MAX_PATTERNS: usize = 256;
 const MAX_NODES: usize = 32;
-/// Before a name, these say what it is. No prefixed name can have them.
-pub(super) const TABLE: &str = "table=";
-pub(super) const COLUMN: &str = "column=";
-/// Stands for each column of text.
-pub(super) const ANY_TEXT: &str = "text=";
 
+/// Where a term of a pattern gets its value.
 #[derive(Clone)]
 enum Origin {
-    Property(Property),
+    /// The vertex at this position.
+    Vertex(usize),
+    /// A column as a literal, even if it is the id.
+    Column(Property),
     Constant(Term),
 }
 
+/// One way to read some triple patterns.
 #[derive(Clone, Default)]
 struct Typing<'a> {
-    nodes: Vec<(TermPattern, &'a Arc<BaseTable>)>,
-    /// Each with what stands as its predicate.
-    edges: Vec<(TermPattern, &'a Arc<BaseTable>, Edge)>,
-    found: Vec<(TermPattern, Origin)>,
+    nodes: Vec<(Node, &'a Arc<BaseTable>)>,
+    /// Each with the variable that stands as its predicate, if one does.
+    edges: Vec<(Option<Variable>, &'a Arc<BaseTable>, Edge)>,
+    found: Vec<(Node, Origin)>,
 }
 
-/// A column by its name, in which `_` may stand for what SPARQL does not allow.
-fn find_column(name: &str, table: &BaseTable) -> Option<usize> {
+/// The position of a name in which `_` or `-` may stand for what SPARQL does not allow.
+fn find_name(name: &str, known: &[&str]) -> Option<usize> {
     let plain = |name: &str| name.replace(|c: char| !c.is_alphanumeric(), "_");
-    let columns = table.model.columns();
-    names::find(name, &columns)
-        .or_else(|| names::find(&plain(name), &columns.into_iter().map(plain).collect_vec()))
+    names::find(name, known)
+        .or_else(|| names::find(&plain(name), &known.iter().map(|own| plain(own)).collect_vec()))
+}
+
+fn local(iri: Option<&str>) -> Option<&str> {
+    iri?.strip_prefix(LOCAL)
 }
 
 impl<'a> Typing<'a> {
     /// The node of `term`, unless that has another label.
-    fn node(
-        &mut self,
-        term: &TermPattern,
-        label: &'a Arc<BaseTable>,
-        context: Option<&Solutions>,
-    ) -> Option<usize> {
-        let known = variable(term).and_then(|name| context?.get(&name).filter(|known| !known.optional));
+    fn node(&mut self, term: &Node, label: &'a Arc<BaseTable>, context: Option<&Solutions>) -> Option<usize> {
+        let known = term.variable().and_then(|name| context?.get(name).filter(|known| !known.optional));
         let is_other =
             |known: &Term| matches!(&known.kind, Kind::Node(Some(other), _) if **other != *label.name());
         if let Some(node) = self.nodes.iter().position(|(other, _)| other == term) {
@@ -69,12 +66,12 @@ impl<'a> Typing<'a> {
         } else if known.is_some_and(is_other) {
             return None;
         }
-        self.found.push((term.clone(), Origin::Property(Element::Node(self.nodes.len()).identity())));
+        self.found.push((term.clone(), Origin::Vertex(self.nodes.len())));
         self.nodes.push((term.clone(), label));
         Some(self.nodes.len() - 1)
     }
 
-    fn with(&self, found: impl IntoIterator<Item = (TermPattern, Origin)>) -> Self {
+    fn with(&self, found: impl IntoIterator<Item = (Node, Origin)>) -> Self {
         let mut typing = self.clone();
         typing.found.extend(found);
         typing
@@ -82,92 +79,111 @@ impl<'a> Typing<'a> {
 }
 
 impl<'a> Lowering<'a> {
-    fn edge_types(&self, name: Option<&str>) -> Vec<&'a Arc<BaseTable>> {
-        match name {
-            Some(name) => match name.strip_prefix(TABLE) {
-                Some(table) => self.tables.get(table).into_iter().collect(),
-                None => types_named(self.tables, name).unwrap_or_default(),
-            },
-            None => self.tables.0.iter().filter(|table| !table.is_label()).collect(),
+    /// What the edge tables are called in patterns, and their own names.
+    fn edge_names(&self) -> Vec<&'a str> {
+        let edges = self.tables.0.iter().filter(|table| !table.is_label());
+        edges.flat_map(|table| [type_name(table), table.name()]).unique().collect()
+    }
+
+    /// Empty if no edge type has this name.
+    fn edges_named(&self, name: &str) -> Result<Vec<&'a Arc<BaseTable>>> {
+        let known = self.edge_names();
+        Ok(find_name(name, &known).map_or(Ok(Vec::new()), |found| types_named(self.tables, known[found]))?)
+    }
+
+    fn edges_of(&self, verb: &Verb) -> Result<Vec<&'a Arc<BaseTable>>> {
+        let edges = self.tables.0.iter().filter(|table| !table.is_label());
+        match verb {
+            Verb::Variable(_) => Ok(edges.collect()),
+            Verb::Iri(iri) => iri.strip_prefix(LOCAL).map_or(Ok(Vec::new()), |name| self.edges_named(name)),
+            Verb::Table(name) => Ok(edges.filter(|table| table.name() == name).collect()),
+            Verb::Column(_) | Verb::AnyText => Ok(Vec::new()),
         }
+    }
+
+    /// Whether an edge type or a column has this name.
+    pub(super) fn is_predicate(&self, name: &str) -> bool {
+        find_name(name, &self.edge_names()).is_some()
+            || self.tables.0.iter().any(|table| find_name(name, &table.model.columns()).is_some())
     }
 
     /// The ways in which `triple` is about the label, type or columns of one element.
     fn about(
         &self,
         typing: &Typing<'a>,
-        triple: &TriplePattern,
+        triple: &Triple,
         of: Element,
         table: &'a Arc<BaseTable>,
-    ) -> Vec<Typing<'a>> {
-        let ([_, verb, object], wanted) = (terms_of(triple), predicate(triple));
-        let open = |term: Term| wanted.is_none().then(|| (verb.clone(), Origin::Constant(term)));
+    ) -> Result<Vec<Typing<'a>>> {
+        let Triple { verb, object, .. } = triple;
+        let open = |term: Term| verb.variable().map(|verb| (Node::from(verb), Origin::Constant(term)));
         let mut ways = Vec::new();
-        if wanted.is_none_or(|wanted| wanted == TYPE) {
-            let class = iri(&object).and_then(|class| class.strip_prefix(LOCAL));
-            let is_table = |class| match of {
-                Element::Node(_) => names::find(class, &self.tables.names())
-                    .is_some_and(|at| self.tables.0[at].name() == table.name()),
-                Element::Edge(_) => {
-                    self.edge_types(Some(class)).iter().any(|other| other.name() == table.name())
+        if verb.is_type() || verb.variable().is_some() {
+            let (class, tables) = (local(object.iri()), self.tables.names());
+            let fits = match (class, of) {
+                (None, _) => true,
+                (Some(class), Element::Node(_)) => {
+                    find_name(class, &tables).is_some_and(|at| tables[at] == table.name())
+                }
+                (Some(class), Element::Edge(_)) => {
+                    self.edges_named(class)?.iter().any(|other| other.name() == table.name())
                 }
             };
             let named =
                 class.is_none().then(|| (object.clone(), Origin::Constant(Term::name(type_name(table)))));
-            ways.extend(
-                class
-                    .is_none_or(is_table)
-                    .then(|| typing.with(open(Term::iri(TYPE)).into_iter().chain(named))),
+            ways.extend(fits.then(|| typing.with(open(Term::iri(TYPE)).into_iter().chain(named))));
+        }
+        let (kind, known) = (|column: usize| table.schema.field(column).data_type(), table.model.columns());
+        let is_wanted = |column: &usize| match verb {
+            Verb::Variable(_) => true,
+            Verb::Iri(iri) => {
+                iri.strip_prefix(LOCAL).and_then(|name| find_name(name, &known)) == Some(*column)
+            }
+            Verb::Column(name) => find_name(name, &known) == Some(*column),
+            Verb::AnyText => kind(*column).is_string(),
+            Verb::Table(_) => false,
+        };
+        for column in
+            (0..table.table.columns.len()).filter(|column| !kind(*column).is_nested()).filter(is_wanted)
+        {
+            let value = (object.clone(), Origin::Column(property(of, table, column)));
+            ways.push(
+                typing.with(open(Term::name(&table.model.fields[column].name)).into_iter().chain([value])),
             );
         }
-        let plain = (0..table.table.columns.len())
-            .filter(|column| !table.schema.field(*column).data_type().is_nested());
-        let columns = plain.filter(|column| match wanted.map(|wanted| wanted.strip_prefix(LOCAL)) {
-            Some(Some(ANY_TEXT)) => table.schema.field(*column).data_type().is_string(),
-            Some(name) => {
-                name.and_then(|name| find_column(name.trim_start_matches(COLUMN), table)) == Some(*column)
-            }
-            None => true,
-        });
-        for column in columns {
-            // As a column, an id is a literal.
-            let own = Property { column: property(of, table, column).column.or(Some("".into())), of };
-            let name = Term::name(&table.model.fields[column].name);
-            ways.push(typing.with(open(name).into_iter().chain([(object.clone(), Origin::Property(own))])));
-        }
-        ways
+        Ok(ways)
     }
 
     /// The ways to add `triple` to `typing`. `is_edge` says that its predicate is the subject of another.
     fn extend(
         &self,
         typing: &Typing<'a>,
-        triple: &TriplePattern,
+        triple: &Triple,
         is_edge: bool,
         context: Option<&Solutions>,
-    ) -> Vec<Typing<'a>> {
-        let [subject, verb, object] = terms_of(triple);
+    ) -> Result<Vec<Typing<'a>>> {
+        let Triple { subject, verb, object } = triple;
         if let Some(edge) =
-            typing.edges.iter().position(|(verb, ..)| *verb == subject && variable(verb).is_some())
+            typing.edges.iter().position(|(own, ..)| own.is_some() && own.as_ref() == subject.variable())
         {
             return self.about(typing, triple, Element::Edge(edge), typing.edges[edge].1);
         }
         let mut ways = Vec::new();
         for label in self.tables.labels().filter(|_| !is_edge) {
             let mut typing = typing.clone();
-            if let Some(node) = typing.node(&subject, label, context) {
-                ways.extend(self.about(&typing, triple, Element::Node(node), label));
+            if let Some(node) = typing.node(subject, label, context) {
+                ways.extend(self.about(&typing, triple, Element::Node(node), label)?);
             }
         }
-        for table in self.edge_types(predicate(triple).map(|iri| iri.strip_prefix(LOCAL).unwrap_or(iri))) {
+        for table in self.edges_of(verb)? {
             let is_undirected = table.table.spec.edge().is_some_and(|edge| !edge.directed);
             let both_ways = is_undirected && table.model.joins_one_label();
-            for [from, to] in [[&subject, &object], [&object, &subject]]
+            for [from, to] in [[subject, object], [object, subject]]
                 .into_iter()
                 .take(1 + usize::from(is_undirected && !both_ways))
             {
                 let mut typing = typing.with(
-                    variable(&verb).map(|_| (verb.clone(), Origin::Constant(Term::name(type_name(table))))),
+                    verb.variable().map(|verb| (verb.into(), Origin::Constant(Term::name(type_name(table))))),
                 );
                 if let Some(ends) = typing.node(from, &table.ends()[0], context).zip(typing.node(
                     to,
@@ -175,7 +191,7 @@ impl<'a> Lowering<'a> {
                     context,
                 )) {
                     typing.edges.push((
-                        verb.clone(),
+                        verb.variable().cloned(),
                         table,
                         Edge { table: table.name().into(), ends: ends.into(), both_ways },
                     ));
@@ -183,70 +199,56 @@ impl<'a> Lowering<'a> {
                 }
             }
         }
-        ways
+        Ok(ways)
     }
 
     /// A name that nothing has is more likely a slip than a pattern with no match.
-    fn check_names(&self, triple: &TriplePattern) -> Result<()> {
-        let types = || self.edge_types(None).into_iter().flat_map(|table| [type_name(table), table.name()]);
-        let local = |iri: Option<&'_ str>| {
-            iri?.strip_prefix(LOCAL).filter(|name| !name.contains('=')).map(str::to_owned)
-        };
-        if let Some(class) = local(iri(&triple.object)).filter(|_| predicate(triple) == Some(TYPE)) {
-            names::resolve(
-                "label",
-                &class,
-                &self.tables.labels().map(|label| label.name()).chain(types()).unique().collect_vec(),
-            )?;
-        }
-        if let Some(name) = local(predicate(triple))
-            && self.edge_types(Some(&name)).is_empty()
-            && self.tables.0.iter().all(|table| find_column(&name, table).is_none())
-        {
-            let known = types()
-                .chain(self.tables.0.iter().flat_map(|table| table.model.columns()))
+    fn check_names(&self, triple: &Triple) -> Result<()> {
+        if let Some(class) = local(triple.object.iri()).filter(|_| triple.verb.is_type()) {
+            let known = self
+                .tables
+                .labels()
+                .map(|label| label.name())
+                .chain(self.edge_names())
                 .unique()
                 .collect_vec();
-            refuse!("unknown edge type or column `:{name}`; {}", names::hint(&name, &known));
+            if find_name(class, &known).is_none() {
+                names::resolve("label", class, &known)?;
+            }
+        }
+        if let Some(name) = local(triple.verb.iri()).filter(|name| !self.is_predicate(name)) {
+            let columns = self.tables.0.iter().flat_map(|table| table.model.columns());
+            let known = self.edge_names().into_iter().chain(columns).unique().collect_vec();
+            refuse!("unknown edge type or column `:{name}`; {}", names::hint(name, &known));
         }
         Ok(())
     }
 
-    pub(super) fn vertices(
-        &self,
-        triples: &[TriplePattern],
-        context: Option<&Solutions>,
-    ) -> Result<Solutions> {
+    pub(super) fn vertices(&self, triples: &[Triple], context: Option<&Solutions>) -> Result<Solutions> {
         triples.iter().try_for_each(|triple| self.check_names(triple))?;
-        let verb = |triple: &TriplePattern| {
-            Some(TermPattern::from(triple.predicate.clone())).filter(|verb| variable(verb).is_some())
+        let describes = |about: &Triple, edge: &Triple| {
+            edge.verb.variable().is_some_and(|verb| about.subject.variable() == Some(verb))
         };
-        let is_edge = |triple: &TriplePattern| {
-            triples.iter().any(|other| Some(&other.subject) == verb(triple).as_ref())
-        };
-        let is_of_edge = |triple: &TriplePattern| {
-            triples.iter().any(|other| Some(&triple.subject) == verb(other).as_ref())
-        };
+        let is_edge = |triple: &Triple| triples.iter().any(|other| describes(other, triple));
+        let is_of_edge = |triple: &Triple| triples.iter().any(|other| describes(triple, other));
         let (mut typings, mut left, mut placed) =
             (vec![Typing::default()], triples.iter().collect_vec(), Vec::new());
         // What says most comes first, so that few ways stay open.
-        let rank = |triple: &TriplePattern, placed: &[String]| {
-            let is_placed = variable(&triple.subject).is_some_and(|name| placed.contains(&name));
-            let is_linked = variables_of(triple).iter().any(|name| placed.contains(name));
+        let rank = |triple: &Triple, placed: &[Variable]| {
+            let is_placed = triple.subject.variable().is_some_and(|name| placed.contains(name));
+            let is_linked = triple.variables().any(|name| placed.contains(name));
             (
                 is_of_edge(triple) && !is_placed,
                 !is_linked,
-                verb(triple).is_some(),
-                predicate(triple) != Some(TYPE),
+                triple.verb.variable().is_some(),
+                !triple.verb.is_type(),
             )
         };
         while let Some(next) = left.iter().position_min_by_key(|triple| rank(triple, &placed)) {
             let triple = left.remove(next);
-            placed.extend(variables_of(triple));
-            typings = typings
-                .iter()
-                .flat_map(|typing| self.extend(typing, triple, is_edge(triple), context))
-                .collect();
+            placed.extend(triple.variables().cloned());
+            let extended = typings.iter().map(|typing| self.extend(typing, triple, is_edge(triple), context));
+            typings = extended.flatten_ok().try_collect()?;
             if typings.len() + self.patterns.get() > MAX_PATTERNS
                 || typings.iter().any(|typing| typing.nodes.len().max(typing.edges.len()) > MAX_NODES)
             {
@@ -269,26 +271,23 @@ impl<'a> Lowering<'a> {
         let pattern = Pattern::new(labels, typing.edges.into_iter().map(|(.., edge)| edge).collect(), []);
         let (graph, mut columns, mut found) = (Graph(self.tables), Vec::new(), Vec::new());
         for (wanted, origin) in typing.found {
-            let term = match origin {
-                Origin::Constant(term) => term,
-                Origin::Property(own) => {
-                    let is_vertex = own.column.is_none();
-                    let own = Property { column: own.column.filter(|name| !name.is_empty()), ..own };
-                    let (table, kind) = (graph.locate(&pattern, &own)?.0, graph.type_of(&pattern, &own)?);
-                    let kind = match table.table.spec.rdf {
-                        _ if !is_vertex => Kind::Value(kind),
-                        Some(Rdf::Class { .. }) => Kind::Rdf(Terms::Resources),
-                        _ => Kind::Node(Some(table.name().into()), kind),
-                    };
-                    let term = Term {
-                        expr: value(&own),
-                        kind,
-                        optional: own.column.as_ref().is_some_and(|name| may_be_null(table, name)),
-                    };
-                    columns.push(own);
-                    term
+            let (own, is_vertex) = match origin {
+                Origin::Constant(term) => {
+                    found.push((wanted, term));
+                    continue;
                 }
+                Origin::Vertex(node) => (Element::Node(node).identity(), true),
+                Origin::Column(own) => (own, false),
             };
+            let (table, kind) = (graph.locate(&pattern, &own)?.0, graph.type_of(&pattern, &own)?);
+            let kind = match table.table.spec.rdf {
+                _ if !is_vertex => Kind::Value(kind),
+                Some(Rdf::Class { .. }) => Kind::Rdf(Terms::Resources),
+                _ => Kind::Node(Some(table.name().into()), kind),
+            };
+            let optional = own.column.as_ref().is_some_and(|name| may_be_null(table, name));
+            let term = Term { expr: value(&own), kind, optional };
+            columns.push(own);
             found.push((wanted, term));
         }
         self.constrain(matches(self.tables, &pattern, columns.into_iter().unique().collect())?, found)

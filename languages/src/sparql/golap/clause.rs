@@ -1,282 +1,238 @@
-//! Reads the `WHERE` of a query with GOLAP into its parts, each as text of plain SPARQL.
+//! Gathers the statements of a query into one [`Clause`].
+//!
+//! GOLAP lets most statements stand anywhere: a function may hold an `AGGREGATE` after the `update` that reads it.
+//! Here each call is replaced by its function's statements, and each statement goes to the step that it is part of.
+//! A `FILTER` is one whose place matters. In the `WHERE` it chooses members, and in the `GOLAP` results.
 
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
+use graphcube_planner::spec::Folders;
 use graphcube_planner::{names, refuse};
-use itertools::Itertools;
 
 use super::assignments::Assignment;
-use super::cursor::{Cursor, plain};
-use crate::sparql::tokens::{Token, render, tokens};
+use super::correlate::Correlation;
+use super::syntax::{Functions, Statement};
+use crate::sparql::syntax::{Aggregation, Element, Expression, Group, Parser, Select, Variable};
 
 const MAX_OPERATIONS: usize = 64;
-const FUNCTIONS: [&str; 7] = ["COUNT", "SUM", "AVG", "MIN", "MAX", "HINDEX", "GINDEX"];
-const SETTINGS: [&str; 6] =
-    ["@CC-Partition", "@PC-Partition", "@Path-Partition", "@dimension", "@measure", "@keywords"];
+const MAX_STATEMENTS: usize = 1000;
 
+#[derive(Clone)]
 pub(super) enum Partitioning {
-    /// By a correlation condition.
-    Nodes(String),
-    /// The `@partition-item`s of paths.
+    /// `@CC-Partition`, as patterns that bind `?node` and `?partition`.
+    Nodes(Group),
+    /// `@PC-Partition`: the `@partition-item`s of paths.
     Items,
     Paths,
 }
 
-pub(super) struct Aggregate {
-    pub name: String,
-    pub function: String,
-    /// The first is the value.
-    pub over: Vec<String>,
-    pub filter: String,
+/// A `@regular-expression`.
+#[derive(Clone)]
+pub(super) struct PathCondition {
+    pub patterns: Group,
+    pub vertices: Vec<Variable>,
 }
 
-pub(super) struct Correlation {
-    pub ends: [String; 2],
-    pub pattern: String,
+/// One of `AGGREGATE`, which has a value for each partition.
+#[derive(Clone)]
+pub(super) struct Total {
+    pub variable: Variable,
+    pub function: Aggregation,
+    /// The first is the value.
+    pub over: Vec<Variable>,
+    pub filter: Option<Expression>,
+}
+
+/// `fconstruct` or `pconstruct` at the start of a query.
+pub(super) struct Construct {
+    pub is_path: bool,
+    pub name: Expression,
 }
 
 #[derive(Default)]
-pub(super) struct Clause {
-    pub pattern: String,
-    pub partitioning: Option<Partitioning>,
-    pub path: Option<String>,
-    pub group_by: Option<String>,
-    pub item: Option<String>,
-    /// Attributes of `?node`, each with its variable.
-    pub declared: Vec<(String, String)>,
-    pub keywords: Vec<String>,
-    pub aggregates: Vec<Aggregate>,
+pub(in crate::sparql) struct Clause {
+    /// What the members must match, beside the condition of their partition.
+    pub(super) patterns: Group,
+    pub(super) partitioning: Option<Partitioning>,
+    pub(super) path: Option<PathCondition>,
+    pub(super) group_by: Option<Variable>,
+    pub(super) item: Option<Variable>,
+    /// Attributes of `?node` by their IRIs, each with its variable.
+    pub(super) declared: Vec<(String, Variable)>,
+    pub(super) keywords: Vec<String>,
+    pub(super) totals: Vec<Total>,
     /// Those of one `SEQUENTIAL` are one list.
-    pub assignments: Vec<Vec<Assignment>>,
-    pub correlation: Option<Correlation>,
-    /// On the result of the operations.
-    pub filters: Vec<String>,
-    /// Of the folder, each with its value.
-    pub attributes: Vec<(String, String)>,
+    pub(super) assignments: Vec<Vec<Assignment>>,
+    pub(super) correlation: Option<Correlation>,
+    /// The attributes of folders, and the `FILTER`s of the `GOLAP`. They follow all operations.
+    pub(super) finally: Group,
+    /// Whether an operation makes folders.
+    makes_folders: bool,
+    /// Those of `?folder`, for an `fconstruct` at the start of the query.
+    attributes: Vec<(Variable, Expression)>,
 }
 
-/// `fconstruct` or `pconstruct`.
-pub(super) struct Construct {
-    pub is_path: bool,
-    /// A variable or a literal.
-    pub name: String,
+/// An attribute's name as a variable may spell it.
+pub(super) fn attribute_variable(name: &str) -> Variable {
+    Variable::Named(name.replace('-', "_"))
 }
 
-impl Construct {
-    pub fn read(cursor: &mut Cursor) -> Result<Option<Self>> {
-        let is_path = cursor.take("pconstruct");
-        if !is_path && !cursor.take("fconstruct") {
-            return Ok(None);
-        }
-        let name = match cursor.next().filter(|name| !name.is("select")) {
-            Some(name) if name.is_bare() => format!("\"{}\"", name.text),
-            Some(name) => name.text.to_string(),
-            None => return cursor.expected("the folder's name, or a variable that gives it"),
-        };
-        Ok(Some(Self { is_path, name }))
+/// Gives an attribute's variable its value, unless that is the variable itself.
+pub(super) fn binding(variable: Variable, value: Expression) -> Option<Element> {
+    (value.variable() != Some(&variable)).then_some(Element::Bind(variable, value))
+}
+
+fn once<T>(slot: &mut Option<T>, value: T, what: &str) -> Result<()> {
+    match slot.replace(value) {
+        Some(_) => refuse!("a query has only one {what}; remove the other, or give it a query of its own"),
+        None => Ok(()),
     }
 }
 
-pub(super) fn text(tokens: &[Token]) -> String {
-    render(&plain(tokens))
+struct Gathering<'g, 'p> {
+    parser: &'g Parser<'p>,
+    clause: Clause,
+    /// The patterns in the `GOLAP`, with its filters.
+    inner: Group,
+    has_golap: bool,
+    /// The variable of an `fconstruct` among the operations.
+    folder: Option<Variable>,
+    statements: usize,
 }
 
-/// The name after `@`, as a variable may spell it.
-fn attribute(token: &Token) -> Option<String> {
-    token.text.strip_prefix('@').map(|name| name.replace('-', "_"))
+impl Gathering<'_, '_> {
+    /// `functions` are those that these statements may call, and `is_inner` says that they are in the `GOLAP`.
+    fn add(
+        &mut self,
+        all: Vec<Statement>,
+        functions: &[(String, Vec<Statement>)],
+        is_inner: bool,
+    ) -> Result<()> {
+        self.statements += all.len();
+        if self.statements > MAX_STATEMENTS {
+            return Err(Error::Limit(
+                "with its functions written out, the query is too long; call fewer".to_owned(),
+            ));
+        }
+        for statement in all {
+            let clause = &mut self.clause;
+            match statement {
+                Statement::Patterns(group) if is_inner => self.inner.extend(group),
+                Statement::Patterns(group) => clause.patterns.extend(group),
+                Statement::Path(path) => once(&mut clause.path, path, "@regular-expression")?,
+                Statement::GroupBy(key) => once(&mut clause.group_by, key, "@groupBy")?,
+                Statement::Item(item) => once(&mut clause.item, item, "@partition-item")?,
+                Statement::Partitioning(kind) => once(&mut clause.partitioning, kind, "kind of partition")?,
+                Statement::Declared(attribute, variable) => clause.declared.push((attribute, variable)),
+                Statement::Keywords(words) => clause.keywords.extend(words),
+                Statement::Attribute(name, value) => {
+                    clause.attributes.push((attribute_variable(&name), value))
+                }
+                Statement::Total(total) => clause.totals.push(total),
+                Statement::Assignment(assignment) => clause.assignments.push(vec![assignment]),
+                Statement::Correlate(mut correlation, body) => {
+                    body.into_iter().try_for_each(|statement| correlation.add(statement))?;
+                    once(&mut clause.correlation, correlation, "`correlate`")?;
+                }
+                Statement::Folder(folder, body) => {
+                    let before = clause.attributes.len();
+                    once(&mut self.folder, folder, "`fconstruct`")?;
+                    self.add(body, functions, false)?;
+                    let own = self.clause.attributes.split_off(before);
+                    self.clause
+                        .finally
+                        .extend(own.into_iter().filter_map(|(variable, value)| binding(variable, value)));
+                }
+                Statement::Golap(body) => {
+                    self.has_golap = true;
+                    self.add(body, functions, true)?;
+                }
+                Statement::Sequential(body) => {
+                    let before = clause.assignments.len();
+                    self.add(body, functions, is_inner)?;
+                    let in_order = self.clause.assignments.split_off(before).concat();
+                    self.clause.assignments.push(in_order);
+                }
+                Statement::Call(name, at) => {
+                    let known: Vec<_> = functions.iter().map(|(name, _)| name).collect();
+                    let found = names::resolve("function", &name, &known)
+                        .map_err(|error| self.parser.mistake(at, error))?;
+                    // A function may call only those before it, so calls end.
+                    self.add(functions[found].1.clone(), &functions[..found], is_inner)?;
+                }
+            }
+        }
+        Ok(())
+    }
 }
 
 impl Clause {
-    pub fn read(body: &[Token]) -> Result<Self> {
-        let (mut clause, mut cursor, mut pattern) = (Self::default(), Cursor::new(body), Vec::new());
-        loop {
-            let is_ours = |token: &Token| {
-                ["golap", "aggregate", "?folder"].iter().any(|word| token.is(word)) || is_path_setting(token)
-            };
-            pattern.extend_from_slice(cursor.until(is_ours));
-            let Some(token) = cursor.next() else { break };
-            if token.is("golap") {
-                clause.operations(&mut Cursor::new(cursor.group("{")?), &mut pattern)?;
-            } else if token.is("aggregate") {
-                clause.aggregates(&mut cursor)?;
-            } else if let Some(name) =
-                cursor.rest().first().and_then(attribute).filter(|_| token.is("?folder"))
+    pub(super) fn of(parser: &Parser, statements: Vec<Statement>, functions: &Functions) -> Result<Self> {
+        let (clause, inner, has_golap, folder) = Default::default();
+        let mut gathering = Gathering { parser, clause, inner, has_golap, folder, statements: 0 };
+        gathering.add(statements, functions, false)?;
+        let Gathering { mut clause, mut inner, has_golap, folder, .. } = gathering;
+        clause.check(has_golap)?;
+        clause.makes_folders = folder.is_some();
+        for element in &mut inner {
+            // The paper names its folder by `BIND(?folder AS ?title)`, though it is the title that has a value.
+            if let Element::Bind(title, value) = &*element
+                && let Some(folder) = folder.as_ref().filter(|folder| value.variable() == Some(folder))
             {
-                cursor.next();
-                clause.attributes.push((name, text(cursor.until(|token| token.is(".")))));
-            } else if is_path_setting(token) {
-                pattern.pop();
-                clause.path_setting(token, &mut cursor)?;
-            } else {
-                pattern.push(token.clone());
-                continue;
+                *element = Element::Bind(folder.clone(), title.into());
             }
-            cursor.take(".");
         }
-        if clause.assignments.iter().flatten().count()
-            + clause.aggregates.len()
-            + clause.declared.len()
-            + clause.keywords.len()
-            > MAX_OPERATIONS
-        {
+        if let Some(mut correlation) = clause.correlation.take() {
+            let of_members = clause.path.iter().flat_map(|path| &path.patterns).flat_map(Element::variables);
+            let of_members = of_members.cloned().chain([super::node(), super::partition()]).collect();
+            correlation.take_own(&mut clause.patterns, &mut inner, of_members, &parser.local("")?)?;
+            clause.correlation = Some(correlation);
+        }
+        clause.finally.extend(inner.extract_if(.., |element| matches!(element, Element::Filter(_))));
+        clause.patterns.extend(inner);
+        Ok(clause)
+    }
+
+    fn check(&self, has_golap: bool) -> Result<()> {
+        let assignments = self.assignments.iter().flatten().count();
+        let operations = assignments + self.totals.len() + self.declared.len() + self.keywords.len();
+        if operations > MAX_OPERATIONS {
             refuse!(
                 "a GOLAP may have {MAX_OPERATIONS} assignments, aggregates, attributes and keywords; split the query"
             );
         }
-        Ok(Self { pattern: text(&pattern), ..clause })
-    }
-
-    fn path_setting(&mut self, setting: &Token, cursor: &mut Cursor) -> Result<()> {
-        let (slot, value) = match setting.text.to_lowercase().as_str() {
-            "@regular-expression" => (&mut self.path, cursor.quoted()?),
-            "@groupby" => (&mut self.group_by, cursor.variable()?),
-            _ if cursor.rest().first().is_some_and(|token| token.variable().is_some()) => {
-                (&mut self.item, cursor.variable()?)
+        match &self.partitioning {
+            None if !has_golap && !self.totals.is_empty() => {
+                refuse!("AGGREGATE works within the partitions of a GOLAP; add one, or use GROUP BY")
             }
-            _ => {
-                let written = cursor.quoted()?;
-                let words = tokens(&written).skip_while(|token| token.is("distinct")).collect_vec();
-                (&mut self.item, Cursor::new(&words).variable()?)
-            }
-        };
-        match slot.replace(value) {
-            Some(_) => refuse!("`{}` is given twice; a query has one path condition", setting.text),
-            None => Ok(()),
-        }
-    }
-
-    /// Triples among the operations, as functions have them, go to `pattern`.
-    fn operations<'a>(&mut self, cursor: &mut Cursor<'_, 'a>, pattern: &mut Vec<Token<'a>>) -> Result<()> {
-        while let Some(first) = cursor.rest().first() {
-            let setting = cursor.rest().get(1).and_then(|token| names::find(&token.text, &SETTINGS));
-            if cursor.take(";") || cursor.take(".") {
-            } else if first.is("update") || first.is("upsert") {
-                self.assignments.push(vec![Assignment::read(cursor)?]);
-            } else if cursor.take("sequential") {
-                let (mut inner, before) = (Cursor::new(cursor.group("(")?), self.assignments.len());
-                self.operations(&mut inner, pattern)?;
-                let in_order = self.assignments.split_off(before).concat();
-                self.assignments.push(in_order);
-            } else if cursor.take("aggregate") {
-                self.aggregates(cursor)?;
-            } else if cursor.take("correlate") {
-                if self.correlation.replace(correlation(&mut Cursor::new(cursor.group("{")?))?).is_some() {
-                    refuse!("a GOLAP infers one kind of edge; give each `correlate` a query of its own");
-                }
-            } else if cursor.take("filter") {
-                self.filters.push(format!("FILTER({})", text(cursor.group("(")?)));
-            } else if let Some(setting) = setting {
-                _ = (cursor.variable()?, cursor.next());
-                self.setting(SETTINGS[setting], cursor)?;
-            } else if first.variable().is_some() {
-                let stop = || Token { gap: " ", text: ".".into() };
-                pattern.extend(pattern.last().filter(|last| !last.is(".")).map(|_| stop()));
-                pattern.extend_from_slice(cursor.until(|token| token.is(".")));
-                pattern.push(stop());
-            } else {
-                return cursor.expected("a setting, `update`, `upsert`, `SEQUENTIAL`, `AGGREGATE`, `correlate`, `FILTER` or `function.`");
-            }
-        }
-        if self.partitioning.is_none() && cursor.rest().is_empty() && self.assignments.is_empty() {
-            refuse!(
+            None if has_golap || operations > 0 || self.correlation.is_some() => refuse!(
                 "a GOLAP starts with its partitions, as in ?analytic @CC-Partition 'node[type=\"author\"].interest'"
-            );
+            ),
+            Some(Partitioning::Nodes(_)) if self.path.is_some() => {
+                refuse!(
+                    "a @CC-Partition has no @regular-expression; use @PC-Partition, or write the path as patterns"
+                )
+            }
+            None | Some(_) => Ok(()),
         }
+    }
+
+    /// Makes a query that constructs folders select each with its attributes, its member and a path's further steps.
+    pub(super) fn complete(&self, select: &mut Select, construct: Option<Construct>) -> Result<()> {
+        select.distinct |= self.makes_folders || construct.is_some();
+        let Some(Construct { is_path, name }) = construct else { return Ok(()) };
+        let selected = select.shown.take().filter(|_| select.computed.is_empty());
+        let members = selected.as_deref().and_then(<[_]>::split_first);
+        let Some((member, steps)) = members.filter(|(_, steps)| is_path || steps.is_empty()) else {
+            refuse!(
+                "a folder has the members of one variable, and a path those of several; select them by name"
+            )
+        };
+        select.computed =
+            [(Variable::named(Folders::NAME), name)].into_iter().chain(self.attributes.clone()).collect();
+        select.computed.push((Variable::named(Folders::MEMBER), member.into()));
+        select.shown =
+            Some(select.computed.iter().map(|(variable, _)| variable).chain(steps).cloned().collect());
+        select.computed.retain(|(variable, value)| value.variable() != Some(variable));
         Ok(())
     }
-
-    fn setting(&mut self, setting: &str, cursor: &mut Cursor) -> Result<()> {
-        let partitioning = match setting {
-            "@CC-Partition" => Partitioning::Nodes(cursor.quoted()?),
-            "@PC-Partition" => cursor.variable().map(|_| Partitioning::Items)?,
-            "@Path-Partition" => cursor.variable().map(|_| Partitioning::Paths)?,
-            "@keywords" => {
-                self.keywords.extend(
-                    cursor
-                        .quoted()?
-                        .split(|c: char| !c.is_alphanumeric())
-                        .filter(|word| !word.is_empty())
-                        .map(str::to_owned),
-                );
-                return Ok(());
-            }
-            _ => {
-                for item in cursor.quoted()?.split(',') {
-                    match &tokens(item).collect_vec()[..] {
-                        [only] if only.variable().is_some() => {}
-                        [name, word, variable] if word.is("as") && variable.variable().is_some() => {
-                            self.declared.push((name.text.to_string(), variable.text[1..].to_owned()))
-                        }
-                        _ => refuse!("in {setting}, write `{}` like `citations as ?c`", item.trim()),
-                    }
-                }
-                return Ok(());
-            }
-        };
-        match self.partitioning.replace(partitioning) {
-            Some(_) => refuse!("a GOLAP has one kind of partition; remove one"),
-            None => Ok(()),
-        }
-    }
-
-    fn aggregates(&mut self, cursor: &mut Cursor) -> Result<()> {
-        let mut all = Cursor::new(cursor.group("{")?);
-        while !all.rest().is_empty() {
-            let mut own = Cursor::new(all.group("(")?);
-            let (name, ()) = (own.variable()?, own.expect(",")?);
-            let function = FUNCTIONS[names::resolve(
-                "function",
-                &own.next().map(|f| f.text.to_string()).unwrap_or_default(),
-                &FUNCTIONS,
-            )?];
-            own.expect(",")?;
-            let over = own.rest().iter().filter_map(Token::variable).map(str::to_owned).collect_vec();
-            if over.is_empty() {
-                return own.expected("variables in braces");
-            }
-            let filter =
-                if all.take("filter") { format!("FILTER({})", text(all.group("(")?)) } else { String::new() };
-            let function = if function.ends_with("INDEX") {
-                format!("<{}{}>", crate::sparql::LOCAL, function.to_lowercase())
-            } else {
-                function.to_owned()
-            };
-            self.aggregates.push(Aggregate { name, function, over, filter });
-        }
-        Ok(())
-    }
-}
-
-fn is_path_setting(token: &Token) -> bool {
-    ["@regular-expression", "@groupBy", "@partition-item"].iter().any(|word| token.is(word))
-}
-
-/// `(?m, ?n, ?edge, FILTER(…))`, then patterns. What they say of `?edge` becomes variables of those names.
-fn correlation(cursor: &mut Cursor) -> Result<Correlation> {
-    let mut head = Cursor::new(cursor.group("(")?);
-    let (from, (), to, (), edge) =
-        (head.variable()?, head.expect(",")?, head.variable()?, head.expect(",")?, head.variable()?);
-    head.take(",");
-    let (mut pattern, mut kind) = (Vec::new(), "\"correlated\"".to_owned());
-    let mut attributes = String::new();
-    loop {
-        pattern.extend_from_slice(cursor.until(|token| token.variable() == Some(&edge)));
-        if cursor.next().is_none() {
-            break;
-        }
-        let Some(name) = cursor.next().and_then(attribute) else {
-            return cursor.expected("an attribute of the edge, like `@weight`");
-        };
-        let value = cursor.until(|token| token.is("."));
-        match (name.to_lowercase().as_str(), value) {
-            ("isa", _) => {}
-            ("type", [bare]) if bare.is_bare() => kind = format!("\"{}\"", bare.text),
-            ("type", _) => kind = text(value),
-            _ => attributes += &format!("BIND({} AS ?{name})\n", text(value)),
-        }
-        cursor.take(".");
-    }
-    Ok(Correlation {
-        ends: [from, to],
-        pattern: format!("{}\n{attributes}BIND({kind} AS ?{edge}) {}", text(&pattern), text(head.rest())),
-    })
 }

@@ -1,139 +1,100 @@
 //! GOLAP, after Beheshti et al.: partitions of the graph, and operations within each.
 //!
-//! `clause` cuts it out of the query, and what is left is plain SPARQL. All `partitions` are one table with the
-//! column `?partition`, so an aggregate is a `GROUP BY`, one of the `assignments` a column with windows, and
-//! `correlate` a self-join. No step runs once per partition.
+//! ```text
+//! GOLAP { ?a @CC-Partition 'node[type="author"].interest' .          ?partition   ?node   ?p    ?all   ?share
+//!         ?a @dimension 'publications as ?p' .                       processes    Dee     60    100    0.6
+//!         upsert ?share[*] = ?p / ?all; }                            processes    Eli     40    100    0.4
+//! AGGREGATE { (?all, SUM, {?p}) }                                    clouds       Gus     30    250    0.12
+//! ```
+//!
+//! `syntax` reads the statements, and `clause` sorts them into steps. All `partitions` are one table with the column
+//! `?partition`, so an aggregate is a `GROUP BY`, one of the `assignments` a column with windows, and `correlate` a
+//! self-join. No step runs once per partition.
 
 mod assignments;
 mod clause;
-mod cursor;
+mod correlate;
 mod partitions;
+mod syntax;
 
-use clause::{Clause, Construct, Correlation};
-use cursor::Cursor;
-use datafusion::logical_expr::JoinType;
+pub(super) use clause::Clause;
 use graphcube_error::Result;
-use graphcube_planner::refuse;
-use graphcube_planner::spec::Folders;
+use graphcube_planner::{names, refuse};
 use itertools::Itertools;
-use partitions::{NODE, PARTITION};
 
+use super::Lowering;
 use super::solutions::Solutions;
-use super::tokens::{Token, render, variables};
-use super::{Lowering, ROWS};
+use super::syntax::{Element, Expression, Select, Variable};
 
-/// After `correlate`, the number of partitions that a pair shares.
-const SHARED: &str = "partitions";
-
-impl Lowering<'_> {
-    /// A query as plain SPARQL. Where it has a `GOLAP`, its `WHERE` is planned here and left as [`ROWS`].
-    pub(super) fn golap(&self, query: Vec<Token>) -> Result<String> {
-        let query = cursor::inline_functions(query)?;
-        let mut cursor = Cursor::new(&query);
-        let construct = Construct::read(&mut cursor)?;
-        if construct.is_none() && !query.iter().any(|token| token.is("golap") || token.is("aggregate")) {
-            return Ok(render(&cursor::plain(&query)));
-        }
-        let head = cursor.until(|token| token.is("{")).iter().cloned().collect_vec();
-        let mut clause = Clause::read(cursor.group("{")?)?;
-        let tail = render(cursor.rest());
-        let mut head = render(&cursor::without_commas(&head));
-        if let Some(construct) = &construct {
-            head = construct.head(&head, &clause.attributes)?;
-        }
-        let shows_all = head.contains('*');
-        let mut wanted = variables(&format!("{head} {tail}"));
-        let is_distinct = super::tokens::tokens(&head).nth(1).is_some_and(|token| token.is("distinct"));
-        let rows = match clause.partitioning.is_some() {
-            true => {
-                let made = clause.assignments.iter().flatten().map(|own| &own.target);
-                let made = made
-                    .chain(clause.declared.iter().map(|(_, name)| name))
-                    .chain(clause.aggregates.iter().map(|own| &own.name));
-                wanted.extend(made.filter(|_| shows_all).cloned());
-                let once_each = is_distinct && !shows_all && !tail.to_lowercase().contains("group");
-                self.analyse(&mut clause, wanted.clone(), once_each && !head.contains('('))?
-            }
-            false if clause.aggregates.is_empty() => self.step(None, &clause.pattern)?,
-            false => refuse!("AGGREGATE works within the partitions of a GOLAP; add one, or use GROUP BY"),
-        };
-        let known = rows.variables();
-        let named = variables(&head)
-            .into_iter()
-            .filter(|name| !head.to_lowercase().contains(&format!("as ?{}", name.to_lowercase())));
-        if let Some(name) = named.into_iter().find(|name| !known.contains(name)) {
-            refuse!("`?{name}` has no value here; {}", graphcube_planner::names::hint(&name, &known));
-        }
-        let scope = known.iter().map(|name| format!("?{name}")).join(" ");
-        self.given.replace(Some(rows));
-        Ok(format!("{head} {{ {} }}{tail}", ROWS.replace("{}", &format!("{{ VALUES ({scope}) {{}} }}"))))
-    }
-
-    /// `once_each` says that only distinct rows of the `wanted` variables matter.
-    fn analyse(&self, clause: &mut Clause, mut wanted: Vec<String>, once_each: bool) -> Result<Solutions> {
-        let later = clause
-            .correlation
-            .iter()
-            .map(|correlation| &correlation.pattern)
-            .chain(&clause.filters)
-            .join(" ");
-        wanted.extend(variables(&later));
-        let assignments = assignments::ordered(std::mem::take(&mut clause.assignments), &mut wanted)?;
-        let is_plain = once_each && assignments.is_empty() && clause.correlation.is_none();
-        let assigned =
-            assignments.iter().filter(|own| own.inserts).map(|own| own.target.clone()).collect_vec();
-        let mut rows = self.partitioned(clause, &wanted, &assigned, is_plain)?;
-        for assignment in &assignments {
-            rows = self.assign(rows, assignment)?;
-        }
-        if let Some(correlation) = &clause.correlation {
-            rows = self.correlate(&rows, correlation)?;
-        }
-        self.step(Some(&rows), &clause.filters.join("\n"))
-    }
-
-    /// One row for each ordered pair of members that share a partition, however many they share.
-    fn correlate(&self, rows: &Solutions, correlation: &Correlation) -> Result<Solutions> {
-        let members = self.select(rows, &[PARTITION, NODE])?.distinct()?;
-        let side = |name: &String| {
-            let terms =
-                vec![(PARTITION.to_owned(), members.term(PARTITION)), (name.clone(), members.term(NODE))];
-            self.project(members.builder()?, terms)
-        };
-        let [from, to] = &correlation.ends;
-        let pairs = self.join(&side(from)?, &side(to)?, JoinType::Inner, None)?;
-        let counted =
-            format!("{{ SELECT ?{from} ?{to} (COUNT(*) AS ?{SHARED}) {{ {ROWS} }} GROUP BY ?{from} ?{to} }}");
-        self.step(Some(&self.over(&pairs, &counted)?), &correlation.pattern)
-    }
-
-    /// Plans a pattern that says itself where `rows` stand.
-    fn over(&self, rows: &Solutions, text: &str) -> Result<Solutions> {
-        self.given.replace(Some(rows.clone()));
-        self.pattern(&self.parse(&format!("\nSELECT * {{ {text} }}"))?.0, None)
-    }
+fn partition() -> Variable {
+    Variable::named("partition")
 }
 
-impl Construct {
-    /// A `SELECT` of the folder, its attributes, the member, and a path's further steps.
-    fn head(&self, select: &str, attributes: &[(String, String)]) -> Result<String> {
-        let steps = variables(select);
-        let Some((member, steps)) = steps.split_first().filter(|(_, steps)| self.is_path || steps.is_empty())
-        else {
-            refuse!(
-                "a folder has the members of one variable, and a path those of several; select them by name"
-            )
+/// The member of a partition.
+fn node() -> Variable {
+    Variable::named("node")
+}
+
+/// Refuses a variable that `rows` lack. In GOLAP that is more likely a slip than a wish for no value.
+fn check_known(rows: &Solutions, variable: &Variable) -> Result<()> {
+    if let (None, Some(name)) = (rows.get(variable), variable.name()) {
+        let known = rows.variables();
+        refuse!(
+            "{variable} has no value here; {}",
+            names::hint(name, &known.iter().filter_map(Variable::name).collect_vec())
+        );
+    }
+    Ok(())
+}
+
+impl Lowering<'_> {
+    /// The solutions of a `WHERE`, with no more computed than `select` needs.
+    pub(super) fn golap(&self, clause: &Clause, select: &Select) -> Result<Solutions> {
+        let rows = match &clause.partitioning {
+            Some(_) => self.operations(clause, select)?,
+            None => {
+                let path = clause.path.iter().flat_map(|path| &path.patterns);
+                self.group(&path.chain(&clause.patterns).cloned().collect_vec(), None)?
+            }
         };
-        let own = [(Folders::NAME, self.name.clone())]
-            .into_iter()
-            .chain(attributes.iter().map(|(name, value)| (name.as_str(), value.clone())));
-        let item = |(name, value): (&str, String)| {
-            if value.trim() == format!("?{name}") { value } else { format!("({value} AS ?{name})") }
-        };
-        let items = own
-            .chain([(Folders::MEMBER, format!("?{member}"))])
-            .map(item)
-            .chain(steps.iter().map(|step| format!("?{step}")));
-        Ok(format!("\nSELECT DISTINCT {}", items.format(" ")))
+        let rows = self.continued(rows, &clause.finally)?;
+        let values = select
+            .computed
+            .iter()
+            .map(|(_, value)| value)
+            .chain(select.aggregates.iter().flat_map(|own| &own.value));
+        let selected = select.shown.iter().flatten().chain(values.flat_map(Expression::variables));
+        selected.filter(|own| !select.sets().contains(own)).try_for_each(|own| check_known(&rows, own))?;
+        Ok(rows)
+    }
+
+    fn operations(&self, clause: &Clause, select: &Select) -> Result<Solutions> {
+        let targets = clause.assignments.iter().flatten().map(|own| &own.target);
+        let made = targets
+            .chain(clause.declared.iter().map(|(_, own)| own))
+            .chain(clause.totals.iter().map(|own| &own.variable));
+        let mut results = select.shown.clone().unwrap_or_else(|| made.cloned().collect());
+        results.extend(select.keys.iter().map(|(key, _)| key).chain(select.reads()).cloned());
+        results.extend(select.values.iter().flat_map(|values| &values.variables).cloned());
+        results.extend(clause.finally.iter().flat_map(Element::variables).cloned());
+
+        let mut wanted = results.clone();
+        wanted.extend(clause.correlation.iter().flat_map(|correlation| correlation.variables()).cloned());
+        let assignments = assignments::ordered(clause.assignments.clone(), &mut wanted)?;
+        let once_each =
+            select.distinct && select.shown.is_some() && !select.is_grouped() && select.computed.is_empty();
+        let is_plain = once_each && assignments.is_empty() && clause.correlation.is_none();
+        let inserted =
+            assignments.iter().filter(|own| own.inserts).map(|own| own.target.clone()).collect_vec();
+        let mut members = self.partitioned(clause, &wanted, &inserted, is_plain)?;
+        for assignment in &assignments {
+            members.rows = self.assign(members.rows, assignment)?;
+            members.of_partition.retain(|variable| *variable != assignment.target);
+            members.of_members.push(assignment.target.clone());
+        }
+        match &clause.correlation {
+            Some(correlation) => self.correlate(&members, correlation, &results),
+            None => Ok(members.rows),
+        }
     }
 }

@@ -1,226 +1,176 @@
-//! The members of all partitions as one table, with their attributes and their partition's aggregates.
+//! The members of all partitions as one table, with their attributes and their partition's totals.
+//!
+//! The paths `?author (wrote) ?paper (published_in) ?venue`, grouped by venue, give a row for each path. A
+//! `@Path-Partition` keeps those, and a `@PC-Partition` of authors keeps each author once in each venue.
+//!
+//! A total takes each value once for the vertex that has it. A paper with two authors is on two paths, but
+//! `SUM, {?citations}` counts its citations once, because the pattern `?paper @citations ?citations` says whose they are.
 
-use datafusion::logical_expr::JoinType;
+use datafusion::logical_expr::{JoinType, Operator};
 use graphcube_error::Result;
 use graphcube_planner::refuse;
 use itertools::Itertools;
-use spargebra::algebra::GraphPattern;
 
-use super::clause::{Aggregate, Clause, Partitioning};
-use super::cursor::Cursor;
+use super::clause::{Clause, Partitioning, Total};
+use super::{check_known, node, partition};
+use crate::sparql::Lowering;
 use crate::sparql::solutions::Solutions;
-use crate::sparql::terms::Kind;
-use crate::sparql::tokens::{Token, render, tokens, variables};
-use crate::sparql::triples::{terms_of, variable};
-use crate::sparql::vertices::ANY_TEXT;
-use crate::sparql::{LOCAL, Lowering, ROWS};
+use crate::sparql::syntax::{Aggregate, Aggregation, Element, Expression, Function, LOCAL, Variable, Verb};
+use crate::sparql::terms::Term;
 
-pub(super) const PARTITION: &str = "partition";
-pub(super) const NODE: &str = "node";
-
-/// A name with the prefix `:`, unless it has one of its own.
-fn prefixed(token: &Token) -> String {
-    let name = token.quoted().unwrap_or(&token.text);
-    if name.contains(':') { name.to_owned() } else { format!(":{name}") }
-}
-
-/// `node[type="author", country="AU"].interest` as triple patterns.
-fn condition(text: &str) -> Result<String> {
-    let all = tokens(text).collect_vec();
-    let (mut cursor, mut patterns) = (Cursor::new(&all), String::new());
-    cursor.expect("node")?;
-    if cursor.rest().first().is_some_and(|token| token.is("[")) {
-        for test in cursor.group("[")?.split(|token| token.is(",") || token.is("and")) {
-            patterns += &match test {
-                [name, sign, class] if name.is("type") && sign.is("=") => {
-                    format!("?{NODE} a {} . ", prefixed(class))
-                }
-                [name, sign, value @ ..] if sign.is("=") => {
-                    format!("?{NODE} {} {} . ", prefixed(name), render(value))
-                }
-                _ => return Cursor::new(test).expected("a test like type=\"author\""),
-            };
+/// Each variable that stands as an object with its subject, and each that is computed with those that it is from.
+fn owners(group: &[Element]) -> Vec<(Variable, Variable)> {
+    let own = |element: &Element| match element {
+        Element::Triple(triple) => {
+            Vec::from_iter(triple.object.variable().cloned().zip(triple.subject.variable().cloned()))
         }
-    }
-    cursor.expect(".")?;
-    match cursor.rest() {
-        [name] => Ok(format!(
-            "{patterns}?{NODE} {} ?{PARTITION} .",
-            if name.is("type") { "a".to_owned() } else { prefixed(name) }
-        )),
-        _ => cursor.expected("one attribute"),
-    }
-}
-
-/// `?author (wrote) ?paper (cites)+ ?other` as triple patterns, and its vertices.
-fn regular_expression(text: &str) -> Result<(String, Vec<String>)> {
-    let all = tokens(text).collect_vec();
-    let mut cursor = Cursor::new(&all);
-    let (mut patterns, mut vertices) = (String::new(), vec![cursor.variable()?]);
-    while !cursor.rest().is_empty() {
-        let path = match cursor.until(|token| token.variable().is_some()) {
-            [] => return cursor.expected("an edge type in brackets"),
-            [_, edge, _] if edge.variable().is_some() => edge.text.to_string(),
-            path => path
-                .iter()
-                .map(|token| if token.is_bare() { prefixed(token) } else { token.text.to_string() })
-                .collect(),
-        };
-        vertices.push(cursor.variable()?);
-        patterns += &format!("?{} {path} ?{} . ", vertices[vertices.len() - 2], vertices[vertices.len() - 1]);
-    }
-    Ok((patterns, vertices))
-}
-
-/// Each variable that stands as an object, with its subject.
-fn owners(pattern: &GraphPattern, found: &mut Vec<(String, String)>) {
-    use GraphPattern::*;
-    match pattern {
-        Bgp { patterns } => {
-            found.extend(patterns.iter().map(terms_of).filter_map(|[s, _, o]| variable(&o).zip(variable(&s))))
+        Element::Bind(variable, value) => {
+            value.variables().into_iter().map(|used| (variable.clone(), used.clone())).collect()
         }
-        Join { left, right } | LeftJoin { left, right, .. } | Union { left, right } => {
-            [left, right].iter().for_each(|side| owners(side, found))
-        }
-        Extend { inner, variable, expression } => {
-            owners(inner, found);
-            found.extend(
-                variables(&expression.to_string())
-                    .into_iter()
-                    .map(|used| (variable.as_str().to_owned(), used)),
-            );
-        }
-        Filter { inner, .. } | Project { inner, .. } | Minus { left: inner, .. } => owners(inner, found),
-        _ => {}
-    }
+        Element::Union(groups) => groups.iter().flat_map(|group| owners(group)).collect(),
+        Element::Optional(group) | Element::Select(_, group) => owners(group),
+        Element::Search(_) | Element::Values(_) | Element::Minus(_) | Element::Filter(_) => Vec::new(),
+    };
+    group.iter().flat_map(own).collect()
 }
 
 /// The paths or nodes in each partition, before any operation.
 struct Members {
     rows: Solutions,
     /// The variables of the path, or just that of the node.
-    vertices: Vec<String>,
-    owners: Vec<(String, String)>,
+    vertices: Vec<Variable>,
+    owners: Vec<(Variable, Variable)>,
     /// Those that are the same as `?partition`, and as `?node`.
-    keys: Vec<String>,
-    node: String,
+    key: Variable,
+    node: Variable,
 }
 
 impl Members {
     /// The vertices that a variable is, or is an attribute of.
-    fn vertices_of(&self, name: &str) -> Vec<String> {
-        let (mut all, mut next) = (vec![name.to_owned()], 0);
-        while let Some(name) = all.get(next).filter(|_| next < 256).cloned() {
-            let name = if name == NODE { self.node.clone() } else { name };
-            if !self.vertices.contains(&name) && name != PARTITION {
-                all.extend(
-                    self.owners.iter().filter(|(own, _)| *own == name).map(|(_, owner)| owner.clone()),
-                );
-            }
-            (all[next], next) = (name, next + 1);
+    fn vertices_of(&self, variable: &Variable) -> Vec<Variable> {
+        let is_vertex = |own: &Variable| self.vertices.contains(own) || *own == partition();
+        let resolve = |own: &Variable| if *own == node() { self.node.clone() } else { own.clone() };
+        let (mut all, mut next) = (vec![resolve(variable)], 0);
+        while let Some(own) = all.get(next).cloned() {
+            let owners = self.owners.iter().filter(|(owned, _)| *owned == own && !is_vertex(&own));
+            all = all.into_iter().chain(owners.map(|(_, owner)| resolve(owner))).unique().collect();
+            next += 1;
         }
-        all.into_iter().filter(|name| self.vertices.contains(name) || name == PARTITION).unique().collect()
+        all.into_iter().filter(is_vertex).collect()
     }
+
+    /// Whether `variable` is about no vertices but these and the partition.
+    fn is_within(&self, variable: &Variable, vertices: &[&Variable]) -> bool {
+        vertices.contains(&variable)
+            || self.vertices_of(variable).iter().all(|own| vertices.contains(&own) || *own == partition())
+    }
+}
+
+pub(super) struct Partitioned {
+    pub rows: Solutions,
+    /// The variables that are about a partition as a whole, and those that are about its members or paths.
+    pub of_partition: Vec<Variable>,
+    pub of_members: Vec<Variable>,
 }
 
 impl Lowering<'_> {
     fn members(&self, clause: &Clause) -> Result<Members> {
-        let (start, vertices, key, node) = match (&clause.partitioning, &clause.path, &clause.group_by) {
-            (Some(Partitioning::Nodes(text)), ..) => {
-                (condition(text)?, vec![NODE.to_owned()], PARTITION, NODE)
-            }
-            (Some(kind), Some(path), Some(key)) => {
-                let node = if matches!(kind, Partitioning::Paths) {
-                    Some(clause.item.as_ref().unwrap_or(key))
-                } else {
-                    clause.item.as_ref()
-                };
-                let Some(node) = node else {
+        let (condition, vertices, key, item) =
+            match (&clause.partitioning, &clause.path, &clause.group_by, &clause.item) {
+                (Some(Partitioning::Nodes(condition)), ..) => (condition, vec![node()], partition(), node()),
+                (Some(Partitioning::Items), Some(_), Some(_), None) => {
                     refuse!("a @PC-Partition needs a @partition-item, such as 'distinct ?author'")
-                };
-                let (start, vertices) = regular_expression(path)?;
-                (start, vertices, key.as_str(), node.as_str())
-            }
-            _ => refuse!("a partition of paths needs a @regular-expression and a @groupBy"),
-        };
-        let text = format!("{start}\n{}", clause.pattern);
-        let (mut rows, mut found) = (self.step(None, &text)?, Vec::new());
-        owners(&self.parse(&format!("\nSELECT * {{ {text}\n}}"))?.0, &mut found);
-        for (name, same) in [(PARTITION, key), (NODE, node)].into_iter().filter(|(name, same)| name != same) {
-            let known = rows.variables();
-            let term = rows.term(&known[graphcube_planner::names::resolve("variable", same, &known)?]);
+                }
+                (_, Some(path), Some(key), item) => {
+                    (&path.patterns, path.vertices.clone(), key.clone(), item.as_ref().unwrap_or(key).clone())
+                }
+                _ => refuse!("a partition of paths needs a @regular-expression and a @groupBy"),
+            };
+        let group = [&condition[..], &clause.patterns].concat();
+        let mut rows = self.group(&group, None)?;
+        for (variable, same) in
+            [(partition(), &key), (node(), &item)].into_iter().filter(|(own, same)| own != *same)
+        {
+            check_known(&rows, same)?;
+            let term = rows.term(same);
             rows.required.extend(term.optional.then(|| term.expr.clone()));
-            self.bind(&mut rows, name, crate::sparql::terms::Term { optional: false, ..term })?;
+            self.bind(&mut rows, &variable, Term { optional: false, ..term })?;
         }
-        Ok(Members {
-            rows,
-            vertices,
-            owners: found,
-            keys: vec![PARTITION.to_owned(), key.to_owned()],
-            node: node.to_owned(),
-        })
+        Ok(Members { rows, vertices, owners: owners(&group), key, node: item })
     }
 
-    /// Gives members their declared attributes, as far as those are `wanted`. A measure may be new.
+    /// Gives members their declared attributes, as far as those are `wanted`. One that is `inserted` may be new.
     fn declare(
         &self,
         members: &mut Members,
         clause: &Clause,
-        wanted: &[String],
-        assigned: &[String],
+        wanted: &[Variable],
+        inserted: &[Variable],
     ) -> Result<()> {
-        for (attribute, name) in clause.declared.iter().filter(|(_, name)| wanted.contains(name)) {
-            let attribute = if attribute.contains(':') { attribute.clone() } else { format!(":{attribute}") };
-            match self.step(Some(&members.rows), &format!("OPTIONAL {{ ?{NODE} {attribute} ?{name} }}")) {
-                Ok(rows) => members.rows = rows,
-                Err(_) if assigned.contains(name) => {}
-                Err(error) => return Err(error),
+        for (attribute, variable) in clause.declared.iter().filter(|(_, variable)| wanted.contains(variable))
+        {
+            let is_known = match attribute.strip_prefix(LOCAL) {
+                Some(name) => self.is_predicate(name),
+                None => self.tables.triples().is_some(),
+            };
+            if is_known || !inserted.contains(variable) {
+                let pattern = Element::triple(&node(), Verb::Iri(attribute.clone()), variable);
+                members.rows = self.continued(members.rows.clone(), &[Element::Optional(vec![pattern])])?;
             }
-            members.owners.push((name.clone(), NODE.to_owned()));
+            members.owners.push((variable.clone(), node()));
         }
         Ok(())
     }
 
     /// The partitions in whose vertices' text each word stands somewhere.
-    fn covering(&self, members: &Members, words: &[String], vertices: &[String]) -> Result<Solutions> {
-        let texts = |vertex: &String| {
-            let is_rdf =
-                matches!(members.rows.term(vertex).kind, Kind::Rdf(_)) && self.tables.triples().is_some();
-            let verb = if is_rdf { "?__verb".to_owned() } else { format!("<{LOCAL}{ANY_TEXT}>") };
-            self.step(
-                Some(&self.select(&members.rows, &[PARTITION, vertex])?.distinct()?),
-                &format!("?{vertex} {verb} ?__text"),
+    fn covering(&self, members: &Members, words: &[String], vertices: &[Variable]) -> Result<Solutions> {
+        let text = self.hidden();
+        let texts = |vertex: &Variable| {
+            let is_rdf = members.rows.term(vertex).kind.is_spelled() && self.tables.triples().is_some();
+            let verb = if is_rdf { Verb::Variable(self.hidden()) } else { Verb::AnyText };
+            let rows = self.only(&members.rows, &[partition(), vertex.clone()])?.distinct()?;
+            self.continued(rows, &[Element::triple(vertex, verb, &text)])
+        };
+        let [zero, one] = ["0", "1"].map(|number| Expression::typed(number, "integer"));
+        let occurrences = |word: &String| {
+            let found = Function::Regex.of([
+                (&text).into(),
+                Expression::text(&format!(r"\b{word}\b")),
+                Expression::text("i"),
+            ]);
+            let value = Some(Function::If.of([found, one.clone(), zero.clone()]));
+            Aggregate { variable: self.hidden(), function: Aggregation::Sum, value, distinct: false }
+        };
+        let counts = words.iter().map(occurrences).collect_vec();
+        let occurs = |count: &Aggregate| {
+            Element::Filter(
+                Function::Compare(vec![Operator::Gt]).of([(&count.variable).into(), zero.clone()]),
             )
         };
-        let texts = self.union(vertices.iter().map(texts).try_collect()?)?;
-        let found = words
-            .iter()
-            .map(|word| format!("(SUM(IF(REGEX(?__text, '\\\\b{word}\\\\b', 'i'), 1, 0)) > 0)"))
-            .join(" ");
-        self.over(&texts, &format!("SELECT ?{PARTITION} {{ {ROWS} }} GROUP BY ?{PARTITION} HAVING {found}"))
+        let counted =
+            self.grouped(self.union(vertices.iter().map(texts).try_collect()?)?, &[partition()], &counts)?;
+        self.only(&self.continued(counted, &counts.iter().map(occurs).collect_vec())?, &[partition()])
     }
 
-    /// Each value counts once for the vertex that has it, however many paths pass there.
-    fn aggregated(&self, members: &Members, alike: &[&Aggregate], keys: &[String]) -> Result<Solutions> {
-        let known = members.rows.variables();
-        let mut columns = vec![PARTITION.to_owned()];
-        for name in alike.iter().flat_map(|aggregate| &aggregate.over) {
-            graphcube_planner::names::resolve("variable", name, &known)?;
-            columns.extend(members.vertices_of(name).into_iter().chain([name.clone()]));
+    /// A row for each partition with these totals, which are over the same rows.
+    fn totals(&self, members: &Members, alike: &[&Total]) -> Result<Solutions> {
+        let Total { over, filter, .. } = alike[0];
+        let mut variables = vec![partition()];
+        for variable in over {
+            check_known(&members.rows, variable)?;
+            variables.extend(members.vertices_of(variable).into_iter().chain([variable.clone()]));
         }
-        let passing = self.step(Some(&members.rows), &alike[0].filter)?;
-        let calls = alike
-            .iter()
-            .map(|own| format!("({}(?{}) AS ?{})", own.function, own.over[0], own.name))
-            .join(" ");
-        let aliases = keys
-            .iter()
-            .filter(|key| *key != PARTITION)
-            .map(|key| format!("(?{PARTITION} AS ?{key})"))
-            .join(" ");
-        self.over(
-            &self.select(&passing, &columns)?.distinct()?,
-            &format!("SELECT ?{PARTITION} {calls} {aliases} {{ {ROWS} }} GROUP BY ?{PARTITION}"),
+        let passing = self.filtered(members.rows.clone(), &Vec::from_iter(filter))?;
+        let aggregate = |total: &&Total| Aggregate {
+            variable: total.variable.clone(),
+            function: total.function.clone(),
+            value: Some((&over[0]).into()),
+            distinct: false,
+        };
+        self.grouped(
+            self.only(&passing, &variables)?.distinct()?,
+            &[partition()],
+            &alike.iter().map(aggregate).collect_vec(),
         )
     }
 
@@ -228,59 +178,65 @@ impl Lowering<'_> {
     pub(super) fn partitioned(
         &self,
         clause: &Clause,
-        wanted: &[String],
-        assigned: &[String],
+        wanted: &[Variable],
+        inserted: &[Variable],
         is_plain: bool,
-    ) -> Result<Solutions> {
+    ) -> Result<Partitioned> {
         let mut members = self.members(clause)?;
-        let aggregates =
-            clause.aggregates.iter().filter(|aggregate| wanted.contains(&aggregate.name)).collect_vec();
-        let read = aggregates.iter().flat_map(|own| own.over.iter().cloned().chain(variables(&own.filter)));
-        self.declare(&mut members, clause, &wanted.iter().cloned().chain(read).collect_vec(), assigned)?;
+        let totals = clause.totals.iter().filter(|total| wanted.contains(&total.variable)).collect_vec();
+        let read = totals
+            .iter()
+            .flat_map(|total| total.over.iter().chain(total.filter.iter().flat_map(Expression::variables)));
+        self.declare(&mut members, clause, &wanted.iter().chain(read).cloned().collect_vec(), inserted)?;
 
         let is_paths = matches!(clause.partitioning, Some(Partitioning::Paths));
-        let is_within = |name: &String, vertices: &[String]| {
-            members.vertices_of(name).iter().all(|vertex| vertices.contains(vertex))
-        };
-        let own = [&members.keys[..], &[members.node.clone()]].concat();
-        let kept = members
-            .rows
-            .variables()
+        let mut all = members.rows.variables();
+        all.extend(
+            clause.declared.iter().map(|(_, own)| own).filter(|own| members.rows.get(own).is_some()).cloned(),
+        );
+        let kept =
+            all.iter().filter(|own| is_paths || members.is_within(own, &[&members.key, &members.node]));
+        let kept = self.only(&members.rows, &kept.cloned().collect_vec())?;
+        let keys_and_totals = [partition(), members.key.clone()]
             .into_iter()
-            .filter(|name| is_paths || own.contains(name) || is_within(name, &own))
+            .chain(totals.iter().map(|total| total.variable.clone()))
             .collect_vec();
-        let is_of_partition =
-            |name: &String| members.keys.contains(name) || aggregates.iter().any(|own| own.name == *name);
-        let needs_members = !is_plain
-            || !wanted.iter().all(is_of_partition)
-            || aggregates.first().is_none_or(|own| !own.filter.is_empty());
-        let mut rows = match self.select(&members.rows, &kept)? {
-            _ if !needs_members => None,
-            rows if matches!(clause.partitioning, Some(Partitioning::Items)) => Some(rows.distinct()?),
-            rows => Some(rows),
+        let mut batches =
+            totals.chunk_by(|a, b| a.over == b.over && a.filter.is_none() && b.filter.is_none()).peekable();
+
+        // If only totals are wanted, one with no filter has a row for every partition, and members are not needed.
+        let is_enough = is_plain && wanted.iter().all(|variable| keys_and_totals.contains(variable));
+        let mut rows = match batches.next_if(|first| is_enough && first[0].filter.is_none()) {
+            Some(first) => {
+                let mut rows = self.totals(&members, first)?;
+                let key = rows.term(&partition());
+                self.bind(&mut rows, &members.key, key).map(|_| rows)?
+            }
+            None if matches!(clause.partitioning, Some(Partitioning::Items)) => kept.distinct()?,
+            None => kept,
         };
-        let share_rows = |a: &&Aggregate, b: &&Aggregate| (&a.over, &a.filter) == (&b.over, &b.filter);
-        for alike in aggregates.chunk_by(share_rows) {
-            let Some(earlier) = &rows else {
-                rows = Some(self.aggregated(&members, alike, &members.keys)?);
-                continue;
-            };
-            let mut joined = self.join(
-                earlier,
-                &self.aggregated(&members, alike, &members.keys[..1])?,
-                JoinType::Left,
+        for alike in batches {
+            rows = self.join(&rows, &self.totals(&members, alike)?, JoinType::Left, None)?;
+            for total in alike
+                .iter()
+                .filter(|own| !matches!(own.function, Aggregation::Avg | Aggregation::Min | Aggregation::Max))
+            {
+                let or_zero =
+                    Function::Coalesce.of([(&total.variable).into(), Expression::typed("0", "integer")]);
+                rows = self.set(rows, &total.variable, &or_zero)?;
+            }
+        }
+        if !clause.keywords.is_empty() {
+            let searched = if is_paths { &members.vertices[..] } else { std::slice::from_ref(&members.node) };
+            rows = self.join(
+                &rows,
+                &self.covering(&members, &clause.keywords, searched)?,
+                JoinType::Inner,
                 None,
             )?;
-            for own in alike.iter().filter(|own| !["AVG", "MIN", "MAX"].contains(&own.function.as_str())) {
-                joined = self.set(&joined, &own.name, &format!("COALESCE(?{}, 0)", own.name))?;
-            }
-            rows = Some(joined);
         }
-        let rows = rows.unwrap_or_else(|| members.rows.clone());
-        if clause.keywords.is_empty() {
-            return Ok(rows);
-        }
-        let searched = if is_paths { &members.vertices[..] } else { std::slice::from_ref(&members.node) };
-        self.join(&rows, &self.covering(&members, &clause.keywords, searched)?, JoinType::Inner, None)
+        let (of_partition, of_members): (Vec<_>, Vec<_>) =
+            all.into_iter().partition(|own| members.is_within(own, &[&members.key]));
+        Ok(Partitioned { rows, of_partition: [of_partition, keys_and_totals].concat(), of_members })
     }
 }

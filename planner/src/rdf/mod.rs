@@ -2,8 +2,19 @@
 //!
 //! An IRI or a blank node stands as it is. A literal is `"Oslo"`, `"Oslo"@no` or `"7"^^` and its datatype. Nothing
 //! is escaped, since only the last quote counts: no IRI or language tag has one.
+//!
+//! [`Value`] is what one term means, and [`Terms`] what those of a whole column have in common.
 
+mod moment;
+mod number;
+#[cfg(test)]
+mod tests;
+mod value;
+
+pub use moment::{Moment, Parts};
+pub use number::{Number, Numeric};
 use serde::{Deserialize, Serialize};
+pub use value::{Value, cast};
 
 /// The label that holds every triple.
 pub const TRIPLES: &str = "triples";
@@ -18,7 +29,7 @@ pub const PREFIXES: [(&str, &str); 3] = [
     ("xsd", XSD),
 ];
 const LANGUAGE_STRING: &str = "http://www.w3.org/1999/02/22-rdf-syntax-ns#langString";
-const STRING: &str = "http://www.w3.org/2001/XMLSchema#string";
+pub const STRING: &str = "http://www.w3.org/2001/XMLSchema#string";
 
 pub fn literal(text: &str, language: Option<&str>, datatype: &str) -> String {
     match language {
@@ -26,6 +37,11 @@ pub fn literal(text: &str, language: Option<&str>, datatype: &str) -> String {
         None if datatype == STRING => format!("\"{text}\""),
         None => format!("\"{text}\"^^{datatype}"),
     }
+}
+
+/// A literal of the datatype that has this name in XML Schema, other than `string`.
+pub fn typed(text: &str, name: &str) -> String {
+    ["\"", text, "\"^^", XSD, name].concat()
 }
 
 /// A literal's text, and what follows it.
@@ -47,49 +63,44 @@ pub fn datatype(term: &str) -> Option<&str> {
     Some(rest.strip_prefix("^^").unwrap_or(if rest.is_empty() { STRING } else { LANGUAGE_STRING }))
 }
 
-/// What some terms have in common.
+/// What some terms have in common. A build stores it for each predicate.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Terms {
     Resources,
+    /// Of 64 bits.
     Integers,
     Numbers,
     Truths,
+    /// With no zone.
     Dates,
     Times,
     Texts,
     /// With a language.
     Tagged,
+    /// Anything.
     Mixed,
+    /// Anything, but each number among them is one of the `Integers`.
+    MixedWhole,
 }
 
 impl Terms {
-    pub const ALL: [Self; 9] = {
+    pub const ALL: [Self; 10] = {
         use Terms::*;
-        [Resources, Integers, Numbers, Truths, Dates, Times, Texts, Tagged, Mixed]
+        [Resources, Integers, Numbers, Truths, Dates, Times, Texts, Tagged, Mixed, MixedWhole]
     };
 
-    /// A literal that its datatype does not allow has nothing in common with any.
     pub fn of(term: &str) -> Self {
-        let Some((text, rest)) = parts(term) else { return Self::Resources };
-        let Some(datatype) = rest.strip_prefix("^^") else {
-            return if rest.is_empty() { Self::Texts } else { Self::Tagged };
-        };
-        let name = datatype.strip_prefix(XSD).unwrap_or_default();
-        let is_whole = ["nteger", "long", "Long", "int", "Int", "short", "Short", "byte", "Byte"]
-            .iter()
-            .any(|end| name.ends_with(end));
-        match name {
-            _ if is_whole && text.parse::<i64>().is_ok() => Self::Integers,
-            _ if (is_whole || ["decimal", "double", "float"].contains(&name))
-                && text.parse::<f64>().is_ok() =>
-            {
-                Self::Numbers
-            }
-            "boolean" if ["true", "false", "1", "0"].contains(&text) => Self::Truths,
-            "date" if is_day(text) && text.len() == 10 => Self::Dates,
-            "dateTime" if is_day(text) && text.get(10..11) == Some("T") => Self::Times,
-            _ => Self::Mixed,
+        match Value::of(term) {
+            Value::Resource(_) => Self::Resources,
+            Value::Number(number) if number.whole().is_some() => Self::Integers,
+            Value::Number(_) => Self::Numbers,
+            Value::Truth(_) => Self::Truths,
+            Value::Moment(Moment { parts: Parts::Date, offset: None, .. }) => Self::Dates,
+            Value::Moment(Moment { parts: Parts::DateTime, .. }) => Self::Times,
+            Value::Text(_) => Self::Texts,
+            Value::Tagged { .. } => Self::Tagged,
+            Value::Moment(_) | Value::Unknown { .. } => Self::MixedWhole,
         }
     }
 
@@ -98,20 +109,19 @@ impl Terms {
         match (self, other) {
             _ if self == other => self,
             (Self::Integers | Self::Numbers, Self::Integers | Self::Numbers) => Self::Numbers,
-            _ => Self::Mixed,
+            _ if self.has_fractions() || other.has_fractions() => Self::Mixed,
+            _ => Self::MixedWhole,
         }
     }
-}
 
-/// Whether `text` starts with a day of the calendar.
-fn is_day(text: &str) -> bool {
-    let number = |range| text.get(range).and_then(|digits: &str| digits.parse::<u32>().ok());
-    let (Some(year), Some(month @ 1..=12), Some(day @ 1..)) = (number(0..4), number(5..7), number(8..10))
-    else {
-        return false;
-    };
-    let is_leap = year % 4 == 0 && (year % 100 != 0 || year % 400 == 0);
-    day <= if month == 2 { 28 + u32::from(is_leap) } else { 30 + (month + month / 8) % 2 }
+    pub fn is_mixed(self) -> bool {
+        matches!(self, Self::Mixed | Self::MixedWhole)
+    }
+
+    /// Whether a number among them may be other than an integer of 64 bits.
+    pub fn has_fractions(self) -> bool {
+        matches!(self, Self::Numbers | Self::Mixed)
+    }
 }
 
 /// The objects of one predicate.
@@ -119,24 +129,4 @@ fn is_day(text: &str) -> bool {
 pub struct Predicate {
     pub triples: u64,
     pub objects: Terms,
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_literal_keeps_whatever_its_text_holds() {
-        let term = literal("a \"b\"@en", Some("de"), "");
-        assert_eq!(
-            (text(&term), language(&term), Terms::of(&term)),
-            ("a \"b\"@en", Some("de"), Terms::Tagged)
-        );
-        let typed = |text: &str, name: &str| Terms::of(&literal(text, None, &format!("{XSD}{name}")));
-        assert_eq!(
-            [typed("7", "int"), typed("x", "int"), typed("7", "string")],
-            [Terms::Integers, Terms::Mixed, Terms::Texts]
-        );
-        assert_eq!([typed("2024-02-29", "date"), typed("2023-09-31", "date")], [Terms::Dates, Terms::Mixed]);
-    }
 }
