@@ -29,6 +29,7 @@ use futures::TryStreamExt;
 use graphcube_coordinator::cube::Options;
 use graphcube_coordinator::reader::Reader;
 use graphcube_scheduler::project::Project;
+use graphcube_store::clock::Clock;
 pub use serde_json;
 use serde_json::Value;
 
@@ -63,7 +64,8 @@ pub struct Version(Arc<Reader>);
 impl Cube {
     /// `store` takes the place of the spec's.
     pub fn open(spec: impl AsRef<Path>, store: Option<&str>) -> Result<Self> {
-        let project = Project::open(spec.as_ref(), store, Default::default()).map_err(Error)?;
+        let clock = Clock::new(chrono::Utc::now);
+        let project = Project::open(spec.as_ref(), store, Default::default(), clock).map_err(Error)?;
         graphcube_coordinator::cube::Cube::new(project, Options::default()).map(Self).map_err(Error)
     }
 

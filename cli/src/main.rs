@@ -1,11 +1,16 @@
 //! The `graphcube` command. Exit 0 is success, 2 a mistake in the call, spec, query or data, 1 anything else.
+//!
+//! `args` says what was asked, and `commands` do it. Results go through `output` to the terminal or through `export`
+//! to a file, and both lay out rows as a `sheet`.
 
 mod args;
 mod commands;
 mod export;
 mod logging;
 mod output;
+mod printer;
 mod progress;
+mod sheet;
 mod shell;
 mod signals;
 

@@ -15,10 +15,10 @@ use rustyline::validate::{ValidationContext, ValidationResult, Validator};
 use rustyline::{CompletionType, Config, Context, Editor};
 
 use crate::args::Format;
-use crate::commands::Printer;
 use crate::output::{
     Cell, Sheet, say, {self},
 };
+use crate::printer::Printer;
 
 const HELP: &str = "\
 End a query with ; and press Tab to complete a name. Ctrl-C stops a query.

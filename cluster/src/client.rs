@@ -1,4 +1,8 @@
-//! Talks to the job service.
+//! Submits builds to the job service, and follows them.
+//!
+//! `graphcube build --cluster` makes a [`submission`] of the spec, calls [`Client::submit`], and shows progress
+//! through [`Client::follow`] until the job ends. The client chooses the job's id, so submitting twice is harmless.
+//! That is how it carries on through a restart of the scheduler: it submits again, and follows again.
 
 use std::time::{Duration, Instant};
 

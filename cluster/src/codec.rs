@@ -1,4 +1,8 @@
-//! Our operators to and from protobuf, around Ballista's own codec.
+//! Writes our operators as bytes and reads them back, so that plans can travel to executors.
+//!
+//! Ballista knows how to send DataFusion's operators, and asks this codec about any other. A `ScanExec` becomes a
+//! mark with our release, followed by the protobuf message that it was made from. The executor checks the mark, and
+//! makes the same operator from the message. Bytes with no mark are for Ballista's own codec.
 
 use std::sync::Arc;
 
@@ -37,8 +41,8 @@ impl Codec {
             Some(Kind::Sink(sink)) => Arc::new(Sink::new(sink, storage)),
             Some(Kind::Aggregate(aggregate)) => Arc::new(Aggregate::new(aggregate, storage)),
             Some(Kind::Deal(deal)) => Arc::new(Deal::new(deal)),
-            Some(Kind::Scatter(scatter)) => Arc::new(Scatter::new(scatter, storage)),
-            Some(Kind::RollUp(roll_up)) => Arc::new(RollUp::new(roll_up, storage)),
+            Some(Kind::Scatter(scatter)) => Arc::new(Scatter::new(scatter, storage)?),
+            Some(Kind::RollUp(roll_up)) => Arc::new(RollUp::new(roll_up, storage)?),
             Some(Kind::Reach(reach)) => Arc::new(Reach::new(reach)?),
             None => return Err(Error::internal("an operator of no kind")),
         })

@@ -1,4 +1,8 @@
-//! The executor process: Ballista's, with our operators and functions.
+//! The executor process, which runs the tasks of a cluster. It is Ballista's, with our operators and functions added.
+//!
+//! `graphcube executor --scheduler host:50050` first *joins* our job service, which checks its release and notes its
+//! memory. Then it registers with Ballista, which sends it tasks. It joins again every few seconds, so that a
+//! scheduler that was restarted learns of it too.
 
 use std::net::{IpAddr, TcpListener};
 use std::path::PathBuf;

@@ -1,4 +1,11 @@
-//! What we know of executors beyond what Ballista does, and the hook through which it hands them tasks.
+//! What the scheduler knows of its executors beyond what Ballista does.
+//!
+//! Ballista knows how many tasks each executor runs at once, but not its memory, by which a build sizes its tasks.
+//! Executors tell that when they join. With one of 4 cores and one of 8, a build plans for 12 tasks, each within the
+//! memory that a task has on the tighter of the two.
+//!
+//! Ballista also hands out every task through this module. So here we count each build's tasks per executor, and
+//! refuse the retries that Ballista would get wrong.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Instant;

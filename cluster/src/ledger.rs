@@ -1,7 +1,12 @@
-//! The builds that a scheduler has been given: queued, running and lately finished.
+//! Keeps the builds that a scheduler has been given, and drives them. To its client, such a build is a *job*.
 //!
-//! Each has a file in the state folder from its submission on, so a scheduler that starts again goes on with
-//! those that had not ended. Builds of one store run one after the other.
+//! ```text
+//! queued ─► running ─► succeeded, failed or cancelled
+//! ```
+//!
+//! A job waits while another runs on the same store, or while too many run in all. It has a file in the state folder
+//! from its submission on. So a scheduler that is killed in mid-build finds `<id>.job` when it starts again, and goes
+//! on with that build.
 
 use std::collections::HashMap;
 use std::io::Write;
@@ -14,6 +19,7 @@ use graphcube_proto::job::State;
 use graphcube_proto::{Job, Submission};
 use graphcube_scheduler::build::{Build, CANCELLED, Event, Summary, Watcher, WorkloadReader};
 use graphcube_scheduler::project::Project;
+use graphcube_store::clock::Clock;
 use graphcube_store::gc::is_build_id;
 use graphcube_store::storage::Storage;
 use itertools::Itertools;
@@ -40,6 +46,7 @@ pub(super) struct Entry {
 pub(super) struct Ledger {
     pub folder: PathBuf,
     pub storage: Storage,
+    pub clock: Clock,
     /// To this very scheduler.
     pub client: Client,
     pub fleet: Arc<Fleet>,
@@ -78,18 +85,26 @@ fn has_ended(entry: &Entry) -> bool {
 }
 
 /// A job's file holds its state and then its submission.
-fn read_record(path: &Path) -> Option<(Job, Submission)> {
-    let bytes =
-        std::fs::read(path).ok().filter(|_| path.extension().is_some_and(|extension| extension == "job"))?;
+fn read_record(path: &Path) -> Result<(Job, Submission)> {
+    let bytes = std::fs::read(path)?;
     let mut rest = &bytes[..];
-    Some((Job::decode_length_delimited(&mut rest).ok()?, Submission::decode(rest).ok()?))
+    let job = Job::decode_length_delimited(&mut rest).map_err(Error::internal)?;
+    Ok((job, Submission::decode(rest).map_err(Error::internal)?))
 }
 
 impl Ledger {
     /// Takes up the jobs in the state folder.
     pub fn recover(self: &Arc<Self>) {
         let files = std::fs::read_dir(&self.folder).into_iter().flatten().flatten();
-        let records = files.filter_map(|file| read_record(&file.path()));
+        let paths = files
+            .map(|file| file.path())
+            .filter(|path| path.extension().is_some_and(|extension| extension == "job"));
+        // One damaged record must not keep the scheduler from starting.
+        let records = paths.filter_map(|path| {
+            read_record(&path)
+                .inspect_err(|error| tracing::warn!("the job in {} is lost: {error}", path.display()))
+                .ok()
+        });
         for (job, submission) in records.sorted_by(|a, b| a.0.submitted.cmp(&b.0.submitted)) {
             let entry = Entry { job: watch::Sender::new(job), cancel: CancellationToken::new() };
             self.entries.lock().push(entry.clone());
@@ -148,7 +163,7 @@ impl Ledger {
         {
             std::fs::remove_file(self.path(&entries.remove(oldest).job.borrow().id)).ok();
         }
-        let submitted = chrono::Utc::now().to_rfc3339_opts(chrono::SecondsFormat::Millis, true);
+        let submitted = self.clock.now().to_rfc3339_opts(chrono::SecondsFormat::Millis, true);
         let mut job =
             Job { id: submission.id.clone(), cube, submitted, stage: "queued".to_owned(), ..Job::default() };
         if let Err(error) = self.save(&job, &submission) {
@@ -166,7 +181,7 @@ impl Ledger {
 
     fn project(&self, submission: &Submission) -> Result<Project> {
         let Submission { spec, name, base, store, .. } = submission;
-        Project::described(spec.clone(), name, base, store, self.storage.clone())
+        Project::described(spec.clone(), name, base, store, self.storage.clone(), self.clock.clone())
     }
 
     async fn drive(self: Arc<Self>, entry: Entry, submission: Submission, resumed: bool) {

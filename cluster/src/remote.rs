@@ -1,4 +1,10 @@
-//! Runs plans on Ballista.
+//! Runs one plan on Ballista, for a build's driver or for a large query.
+//!
+//! Ballista cuts the plan into stages at each repartition, and runs a task for each partition of a stage. `Scatter ─►
+//! shuffle ─► RollUp` is thus two stages, whose tasks share nothing but the shuffled bytes and the store.
+//!
+//! Some of DataFusion's operators are right only when all their partitions are in one process. [`can_ship`] tells
+//! plans with those apart, and they run in the calling process instead.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -42,34 +48,38 @@ pub struct Remote {
     under_way: AtomicBool,
 }
 
-/// Whether Ballista would give the rows that one process gives. Operators that are not listed may share state
-/// between partitions, such as which rows of an outer join's one table have matched.
+/// Whether Ballista would give the rows that one process gives.
 pub fn can_ship(plan: &Plan) -> bool {
-    const SHIPPED: [&str; 17] = [
-        "AggregateExec",
-        "BoundedWindowAggExec",
-        "CoalescePartitionsExec",
-        "CooperativeExec",
-        "DataSourceExec",
-        "EmptyExec",
-        "FilterExec",
-        "GlobalLimitExec",
-        "LocalLimitExec",
-        "PlaceholderRowExec",
-        "ProjectionExec",
-        "RepartitionExec",
-        "SortExec",
-        "SortPreservingMergeExec",
-        "UnionExec",
-        "UnnestExec",
-        "WindowAggExec",
-    ];
     let stays = |node: &Plan| match node.downcast_ref::<HashJoinExec>() {
         Some(join) => *join.partition_mode() != PartitionMode::Partitioned,
-        None => !node.is::<OperatorExec>() && !SHIPPED.iter().any(|name| node.name().starts_with(name)),
+        None => !keeps_partitions_apart(node),
     };
     plan.exists(|node| Ok(stays(node))).is_ok_and(|stays| !stays)
         && PhysicalPlanNode::try_from_physical_plan(plan.clone(), &Codec::default()).is_ok()
+}
+
+/// Operators that are not listed may share state between partitions, such as which rows of an outer join's one table
+/// have matched.
+fn keeps_partitions_apart(node: &Plan) -> bool {
+    use datafusion::physical_plan::*;
+    node.is::<OperatorExec>()
+        || node.is::<datafusion::datasource::source::DataSourceExec>()
+        || node.is::<aggregates::AggregateExec>()
+        || node.is::<coalesce_partitions::CoalescePartitionsExec>()
+        || node.is::<coop::CooperativeExec>()
+        || node.is::<empty::EmptyExec>()
+        || node.is::<filter::FilterExec>()
+        || node.is::<limit::GlobalLimitExec>()
+        || node.is::<limit::LocalLimitExec>()
+        || node.is::<placeholder_row::PlaceholderRowExec>()
+        || node.is::<projection::ProjectionExec>()
+        || node.is::<repartition::RepartitionExec>()
+        || node.is::<sorts::sort::SortExec>()
+        || node.is::<sorts::sort_preserving_merge::SortPreservingMergeExec>()
+        || node.is::<union::UnionExec>()
+        || node.is::<unnest::UnnestExec>()
+        || node.is::<windows::BoundedWindowAggExec>()
+        || node.is::<windows::WindowAggExec>()
 }
 
 /// Cancels a Ballista job unless it has ended.

@@ -1,8 +1,9 @@
-//! Executors' reports of their tasks, passed on to Ballista without operator metrics.
+//! Takes the metrics out of executors' reports before Ballista sees them, to keep jobs from hanging.
 //!
-//! Ballista 55 drops a finished task whose plan has more or fewer metered operators than an earlier task's of that
-//! stage, and the job then never ends. The arms of a union are cut per task, so that does happen. We read none of
-//! those metrics.
+//! Ballista 55 adds up the metrics of a stage's tasks, operator by operator. If one task reports three operators and
+//! the next reports two, it drops the second report, and waits for that task for ever. The arms of a union are cut
+//! per task, so that does happen. Nothing reads metrics on the scheduler: `EXPLAIN ANALYZE` always runs its query in
+//! the process that was asked.
 
 use axum::Router;
 use axum::routing::post;

@@ -1,4 +1,12 @@
-//! The scheduler process: Ballista's scheduler and our job service, on one port.
+//! The scheduler process, which serves Ballista's scheduler and our job service on one port.
+//!
+//! ```text
+//! graphcube build, jobs ─► token ─► job service ─► ledger ─► a build's driver
+//!                                                                   │ plans
+//! executors ◄──────────── tasks and their reports ────────► Ballista's scheduler
+//! ```
+//!
+//! A driver is a client of Ballista like any other, and reaches it through this same port.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
@@ -20,6 +28,7 @@ use graphcube_error::{Error, Result};
 use graphcube_languages::sql::session::add_functions;
 use graphcube_proto::jobs_server::JobsServer;
 use graphcube_scheduler::build::WorkloadReader;
+use graphcube_store::clock::Clock;
 use graphcube_store::storage::Storage;
 use tokio::net::TcpListener;
 use tonic::Status;
@@ -43,6 +52,7 @@ pub struct Options {
     pub state: PathBuf,
     pub token: Token,
     pub storage: Storage,
+    pub clock: Clock,
     pub workload_reader: Arc<dyn WorkloadReader>,
 }
 
@@ -59,6 +69,7 @@ pub async fn serve(listener: TcpListener, options: Options) -> Result<()> {
     let ledger = Arc::new(Ledger {
         folder: options.state,
         storage: options.storage,
+        clock: options.clock,
         client: Client::new(&own.to_string(), options.token.clone())?,
         fleet,
         workload_reader: options.workload_reader,

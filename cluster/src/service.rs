@@ -1,4 +1,8 @@
-//! The job service's calls.
+//! Answers the calls of the job service, which `graphcube_proto` defines.
+//!
+//! Users' calls are about builds, and go to the ledger: `graphcube jobs --cancel 3fa8` cancels the one whose id
+//! starts that way. Drivers' calls (`describe`, `abandon` and `audit`) are about executors and single plans, and go
+//! to Ballista. Executors call only `join`.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,4 +1,8 @@
-//! The shared secret of `GRAPHCUBE_TOKEN`. It is compared in constant time, and has no way of being printed.
+//! The shared secret that clients must give to a server or a scheduler.
+//!
+//! With `GRAPHCUBE_TOKEN=horse`, a request passes only with `Authorization: Bearer horse`, or with `horse` as its
+//! password. With no token set, every request passes. A [`Token`] is compared in constant time, and implements
+//! neither `Debug` nor `Display`, so it cannot slip into a log.
 
 use std::sync::Arc;
 

@@ -17,7 +17,6 @@ use graphcube_store::manifest::Manifest;
 use graphcube_store::storage::{local_path, show};
 use tokio_util::sync::CancellationToken;
 
-use crate::reader::Reader;
 use crate::schedule::Schedule;
 use crate::workload::Workload;
 
@@ -59,31 +58,32 @@ impl Default for Options {
 pub struct Cube {
     pub project: Project,
     pub options: Options,
+    pub(crate) schedule: Option<Schedule>,
     pub(crate) shared: Shared,
 }
 
 impl Cube {
     pub fn new(project: Project, options: Options) -> Result<Self> {
-        Schedule::of(&project.spec.refresh)?;
+        let schedule = Schedule::of(&project.spec.refresh, project.store.clock.now())?;
         let shared = Shared {
             store: project.store.clone(),
             state: session(options.resources)?,
             hot: HotViews::new(options.cache),
             log: Arc::default(),
         };
-        Ok(Self { project, options, shared })
+        Ok(Self { project, options, schedule, shared })
     }
 
     /// The same cube under its spec as that is now.
     pub(crate) fn with_project(&self, project: Project) -> Result<Self> {
-        Schedule::of(&project.spec.refresh)?;
+        let schedule = Schedule::of(&project.spec.refresh, project.store.clock.now())?;
         if (project.store.root(), &project.spec.name) != (self.project.store.root(), &self.project.spec.name)
         {
             return Err(Error::Mistake(
                 "the spec's `name` or `store` has changed; restart the server".to_owned(),
             ));
         }
-        Ok(Self { project, ..self.clone() })
+        Ok(Self { project, schedule, ..self.clone() })
     }
 
     pub(crate) fn warn(&self, warning: String) {
@@ -145,23 +145,11 @@ impl Cube {
         store.read(Box::pin(self.build(false, cancel)).await?.version).await
     }
 
-    /// Opens [`Self::manifest`], with a warning if it is the latest and stale.
-    pub async fn reader(&self, version: Option<u64>, cancel: &CancellationToken) -> Result<Arc<Reader>> {
-        let reader = Reader::open(self, self.manifest(version, cancel).await?).await?;
-        if version.is_none()
-            && let Some(reason) = self.project.staleness(&reader.manifest).await
-        {
-            let version = reader.manifest.version;
-            self.warn(format!("version {version} is stale: {reason}; `graphcube build` refreshes it"));
-        }
-        Ok(reader)
-    }
-
     /// Adds this process's queries to the store's log. A store that cannot take them loses only advice.
     pub async fn save_log(&self) {
         let log = std::mem::take(&mut *self.shared.log.lock());
         if !log.is_empty() {
-            let saved = self.project.store.append_to_log(log, chrono::Utc::now());
+            let saved = self.project.store.append_to_log(log);
             tokio::time::timeout(PATIENCE, saved).await.ok();
         }
     }

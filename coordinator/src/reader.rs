@@ -34,6 +34,20 @@ pub struct Answer {
     pub batches: Batches,
 }
 
+impl Cube {
+    /// Opens [`Self::manifest`], with a warning if it is the latest and stale.
+    pub async fn reader(&self, version: Option<u64>, cancel: &CancellationToken) -> Result<Arc<Reader>> {
+        let reader = Reader::open(self, self.manifest(version, cancel).await?).await?;
+        if version.is_none()
+            && let Some(reason) = self.project.staleness(&reader.manifest).await
+        {
+            let version = reader.manifest.version;
+            self.warn(format!("version {version} is stale: {reason}; `graphcube build` refreshes it"));
+        }
+        Ok(reader)
+    }
+}
+
 impl Reader {
     pub async fn open(cube: &Cube, manifest: Manifest) -> Result<Arc<Self>> {
         let holder = Holder::Reader { version: manifest.version };

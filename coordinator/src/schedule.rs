@@ -19,7 +19,8 @@ pub struct Schedule {
 }
 
 impl Schedule {
-    pub fn of(refresh: &Refresh) -> Result<Option<Self>> {
+    /// Refuses a schedule that is never due after `now`.
+    pub fn of(refresh: &Refresh, now: DateTime<Utc>) -> Result<Option<Self>> {
         let name = refresh.timezone.as_deref().unwrap_or("UTC");
         let Some(&zone) = TZ_VARIANTS.iter().find(|zone| names::same(zone.name(), name)) else {
             let hint = Some(names::hint(name, &TZ_VARIANTS.map(Tz::name))).filter(|hint| hint.ends_with('?'));
@@ -42,7 +43,7 @@ impl Schedule {
         };
         let hourly = pattern.trim() == "@hourly" || pattern.split_whitespace().nth_back(3) == Some("*");
         let schedule = Self { cron, zone, hourly };
-        if schedule.next_after(Utc::now()).is_none() {
+        if schedule.next_after(now).is_none() {
             refuse!("refresh.cron: `{pattern}` is never due; check its day and month");
         }
         Ok(Some(schedule))
@@ -81,11 +82,10 @@ mod tests {
     use super::*;
 
     fn schedule(cron: &str, zone: &str) -> Result<Option<Schedule>> {
-        Schedule::of(&Refresh {
-            cron: Some(cron.into()),
-            timezone: Some(zone.into()),
-            keep: Default::default(),
-        })
+        Schedule::of(
+            &Refresh { cron: Some(cron.into()), timezone: Some(zone.into()), keep: Default::default() },
+            "2026-01-01T00:00:00Z".parse().unwrap(),
+        )
     }
 
     fn runs(cron: &str, from: &str, count: usize) -> Vec<String> {

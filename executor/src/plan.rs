@@ -17,6 +17,7 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{Distribution, EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::statistics::StatisticsArgs;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
@@ -31,6 +32,8 @@ use graphcube_proto::{self as proto, Report, operator, report};
 use graphcube_store::storage::Pin;
 use prost::Message;
 
+use crate::metrics::{Metrics, as_input};
+
 pub type Plan = Arc<dyn ExecutionPlan>;
 pub type Batches = BoxStream<'static, Result<RecordBatch>>;
 
@@ -41,16 +44,17 @@ pub trait Operator: Send + Sync + 'static {
     fn schema(&self) -> SchemaRef;
     /// Everything needed to make it again in another process, if it can run there.
     fn to_proto(&self) -> Option<operator::Kind>;
-    fn run(self: Arc<Self>, input: Batches, whole: WholeInputs) -> Batches;
+    fn run(self: Arc<Self>, input: Batches, partition: Partition) -> Batches;
 
     /// For `EXPLAIN`.
     fn describe(&self) -> String {
         String::new()
     }
 
-    /// Whether its output is its input, whose order and partitioning then still hold.
-    fn changes_nothing(&self) -> bool {
-        false
+    /// What is known of its output's order, partitioning and equal columns, if anything. The operators above it
+    /// may have been planned to rely on that.
+    fn properties(&self, _input: &Plan) -> Option<Arc<PlanProperties>> {
+        None
     }
 
     /// About how many rows it gives, by which DataFusion orders joins.
@@ -59,9 +63,11 @@ pub trait Operator: Send + Sync + 'static {
     }
 }
 
-pub struct WholeInputs {
-    plans: Vec<Plan>,
+/// What one partition of an operator has to work with, beside its first input.
+pub struct Partition {
+    whole: Vec<Plan>,
     pub context: Arc<TaskContext>,
+    pub metrics: Metrics,
     upstream: Upstream,
 }
 
@@ -73,7 +79,7 @@ struct Upstream(Arc<OnceLock<Arc<DataFusionError>>>);
 impl Upstream {
     fn watch(&self, input: SendableRecordBatchStream) -> Batches {
         let first = self.0.clone();
-        input
+        as_input(input)
             .map_err(move |error| DataFusionError::Shared(first.get_or_init(|| error.into()).clone()).into())
             .boxed()
     }
@@ -83,9 +89,10 @@ impl Upstream {
     }
 }
 
-impl WholeInputs {
-    pub fn streams(&self) -> Result<Vec<(SchemaRef, Batches)>> {
-        self.plans
+impl Partition {
+    /// Starts to read the further inputs.
+    pub fn whole_inputs(&self) -> Result<Vec<(SchemaRef, Batches)>> {
+        self.whole
             .iter()
             .map(|plan| Ok((plan.schema(), self.upstream.watch(plan.execute(0, self.context.clone())?))))
             .collect()
@@ -111,6 +118,7 @@ pub struct OperatorExec {
     operator: Arc<dyn Operator>,
     inputs: Vec<Plan>,
     properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
 }
 
 impl OperatorExec {
@@ -130,9 +138,9 @@ impl OperatorExec {
             EmissionType::Incremental,
             Boundedness::Bounded,
         );
-        let same =
-            inputs.first().filter(|_| operator.changes_nothing()).map(|input| input.properties().clone());
-        Arc::new(Self { operator, inputs, properties: same.unwrap_or_else(|| properties.into()) })
+        let known = inputs.first().and_then(|input| operator.properties(input));
+        let properties = known.unwrap_or_else(|| properties.into());
+        Arc::new(Self { operator, inputs, properties, metrics: ExecutionPlanMetricsSet::new() })
     }
 
     pub fn operator(&self) -> &dyn Operator {
@@ -205,17 +213,26 @@ impl ExecutionPlan for OperatorExec {
         Ok(Arc::new(statistics))
     }
 
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
+    }
+
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> PlanResult<SendableRecordBatchStream> {
-        let upstream = Upstream::default();
+        let (upstream, metrics) = (Upstream::default(), Metrics::new(&self.metrics, partition));
         let input = upstream.watch(self.inputs[0].execute(partition, context.clone())?);
         let output = self.operator.clone().run(
             input,
-            WholeInputs { plans: self.inputs[1..].to_vec(), context, upstream: upstream.clone() },
+            Partition {
+                whole: self.inputs[1..].to_vec(),
+                context,
+                metrics: metrics.clone(),
+                upstream: upstream.clone(),
+            },
         );
         // Yielding now and then is what lets a busy task be cancelled.
         let output = datafusion::physical_plan::coop::cooperative(RecordBatchStreamAdapter::new(
             self.schema(),
-            output.map_err(move |error| upstream.or(error)).boxed(),
+            metrics.of_output(output).map_err(move |error| upstream.or(error)).boxed(),
         ));
         Ok(Box::pin(output))
     }
@@ -226,26 +243,47 @@ pub fn batches(stream: SendableRecordBatchStream) -> Batches {
 }
 
 /// Where an operator written as a plain `async fn` puts its batches.
-pub struct Output(tokio::sync::mpsc::Sender<RecordBatch>);
+pub struct Output {
+    sender: tokio::sync::mpsc::Sender<RecordBatch>,
+    pub metrics: Metrics,
+}
 
 impl Output {
     /// Runs `work` for as long as the stream is read.
-    pub fn stream<F>(work: impl FnOnce(Self) -> F) -> Batches
+    pub fn stream<F>(metrics: Metrics, work: impl FnOnce(Self) -> F) -> Batches
     where
         F: Future<Output = Result<()>> + Send + 'static,
     {
         let (sender, mut receiver) = tokio::sync::mpsc::channel(1);
-        let failure = work(Self(sender)).into_stream().filter_map(|outcome| async { outcome.err().map(Err) });
+        let failure = work(Self { sender, metrics })
+            .into_stream()
+            .filter_map(|outcome| async { outcome.err().map(Err) });
         futures::stream::select(futures::stream::poll_fn(move |cx| receiver.poll_recv(cx)).map(Ok), failure)
             .boxed()
     }
 
     pub async fn send(&self, batch: RecordBatch) {
         // The receiver lives as long as the work does.
-        self.0.send(batch).await.ok();
+        self.sender.send(batch).await.ok();
     }
 
+    /// Tells the driver, and adds to the metrics what the report shows.
     pub async fn report(&self, kind: report::Kind) -> Result<()> {
+        let add = |name, amount: u64| self.metrics.add(name, amount as usize);
+        match &kind {
+            report::Kind::Written(file) => {
+                add("files_written", 1);
+                add("rows_written", file.rows);
+                add("bytes_written", file.size);
+            }
+            report::Kind::Aggregated(pass) => {
+                add("rows_aggregated", pass.rows);
+                add("edges_dropped", pass.skipped);
+                add("cells_staged", pass.runs.iter().map(|run| run.cells).sum());
+            }
+            report::Kind::Shuffled(bytes) => add("bytes_received", *bytes),
+            report::Kind::Progress(_) | report::Kind::Fault(_) | report::Kind::Warning(_) => {}
+        }
         self.send(message_batch(&[Report { kind: Some(kind) }])?).await;
         Ok(())
     }
@@ -300,12 +338,17 @@ pub fn unique() -> String {
     format!("{:016x}", graphcube_planner::sizes::mix(uuid::Uuid::new_v4().as_u64_pair().1))
 }
 
+/// Protobuf lets any field be absent, even one that our plans always have.
+pub(crate) fn required<T>(field: Option<T>, what: &str) -> Result<T> {
+    field.ok_or_else(|| Error::internal(format!("a plan lacks {what}")))
+}
+
 pub fn pin_to_proto(pin: &Pin) -> proto::Pin {
     proto::Pin { url: pin.url.to_string(), size: pin.size, mark: pin.mark.clone() }
 }
 
 pub(crate) fn pin_from_proto(pin: Option<proto::Pin>) -> Result<Pin> {
-    let pin = pin.unwrap_or_default();
+    let pin = required(pin, "a file")?;
     Ok(Pin { url: graphcube_store::storage::parse_url(&pin.url)?, size: pin.size, mark: pin.mark })
 }
 
@@ -316,6 +359,9 @@ pub fn column_to_proto(field: &Field) -> proto::Column {
 pub(crate) fn schema_from_proto<'a>(
     columns: impl Iterator<Item = Option<&'a proto::Column>>,
 ) -> Result<SchemaRef> {
-    let fields = columns.flatten().map(|column| Ok(Field::new(&column.name, column.r#type.parse()?, true)));
+    let fields = columns.map(|column| {
+        let column = required(column, "a column")?;
+        Ok(Field::new(&column.name, column.r#type.parse()?, true))
+    });
     Ok(Arc::new(Schema::new(fields.collect::<Result<Vec<_>>>()?)))
 }

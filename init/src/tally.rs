@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, NullArray, RecordBatch, StringArray};
 use foldhash::{HashMap, HashSet};
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use graphcube_planner::names;
 use graphcube_sources::read::read_rows;
 use graphcube_store::storage::Storage;
@@ -71,9 +71,12 @@ impl Picker {
     fn labels(&self, batch: &RecordBatch) -> Result<Vec<usize>> {
         let Some(label) = self.label else { return Ok(vec![0; batch.num_rows()]) };
         let position = |cell| {
-            self.labels.iter().position(|label| label.as_deref() == Table::label_in(cell)).unwrap_or(0)
+            let known = self.labels.iter().position(|label| label.as_deref() == Table::label_in(cell));
+            known.ok_or_else(|| {
+                Error::Mistake("a file gained a label while it was being read; run `init` again".to_owned())
+            })
         };
-        Ok(text(&self.column(batch, label))?.iter().map(position).collect())
+        text(&self.column(batch, label))?.iter().map(position).collect()
     }
 }
 
@@ -152,12 +155,16 @@ async fn joins(
         }
         let hashed = [hashes(&ends[0])?.1, hashes(&ends[1])?.1];
         let optional = edges.ends.iter().position(|(column, _)| Some(*column) == edges.reference);
-        let searched = edges.ends.each_ref().map(|(_, target)| match target {
-            Target::Tables(tables) => {
-                Some(tables.iter().filter_map(|table| Some((*table, ids.get(table)?))).collect_vec())
-            }
-            Target::Implied(_) => None,
+        let ids_of = |table: &usize| {
+            ids.get(table)
+                .map(|ids| (*table, ids))
+                .ok_or_else(|| Error::internal("an edge leads to a table that is no label"))
+        };
+        let [from, to] = edges.ends.each_ref().map(|(_, target)| match target {
+            Target::Tables(tables) => tables.iter().map(ids_of).collect::<Result<Vec<_>>>().map(Some),
+            Target::Implied(_) => Ok(None),
         });
+        let searched = [from?, to?];
         for row in (0..labels.len()).filter(|row| optional.is_none_or(|side| hashed[side][*row].is_some())) {
             let found = [0, 1].map(|side| {
                 let hash = hashed[side][row]?;

@@ -1,4 +1,9 @@
-//! What the processor offers beyond the portable baseline, found out at run time.
+//! Lets one portable binary use what the processor that it runs on can do.
+//!
+//! A hot loop is wrapped as `tuned(|| …)`. It is then compiled twice, for any x86-64 processor and for those with
+//! AVX2, and the right one is picked at run time. A loop that jumps around a large table calls [`prefetch`] for the
+//! entry that it will need [`AHEAD`] rows later, so that it waits for many cache misses at once. None of this changes
+//! a result.
 
 /// Runs `work` compiled for AVX2 and the bit instructions if this processor has them.
 /// Mark the closure `#[inline(always)]`, and whatever it calls, or only the baseline is compiled.

@@ -1,4 +1,10 @@
-//! Parquet's two integer encodings, written straight from slices.
+//! Writes small integers in the two encodings that Parquet has for them, straight from slices.
+//!
+//! A view's columns are codes and counts already, so the general Parquet writer would only repeat our work.
+//!
+//! [`hybrid`] is for codes. Those of four cities take two bits each, so `[0, 1, 2, 3]` fits one byte, and a long run
+//! of one code is written as its length and the code. [`deltas`] is for counts and sums: `[100, 103, 104]` is written
+//! as 100 and the steps 3 and 1, in as few bits as the steps need.
 
 use crate::cpu::tuned;
 use crate::wire::put_number;

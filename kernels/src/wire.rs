@@ -1,6 +1,11 @@
-//! Bytes that pass between the tasks of one build. They never outlive it, so the format is free to change.
+//! Packs the numbers and arrays that the tasks of one build send to each other.
 //!
-//! A column of integers is its minimum and then the differences, in as few whole bytes as they need.
+//! A column of integers is written as its minimum and then each value's distance from that, in as few whole bytes as
+//! the largest needs. `[2024, 2021, 2025]` becomes 2021 and the three bytes `[3, 0, 4]`. The `put_` functions append
+//! to a buffer, and a [`Reader`] takes the same things back in the same order.
+//!
+//! These bytes never outlive their build, so the format is free to change. The exception is [`put_number`], which
+//! sketches and Parquet pages use too.
 
 use std::sync::Arc;
 
@@ -128,7 +133,8 @@ impl<'a> Reader<'a> {
             1 => widen::<1, _>(bytes, make),
             2 => widen::<2, _>(bytes, make),
             4 => widen::<4, _>(bytes, make),
-            _ => widen::<8, _>(bytes, make),
+            8 => widen::<8, _>(bytes, make),
+            _ => return Err(garbled()),
         })
     }
 

@@ -10,6 +10,7 @@ use graphcube_sources::listing::{
     Found, {self},
 };
 use graphcube_sources::read::document;
+use graphcube_store::clock::Clock;
 use graphcube_store::manifest::Manifest;
 use graphcube_store::storage::{Storage, local_url, locate, show};
 use graphcube_store::versions::Store;
@@ -27,7 +28,7 @@ pub struct Project {
 impl Project {
     /// `path` is a spec, or a folder with a `cube.toml`. `store` overrides the spec's, and is relative to the
     /// working folder.
-    pub fn open(path: &Path, store: Option<&str>, storage: Storage) -> Result<Self> {
+    pub fn open(path: &Path, store: Option<&str>, storage: Storage, clock: Clock) -> Result<Self> {
         let path = if path.is_dir() { path.join("cube.toml") } else { path.to_owned() };
         let text = std::fs::read(&path).map_err(|error| {
             Error::Mistake(format!(
@@ -43,16 +44,23 @@ impl Project {
             Some(store) => locate(&local_url(Path::new("."))?, store)?,
             None => locate(&base, spec.store.as_deref().unwrap_or(".graphcube"))?,
         };
-        Ok(Self { store: Store::new(storage, root, &spec.name), spec, text, base })
+        Ok(Self { store: Store::new(storage, clock, root, &spec.name), spec, text, base })
     }
 
     /// The same project as another process described it.
-    pub fn described(text: String, name: &str, base: &str, store: &str, storage: Storage) -> Result<Self> {
+    pub fn described(
+        text: String,
+        name: &str,
+        base: &str,
+        store: &str,
+        storage: Storage,
+        clock: Clock,
+    ) -> Result<Self> {
         let url = |text: &str| {
             Url::parse(text).map_err(|error| Error::Mistake(format!("`{text}` is not a URL: {error}")))
         };
         let spec = Spec::parse(&text, name)?;
-        Ok(Self { store: Store::new(storage, url(store)?, &spec.name), spec, text, base: url(base)? })
+        Ok(Self { store: Store::new(storage, clock, url(store)?, &spec.name), spec, text, base: url(base)? })
     }
 
     /// The text of the workload file, which is empty if there is none.

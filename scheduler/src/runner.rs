@@ -1,4 +1,8 @@
-//! Where plans run.
+//! Keeps a build's driver from knowing where its plans run.
+//!
+//! The driver asks a [`Runner`] how many tasks run at once and how much memory each has, cuts its plans to fit, and
+//! hands them over. [`Local`] runs them on this process's threads, and `graphcube_cluster` has the runner for a
+//! cluster.
 
 use std::sync::Arc;
 

@@ -1,7 +1,8 @@
-//! Parquet footers of pinned files, read once per process.
+//! Reads the footers of Parquet files, once per process.
 //!
-//! A footer says where a file's row groups lie and what values they hold. Planning a query needs it, and so does
-//! each task that reads the file, so the latest ones are kept. A pin names one state of a file, so none goes stale.
+//! A footer says where a file's row groups lie and what values they hold. For `WHERE year = 2024`, the planner learns
+//! from it which row groups cannot match, and each task then learns where to find the others. So the latest footers
+//! are kept in a cache. Its key is a [`Pin`], which names one state of a file, so no entry goes stale.
 
 use std::sync::LazyLock;
 

@@ -1,7 +1,14 @@
-//! Finds the files behind a `source`: a file, a folder, or a glob.
+//! Finds the files behind a `source`, which is a file, a folder or a glob.
 //!
-//! Folders and globs pass over names that start with `.` or `_`, as Spark and Hive do. A folder name such as
-//! `year=2024` gives the files below it a column.
+//! ```text
+//! source = "calls"     calls/year=2024/a.csv     a source, whose rows get the column year = 2024
+//!                      calls/year=2025/b.csv     another
+//!                      calls/_SUCCESS            passed over, as Spark and Hive do with `_` and `.`
+//!                      calls/notes.md            passed over with a warning, since it is no table
+//! ```
+//!
+//! Each file is listed with its size and a *mark* that changes when it is written again. By comparing those with the
+//! last version's, a build knows what is new without reading anything.
 
 use std::collections::BTreeMap;
 

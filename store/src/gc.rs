@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, HashSet};
 use std::hash::Hasher;
 use std::time::Duration;
 
-use chrono::{DateTime, Utc};
 use futures::{StreamExt, TryStreamExt};
 use graphcube_error::{Error, Result};
 use serde::Serialize;
@@ -45,8 +44,9 @@ impl Store {
         Ok(reads.try_collect::<Vec<_>>().await?.into_iter().flatten().collect())
     }
 
-    /// Removes versions superseded more than `keep` before `now`, and files that no other version names.
-    pub async fn collect_garbage(&self, keep: Duration, now: DateTime<Utc>) -> Result<Collected> {
+    /// Removes versions superseded more than `keep` ago, and files that no other version names.
+    pub async fn collect_garbage(&self, keep: Duration) -> Result<Collected> {
+        let now = self.clock.now();
         // The order of these three matters. A build takes its lease, writes files, publishes, and lets go.
         // So one whose folder is listed first still shows in the leases, or else in the manifests.
         let builds = self.storage.list(&self.url("data")).await?.folders;

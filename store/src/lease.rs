@@ -70,13 +70,13 @@ impl Store {
     }
 
     /// Whether some build has shown signs of life lately.
-    pub async fn is_being_built(&self, now: DateTime<Utc>) -> Result<bool> {
-        let (holders, _) = self.leases(now + LIFETIME - 3 * BUILD_RENEWAL).await?;
+    pub async fn is_being_built(&self) -> Result<bool> {
+        let (holders, _) = self.leases(self.clock.now() + LIFETIME - 3 * BUILD_RENEWAL).await?;
         Ok(holders.iter().any(|holder| matches!(holder, Holder::Build { .. })))
     }
 
     /// The holders of leases at `now`, and the files of those that have lapsed.
-    pub async fn leases(&self, now: DateTime<Utc>) -> Result<(Vec<Holder>, Vec<Url>)> {
+    pub(crate) async fn leases(&self, now: DateTime<Utc>) -> Result<(Vec<Holder>, Vec<Url>)> {
         let (mut holders, mut lapsed) = (Vec::new(), Vec::new());
         for (url, meta) in self.storage.list(&self.url("leases")).await?.files {
             let parts: Vec<_> = meta.location.filename().unwrap_or_default().split('.').collect();
@@ -84,6 +84,7 @@ impl Store {
                 _ if meta.last_modified + LIFETIME < now => lapsed.push(url),
                 (["build", id, _], Some(from)) => holders.push(Holder::Build { id: (*id).to_owned(), from }),
                 (["read", _, _], Some(version)) => holders.push(Holder::Reader { version }),
+                // Not a lease, but perhaps a file that a file manager left.
                 _ => {}
             }
         }

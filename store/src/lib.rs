@@ -13,6 +13,7 @@
 //!
 //! To this crate a file is bytes. What they mean is for `graphcube_sources` and the operators to know.
 
+pub mod clock;
 pub mod gc;
 pub mod lease;
 pub mod log;

@@ -107,12 +107,12 @@ impl Store {
         self.read_log_files(self.log_files().await).await
     }
 
-    pub async fn append_to_log(&self, mut log: QueryLog, now: DateTime<Utc>) -> Result<()> {
+    pub async fn append_to_log(&self, mut log: QueryLog) -> Result<()> {
         let merged =
             Some(self.log_files().await).filter(|files| files.len() >= MAX_FILES).unwrap_or_default();
         log.merge(self.read_log_files(merged.clone()).await);
         let url = self.url(&format!("log/{}.shapes", uuid::Uuid::new_v4().simple()));
-        self.storage.put(&url, serde_json::to_vec(&log.entries(now))?).await?;
+        self.storage.put(&url, serde_json::to_vec(&log.entries(self.clock.now()))?).await?;
         futures::future::try_join_all(merged.iter().map(|url| self.storage.delete(url))).await.map(drop)
     }
 }
@@ -120,6 +120,7 @@ impl Store {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::clock::Clock;
     use crate::storage::Storage;
 
     fn shape(number: usize) -> Shape {
@@ -128,13 +129,18 @@ mod tests {
 
     #[tokio::test]
     async fn weights_decay_and_the_log_stays_bounded() {
-        let store = Store::new(Storage::default(), "memory:///cube".parse().unwrap(), "cube");
-        let now = Utc::now();
+        let now = "2025-03-01T00:00:00Z".parse().unwrap();
+        let store = Store::new(
+            Storage::default(),
+            Clock::new(move || now),
+            "memory:///cube".parse().unwrap(),
+            "cube",
+        );
         for process in 0..40 {
             let mut log = QueryLog::default();
             log.record(shape(0), now - chrono::Duration::days(7));
             (1..100).for_each(|number| log.record(shape(100 * process + number), now));
-            store.append_to_log(log, now).await.unwrap();
+            store.append_to_log(log).await.unwrap();
         }
         let entries = store.query_log().await.entries(now);
         assert_eq!((entries.len(), &entries[0].shape, entries[0].queries), (MAX_SHAPES, &shape(0), 40));

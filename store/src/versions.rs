@@ -15,6 +15,7 @@ use graphcube_planner::refuse;
 use serde::Deserialize;
 use url::Url;
 
+use crate::clock::Clock;
 use crate::manifest::{FORMAT, Manifest, StoredFile};
 use crate::storage::{Pin, Storage, child, local_path, show};
 
@@ -25,6 +26,7 @@ const ATTEMPTS: usize = 100;
 #[derive(Debug, Clone)]
 pub struct Store {
     pub storage: Storage,
+    pub clock: Clock,
     root: Url,
     name: String,
 }
@@ -36,8 +38,8 @@ enum Publish {
 }
 
 impl Store {
-    pub fn new(storage: Storage, root: Url, name: &str) -> Self {
-        Self { storage, root, name: name.to_owned() }
+    pub fn new(storage: Storage, clock: Clock, root: Url, name: &str) -> Self {
+        Self { storage, clock, root, name: name.to_owned() }
     }
 
     pub fn root(&self) -> &Url {
@@ -138,7 +140,7 @@ impl Store {
                 Some(newest) => newest + 1,
                 None => 1,
             };
-            manifest.created = chrono::Utc::now();
+            manifest.created = self.clock.now();
             if let Publish::Done = self.create(&manifest).await? {
                 let parent = local_path(&self.root).and_then(|root| Url::from_file_path(root.parent()?).ok());
                 for folder in [self.url("versions"), self.root.clone()] {

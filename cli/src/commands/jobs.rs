@@ -7,10 +7,9 @@ use graphcube_proto::Job;
 use graphcube_scheduler::build::Summary;
 use serde::Serialize;
 
-use super::build::print_summary;
 use super::client;
 use crate::args::{self, Format};
-use crate::output::{Cell, Sheet, print_json, print_line};
+use crate::output::{Cell, Sheet, print_json, print_line, print_summary};
 use crate::progress::Progress;
 
 /// A job as JSON.

@@ -14,15 +14,14 @@ use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-pub use graph::Graph;
 use graphcube_cluster::client::Client;
 use graphcube_cluster::token::Token;
 use graphcube_coordinator::cube::{Cluster, Cube, Options};
 use graphcube_coordinator::reader::Reader;
 use graphcube_error::{Error, Result};
 use graphcube_scheduler::project::Project;
+use graphcube_store::clock::Clock;
 use graphcube_store::storage::Storage;
-pub use query::Printer;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
@@ -72,7 +71,15 @@ fn completions(shell: clap_complete::Shell) -> Result<()> {
 }
 
 fn open(target: &Target, options: Options) -> Result<Cube> {
-    Cube::new(Project::open(&target.spec, target.store.as_deref(), Storage::default())?, options)
+    Cube::new(
+        Project::open(
+            &target.spec,
+            target.store.as_deref(),
+            Storage::default(),
+            Clock::new(chrono::Utc::now),
+        )?,
+        options,
+    )
 }
 
 fn options(machine: &Machine, progress: &Progress) -> Options {

@@ -8,6 +8,7 @@ use graphcube_cluster::token::{Token, VARIABLE};
 use graphcube_cluster::{executor, server};
 use graphcube_coordinator::workload::Workload;
 use graphcube_error::Result;
+use graphcube_store::clock::Clock;
 use graphcube_store::storage::Storage;
 
 use super::listen;
@@ -32,8 +33,13 @@ pub async fn scheduler(args: &args::Scheduler) -> Result<()> {
     }
     let state = args.state.clone().unwrap_or_else(|| default_state(address.port()));
     tracing::info!(%address, state = %state.display(), "scheduler started");
-    let options =
-        server::Options { state, token, storage: Storage::default(), workload_reader: Arc::new(Workload) };
+    let options = server::Options {
+        state,
+        token,
+        storage: Storage::default(),
+        clock: Clock::new(chrono::Utc::now),
+        workload_reader: Arc::new(Workload),
+    };
     stop.run_until_cancelled(server::serve(listener, options)).await.unwrap_or(Ok(()))
 }
 

@@ -46,7 +46,7 @@ fn totals(versions: &[u64], files: u64, bytes: u64) -> String {
 }
 
 pub async fn gc(cube: &Cube, format: Format) -> Result<()> {
-    let gone = cube.project.store.collect_garbage(cube.project.spec.refresh.keep, chrono::Utc::now()).await?;
+    let gone = cube.project.store.collect_garbage(cube.project.spec.refresh.keep).await?;
     match format {
         Format::Json => print_json(&gone),
         Format::Table => print_line(format!("Removed {}.", totals(&gone.versions, gone.files, gone.bytes))),

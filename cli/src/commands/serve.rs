@@ -31,12 +31,14 @@ pub async fn serve(args: &args::Serve) -> Result<()> {
     let options =
         Options { resources, cache: args.cache, watcher: Arc::new(log), cluster: cluster_of(reading)? };
     let cube = open(&reading.target, options)?;
-    let (spec, store, storage) =
-        (reading.target.spec.clone(), reading.target.store.clone(), cube.project.store.storage.clone());
+    let (spec, location, store) =
+        (reading.target.spec.clone(), reading.target.store.clone(), cube.project.store.clone());
     let settings = Settings {
         version: reading.version,
         refresh: !args.no_refresh,
-        reopen: Box::new(move || Project::open(&spec, store.as_deref(), storage.clone())),
+        reopen: Box::new(move || {
+            Project::open(&spec, location.as_deref(), store.storage.clone(), store.clock.clone())
+        }),
         token: Token::from_env()?,
         insecure: args.insecure,
         hosts: args.allow_host.clone(),

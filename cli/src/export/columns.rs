@@ -16,7 +16,7 @@ use graphcube_query::graph::{Columns, Edges, Graph, Nodes};
 use itertools::Itertools;
 
 use crate::args::Format;
-use crate::output::Cell;
+use crate::sheet::Cell;
 
 /// A column, after the rank by which columns are ordered.
 type Named = (u8, String, ArrayRef);

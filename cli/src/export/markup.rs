@@ -1,13 +1,13 @@
 //! An aggregate graph as GraphML, GEXF or DOT.
 
 use arrow::array::RecordBatch;
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use graphcube_query::graph::Graph;
 use itertools::Itertools;
 
 use super::columns::{attributes, type_name};
 use crate::args::Format;
-use crate::output::Cell;
+use crate::sheet::Cell;
 
 const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
 /// Graphviz reads no longer string in one piece.
@@ -115,7 +115,10 @@ pub fn gexf(graph: &Graph) -> Result<String> {
                 .values(row, items.caption + 1)
                 .map(|(column, value)| format!("<attvalue for=\"{column}\" value=\"{}\"/>", xml(value)));
             let weight = if kind == "edge" {
-                format!(" weight=\"{}\"", weights.next().unwrap_or(1))
+                format!(
+                    " weight=\"{}\"",
+                    weights.next().ok_or_else(|| Error::internal("an edge has no count"))?
+                )
             } else {
                 String::new()
             };

@@ -15,7 +15,7 @@ use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 
 use crate::args::Format;
-use crate::output::{Cell, Sheet};
+use crate::sheet::{Cell, Sheet};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum RowFormat {

@@ -1,20 +1,22 @@
 //! Results go to standard output, and everything else to standard error.
 
+mod build;
 mod graph;
 mod pivot;
-mod sheet;
 
 use std::io::Write;
 
+pub use build::{print_advice, print_summary};
 use futures::TryStreamExt;
 pub use graph::print_graph;
 use graphcube_coordinator::reader::Answer;
 use graphcube_error::{Error, Result};
 pub use pivot::print_pivot;
 use serde::Serialize;
-pub use sheet::{Cell, Sheet};
 
 use crate::args::Format;
+use crate::sheet;
+pub use crate::sheet::{Cell, Sheet};
 
 /// A table needs its rows to size its columns, so a long result is printed as several.
 const TABLE_ROWS: usize = 10_000;
@@ -43,6 +45,20 @@ pub fn say(line: impl std::fmt::Display) {
 
 pub fn print_json(value: &impl Serialize) -> Result<()> {
     print(serde_json::to_string(value)? + "\n")
+}
+
+impl Sheet {
+    pub fn print(&self, format: Format) -> Result<()> {
+        self.print_part(format, true)
+    }
+
+    fn print_part(&self, format: Format, first: bool) -> Result<()> {
+        match format {
+            Format::Table => print(self.table()),
+            Format::Csv => print(self.csv(first)?),
+            Format::Json => Err(Error::internal("a sheet was to be printed as JSON")),
+        }
+    }
 }
 
 pub async fn print_rows(mut answer: Answer, format: Format) -> Result<()> {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicIsize};
 
+use chrono::TimeDelta;
 use futures::stream::BoxStream;
 use graphcube_error::Error;
 use object_store::memory::InMemory;
@@ -122,8 +123,9 @@ fn failing_each_write_in_turn_leaves_the_old_version_or_the_new() {
                 );
             }
             // An hour on, the lease of a killed build has lapsed.
-            wait(store.collect_garbage(Default::default(), chrono::Utc::now() + chrono::TimeDelta::hours(1)))
-                .unwrap();
+            sandbox.travel(TimeDelta::hours(1));
+            wait(store.collect_garbage(Default::default())).unwrap();
+            sandbox.travel(TimeDelta::hours(-1));
             assert_eq!(wait(store.verify()).unwrap().damaged, [], "{context}");
             if !failing.struck.load(SeqCst) {
                 assert!(write > 5, "the build wrote too little to tell anything");
@@ -149,7 +151,7 @@ fn racing_builds_and_gc_harm_no_one() {
     let (store, done) = (&cube.project.store, AtomicBool::new(false));
     let collect = async {
         while !done.load(SeqCst) {
-            store.collect_garbage(std::time::Duration::from_secs(3600), chrono::Utc::now()).await.unwrap();
+            store.collect_garbage(std::time::Duration::from_secs(3600)).await.unwrap();
         }
     };
     let built = async { (futures::future::join_all(builds).await, done.store(true, SeqCst)).0 };

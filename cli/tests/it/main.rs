@@ -10,6 +10,7 @@ mod faults;
 mod format;
 mod golap;
 mod init;
+mod metrics;
 mod naive;
 mod patterns;
 mod random_graph;

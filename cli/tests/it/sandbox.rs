@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 use std::sync::{Arc, LazyLock};
 
+use chrono::{TimeDelta, Utc};
 use futures::TryStreamExt;
 use graphcube_catalog::session::Resources;
 use graphcube_coordinator::cube::{Cube, Options};
@@ -13,8 +14,10 @@ use graphcube_error::Result;
 use graphcube_query::json::write_rows;
 use graphcube_scheduler::build::Summary;
 use graphcube_scheduler::project::Project;
+use graphcube_store::clock::Clock;
 use graphcube_store::storage::Storage;
 use itertools::Itertools;
+use parking_lot::Mutex;
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -70,12 +73,19 @@ pub struct Sandbox {
     folder: Arc<TempDir>,
     pub storage: Storage,
     pub options: Options,
+    /// How far the clock of its cubes is ahead of the real one. The binary always has the real one.
+    ahead: Arc<Mutex<TimeDelta>>,
 }
 
 impl Sandbox {
     pub fn empty() -> Self {
         let options = Options { resources: Resources { threads: 3, memory: 1 << 30 }, ..Options::default() };
-        Self { folder: tempfile::tempdir().unwrap().into(), storage: Storage::default(), options }
+        Self {
+            folder: tempfile::tempdir().unwrap().into(),
+            storage: Storage::default(),
+            options,
+            ahead: Arc::default(),
+        }
     }
 
     pub fn calls() -> Self {
@@ -151,8 +161,19 @@ impl Sandbox {
         self.write(name, text.replacen(old, new, 1))
     }
 
+    /// Moves the clock, also of the cubes that are open already.
+    pub fn travel(&self, by: TimeDelta) -> &Self {
+        *self.ahead.lock() += by;
+        self
+    }
+
     pub fn cube(&self) -> Result<Cube> {
-        Cube::new(Project::open(&self.path("cube.toml"), None, self.storage.clone())?, self.options.clone())
+        let ahead = self.ahead.clone();
+        let clock = Clock::new(move || Utc::now() + *ahead.lock());
+        Cube::new(
+            Project::open(&self.path("cube.toml"), None, self.storage.clone(), clock)?,
+            self.options.clone(),
+        )
     }
 
     pub fn build(&self) -> Result<Summary> {

@@ -199,13 +199,10 @@ fn a_missed_run_is_made_up_for_at_the_start() {
     let sandbox = Sandbox::calls();
     sandbox
         .edit("cube.toml", "[materialize]", "[refresh]\ncron = '0 2 1 1 *'\n[materialize]")
+        .travel(chrono::TimeDelta::days(-400))
         .build()
         .unwrap();
-    let (manifest, year) =
-        (".graphcube/versions/00000001.json", chrono::Utc::now().format("\"created\":\"%Y").to_string());
-    sandbox
-        .edit(manifest, &year, "\"created\":\"2020")
-        .write("calls/2.csv", [CALLS_HEADER, ONE_CALL].concat());
+    sandbox.write("calls/2.csv", [CALLS_HEADER, ONE_CALL].concat());
     let server = Server::start(&sandbox, &[], None);
     eventually("the missed run", || server.calls() == 9);
     eventually("the next run", || {

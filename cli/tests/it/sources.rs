@@ -167,3 +167,19 @@ fn every_plain_type_can_be_a_dimension_and_a_measure() {
         }
     }
 }
+
+#[test]
+fn every_nan_of_a_parquet_file_is_one_value_above_all_numbers() {
+    let ids = std::sync::Arc::new(arrow::array::Int64Array::from(vec![1, 2, 3, 4]));
+    let doubles = [-f64::NAN, 1.5, f64::NAN, f64::from_bits(f64::NAN.to_bits() + 1)];
+    let x = std::sync::Arc::new(arrow::array::Float64Array::from(doubles.to_vec()));
+    let y = std::sync::Arc::new(arrow::array::Float32Array::from(vec![-f32::NAN, 1.5, f32::NAN, -f32::NAN]));
+    let rows = arrow::array::RecordBatch::try_from_iter([("id", ids as _), ("x", x as _), ("y", y as _)]);
+    let spec = "vertices.v = { source = 'v.parquet', id = 'id', dimensions = ['x', 'y'] }\nmaterialize.budget = 'all'";
+    let cube = Sandbox::empty().write_parquet("v.parquet", &rows.unwrap()).write("cube.toml", spec).open();
+    for (column, use_views) in itertools::iproduct!(["x", "y"], [true, false]) {
+        let counts =
+            cube.try_rows(&format!("SELECT count(*) FROM v GROUP BY {column} ORDER BY {column}"), use_views);
+        assert_eq!(counts.unwrap(), [[1], [3]], "{column}, views: {use_views}");
+    }
+}

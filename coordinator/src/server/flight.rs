@@ -143,10 +143,13 @@ impl Handle {
     }
 
     fn values(&self) -> Result<Vec<ScalarValue>> {
-        let Some(row) = StreamReader::try_new(&self.values[..], None).into_iter().flatten().next() else {
+        if self.values.is_empty() {
             return Ok(Vec::new());
-        };
-        let row = row?;
+        }
+        let row = StreamReader::try_new(&self.values[..], None)?.next();
+        let row = row.ok_or_else(|| {
+            Error::Mistake("this handle has lost its parameters; bind them again".to_owned())
+        })??;
         Ok(row
             .columns()
             .iter()

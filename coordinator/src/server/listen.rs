@@ -1,11 +1,10 @@
 //! Accepts connections, within a limit and over TLS if there is a certificate.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use graphcube_error::{Error, Result};
+use graphcube_error::Error;
 use hyper::server::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -14,47 +13,15 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::ServerConfig;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_util::task::TaskTracker;
 
 use super::service::Service;
-use super::{Protocol, flight, http, postgres};
+use super::settings::{GREETING, Protocol};
+use super::{flight, http, postgres};
 
-/// How long a client has to say who it is.
-pub(super) const GREETING: Duration = Duration::from_secs(10);
 const IDLE: Duration = Duration::from_secs(75);
 /// Connections past the limit that are being told so. Any more are just closed.
 const MOST_REFUSED: usize = 32;
-
-#[derive(Clone)]
-pub struct Tls(ServerConfig);
-
-impl Tls {
-    pub fn load(chain: &Path, key: &Path) -> Result<Self> {
-        let bad = |file: &Path, what: &str, error: &dyn std::fmt::Display| {
-            Error::Mistake(format!("{} is not {what} ({error})", file.display()))
-        };
-        let certificates =
-            CertificateDer::pem_file_iter(chain).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-        let certificates = certificates.map_err(|error| bad(chain, "a PEM certificate chain", &error))?;
-        let secret =
-            PrivateKeyDer::from_pem_file(key).map_err(|error| bad(key, "a PEM private key", &error))?;
-        #[expect(deprecated, reason = "ring is what the rest of the build uses, and needs only a C compiler")]
-        let provider = Arc::new(tokio_rustls::rustls::crypto::ring::default_provider());
-        let config = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-        let config =
-            config.and_then(|config| config.with_no_client_auth().with_single_cert(certificates, secret));
-        config.map(Self).map_err(|error| bad(chain, &format!("the certificate of {}", key.display()), &error))
-    }
-
-    fn acceptor(&self, protocol: Protocol) -> TlsAcceptor {
-        let mut config = self.0.clone();
-        config.alpn_protocols = vec![["http/1.1", "postgresql", "h2"][protocol as usize].into()];
-        Arc::new(config).into()
-    }
-}
 
 pub(super) async fn accept(
     service: Arc<Service>,
@@ -69,9 +36,12 @@ pub(super) async fn accept(
     let tls = service.settings.tls.as_ref().map(|tls| tls.acceptor(protocol));
     let routes = |refusal: Option<Error>| match protocol {
         Protocol::Flight => flight::routes(&service, refusal),
-        _ => http::routes(&service, refusal),
+        Protocol::Http => http::routes(&service, refusal),
+        // It does not go over HTTP.
+        Protocol::Postgres => Router::new(),
     };
     let routes = [routes(None), routes(Some(crowded.clone()))];
+    let cancels = postgres::Cancels::default();
     let gauge = service.metrics.connections.get_or_create(&[("protocol", protocol.name())]).clone();
     while let Some(accepted) = service.stop.run_until_cancelled(listener.accept()).await {
         let Ok((socket, _)) =
@@ -83,7 +53,7 @@ pub(super) async fn accept(
         let place = open.clone().try_acquire_owned();
         let refusal = place.is_err().then(|| crowded.clone());
         let Ok(place) = place.or_else(|_| refused.clone().try_acquire_owned()) else { continue };
-        let (service, tls, gauge) = (service.clone(), tls.clone(), gauge.clone());
+        let (service, tls, gauge, cancels) = (service.clone(), tls.clone(), gauge.clone(), cancels.clone());
         let (routes, time) =
             (routes[usize::from(refusal.is_some())].clone(), refusal.as_ref().map(|_| GREETING / 5));
         gauge.inc();
@@ -91,8 +61,10 @@ pub(super) async fn accept(
             socket.set_nodelay(true).ok();
             let talk = async {
                 match protocol {
-                    Protocol::Postgres => postgres::converse(service, socket, tls, refusal).await,
-                    _ => secured(&service, protocol, socket, tls, routes).await,
+                    Protocol::Postgres => postgres::converse(service, cancels, socket, tls, refusal).await,
+                    Protocol::Http | Protocol::Flight => {
+                        secured(&service, protocol, socket, tls, routes).await
+                    }
                 }
             };
             if let Ok(Err(error)) = timeout(time.unwrap_or(Duration::MAX), talk).await {

@@ -8,71 +8,21 @@ use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use graphcube_error::{Error, Result};
-use graphcube_planner::refuse;
 use graphcube_scheduler::build::{Mode, Summary};
 use graphcube_store::storage::local_path;
-use parking_lot::Mutex;
-use serde::Serialize;
 use tokio::runtime::Handle;
-use tokio::sync::{Notify, broadcast};
 use tokio::time::sleep;
 
+use super::refresher::State;
 use super::service::Service;
 use crate::reader::Reader;
-use crate::schedule::Schedule;
 
 const LONGEST_RETRY: Duration = Duration::from_secs(15 * 60);
 /// Timers stand still while a machine is suspended, and the spec may change, so no wait is longer.
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 const LOG_SAVING: Duration = Duration::from_secs(30);
 
-#[derive(Debug, Clone, Default, Serialize)]
-pub(super) struct State {
-    pub running: bool,
-    pub next: Option<DateTime<Utc>>,
-    pub succeeded: Option<DateTime<Utc>>,
-    /// Of the last one that succeeded.
-    pub summary: Option<Summary>,
-    /// In a row, with the error of the last.
-    pub failures: u32,
-    pub error: Option<String>,
-}
-
-/// A refresh that was asked for and has not begun. Further requests join it.
-struct Request {
-    full: bool,
-    outcome: broadcast::Sender<Result<Summary>>,
-}
-
-#[derive(Default)]
-pub(super) struct Refresher {
-    state: Mutex<State>,
-    request: Mutex<Option<Request>>,
-    requested: Notify,
-}
-
-impl Refresher {
-    pub fn state(&self) -> State {
-        self.state.lock().clone()
-    }
-}
-
 impl Service {
-    fn builds(&self) -> bool {
-        self.settings.refresh && self.settings.version.is_none()
-    }
-
-    pub fn request_refresh(&self, full: bool) -> Result<broadcast::Receiver<Result<Summary>>> {
-        if !self.builds() {
-            refuse!("this server was started with --version or --no-refresh; run `graphcube build` instead");
-        }
-        let mut request = self.refresher.request.lock();
-        let request = request.get_or_insert_with(|| Request { full, outcome: broadcast::Sender::new(1) });
-        request.full |= full;
-        self.refresher.requested.notify_one();
-        Ok(request.outcome.subscribe())
-    }
-
     fn reread_spec(&self) -> Result<()> {
         let project = (self.settings.reopen)()?;
         let mut cube = self.cube.lock();
@@ -133,24 +83,25 @@ async fn refresh_when_due(service: &Arc<Service>, builds: &Handle) {
     // Counting from the version's age is what makes up for a missed run.
     let (mut last, mut retry) = (served.reader.manifest.created, None);
     drop(served);
-    while service.builds() && !service.stop.is_cancelled() {
+    let clock = service.cube.lock().project.store.clock.clone();
+    while service.settings.builds() && !service.stop.is_cancelled() {
         // A spec that cannot be read fails the next refresh, which reports it.
         service.reread_spec().ok();
-        let schedule = Schedule::of(&service.cube.lock().project.spec.refresh).ok().flatten();
+        let schedule = service.cube.lock().schedule.clone();
         let next = schedule.and_then(|schedule| schedule.next_after(last)).into_iter().chain(retry).min();
         refresher.state.lock().next = next;
         let request = refresher.request.lock().take();
-        let wait = next.map_or(LONGEST_WAIT, |next| (next - Utc::now()).to_std().unwrap_or_default());
+        let wait = next.map_or(LONGEST_WAIT, |next| (next - clock.now()).to_std().unwrap_or_default());
         if request.is_none() && !wait.is_zero() {
             let woken = tokio::time::timeout(wait.min(LONGEST_WAIT), refresher.requested.notified());
             service.stop.run_until_cancelled(woken).await;
             continue;
         }
-        last = Utc::now();
+        last = clock.now();
         refresher.state.lock().running = true;
         let full = request.as_ref().is_some_and(|request| request.full);
         let outcome = builds.spawn(refresh(service.clone(), full)).await.map_err(Error::from).flatten();
-        retry = record(service, &outcome);
+        retry = record(service, &outcome, clock.now());
         request.and_then(|request| request.outcome.send(outcome).ok());
     }
     refresher.request.lock().take();
@@ -160,13 +111,13 @@ async fn refresh(service: Arc<Service>, full: bool) -> Result<Summary> {
     service.reread_spec()?;
     let cube = service.cube.lock().clone();
     let store = &cube.project.store;
-    while store.is_being_built(Utc::now()).await? && !service.stop.is_cancelled() {
+    while store.is_being_built().await? && !service.stop.is_cancelled() {
         sleep(Duration::from_millis(500)).await;
     }
     let summary = Box::pin(cube.build(full, &service.stop)).await?;
     service.load_newest().await?;
     if summary.mode != Mode::Unchanged
-        && let Err(error) = store.collect_garbage(cube.project.spec.refresh.keep, Utc::now()).await
+        && let Err(error) = store.collect_garbage(cube.project.spec.refresh.keep).await
     {
         tracing::warn!("cannot remove expired versions: {error}");
     }
@@ -174,7 +125,7 @@ async fn refresh(service: Arc<Service>, full: bool) -> Result<Summary> {
 }
 
 /// Gives the time of the next attempt after a failure.
-fn record(service: &Service, outcome: &Result<Summary>) -> Option<DateTime<Utc>> {
+fn record(service: &Service, outcome: &Result<Summary>, now: DateTime<Utc>) -> Option<DateTime<Utc>> {
     let label = outcome.as_ref().map_or("failed", |summary| summary.mode.name());
     service.metrics.refreshes.get_or_create(&[("outcome", label)]).inc();
     let mut state = service.refresher.state.lock();
@@ -182,7 +133,7 @@ fn record(service: &Service, outcome: &Result<Summary>) -> Option<DateTime<Utc>>
         Ok(summary) => {
             tracing::info!(version = summary.version, mode = label, seconds = summary.seconds, "refreshed");
             *state = State {
-                succeeded: Some(Utc::now()),
+                succeeded: Some(now),
                 summary: Some(summary.clone()),
                 next: state.next,
                 ..State::default()
@@ -193,7 +144,7 @@ fn record(service: &Service, outcome: &Result<Summary>) -> Option<DateTime<Utc>>
             tracing::error!("the refresh failed, and the last version goes on serving: {error}");
             (state.running, state.failures, state.error) =
                 (false, state.failures + 1, Some(error.to_string()));
-            Some(Utc::now() + Duration::from_secs(1 << state.failures.min(16)).min(LONGEST_RETRY))
+            Some(now + Duration::from_secs(1 << state.failures.min(16)).min(LONGEST_RETRY))
         }
     }
 }

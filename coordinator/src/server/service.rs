@@ -13,9 +13,9 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::metrics::Metrics;
-use super::postgres::{Cancels, Catalog};
-use super::refresh::Refresher;
-use super::{Protocol, Settings};
+use super::pg_catalog::PgCatalog;
+use super::refresher::Refresher;
+use super::settings::{Protocol, Settings};
 use crate::cube::Cube;
 use crate::reader::{Answer, Reader};
 
@@ -25,7 +25,7 @@ pub(super) struct Service {
     pub cube: Mutex<Cube>,
     pub metrics: Metrics,
     pub refresher: Refresher,
-    pub cancels: Cancels,
+
     pub stop: CancellationToken,
     current: Mutex<Option<Arc<Served>>>,
     threads: Handle,
@@ -37,7 +37,7 @@ pub(super) struct Service {
 /// A version with what clients need of it.
 pub(super) struct Served {
     pub reader: Arc<Reader>,
-    pub catalog: Catalog,
+    pub catalog: PgCatalog,
 }
 
 /// A query's place among those that run. Its end is counted and logged, however it comes.
@@ -89,7 +89,7 @@ impl Service {
             cube: Mutex::new(cube),
             metrics: Metrics::new(),
             refresher: Refresher::default(),
-            cancels: Cancels::default(),
+
             stop,
             current: Mutex::default(),
             threads,
@@ -108,7 +108,7 @@ impl Service {
         let version = reader.manifest.version;
         let mut current = self.current.lock();
         if current.as_ref().is_none_or(|served| served.reader.manifest.version < version) {
-            *current = Some(Arc::new(Served { reader, catalog: Catalog::default() }));
+            *current = Some(Arc::new(Served { reader, catalog: PgCatalog::default() }));
             tracing::info!(version, "serving");
         }
     }

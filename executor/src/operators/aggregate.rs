@@ -1,11 +1,17 @@
-//! Brings rows and vertex tables together for a [`Pass`]: whole tables, or one pair of blocks at a time.
+//! Joins each edge to its two vertices, and adds the edges up into *finest cells*: groups by every dimension at once.
+//!
+//! If ann lives in Lyon and bob in Rome, two voice calls from ann to bob become the cell (Lyon, Rome, voice) with a
+//! count of 2. Every view is later rolled up from such cells.
+//!
+//! This module brings the rows and the vertex tables together, and a [`Pass`] does the work. Vertex tables that fit
+//! in memory are loaded whole. Larger ones arrive from `Deal` in blocks, and there is a pass for each pair of blocks.
 
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use futures::{Stream, TryStreamExt};
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use graphcube_kernels::wire::Reader;
 use graphcube_proto::report::Kind;
 use graphcube_proto::{self as proto, fault, operator};
@@ -16,7 +22,7 @@ use super::deal::tag;
 use super::pass::{Pass, fault};
 use super::shuffle::Inbox;
 use super::vertices::{Repeated, VertexLoader, Vertices};
-use crate::plan::{Batches, Once, Operator, Output, WholeInputs, message_schema};
+use crate::plan::{Batches, Once, Operator, Output, Partition, message_schema};
 
 const ROWS_PER_REPORT: u64 = 1 << 20;
 
@@ -36,9 +42,9 @@ impl Aggregate {
         self.message.parts.iter().filter_map(|part| part.probe).map(|probe| probe.vertices)
     }
 
-    async fn load(whole: WholeInputs) -> Result<Vec<Result<Vertices, Repeated>>> {
+    async fn load(partition: Partition) -> Result<Vec<Result<Vertices, Repeated>>> {
         let mut tables = Vec::new();
-        for (schema, mut stream) in whole.streams()? {
+        for (schema, mut stream) in partition.whole_inputs()? {
             let mut loader = VertexLoader::default();
             // So that a label with no vertices still has its types.
             loader.add(RecordBatch::new_empty(schema).columns())?;
@@ -87,6 +93,7 @@ impl Aggregate {
         let blocks = self.message.blocks;
         // Pairs come in order, so the source's block stays for a whole row of them.
         let mut loaded: Vec<(u64, Result<Vertices, Repeated>)> = Vec::new();
+        // The tags of edges are their pairs. Those of vertices are larger, with their table in the high half.
         for pair in inbox.tags().into_iter().filter_map(|tag| u32::try_from(tag).ok()) {
             let tags = self
                 .tables()
@@ -101,10 +108,14 @@ impl Aggregate {
                     loaded.push((tag, loader.finish()?));
                 }
             }
-            let ends =
-                tags.iter().flat_map(|tag| loaded.iter().find(|(other, _)| other == tag)).map(|(_, end)| end);
+            let end = |tag: &u64| loaded.iter().find(|(other, _)| other == tag).map(|(_, end)| end);
+            let ends = tags
+                .iter()
+                .map(end)
+                .collect::<Option<Vec<_>>>()
+                .ok_or_else(|| Error::internal("a block was not loaded"))?;
             let rows = Box::new(inbox.read(pair.into()).map(edges)) as Box<dyn Iterator<Item = _> + Send>;
-            if !self.pass(futures::stream::iter(rows), ends.collect(), output).await? {
+            if !self.pass(futures::stream::iter(rows), ends, output).await? {
                 break;
             }
             inbox.discard(pair.into());
@@ -131,12 +142,12 @@ impl Operator for Aggregate {
         Some(operator::Kind::Aggregate(self.message.clone()))
     }
 
-    fn run(self: Arc<Self>, input: Batches, whole: WholeInputs) -> Batches {
-        Output::stream(|output| async move {
+    fn run(self: Arc<Self>, input: Batches, partition: Partition) -> Batches {
+        Output::stream(partition.metrics.clone(), |output| async move {
             if self.message.blocks > 0 {
                 return self.pair_by_pair(input, &output).await;
             }
-            let vertices = self.vertices.get(Self::load(whole)).await?;
+            let vertices = self.vertices.get(Self::load(partition)).await?;
             let ends = self.tables().map(|table| &vertices[table as usize]).collect();
             self.pass(input, ends, &output).await.map(drop)
         })

@@ -8,6 +8,9 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
 use arrow::compute::take;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result as PlanResult;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use futures::StreamExt;
 use graphcube_error::Result;
@@ -19,14 +22,29 @@ use crate::plan::Plan;
 /// Arrays that hold more than this many bytes per row are taken for slices.
 const ROW_BYTES: usize = 256;
 
-pub(super) fn with_compact_sorts(plan: Plan) -> Result<Plan> {
-    let copied = |input| {
-        Ok(Transformed::yes(relay("CompactExec", input, |all| all.map(|batch| compact(batch?)).boxed())))
-    };
-    let holds_all = |node: &Plan| node.downcast_ref::<SortExec>().is_some_and(|sort| sort.fetch().is_none());
-    let rewrite =
-        |node: Plan| if holds_all(&node) { node.map_children(copied) } else { Ok(Transformed::no(node)) };
-    Ok(plan.transform_up(rewrite).data()?)
+/// Puts a copy before each sort that holds all its rows.
+#[derive(Debug)]
+pub(super) struct CompactBeforeSorts;
+
+impl PhysicalOptimizerRule for CompactBeforeSorts {
+    fn name(&self) -> &str {
+        "compact_before_sorts"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+
+    fn optimize(&self, plan: Plan, _: &ConfigOptions) -> PlanResult<Plan> {
+        let copied = |input| {
+            Ok(Transformed::yes(relay("CompactExec", input, |all| all.map(|batch| compact(batch?)).boxed())))
+        };
+        let holds_all =
+            |node: &Plan| node.downcast_ref::<SortExec>().is_some_and(|sort| sort.fetch().is_none());
+        let rewrite =
+            |node: Plan| if holds_all(&node) { node.map_children(copied) } else { Ok(Transformed::no(node)) };
+        plan.transform_up(rewrite).data()
+    }
 }
 
 fn compact(batch: RecordBatch) -> Result<RecordBatch> {

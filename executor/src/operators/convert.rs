@@ -5,14 +5,14 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use futures::TryStreamExt;
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use graphcube_proto::report::Kind;
 use graphcube_proto::{self as proto, ConvertTask, Written, operator};
 use graphcube_sources::read::{Settings, read_rows};
 use graphcube_store::manifest::Source;
 use graphcube_store::storage::Storage;
 
-use crate::plan::{Batches, Operator, Output, WholeInputs, message_schema, messages};
+use crate::plan::{Batches, Operator, Output, Partition, message_schema, messages};
 use crate::writer::RowWriter;
 
 pub struct Convert {
@@ -62,8 +62,8 @@ impl Operator for Convert {
         Some(operator::Kind::Convert(self.message.clone()))
     }
 
-    fn run(self: Arc<Self>, input: Batches, _: WholeInputs) -> Batches {
-        Output::stream(|output| async move {
+    fn run(self: Arc<Self>, input: Batches, partition: Partition) -> Batches {
+        Output::stream(partition.metrics, |output| async move {
             let mut tasks = messages(input);
             while let Some(task) = tasks.try_next().await? {
                 self.convert(task, &output).await?;
@@ -97,10 +97,13 @@ impl Operator for Sink {
         Some(operator::Kind::Sink(self.message.clone()))
     }
 
-    fn run(self: Arc<Self>, mut input: Batches, _: WholeInputs) -> Batches {
-        Output::stream(|output| async move {
+    fn run(self: Arc<Self>, mut input: Batches, partition: Partition) -> Batches {
+        Output::stream(partition.metrics, |output| async move {
             let mut writer = RowWriter::new(&self.storage, &self.message.folder, self.message.memory);
             while let Some(batch) = input.try_next().await? {
+                if batch.num_columns() != self.message.names.len() {
+                    return Err(Error::internal("rows to be stored do not have a name for each column"));
+                }
                 let columns = self
                     .message
                     .names

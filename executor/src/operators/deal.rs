@@ -1,7 +1,10 @@
-//! The first half of the join for vertex tables that outgrow a task.
+//! Shares out edges and vertices for a join whose vertex tables are too large for one task.
 //!
-//! Vertices are hashed into blocks. An edge goes, once, to the task of its pair of blocks, and that task gets
-//! those two blocks. A hub's edges lie along a row or column of pairs, whose tasks differ.
+//! Vertices are hashed by their ids into *blocks*. With ann in block 0 and bob in block 2, the edge ann→bob belongs
+//! to the pair (0, 2). Each pair has a task, which gets the pair's edges and those two blocks, and so can join them
+//! with no help. An edge is sent once, and a block to every task that needs it.
+//!
+//! The edges of a vertex with very many are spread over a whole row or column of pairs, which have different tasks.
 
 use std::sync::Arc;
 
@@ -16,7 +19,7 @@ use graphcube_proto::{self as proto, operator};
 use itertools::Itertools;
 
 use super::shuffle::{PARCEL_BYTES, parcel, parcel_schema, rows_by_part};
-use crate::plan::{Batches, Operator, Output, WholeInputs};
+use crate::plan::{Batches, Operator, Output, Partition, required};
 
 pub struct Deal(proto::Deal);
 
@@ -53,12 +56,14 @@ impl Deal {
     async fn deal(&self, held: &[RecordBatch], output: &Output) -> Result<()> {
         let Some(first) = held.first() else { return Ok(()) };
         let rows = concat_batches(first.schema_ref(), held)?;
-        let blocks = |column: Option<u32>| block_of(rows.column(column.unwrap_or(0) as usize), self.0.blocks);
-        let mut parts = blocks(self.0.source.or(self.0.target));
+        let blocks = |column: Option<u32>| {
+            required(column, "a column of ids").map(|ids| block_of(rows.column(ids as usize), self.0.blocks))
+        };
+        let mut parts = blocks(self.0.source.or(self.0.target))?;
         if self.0.input == 0 {
             parts
                 .iter_mut()
-                .zip(blocks(self.0.target))
+                .zip(blocks(self.0.target)?)
                 .for_each(|(part, target)| *part = *part * self.0.blocks + target);
         }
         for (members, part) in rows_by_part(&parts, self.0.blocks.pow(2) as usize).iter().zip(0..) {
@@ -69,6 +74,7 @@ impl Deal {
                     &take_arrays(rows.columns(), &UInt32Array::from(members.to_vec()), None)?,
                 )?;
                 for address in self.addresses(part) {
+                    output.metrics.add("bytes_sent", bytes.len());
                     output.send(parcel(address, tag(self.0.input, part), bytes.clone())?).await;
                 }
             }
@@ -90,8 +96,8 @@ impl Operator for Deal {
         Some(operator::Kind::Deal(self.0.clone()))
     }
 
-    fn run(self: Arc<Self>, mut input: Batches, _: WholeInputs) -> Batches {
-        Output::stream(|output| async move {
+    fn run(self: Arc<Self>, mut input: Batches, partition: Partition) -> Batches {
+        Output::stream(partition.metrics, |output| async move {
             // Rows gather until each pair's share is worth a parcel.
             let enough = (self.0.memory as usize / 16).min(self.0.blocks.pow(2) as usize * PARCEL_BYTES / 4);
             let (mut held, mut bytes) = (Vec::new(), 0);

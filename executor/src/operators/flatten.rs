@@ -1,6 +1,8 @@
-//! The join behind a flat edge table: each edge looks up the rows of its ends, and takes their columns.
+//! Gives edges the columns of their ends, for a query on the base tables.
 //!
-//! Ids are unique, so the join never multiplies rows and needs no chains. Edges with an unknown end are dropped.
+//! For `SELECT src_city, kind FROM calls`, it loads the people's ids and cities once, looks up each call's caller,
+//! and takes the city from that row. Ids are unique, so an edge finds one row at most, which makes this cheaper than
+//! a general hash join. Edges whose end is unknown, or was filtered out, are dropped.
 
 use std::sync::Arc;
 
@@ -16,7 +18,7 @@ use graphcube_proto::{self as proto, operator};
 use itertools::Itertools;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::plan::{Batches, Once, Operator, WholeInputs, schema_from_proto};
+use crate::plan::{Batches, Once, Operator, Partition, schema_from_proto};
 
 type Loaded = (Vec<(IdTable, RecordBatch)>, Arc<MemoryReservation>);
 
@@ -48,12 +50,12 @@ impl Flatten {
         Ok(Self { message, schema, vertices: Once::default() })
     }
 
-    async fn load(whole: WholeInputs) -> Result<Loaded> {
-        let reservation = MemoryConsumer::new("FlattenExec").register(whole.context.memory_pool());
+    async fn load(partition: Partition) -> Result<Loaded> {
+        let reservation = MemoryConsumer::new("FlattenExec").register(partition.context.memory_pool());
         let reservation = Arc::new(reservation);
         // Each end on a thread of its own, since every partition waits for both.
-        let loads = whole.streams()?.into_iter().map(|(schema, mut stream)| {
-            let reservation = reservation.clone();
+        let loads = partition.whole_inputs()?.into_iter().map(|(schema, mut stream)| {
+            let (reservation, metrics) = (reservation.clone(), partition.metrics.clone());
             AbortOnDropHandle::new(tokio::spawn(async move {
                 let mut batches = Vec::new();
                 while let Some(batch) = stream.try_next().await? {
@@ -62,9 +64,12 @@ impl Flatten {
                     )?;
                     batches.push(batch);
                 }
+                let build_time = metrics.time("build_time");
+                let _timer = build_time.timer();
                 let vertices = concat_batches(&schema, &std::mem::take(&mut batches))?;
                 let ids = IdTable::new(vertices.column(0), None)
                     .map_err(|_| Error::internal("a built label repeats an id"))?;
+                metrics.add("vertices_loaded", vertices.num_rows());
                 Ok::<_, Error>((ids, vertices))
             }))
         });
@@ -130,10 +135,16 @@ impl Operator for Flatten {
         Some(self.message.rows)
     }
 
-    fn run(self: Arc<Self>, input: Batches, whole: WholeInputs) -> Batches {
+    fn run(self: Arc<Self>, input: Batches, partition: Partition) -> Batches {
         let joined = async move {
-            let vertices = self.vertices.get(Self::load(whole)).await?;
-            Ok::<_, Error>(input.map(move |edges| self.join(edges?, &vertices.0)))
+            let metrics = partition.metrics.clone();
+            let vertices = self.vertices.get(Self::load(partition)).await?;
+            Ok::<_, Error>(input.map(move |edges| {
+                let edges = edges?;
+                let (read, joined) = (edges.num_rows(), self.join(edges, &vertices.0)?);
+                metrics.add("edges_dropped", read - joined.num_rows());
+                Ok(joined)
+            }))
         };
         futures::stream::once(joined).try_flatten().boxed()
     }

@@ -1,7 +1,11 @@
-//! The first half of a query's `GROUP BY`, with groups numbered as a build numbers profiles.
+//! A quicker first half for a query's `GROUP BY`.
 //!
-//! DataFusion hashes and compares every row's key. Dimensions have few values, so a small cache per column and an
-//! array per pair of columns do the same for less. DataFusion's own accumulators and final stage are kept.
+//! DataFusion groups each partition on its own, and then merges the results. In the first half it hashes and compares
+//! the key of every row. But keys such as (city, kind) have few values. So we number them as a build numbers
+//! profiles, through a small cache per column and an array per pair of columns. DataFusion's own accumulators and its
+//! second half are kept.
+//!
+//! Where nearly every row has a key of its own, grouping twice gains nothing, and the rest is passed on ungrouped.
 
 use std::sync::Arc;
 
@@ -9,18 +13,21 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
 use arrow::compute::take;
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result as PlanResult;
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::logical_expr::{EmitTo, GroupsAccumulator};
 use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
-use datafusion::physical_plan::{ExecutionPlan, InputOrderMode};
+use datafusion::physical_plan::{ExecutionPlan, InputOrderMode, PlanProperties};
 use futures::TryStreamExt;
 use graphcube_error::Result;
 use graphcube_kernels::encode::Profiler;
 use graphcube_proto::operator;
 use itertools::Itertools;
 
-use crate::plan::{Batches, Operator, OperatorExec, Output, Plan, WholeInputs};
+use crate::plan::{Batches, Operator, OperatorExec, Output, Partition, Plan};
 
 /// With this many groups, nearly one per row, the rest is passed on ungrouped.
 const MANY_GROUPS: usize = 100_000;
@@ -30,16 +37,31 @@ const BATCH_ROWS: usize = 8192;
 struct Groups(AggregateExec);
 
 /// Replaces the partial aggregates of a plan.
-pub(super) fn with_fast_groups(plan: Plan) -> Result<Plan> {
-    let replace = |node: Plan| {
-        Ok(match node.downcast_ref::<AggregateExec>().filter(|aggregate| suits(aggregate)) {
-            Some(stock) => {
-                Transformed::yes(OperatorExec::plan(Groups(stock.clone()), stock.input().clone(), Vec::new()))
-            }
-            None => Transformed::no(node),
-        })
-    };
-    Ok(plan.transform_up(replace).data()?)
+#[derive(Debug)]
+pub(super) struct FastGroups;
+
+impl PhysicalOptimizerRule for FastGroups {
+    fn name(&self) -> &str {
+        "fast_groups"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+
+    fn optimize(&self, plan: Plan, _: &ConfigOptions) -> PlanResult<Plan> {
+        let replace = |node: Plan| {
+            Ok(match node.downcast_ref::<AggregateExec>().filter(|aggregate| suits(aggregate)) {
+                Some(stock) => Transformed::yes(OperatorExec::plan(
+                    Groups(stock.clone()),
+                    stock.input().clone(),
+                    Vec::new(),
+                )),
+                None => Transformed::no(node),
+            })
+        };
+        plan.transform_up(replace).data()
+    }
 }
 
 fn suits(aggregate: &AggregateExec) -> bool {
@@ -149,15 +171,20 @@ impl Operator for Groups {
         None
     }
 
+    fn properties(&self, _: &Plan) -> Option<Arc<PlanProperties>> {
+        Some(self.0.properties().clone())
+    }
+
     fn describe(&self) -> String {
         format!("by=[{}]", self.0.group_expr().expr().iter().map(|(_, name)| name).join(", "))
     }
 
-    fn run(self: Arc<Self>, mut input: Batches, whole: WholeInputs) -> Batches {
-        Output::stream(|output| async move {
-            let memory = MemoryConsumer::new(self.name()).register(whole.context.memory_pool());
+    fn run(self: Arc<Self>, mut input: Batches, partition: Partition) -> Batches {
+        Output::stream(partition.metrics.clone(), |output| async move {
+            let memory = MemoryConsumer::new(self.name()).register(partition.context.memory_pool());
             let (mut partial, mut passing) = (self.start()?, false);
             while let Some(rows) = input.try_next().await? {
+                output.metrics.add(if passing { "rows_passed_on" } else { "rows_grouped" }, rows.num_rows());
                 if let Some(states) = self.add(&mut partial, &rows, passing)? {
                     output.send(states).await;
                     continue;

@@ -29,6 +29,8 @@ mod vertices;
 
 pub use aggregate::Aggregate;
 pub use convert::{Convert, Sink};
+use datafusion::config::ConfigOptions;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
 pub use deal::Deal;
 pub use flatten::Flatten;
 use graphcube_error::Result;
@@ -40,6 +42,12 @@ pub use scatter::Scatter;
 use crate::plan::Plan;
 
 /// Adds to a query's plan the operators that cannot be sent to a cluster.
+///
+/// These rules are not the session's. That would also run them on the plans that a table makes while the query
+/// is still being planned, and hide the aggregates and joins in those from DataFusion's own rules.
 pub fn for_this_process(plan: Plan) -> Result<Plan> {
-    compact::with_compact_sorts(pause::with_pauses(groups::with_fast_groups(plan)?)?)
+    let rules: [&dyn PhysicalOptimizerRule; 3] =
+        [&groups::FastGroups, &pause::PauseInJoins, &compact::CompactBeforeSorts];
+    let options = ConfigOptions::default();
+    Ok(rules.into_iter().try_fold(plan, |plan, rule| rule.optimize(plan, &options))?)
 }

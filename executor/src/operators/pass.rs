@@ -1,12 +1,16 @@
-//! One pass over rows with fixed vertex tables: the self-contained join and the first aggregation.
+//! One pass over rows, with the vertex tables that they need at hand: the join and the first aggregation.
 //!
-//! A cell's key here is its own profile above those of its ends. Cells go to scratch storage as *runs*, with a
-//! [`Legend`] that explains their keys.
+//! A row has up to three *parts*: its own dimensions, its source's and its target's. Each part's values are numbered
+//! as a profile, and the three numbers make the key of the row's cell. A voice call (profile 0) from a woman in Lyon
+//! (5) to a man in Rome (2) adds one to the cell (0, 5, 2).
+//!
+//! Cells are written to scratch storage in files called *runs*, with one [`Legend`] that says what their numbers
+//! stand for.
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::buffer::NullBuffer;
 use arrow::util::display::array_value_to_string;
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use graphcube_kernels::cells::stored::{Extent, Recipe};
 use graphcube_kernels::cells::{Cells, Combiner, Layout, bits_for};
 use graphcube_kernels::encode::{ABSENT, Legend, Profiler};
@@ -17,7 +21,7 @@ use itertools::Itertools;
 
 use super::flatten::drop_dangling;
 use super::vertices::Vertices;
-use crate::plan::unique;
+use crate::plan::{required, unique};
 
 /// Runs are the unit in which the next stage is shared out.
 const RUN_CELLS: u64 = 1 << 18;
@@ -67,14 +71,18 @@ impl<'a> Pass<'a> {
         first: &RecordBatch,
     ) -> Result<Self> {
         let mut ends = ends.iter();
-        let parts =
-            message.parts.iter().map(|part| match part.probe.and_then(|probe| Some((probe, ends.next()?))) {
-                Some((probe, vertices)) => Profiles::End { column: probe.column as usize, vertices },
+        let parts = message.parts.iter().map(|part| {
+            Ok(match part.probe {
+                Some(probe) => Profiles::End {
+                    column: probe.column as usize,
+                    vertices: required(ends.next(), "a vertex table")?,
+                },
                 None => Profiles::Own(Profiler::new(
                     part.columns.iter().map(|c| first.column(*c as usize).data_type()),
                 )),
-            });
-        let parts = parts.collect_vec();
+            })
+        });
+        let parts = parts.collect::<Result<Vec<_>>>()?;
         let width = |part: &Profiles| {
             if matches!(part, Profiles::Own(_)) { 32 } else { bits_for(part.profiler().count()) }
         };
@@ -140,15 +148,18 @@ impl<'a> Pass<'a> {
                 Profiles::Own(profiler) => {
                     profiler.intern(part.columns.iter().map(|column| &columns[*column as usize]), count)
                 }
-                Profiles::End { .. } => Ok(found.next().unwrap_or_default()),
+                Profiles::End { .. } => {
+                    found.next().ok_or_else(|| Error::internal("an end was not looked up"))
+                }
             });
         let profiles: Vec<_> = profiles.try_collect()?;
         let apart = match ends {
-            [source, target] if self.message.count_loops => {
+            _ if !self.message.count_loops => None,
+            [source, target] => {
                 let differ = arrow::compute::kernels::cmp::neq(&columns[*source], &columns[*target])?;
                 Some(NullBuffer::new(differ.into_parts().0))
             }
-            _ => None,
+            _ => return Err(Error::internal("self-loops were to be counted in rows with no ends")),
         };
         self.result.loops += apart.as_ref().map_or(0, |apart| apart.null_count() as u64);
         let states =

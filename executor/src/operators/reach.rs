@@ -1,6 +1,8 @@
-//! Reachability: each start is paired once with all that it reaches, so a cycle ends the search.
+//! Finds all that can be reached from each start, for a path such as SPARQL's `:cites+`.
 //!
-//! The steps are held as adjacency arrays, and each partition searches from its own starts.
+//! With the steps a→b, b→c and c→b, the start a gives the rows (a, b) and (a, c). Each pair comes once, however many
+//! ways lead there, so a cycle ends the search. The steps are held in memory as adjacency arrays, and each partition
+//! searches from its own starts.
 
 use std::sync::Arc;
 
@@ -14,7 +16,7 @@ use graphcube_kernels::algorithms::Adjacency;
 use graphcube_kernels::encode::{ABSENT, IdTable, Interner};
 use graphcube_proto::{self as proto, operator};
 
-use crate::plan::{Batches, Once, Operator, Output, WholeInputs, schema_from_proto};
+use crate::plan::{Batches, Once, Operator, Output, Partition, schema_from_proto};
 
 /// Of one task.
 const MOST_PAIRS: u64 = 500_000_000;
@@ -42,10 +44,10 @@ impl Reach {
         })
     }
 
-    async fn load(whole: WholeInputs) -> Result<Steps> {
-        let memory = MemoryConsumer::new("ReachExec").register(whole.context.memory_pool());
+    async fn load(partition: Partition) -> Result<Steps> {
+        let memory = MemoryConsumer::new("ReachExec").register(partition.context.memory_pool());
         let (schema, mut stream) =
-            whole.streams()?.pop().ok_or_else(|| Error::internal("a search with no steps"))?;
+            partition.whole_inputs()?.pop().ok_or_else(|| Error::internal("a search with no steps"))?;
         let (mut ids, mut arcs) = (Interner::new(schema.field(0).data_type()), Vec::new());
         while let Some(batch) = stream.try_next().await? {
             arcs.extend(
@@ -56,6 +58,7 @@ impl Reach {
             );
             memory.try_resize(2 * ids.bytes() + 16 * arcs.len())?;
         }
+        partition.metrics.add("steps_loaded", arcs.len());
         let (adjacency, ids) = (Adjacency::new(ids.count(), arcs.iter().copied()), ids.values()?);
         let numbers = IdTable::new(&ids, None).map_err(|_| Error::internal("an id was numbered twice"))?;
         Ok(Steps { ids, numbers, adjacency, _memory: memory })
@@ -65,6 +68,7 @@ impl Reach {
         let (mut seen, mut found, mut pairs) = (vec![false; steps.ids.len()], Vec::new(), 0);
         while let Some(batch) = input.try_next().await? {
             let starts = batch.column(0);
+            output.metrics.add("starts", starts.len());
             if self.message.reflexive {
                 output.send(RecordBatch::try_new(self.schema.clone(), vec![starts.clone(); 2])?).await;
             }
@@ -115,9 +119,9 @@ impl Operator for Reach {
         Some(operator::Kind::Reach(self.message.clone()))
     }
 
-    fn run(self: Arc<Self>, input: Batches, whole: WholeInputs) -> Batches {
-        Output::stream(|output| async move {
-            let steps = self.steps.get(Self::load(whole)).await?;
+    fn run(self: Arc<Self>, input: Batches, partition: Partition) -> Batches {
+        Output::stream(partition.metrics.clone(), |output| async move {
+            let steps = self.steps.get(Self::load(partition)).await?;
             self.search(input, &steps, &output).await
         })
     }

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
+use datafusion::physical_plan::PlanProperties;
 use graphcube_proto::operator;
 
-use crate::plan::{Batches, Operator, OperatorExec, Plan, WholeInputs};
+use crate::plan::{Batches, Operator, OperatorExec, Partition, Plan};
 
 struct Relay {
     name: &'static str,
@@ -31,11 +32,11 @@ impl Operator for Relay {
         None
     }
 
-    fn changes_nothing(&self) -> bool {
-        true
+    fn properties(&self, input: &Plan) -> Option<Arc<PlanProperties>> {
+        Some(input.properties().clone())
     }
 
-    fn run(self: Arc<Self>, input: Batches, _: WholeInputs) -> Batches {
+    fn run(self: Arc<Self>, input: Batches, _: Partition) -> Batches {
         (self.pass)(input)
     }
 }

@@ -1,12 +1,15 @@
-//! Computes and writes every cuboid of the slices that a task was sent.
+//! Computes cuboids from the cells that `Scatter` sent, and writes them as Parquet.
 //!
-//! A slice is small enough to stay in cache while all its cuboids are rolled up, each from its smallest parent.
-//! Slices come in key order, so each file is sorted.
+//! A *batch* is a tree of cuboids, each rolled up from its parent: the root (city, kind, year) gives (city, kind) and
+//! (city, year), and one of those gives (city). A *slice* is a range of the root's keys, such as the cities from A to
+//! F. It is small enough to stay in the cache while the whole tree is computed from it.
+//!
+//! A task takes its slices in the order of their keys, so each file is sorted.
 
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use graphcube_kernels::cells::{Cells, Ranker, Repack};
 use graphcube_kernels::wire::Reader;
 use graphcube_proto::report::Kind;
@@ -17,7 +20,7 @@ use tokio::task::JoinSet;
 
 use super::scatter::load_dictionaries;
 use super::shuffle::Inbox;
-use crate::plan::{Batches, Once, Operator, Output, WholeInputs, message_schema};
+use crate::plan::{Batches, Once, Operator, Output, Partition, message_schema, required};
 use crate::writer::{Columns, CuboidWriter, FILE_BYTES, KeyColumn, save};
 
 /// Files on their way to the store, per task.
@@ -41,13 +44,13 @@ struct Worker<'a> {
 }
 
 impl RollUp {
-    pub fn new(message: proto::RollUp, storage: Storage) -> Self {
-        Self {
-            bag: message.bag.unwrap_or_default(),
+    pub fn new(message: proto::RollUp, storage: Storage) -> Result<Self> {
+        Ok(Self {
+            bag: required(message.bag, "its bag")?,
             folder: message.folder,
             storage,
             columns: Once::default(),
-        }
+        })
     }
 
     async fn load(storage: Storage, bag: Bag) -> Result<Arc<Columns>> {
@@ -90,12 +93,13 @@ impl Worker<'_> {
     async fn batch(&mut self, batch: &Batch, slices: &[u64], inbox: &mut Inbox) -> Result<()> {
         let repack = |step: &proto::Step| {
             let parent = &batch.steps[step.parent as usize].key;
-            Repack::new(
-                &self.columns.layout(parent),
-                &parent.iter().positions(|c| step.key.contains(c)).collect_vec(),
-            )
+            let kept = parent.iter().positions(|column| step.key.contains(column)).collect_vec();
+            match kept.iter().map(|field| &parent[*field]).eq(&step.key) {
+                true => Ok(Repack::new(&self.columns.layout(parent), &kept)),
+                false => Err(Error::internal("a cuboid's key is not part of its parent's")),
+            }
         };
-        let repacks = batch.steps.iter().map(repack).collect_vec();
+        let repacks: Vec<_> = batch.steps.iter().map(repack).try_collect()?;
         let writer =
             |step: &proto::Step| Some((step.cuboid?, CuboidWriter::new(self.columns.clone(), &step.key)));
         let mut writers = batch.steps.iter().map(writer).collect_vec();
@@ -106,8 +110,9 @@ impl Worker<'_> {
             let mut computed = 0;
             for (number, step) in batch.steps.iter().enumerate() {
                 if number > 0 {
+                    let parent = path.iter().rposition(|(parent, _)| *parent == step.parent as usize);
                     path.truncate(
-                        path.iter().rposition(|(parent, _)| *parent == step.parent as usize).unwrap_or(0) + 1,
+                        parent.ok_or_else(|| Error::internal("a cuboid does not follow its parent"))? + 1,
                     );
                     path.push((number, path[path.len() - 1].1.roll_up(&repacks[number], &mut self.ranker)));
                 }
@@ -201,7 +206,7 @@ impl Operator for RollUp {
         }))
     }
 
-    fn run(self: Arc<Self>, input: Batches, _: WholeInputs) -> Batches {
-        Output::stream(|output| async move { self.roll_up(input, &output).await })
+    fn run(self: Arc<Self>, input: Batches, partition: Partition) -> Batches {
+        Output::stream(partition.metrics, |output| async move { self.roll_up(input, &output).await })
     }
 }

@@ -7,10 +7,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use arrow::array::{
-    ArrayRef, RecordBatch, RecordBatchOptions, StringArray, UInt32Array, UInt64Array, new_null_array,
+    ArrayRef, ArrowPrimitiveType, AsArray, RecordBatch, RecordBatchOptions, StringArray, UInt32Array,
+    UInt64Array, new_null_array,
 };
 use arrow::compute::{CastOptions, cast_with_options, take};
-use arrow::datatypes::{DataType, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Float32Type, Float64Type, Schema, SchemaRef};
 use bytes::{Buf, Bytes};
 use futures::{StreamExt, TryStreamExt};
 use graphcube_error::{Error, Result};
@@ -28,7 +29,8 @@ use parquet::errors::ParquetError;
 use parquet::file::reader::{ChunkReader, Length};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::plan::{Batches, Operator, WholeInputs, messages, pin_from_proto, schema_from_proto};
+use crate::metrics::Metrics;
+use crate::plan::{Batches, Operator, Partition, messages, pin_from_proto, required, schema_from_proto};
 
 const BATCH_ROWS: usize = 8192;
 /// Column chunks this close are fetched in one request.
@@ -81,8 +83,8 @@ impl Scan {
         let mut sources = Vec::new();
         for (column, wanted) in self.message.columns.iter().zip(self.schema.fields()) {
             let wanted = wanted.data_type();
-            sources.push(match &column.origin {
-                Some(Origin::Stored(name)) => {
+            sources.push(match required(column.origin.as_ref(), "the origin of a column")? {
+                Origin::Stored(name) => {
                     match (stored_position(footer.schema(), name), task.partition.get(name)) {
                         (Some(position), _) if *wanted != DataType::Null => {
                             // The reader makes views and dictionaries from text for less than a cast would.
@@ -99,8 +101,8 @@ impl Scan {
                         _ => Source::Constant(new_null_array(wanted, 1)),
                     }
                 }
-                Some(Origin::Source(_)) => Source::Constant(Arc::new(UInt32Array::from(vec![task.source]))),
-                Some(Origin::Row(_)) | None => Source::Row,
+                Origin::Source(_) => Source::Constant(Arc::new(UInt32Array::from(vec![task.source]))),
+                Origin::Row(_) => Source::Row,
             });
         }
         let mut positions = sources
@@ -121,7 +123,7 @@ impl Scan {
         })
     }
 
-    async fn fetch(&self, file: &File, group: usize) -> Result<Fetched> {
+    async fn fetch(&self, file: &File, group: usize, metrics: &Metrics) -> Result<Fetched> {
         let missing = || unreadable(&file.pin, "a row group is out of place");
         let chunks =
             file.footer.metadata().row_groups().get(group).ok_or_else(missing)?.columns().iter().enumerate();
@@ -148,7 +150,10 @@ impl Scan {
         let reads = ranges.map(|range| async move {
             Ok::<_, Error>((range.start, self.storage.read_pinned(&file.pin, range).await?))
         });
-        Ok(Fetched(futures::future::try_join_all(reads).await?))
+        let parts = futures::future::try_join_all(reads).await?;
+        metrics.add("row_groups_read", 1);
+        metrics.add("bytes_read", parts.iter().map(|(_, bytes)| bytes.len()).sum());
+        Ok(Fetched(parts))
     }
 
     fn decode(self: Arc<Self>, file: Arc<File>, group: usize, fetched: Fetched) -> Result<Batches> {
@@ -177,6 +182,7 @@ impl Scan {
         let rows = read.num_rows();
         let column = |(source, field): (&Source, &Arc<arrow::datatypes::Field>)| match source {
             Source::Read(position) => cast_with_options(read.column(*position), field.data_type(), &STRICT)
+                .map(with_one_nan)
                 .map_err(|error| unreadable(&file.pin, format!("column `{}`: {error}", field.name()))),
             Source::Constant(value) => Ok(take(value, &UInt32Array::from(vec![0; rows]), None)?),
             Source::Row => {
@@ -189,6 +195,32 @@ impl Scan {
             columns,
             &RecordBatchOptions::new().with_row_count(Some(rows)),
         )?)
+    }
+}
+
+/// Arrow orders and groups floats by their bits. A NaN with its sign set, which is what 0/0 gives on x86, would
+/// sort before every number and be a group of its own.
+fn with_one_nan(values: ArrayRef) -> ArrayRef {
+    fn replace<T: ArrowPrimitiveType>(
+        values: ArrayRef,
+        nan: T::Native,
+        is_other: impl Fn(T::Native) -> bool,
+    ) -> ArrayRef {
+        let floats = values.as_primitive::<T>();
+        // With no early exit, the compiler checks many values at once.
+        match floats.values().iter().fold(false, |any, value| any | is_other(*value)) {
+            true => Arc::new(floats.unary::<_, T>(|value| if is_other(value) { nan } else { value })),
+            false => values,
+        }
+    }
+    match values.data_type() {
+        DataType::Float32 => {
+            replace::<Float32Type>(values, f32::NAN, |v| v.is_nan() & (v.to_bits() != f32::NAN.to_bits()))
+        }
+        DataType::Float64 => {
+            replace::<Float64Type>(values, f64::NAN, |v| v.is_nan() & (v.to_bits() != f64::NAN.to_bits()))
+        }
+        _ => values,
     }
 }
 
@@ -218,8 +250,9 @@ impl Operator for Scan {
         Some(self.message.rows)
     }
 
-    fn run(self: Arc<Self>, input: Batches, _: WholeInputs) -> Batches {
+    fn run(self: Arc<Self>, input: Batches, partition: Partition) -> Batches {
         let (opener, fetcher) = (self.clone(), self.clone());
+        let (metrics, fetch_time) = (partition.metrics.clone(), partition.metrics.time("fetch_time"));
         let groups = messages::<ScanTask>(input).and_then(move |task| {
             let scan = opener.clone();
             async move {
@@ -230,9 +263,11 @@ impl Operator for Scan {
         });
         // The next row group is fetched while this one is decoded.
         let fetched = groups.try_flatten().map_ok(move |(file, group)| {
-            let scan = fetcher.clone();
-            let fetch =
-                AbortOnDropHandle::new(tokio::spawn(async move { (scan.fetch(&file, group).await, file) }));
+            let (scan, metrics, fetch_time) = (fetcher.clone(), metrics.clone(), fetch_time.clone());
+            let fetch = AbortOnDropHandle::new(tokio::spawn(async move {
+                let _timer = fetch_time.timer();
+                (scan.fetch(&file, group, &metrics).await, file)
+            }));
             async move { fetch.await.map(|(fetched, file)| Ok((file, group, fetched?)))? }
         });
         let decoded = fetched

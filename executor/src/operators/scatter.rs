@@ -1,7 +1,13 @@
-//! Forms the root of each batch of a bag from runs of finest cells, and sends each slice to its task.
+//! Sends finest cells to the tasks that will roll them up.
 //!
-//! A cell's whole key is the union of what its three profiles contribute, and each root's key is cut from that. So a
-//! cell takes three look-ups however many dimensions and roots there are.
+//! The cuboids to compute come in *batches*, each a tree below one *root*. A *bag* is the batches that share one
+//! reading of the finest cells. For each root of a bag, this operator drops the dimensions that the root lacks, adds
+//! up what it can, and sends each *slice* (a range of keys) to its task. For the root (src_city, kind), the finest
+//! cell (Lyon, Rome, voice) goes out as (Lyon, voice).
+//!
+//! A finest cell is keyed by three profile numbers. What each profile contributes to a key of all the roots' columns
+//! is worked out once, and each root's key is cut from that. So a cell takes three look-ups, however many dimensions
+//! and roots there are.
 
 use std::sync::Arc;
 
@@ -17,7 +23,7 @@ use graphcube_store::storage::Storage;
 use itertools::Itertools;
 
 use super::shuffle::{PARCEL_BYTES, parcel, parcel_schema, rows_by_part};
-use crate::plan::{Batches, Once, Operator, Output, WholeInputs, messages};
+use crate::plan::{Batches, Once, Operator, Output, Partition, messages, required};
 
 pub struct Scatter {
     bag: Bag,
@@ -57,19 +63,29 @@ impl WholeKey {
         Self { layout: layout(&columns, dictionaries), columns, contributions: Vec::new() }
     }
 
-    fn read_legend(&mut self, bag: &Bag, legend: &Legend) {
+    fn read_legend(&mut self, bag: &Bag, legend: &Legend) -> Result<()> {
+        let fields = self.columns.iter().map(|column| bag.dictionaries[*column as usize].field).collect_vec();
+        let known =
+            legend.tables.iter().flat_map(|table| &table.columns).map(|column| column.field).collect_vec();
+        if !fields.iter().all(|field| known.contains(field)) {
+            return Err(Error::internal(
+                "cells lack a dimension of a cuboid that is to be rolled up from them",
+            ));
+        }
         self.contributions = vec![Vec::new(); self.layout.words];
         for table in &legend.tables {
-            let codes = self.columns.iter().map(|column| {
-                let found = table
+            // A part contributes nothing to the fields of the others.
+            let codes = fields.iter().map(|field| {
+                table
                     .columns
                     .iter()
-                    .find(|other| other.field == bag.dictionaries[*column as usize].field);
-                found.map_or(&[][..], |found| &found.codes)
+                    .find(|column| column.field == *field)
+                    .map_or(&[][..], |column| &column.codes)
             });
             let words = self.layout.pack(table.profiles, &codes.collect_vec());
             self.contributions.iter_mut().zip(words).for_each(|(parts, word)| parts.push(word));
         }
+        Ok(())
     }
 
     fn keys(&self, profiles: &[Vec<u32>]) -> Vec<Vec<u64>> {
@@ -94,7 +110,13 @@ struct Root<'a> {
 }
 
 impl<'a> Root<'a> {
-    fn new(bag: &'a Bag, number: u32, cells: u64, whole: &WholeKey, dictionaries: &[Dictionary]) -> Self {
+    fn new(
+        bag: &'a Bag,
+        number: u32,
+        cells: u64,
+        whole: &WholeKey,
+        dictionaries: &[Dictionary],
+    ) -> Result<Self> {
         let batch = &bag.batches[number as usize];
         let (key, later) = (&batch.steps[0].key, &batch.slices[1..]);
         let leading = 0..later.first().map_or(0, |slice| slice.start.len());
@@ -102,10 +124,11 @@ impl<'a> Root<'a> {
             leading.map(|field| later.iter().map(|slice| slice.start[field]).collect_vec()).collect_vec();
         let starts =
             layout(key, dictionaries).pack(later.len(), &codes.iter().map(Vec::as_slice).collect_vec());
-        let kept = key.iter().filter_map(|column| whole.columns.iter().position(|other| other == column));
-        let from_whole = Repack::new(&whole.layout, &kept.collect_vec());
+        let kept = key.iter().map(|column| whole.columns.iter().position(|other| other == column));
+        let from_whole =
+            Repack::new(&whole.layout, &required(kept.collect::<Option<Vec<_>>>(), "a column of a root")?);
         let combiner = Combiner::new(bag.memory as usize / 2 / bag.batches.len()).expecting(cells);
-        Self { number, batch, from_whole, starts, combiner }
+        Ok(Self { number, batch, from_whole, starts, combiner })
     }
 
     fn slices_of(&self, cells: &Cells) -> Vec<u32> {
@@ -126,6 +149,8 @@ impl<'a> Root<'a> {
             for rows in rows.chunks(per_parcel) {
                 let mut bytes = Vec::with_capacity(8 * rows.len());
                 cells.take(rows).pack(&mut bytes);
+                output.metrics.add("cells_sent", rows.len());
+                output.metrics.add("bytes_sent", bytes.len());
                 output
                     .send(parcel(
                         addresses[slice.task as usize],
@@ -140,13 +165,13 @@ impl<'a> Root<'a> {
 }
 
 impl Scatter {
-    pub fn new(message: proto::Scatter, storage: Storage) -> Self {
-        Self {
-            bag: message.bag.unwrap_or_default(),
+    pub fn new(message: proto::Scatter, storage: Storage) -> Result<Self> {
+        Ok(Self {
+            bag: required(message.bag, "its bag")?,
             addresses: message.addresses,
             storage,
             dictionaries: Once::default(),
-        }
+        })
     }
 
     async fn scatter(&self, runs: Batches, output: &Output) -> Result<()> {
@@ -158,7 +183,7 @@ impl Scatter {
         let mut whole = WholeKey::new(bag, &dictionaries);
         let mut roots = (0..bag.batches.len() as u32)
             .map(|number| Root::new(bag, number, cells, &whole, &dictionaries))
-            .collect_vec();
+            .collect::<Result<Vec<_>>>()?;
         let mut codes =
             Dictionaries::finished(bag.dictionaries.iter().map(|d| d.field).zip(dictionaries.iter()))?;
         let (mut legend_url, mut widths) = (String::new(), Vec::new());
@@ -173,12 +198,13 @@ impl Scatter {
             if run.legend != legend_url {
                 let mut legend = Legend::from_bytes(&self.storage.fetch(&run.legend).await?)?;
                 codes.translate(&mut legend)?;
-                whole.read_legend(bag, &legend);
+                whole.read_legend(bag, &legend)?;
                 (legend_url, widths) = (run.legend, legend.widths);
             }
             let mut reader = Reader(&bytes);
             while !reader.is_empty() {
                 let mut cells = Cells::unpack(&mut reader)?;
+                output.metrics.add("cells_read", cells.len());
                 for (states, state) in cells
                     .states
                     .iter_mut()
@@ -222,7 +248,7 @@ impl Operator for Scatter {
         }))
     }
 
-    fn run(self: Arc<Self>, input: Batches, _: WholeInputs) -> Batches {
-        Output::stream(|output| async move { self.scatter(input, &output).await })
+    fn run(self: Arc<Self>, input: Batches, partition: Partition) -> Batches {
+        Output::stream(partition.metrics, |output| async move { self.scatter(input, &output).await })
     }
 }

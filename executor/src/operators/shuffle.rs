@@ -1,7 +1,10 @@
-//! Moves packed bytes between tasks through an ordinary hash repartition, which Ballista makes a shuffle.
+//! Moves packed bytes from task to task through an ordinary hash repartition, which Ballista makes a shuffle.
 //!
-//! A *parcel* is one row: an address, a tag and many cells or edges. Each task has an address that hashes to it,
-//! so the planner's balance survives. The receiver sorts parcels by tag, on disk once they outgrow its memory.
+//! A *parcel* is one row that holds many cells or edges. Its *address* says which task gets it, and its *tag* what it
+//! belongs to, such as a slice. DataFusion can only send a row where its hash leads. So to reach task 3 we try
+//! numbers until one hashes there, and use that as the address.
+//!
+//! The receiver's `Inbox` sorts parcels by tag, and keeps them on disk once they outgrow its memory.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -46,16 +49,16 @@ fn by_address(tasks: usize) -> Partitioning {
 /// Per task, an address that [`shuffle`] delivers to it.
 pub fn addresses(tasks: usize) -> Result<Vec<u64>> {
     let candidates = UInt64Array::from_iter_values(0..64 * tasks as u64);
-    let mut addresses = vec![0; tasks];
+    let mut addresses = vec![None; tasks];
     let mut partitioner = BatchPartitioner::try_new(by_address(tasks), Time::new(), 0, 1)?;
     partitioner.partition(
         RecordBatch::try_from_iter([("address", Arc::new(candidates) as _)])?,
         |task, delivered| {
-            addresses[task] = delivered.column(0).as_primitive::<UInt64Type>().value(0);
+            addresses[task] = Some(delivered.column(0).as_primitive::<UInt64Type>().value(0));
             Ok(())
         },
     )?;
-    Ok(addresses)
+    addresses.into_iter().collect::<Option<_>>().ok_or_else(|| Error::internal("no address leads to a task"))
 }
 
 /// Run it with a batch size of one, or DataFusion holds back thousands of parcels to fill a batch.

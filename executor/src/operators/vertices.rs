@@ -1,10 +1,13 @@
-//! A vertex table, or a block of one, as the join needs it: from id to profile.
+//! Loads a vertex table, or a block of one, in the form that the join needs.
+//!
+//! The rows (ann, Lyon), (bob, Rome) and (eve, Lyon) become the look-up ann → 0, bob → 1, eve → 0, and the profiles 0
+//! = Lyon, 1 = Rome.
 
 use arrow::array::{ArrayRef, new_empty_array};
 use arrow::compute::concat;
 use arrow::datatypes::DataType;
 use arrow::util::display::array_value_to_string;
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use graphcube_kernels::encode::{IdTable, Profiler};
 
 pub(super) struct Vertices {
@@ -26,7 +29,7 @@ pub(super) struct VertexLoader {
 
 impl VertexLoader {
     pub fn add(&mut self, columns: &[ArrayRef]) -> Result<()> {
-        let [ids, dimensions @ ..] = columns else { return Ok(()) };
+        let [ids, dimensions @ ..] = columns else { return Err(Error::internal("vertices with no ids")) };
         let profiler = self
             .profiler
             .get_or_insert_with(|| Profiler::new(dimensions.iter().map(|column| column.data_type())));

@@ -1,4 +1,8 @@
-//! What holds together: components, triangles and clustering.
+//! Finds what holds together: components, triangles and clustering.
+//!
+//! Take the edges 0–1, 1–2, 0–2, 2–3 and 4–5. The *components* are {0, 1, 2, 3} and {4, 5}, since no path leads from
+//! one to the other. Vertices 0, 1 and 2 are in one triangle each. A vertex's *clustering* is the share of the pairs
+//! of its neighbours that are joined: 1 for vertex 0, and 1/3 for vertex 2.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};

@@ -1,4 +1,10 @@
-//! Centralities from shortest paths: exact from every vertex, or estimated from some.
+//! Tells how central each vertex is, from shortest paths.
+//!
+//! *Closeness* is high for a vertex that the others reach in few steps, and *betweenness* for one that their shortest
+//! paths pass. On the path a–b–c, b has closeness 1 and betweenness 1, while a and c have 2/3 and 0.
+//!
+//! Exact values take one breadth-first search from every vertex. On a large graph the caller picks a sample of
+//! [`Sources`] instead, and gets estimates.
 
 use rayon::prelude::*;
 use tokio_util::sync::CancellationToken;

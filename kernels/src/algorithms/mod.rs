@@ -1,6 +1,15 @@
-//! Graph algorithms on compact adjacency arrays, in parallel.
+//! Measures the structure of a graph that is held in memory, on all cores.
 //!
-//! Vertices are numbered from 0, and parallel edges are merged. Definitions are NetworkX's defaults.
+//! Vertices are numbered from 0. An *arc* is an edge with a direction, and an [`Adjacency`] keeps every vertex's
+//! neighbours in one array, so that following them needs no look-up:
+//!
+//! ```text
+//! arcs 0→2, 0→1, 2→0, 0→2      targets  [1, 2, 0]
+//!                              offsets  [0, 2, 2, 3]    vertex v has targets[offsets[v]..offsets[v + 1]]
+//! ```
+//!
+//! Parallel edges are merged, as the second 0→2 is here. The measures are defined as NetworkX defines them by
+//! default.
 
 mod cohesion;
 mod distances;

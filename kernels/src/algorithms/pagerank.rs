@@ -1,7 +1,11 @@
-//! PageRank. A vertex with no way out shares its rank among all.
+//! PageRank: the share of its time that a random walk spends at each vertex.
 //!
-//! A sweep goes block by block, and each block sees the new ranks of those before it, which about halves the
-//! sweeps. Within a block vertices are independent, so the result is the same on any number of threads.
+//! At each step the walk follows an arc with probability [`DAMPING`], and otherwise jumps to any vertex. It always
+//! jumps from a vertex with no way out. With the one arc a→b, a has the rank 0.35 and b has 0.65.
+//!
+//! Ranks start equal, and each *sweep* passes them along the arcs until they stop changing. A sweep goes through the
+//! vertices in blocks, and each block sees the new ranks of those before it, which about halves the sweeps. Within a
+//! block vertices are independent, so the result is the same on any number of threads.
 
 use rayon::prelude::*;
 

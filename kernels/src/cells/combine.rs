@@ -1,8 +1,13 @@
-//! Aggregates a stream of cells as far as pays, within a limit of memory.
+//! Shrinks a stream of cells before it is sent on, within a limit of memory.
 //!
-//! Cells gather in a buffer. If their keys turn out small enough to index an array, they move to one and later
-//! cells are added in place, to `counters` for as long as those will do. Otherwise the buffer is grouped when it
-//! fills, and handed on once that no longer shrinks it. So what comes out may repeat a key.
+//! A billion calls between 50 cities make at most 2,500 cells, so a task should add them up before it sends anything.
+//! With a key that hardly repeats, such as the time of each call, trying would be wasted work. A [`Combiner`] finds
+//! out which case it is in as it goes.
+//!
+//! Cells first gather in a buffer. If their keys turn out small enough to index an array, they move to one, and later
+//! cells are added in place (to `counters`, while the states are small enough for those). Otherwise the buffer is
+//! grouped whenever it fills, and handed on once grouping no longer halves it. So a key may come out more than once,
+//! and the receiver must group again.
 
 use super::counters::Counters;
 use super::{Cells, Ranker, States};
@@ -85,7 +90,8 @@ impl Combiner {
 
     /// Whether the cells' keys fit an array. States that grow as they merge are not put in one.
     fn add_in_place(&mut self, cells: &Cells) -> bool {
-        let [keys] = &cells.keys[..] else { return false };
+        // Only its count of rows tells a used slot from an empty one.
+        let ([keys], [States::Narrow(_), ..]) = (&cells.keys[..], &cells.states[..]) else { return false };
         if cells
             .states
             .iter()

@@ -1,7 +1,17 @@
-//! Counts and small sums, indexed by key, with all of a cell's in 32 bits.
+//! An array indexed by key, with all the counts and small sums of a cell in one 32-bit slot.
 //!
-//! Adding to a cell then touches one cache line, in an array a quarter the size of two columns. Each state has a
-//! field whose top bit is a guard. A cell that reaches a guard is set aside as it is, and starts again from zero.
+//! Adding to a cell then touches one cache line, and the array is a quarter the size of two 64-bit columns. Each
+//! state has a field of the slot, so one addition updates them all:
+//!
+//! ```text
+//!             sum   count
+//! slot      [  70 |     3 ]
+//! + a row   [  12 |     1 ]
+//! =         [  82 |     4 ]
+//! ```
+//!
+//! The top bit of each field is a *guard*. A slot that reaches a guard is set aside as it is and starts again from
+//! zero, so no field overflows into the next.
 
 use super::{Cells, States};
 use crate::cpu::{AHEAD, large_table, prefetch, tuned};

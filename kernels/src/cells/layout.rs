@@ -1,8 +1,11 @@
-//! Where each field's code lies in a key.
+//! Packs the codes of a cell's dimension values into one integer key, so that cells compare as integers.
 //!
-//! Fields of 6, 6 and 2 bits make the key `aaaaaabbbbbbcc`. Dropping the second moves `aaaaaa` down, and
-//! leaves sorted cells sorted but for their low two bits. A key takes as many words as it needs, and no field
-//! spans two.
+//! Each column of the key is a *field*, just wide enough for its codes. Two cities of 6 bits and a kind of 2 bits
+//! make the key `aaaaaabbbbbbcc`. A [`Layout`] says where each field lies. A key takes as many 64-bit words as it
+//! needs, and no field spans two.
+//!
+//! A roll-up drops fields, and [`Repack`] closes the gaps. Without the second city the key is `aaaaaacc`, and cells
+//! that were sorted still are, apart from those low two bits.
 
 use crate::cpu::tuned;
 

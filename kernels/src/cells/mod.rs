@@ -1,8 +1,20 @@
-//! Cells as columns: packed keys beside mergeable states.
+//! Groups cells, and rolls them up to coarser ones.
 //!
-//! Grouping has two steps. [`Ranker`] gives each key its rank among the distinct ones, and each state column
-//! is then merged by those ranks. So grouped cells are sorted, and a roll-up is a repacking of keys followed
-//! by a grouping that gains from what is left of the order. One call takes fewer than 2^32 cells.
+//! A *cell* is one group of a `GROUP BY`. Its *key* packs the codes of its dimension values into integers (see
+//! [`Layout`]). Its *states* are what its measures need in order to be merged, such as a count and a sum for an
+//! average. [`Cells`] holds many of them, column by column:
+//!
+//! ```text
+//!                    group                       roll up to the first city
+//! Lyon Rome  1       Lyon Oslo  1                Lyon  3
+//! Lyon Oslo  1   ─►  Lyon Rome  2            ─►  Oslo  1
+//! Oslo Rome  1       Oslo Rome  1
+//! Lyon Rome  1
+//! ```
+//!
+//! Grouping has two steps. [`Ranker`] gives each key its rank among the distinct keys, and each column of states is
+//! then merged by those ranks. So grouped cells are sorted. A roll-up drops fields from the keys and groups again,
+//! which is quicker for what is left of the order. One call takes fewer than 2^32 cells.
 
 mod combine;
 mod counters;

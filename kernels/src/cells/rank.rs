@@ -1,8 +1,10 @@
 //! Gives each key its rank among the distinct keys: `[30, 10, 30, 20]` becomes `[2, 0, 2, 1]`.
 //!
-//! Keys within a small range are marked in a bitmap, where a rank is the number of marks before a key's own.
-//! That needs no comparison, hash or probe. Wider ranges are first split by their high bits, and keys that
-//! are sorted by their high bits are split already.
+//! Equal keys get equal ranks, so ranks say which cells to merge and where the result goes.
+//!
+//! Keys within a small range are marked in a bitmap, where a key's rank is the number of marks before its own. That
+//! needs no comparison, hash or probe. Keys of a wider range are first split into parts by their high bits. Keys that
+//! come sorted by their high bits, as in a roll-up, are in such parts already.
 
 use super::bits_for;
 use crate::cpu::tuned;

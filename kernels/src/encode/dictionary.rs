@@ -1,4 +1,8 @@
-//! The final codes of a dimension's values: their ranks, with NULL last. So sorted keys are sorted values.
+//! Gives a dimension's values the codes on which all tasks agree.
+//!
+//! One task may have numbered the cities Rome 0, Lyon 1, and another Oslo 0, Rome 1. Their [`Dictionary`] is the
+//! sorted list Lyon, Oslo, Rome, with NULL last if there is one, and a value's *code* is its position there. So cells
+//! that are sorted by their codes are sorted by their values too.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +13,7 @@ use arrow_select::take::take;
 use graphcube_error::Result;
 
 use super::{Interner, Legend};
-use crate::wire::{Reader, put_arrays};
+use crate::wire::{Reader, garbled, put_arrays};
 
 pub struct Dictionary {
     pub values: ArrayRef,
@@ -48,14 +52,15 @@ impl Dictionaries {
     }
 
     /// Rewrites the codes of `legend` as this one's, which grows by any new value.
+    /// Fields that this one lacks are those that a coarser cuboid leaves out, and stay as they are.
     pub fn translate(&mut self, legend: &mut Legend) -> Result<()> {
         for column in legend.tables.iter_mut().flat_map(|table| &mut table.columns) {
             let Some(interner) = self.0.get_mut(&column.field) else { continue };
             let numbers = interner.intern(&column.values)?;
-            column
-                .codes
-                .iter_mut()
-                .for_each(|code| *code = numbers.get(*code as usize).copied().unwrap_or(0));
+            // A task that made no cells has no values, and its codes are never read.
+            for code in column.codes.iter_mut().filter(|_| !numbers.is_empty()) {
+                *code = *numbers.get(*code as usize).ok_or_else(garbled)?;
+            }
         }
         Ok(())
     }

@@ -1,6 +1,9 @@
-//! Numbers the values of one column in the order in which they first appear. NULL is a value too.
+//! Numbers the values of one column in the order in which they first appear.
 //!
-//! A column that Parquet stores as a dictionary costs one hash per dictionary entry, not per row.
+//! `[Rome, Lyon, Rome]` becomes `[0, 1, 0]`, and a later batch `[Lyon, Oslo]` becomes `[1, 2]`. NULL is a value too.
+//!
+//! Dimensions have few values, so a small cache in front of the hash map answers nearly every row. A column that
+//! Parquet stores as a dictionary costs one hash per entry of that, and none per row.
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::Int32Type;

@@ -1,13 +1,23 @@
-//! Turns ids and values into small integers.
+//! Turns ids and values into small integers, so that the loops over edges never compare text.
 //!
-//! A *profile* is a combination of dimension values, such as (female, Italy, doctor). Each task numbers the
-//! profiles that it meets, so an edge is three numbers: its own profile and those of its ends, which it finds
-//! in an [`IdTable`]. Once all tasks have reported theirs, the values get their final, sorted codes.
+//! A *profile* is a combination of dimension values. Each task numbers the profiles that it meets:
+//!
+//! ```text
+//! id    gender  country      profile
+//! ann   female  Italy        0
+//! bob   male    Italy        1
+//! eve   female  Italy        0
+//! ```
+//!
+//! An [`Interner`] numbers the values of one column, and a [`Profiler`] their combinations. An [`IdTable`] leads from
+//! an id to its profile, so the edge eve→bob becomes (0, 1), beside the profile of its own dimensions.
+//!
+//! Tasks number independently, so each writes a [`Legend`] that explains its numbers. From all the legends,
+//! [`Dictionaries`] give each value its final *code*.
 
 mod dictionary;
 mod ids;
 mod interner;
-mod packed;
 mod profiles;
 
 pub use dictionary::{Dictionaries, Dictionary};

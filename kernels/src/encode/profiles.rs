@@ -1,7 +1,16 @@
-//! Numbers combinations of values, and tells later stages what a task's numbers stood for.
+//! Numbers the combinations of values in several columns, which are called *profiles*.
 //!
-//! The first two columns' numbers are paired and numbered, that number is paired with the third column's,
-//! and so on. Any number of columns thus comes down to 32 bits.
+//! Each column's values are numbered first. The numbers of the first two columns are paired and the pairs numbered,
+//! that number is paired with the third column's, and so on. Any number of columns thus comes down to 32 bits:
+//!
+//! ```text
+//! female Italy   ─►  (0, 0)  ─►  0
+//! male   Italy   ─►  (1, 0)  ─►  1
+//! female Italy   ─►  (0, 0)  ─►  0
+//! ```
+//!
+//! The numbers mean something only to the task that gave them. Its [`Legend`] tells later stages which values each
+//! stood for.
 
 use arrow_array::{ArrayRef, UInt32Array};
 use arrow_schema::DataType;

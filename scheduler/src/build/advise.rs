@@ -80,9 +80,9 @@ impl Build {
                         let model = &drafts[table].base.model;
                         (ViewKind::Cuboid, model.name().to_owned(), model.names_of(cuboid))
                     }
-                    Choice::Pattern(offer) => patterns.describe(offer),
+                    Choice::Pattern(offer) => patterns.describe(offer)?,
                 };
-                AdvisedView {
+                Ok(AdvisedView {
                     kind,
                     of,
                     dimensions,
@@ -91,16 +91,16 @@ impl Build {
                     benefit: pick.benefit,
                     total_bytes,
                     cost,
-                }
+                })
             });
-            let views = views.collect();
+            let views = views.collect::<Result<_>>()?;
             let around = limits.bytes.map_or(total_bytes, |bytes| bytes.min(2 * total_bytes)).max(4096);
             let point = |budget_bytes: u64| {
                 let selection = select::select(market, Limits { bytes: Some(budget_bytes), views: None });
                 CurvePoint { budget_bytes, views: selection.picks.len(), cost: selection.cost() }
             };
             let curve = [around / 16, around / 4, around, around * 4].map(point).to_vec();
-            Advice { budget_bytes: limits.bytes, cost_without_views: chosen.base_cost, views, curve }
-        })
+            Ok(Advice { budget_bytes: limits.bytes, cost_without_views: chosen.base_cost, views, curve })
+        })?
     }
 }

@@ -1,4 +1,11 @@
-//! Decides which views the next version has, has them computed, and holds the budget on their real bytes.
+//! Decides which views the next version has, and has them computed.
+//!
+//! The choice is made from estimated sizes, but the budget holds for real bytes. If views that were expected to take
+//! 190 of 200 MB turn out to take 230, the least useful are dropped. If much room is left, the choice is made again
+//! with the sizes now known.
+//!
+//! A refresh keeps the last version's views unless others would clearly pay, since a new view may need all the rows
+//! read again.
 
 use std::collections::{BTreeMap, HashSet};
 

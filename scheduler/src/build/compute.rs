@@ -1,9 +1,16 @@
-//! Computes and writes cuboids from the runs of a census, a bag at a time.
+//! Plans the jobs that roll a table's finest cells up into the chosen cuboids, and gathers the files that they write.
+//!
+//! Cuboids that can be computed from one another form a *batch*: (city, kind) gives (city) with little further work.
+//! A *bag* is as many batches as a task can form at once, and is one job, which reads the finest cells once:
+//!
+//! ```text
+//! finest cells ─► Scatter ─► shuffle ─► RollUp ─► Parquet files
+//! ```
 
 use std::collections::HashMap;
 
 use graphcube_catalog::table::BaseTable;
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use graphcube_executor::operators::shuffle::{addresses, shuffle};
 use graphcube_executor::operators::{RollUp, Scatter};
 use graphcube_executor::plan::{OperatorExec, share_out, tasks};
@@ -31,24 +38,26 @@ fn capacity(jobs: &Jobs, base: &BaseTable) -> Capacity {
     Capacity { tasks: jobs.slots.tasks, slice_cells: SLICE_CELLS.min(memory_cells), memory_cells }
 }
 
-fn to_proto(base: &BaseTable, census: &Census, batch: &Batch) -> proto::Batch {
-    let dictionary =
-        |field: &usize| census.dictionaries.iter().position(|d| d.field as usize == *field).map(|d| d as u32);
+fn to_proto(base: &BaseTable, census: &Census, batch: &Batch) -> Result<proto::Batch> {
+    let dictionary = |field: &usize| {
+        let found = census.dictionaries.iter().position(|dictionary| dictionary.field as usize == *field);
+        found.map(|position| position as u32).ok_or_else(|| Error::internal("a dimension has no dictionary"))
+    };
     let steps = batch.steps.iter().map(|step| {
         let fields = census
             .estimator
             .key_order(step.cuboid)
             .into_iter()
             .flat_map(|d| &base.model.dimensions[d].fields);
-        proto::Step {
-            key: fields.filter_map(dictionary).collect(),
+        Ok(proto::Step {
+            key: fields.map(dictionary).try_collect()?,
             parent: step.parent as u32,
             cuboid: step.stored.then_some(step.cuboid.0),
-        }
+        })
     });
     let slices =
         batch.slices.iter().map(|slice| proto::Slice { start: slice.start.clone(), task: slice.task as u32 });
-    proto::Batch { steps: steps.collect(), slices: slices.collect() }
+    Ok(proto::Batch { steps: steps.collect::<Result<_>>()?, slices: slices.collect() })
 }
 
 /// A view, as yet unnamed, for each of `cuboids`. Those of a table with no rows have no files.
@@ -69,15 +78,16 @@ pub(super) async fn compute(
         return Ok(views);
     }
     let (capacity, states) = (capacity(jobs, base), base.model.states());
-    let stored =
-        base.table.states.iter().unique_by(|kept| &kept.stored.name).map(|kept| proto::StoredState {
-            name: kept.stored.name.clone(),
-            state: states.iter().position(|state| *state == kept.state).unwrap_or(0) as u32,
-        });
+    let stored = base.table.states.iter().unique_by(|kept| &kept.stored.name).map(|kept| {
+        let position = states.iter().position(|state| *state == kept.state);
+        let position = position
+            .ok_or_else(|| Error::internal(format!("no measure has the state `{}`", kept.stored.name)))?;
+        Ok(proto::StoredState { name: kept.stored.name.clone(), state: position as u32 })
+    });
     let common = proto::Bag {
         batches: Vec::new(),
         states: states::to_proto(base, &base.table.totals, |_| Vec::new()),
-        stored: stored.collect(),
+        stored: stored.collect::<Result<_>>()?,
         dictionaries: census.dictionaries.clone(),
         memory: jobs.slots.memory,
         slice_cells: capacity.slice_cells as u64,
@@ -88,7 +98,7 @@ pub(super) async fn compute(
     );
     for batches in bags(batches(&census.estimator, cuboids, capacity), capacity) {
         let bag = proto::Bag {
-            batches: batches.iter().map(|batch| to_proto(base, census, batch)).collect(),
+            batches: batches.iter().map(|batch| to_proto(base, census, batch)).try_collect()?,
             ..common.clone()
         };
         let receivers =
@@ -96,7 +106,7 @@ pub(super) async fn compute(
         let runs = tasks(share_out(census.runs.clone(), jobs.slots.tasks, |run| run.cells))?;
         let scatter = proto::Scatter { bag: Some(bag.clone()), addresses: addresses(receivers)? };
         let parcels = shuffle(
-            OperatorExec::plan(Scatter::new(scatter, jobs.storage().clone()), runs, Vec::new()),
+            OperatorExec::plan(Scatter::new(scatter, jobs.storage().clone())?, runs, Vec::new()),
             receivers,
         )?;
         let identity = bag.encode_to_vec();
@@ -104,16 +114,17 @@ pub(super) async fn compute(
         let roll_up = RollUp::new(
             proto::RollUp { bag: Some(bag), folder: jobs.folder.to_string() },
             jobs.storage().clone(),
-        );
+        )?;
         for written in jobs
             .run(&identity, OperatorExec::plan(roll_up, parcels, Vec::new()), Cargo::Parcels)
             .await?
             .written
         {
-            if let Some(view) = views.get_mut(&Cuboid(written.cuboid)) {
-                view.rows += written.rows;
-                view.files.push(jobs.stored(&written)?);
-            }
+            let view = views
+                .get_mut(&Cuboid(written.cuboid))
+                .ok_or_else(|| Error::internal("a cuboid was written that nobody asked for"))?;
+            view.rows += written.rows;
+            view.files.push(jobs.stored(&written)?);
         }
     }
     Ok(views)

@@ -61,15 +61,13 @@ impl Draft {
             let views = old.cuboids.iter().copied().zip(old.table.views.iter().cloned()).collect();
             return Ok(Self { changed: false, views, ..Self::on(old.clone(), Some(old.clone())) });
         }
-        let ends = spec
-            .edge()
-            .iter()
-            .flat_map(|edge| &edge.ends)
-            .filter_map(|end| earlier.get(&end.vertex))
-            .collect_vec();
-        let id_types = ends.iter().map(|label| label.id_type().clone()).collect_vec();
+        let ends = spec.edge().into_iter().flat_map(|edge| &edge.ends);
+        let id_types =
+            ends.map(|end| Ok(earlier.named(&end.vertex)?.id_type().clone())).collect::<Result<Vec<_>>>()?;
         // Files are read as the whole table needs them, also for a part of it.
-        let declared = jobs.build.project.spec.table(&spec.name).unwrap_or(spec);
+        let declared = jobs.build.project.spec.table(&spec.name);
+        let declared =
+            declared.ok_or_else(|| Error::internal(format!("the spec has no table `{}`", spec.name)))?;
         let ingest = Ingest { jobs, spec: declared, sources: &sources, id_types: &id_types };
 
         if let Some((old, added)) =

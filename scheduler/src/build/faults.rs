@@ -1,4 +1,8 @@
-//! Finds the file and row behind a fault. Operators report only the id, so that good data pays nothing for this.
+//! Finds the file and row behind a fault in the data.
+//!
+//! An operator that meets an edge to the unknown vertex 99 reports only that id, so that good data pays nothing for
+//! keeping track of rows. A second query then looks for the id, and the user reads "calls/2.csv, row 7: `callee` is
+//! `99`, which is not the id of any `person`".
 
 use arrow::array::{Array, AsArray, RecordBatch};
 use arrow::datatypes::{DataType, UInt32Type, UInt64Type};
@@ -38,27 +42,33 @@ pub(super) async fn check_unique(jobs: &Jobs<'_>, label: &BaseTable) -> Result<(
 }
 
 pub(super) async fn explain(jobs: &Jobs<'_>, base: &BaseTable, fault: &Fault) -> Error {
-    let (end, table) = ((fault.part as usize).saturating_sub(1), base.table.spec.heading());
-    if fault.kind() == Kind::RepeatedId {
-        return repeated_id(jobs, &base.ends()[end], fault.id()).await;
-    }
-    let key = base.model.keys[end];
-    let name = &base.model.fields[key].name;
-    let (place, written) = places(jobs, base, key, fault.id.as_deref()).await.swap_remove(0);
-    if fault.kind() == Kind::EmptyId {
-        return Error::Mistake(format!(
-            "{place}: the id `{name}` is empty; fill it in, or drop such rows with `where` in [{table}]"
-        ));
-    }
-    let problem = match written {
-        Some(id) => {
-            format!("`{name}` is `{id:.80}`, which is not the id of any `{}`", base.ends()[end].name())
+    let (table, keys) = (base.table.spec.heading(), &base.model.keys);
+    // Part 0 is the table itself, and its ends follow.
+    let end =
+        (fault.part as usize).checked_sub(1).and_then(|end| Some((keys.get(end)?, base.ends().get(end)?)));
+    let places_of = |key| places(jobs, base, key, fault.id.as_deref());
+    match (Kind::try_from(fault.kind), end) {
+        (Ok(Kind::RepeatedId), Some((_, label))) => repeated_id(jobs, label, fault.id()).await,
+        (Ok(Kind::EmptyId), None) => {
+            let (name, (place, _)) =
+                (&base.model.fields[keys[0]].name, places_of(keys[0]).await.swap_remove(0));
+            Error::Mistake(format!(
+                "{place}: the id `{name}` is empty; fill it in, or drop such rows with `where` in [{table}]"
+            ))
         }
-        None => format!("`{name}` is empty"),
-    };
-    Error::Mistake(format!(
-        "{place}: {problem}; mend it, or set dangling = \"skip\" in [{table}] to drop such edges"
-    ))
+        (Ok(Kind::Dangling), Some((&key, label))) => {
+            let (name, (place, written)) =
+                (&base.model.fields[key].name, places_of(key).await.swap_remove(0));
+            let problem = match written {
+                Some(id) => format!("`{name}` is `{id:.80}`, which is not the id of any `{}`", label.name()),
+                None => format!("`{name}` is empty"),
+            };
+            Error::Mistake(format!(
+                "{place}: {problem}; mend it, or set dangling = \"skip\" in [{table}] to drop such edges"
+            ))
+        }
+        _ => Error::internal(format!("a task reported a fault that [{table}] cannot have")),
+    }
 }
 
 async fn repeated_id(jobs: &Jobs<'_>, label: &BaseTable, id: &str) -> Error {

@@ -85,7 +85,7 @@ impl<'a> Jobs<'a> {
         let mut conditions: Conditions = match recorded {
             Some(json) => serde_json::from_slice(&json)?,
             None => {
-                let now = chrono::Utc::now();
+                let now = store.clock.now();
                 let conditions = Conditions {
                     slots: build.runner.slots().await?,
                     log: store.query_log().await.entries(now),
@@ -106,7 +106,10 @@ impl<'a> Jobs<'a> {
             previous.map(|p| p.version),
         ))?;
         let Slots { tasks, memory } = conditions.slots;
-        let state = session(Resources { threads: tasks, memory })?;
+        let mut state = session(Resources { threads: tasks, memory })?;
+        // `now()` and `current_date` in the spec mean the build's start, in every job and after a restart.
+        state.mark_start_execution();
+        state.execution_props_mut().query_execution_start_time = Some(conditions.now);
         Ok(Self {
             state: if remote { crate::runner::for_cluster(state, tasks) } else { state },
             slots: conditions.slots,
@@ -180,7 +183,8 @@ impl<'a> Jobs<'a> {
                 Some(Kind::Fault(fault)) => reports.fault = Some(fault),
                 Some(Kind::Warning(warning)) => self.warn(warning),
                 Some(Kind::Shuffled(bytes)) => self.moved.lock().bytes_shuffled += bytes,
-                Some(Kind::Progress(_)) | None => {}
+                Some(Kind::Progress(_)) => {}
+                None => return Err(Error::internal("a task sent a report of no kind")),
             }
         }
         Ok(reports)

@@ -1,12 +1,15 @@
-//! The driver of a build.
+//! The driver of a build, which decides what to compute and has a [`Runner`] compute it.
 //!
-//! For each table in turn it brings the rows into Parquet (`ingest`) and aggregates them into finest cells
-//! (`survey`), unless the last version shows that nothing changed or that files were only added (`draft`).
-//! A label that calls graph functions gets their values first (`structure`).
-//! From a sample of those cells (`census`) it chooses views (`choose`), computes them in bags (`compute`), and
-//! publishes. Views of `patterns` are sized from samples of their own (`pattern_sample`), and computed one by one
-//! (`pattern_view`).
-//! Every step that reads rows is a plan for the [`Runner`] (`jobs`).
+//! 1. Each table in turn becomes a `draft`. Its rows are brought into Parquet (`ingest`, `reshape`), given the values
+//!    of graph functions (`structure`), and added up into finest cells (`survey`). What the last version shows to be
+//!    unchanged is not read again.
+//! 2. A sample of those cells (`census`) tells how large each cuboid would be. Views of `patterns` are sized from
+//!    samples of their own (`pattern_sample`).
+//! 3. The most useful views that fit the budget are chosen (`choose`), and computed (`compute`, `pattern_view`).
+//! 4. A manifest that names all the files is published as the next version.
+//!
+//! Each step over a whole table is a plan for the runner (`jobs`). The driver itself reads samples, the values of
+//! dimensions, the rows behind an error, and the edges of graph functions that run on arrays.
 
 mod advise;
 mod census;
@@ -192,7 +195,7 @@ impl Build {
             name: self.project.spec.name.clone(),
             version: 0,
             commit: self.id.clone(),
-            created: chrono::Utc::now(),
+            created: self.project.store.clock.now(),
             budget: self.project.spec.materialize.budget,
             tables: drafts.iter().map(|draft| draft.finish(&mut names)).collect(),
             patterns: patterns.finish(&mut names),

@@ -131,9 +131,9 @@ impl PatternDraft {
     }
 
     /// The kind, the pattern and the dimensions of an offer.
-    pub fn describe(&self, offer: usize) -> (ViewKind, String, Vec<String>) {
+    pub fn describe(&self, offer: usize) -> Result<(ViewKind, String, Vec<String>)> {
         let Candidate { cuboid, kind, .. } = &self.candidates[offer];
-        (*kind, cuboid.pattern.to_string(), Graph(&self.tables).dimensions(cuboid).unwrap_or_default())
+        Ok((*kind, cuboid.pattern.to_string(), Graph(&self.tables).dimensions(cuboid)?))
     }
 
     /// Computes those of `wanted` that it lacks, each after those that it could be computed from.

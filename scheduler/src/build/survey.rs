@@ -1,4 +1,10 @@
-//! Plans the pass that joins a table's rows and aggregates them into runs of finest cells.
+//! Plans the one pass over a table's rows, which checks them and adds them up into *finest cells*.
+//!
+//! These are its groups by all dimensions at once. For calls between people that may be (src_city, dst_city, kind),
+//! and every cuboid is rolled up from them. The vertex tables are joined whole if they fit in a task's memory, and
+//! otherwise in blocks.
+//!
+//! A refresh also reads stored views back into cells, to merge them with those of the added rows.
 
 use std::sync::Arc;
 
@@ -7,7 +13,7 @@ use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 use datafusion::physical_plan::union::UnionExec;
 use graphcube_catalog::files::Files;
 use graphcube_catalog::table::BaseTable;
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use graphcube_executor::operators::shuffle::{addresses, shuffle};
 use graphcube_executor::operators::{Aggregate, Deal};
 use graphcube_executor::plan::{OperatorExec, Plan};
@@ -196,6 +202,10 @@ pub(super) async fn view(jobs: &Jobs<'_>, old: &BaseTable, position: usize) -> R
     let column_of = |state: State| {
         columns.iter().position(|column| Some(column) == old.table.state(&state)).map(|c| c as u32)
     };
+    if let Some(state) = old.model.states().into_iter().find(|state| column_of(state.clone()).is_none()) {
+        return Err(Error::internal(format!("view {} lacks the state `{}`", view.name, state.name())));
+    }
+    // A state's own column comes first. Its count and sum follow where the view has them, as a variance needs both.
     aggregate.states = states::to_proto(old, &old.table.totals, |state| {
         [state.kind, StateKind::Count, StateKind::Sum]
             .into_iter()

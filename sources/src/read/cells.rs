@@ -1,4 +1,15 @@
-//! Gathers rows of text cells into blocks, column by column. A column may first appear in any row.
+//! Gathers the rows that a parser finds into columns of text.
+//!
+//! Every text format gives its values to [`Cells`], so that types are worked out in one place. A column may first
+//! appear in any row, and is empty in those before it:
+//!
+//! ```text
+//! {"id": 1}                       id   city
+//! {"id": 2, "city": "Oslo"}   ─►  "1"  ""
+//!                                 "2"  "Oslo"
+//! ```
+//!
+//! Rows are handed on in *blocks* of a few thousand, so a file of any size takes little memory.
 
 use std::collections::HashMap;
 use std::mem::{replace, take};
@@ -86,15 +97,13 @@ impl<'a> Cells<'a> {
         Ok(self.columns.len() - 1)
     }
 
-    /// The column of this key, which is added if it is new. A key that starts with `\0` is no key of the file's.
+    /// The column of this key, which is added if it is new.
     pub fn named(&mut self, key: &str) -> Result<usize> {
         if let Some(column) = self.known.get(key) {
             return Ok(*column);
         }
-        let column = self.add(
-            Some(key.trim_start_matches('\0').trim()).filter(|name| !name.is_empty()).unwrap_or("column"),
-            TextType::Empty,
-        )?;
+        let column =
+            self.add(Some(key.trim()).filter(|name| !name.is_empty()).unwrap_or("column"), TextType::Empty)?;
         self.known.insert(key.to_owned(), column);
         Ok(column)
     }

@@ -1,4 +1,7 @@
-//! Files that bring their own types: Arrow IPC, as a file or a stream, and Parquet.
+//! Reads the files that bring their own types: Parquet, and Arrow IPC as a file or a stream.
+//!
+//! Nothing is guessed here. A column that the file calls text stays text, even if it holds only `1` and `2`. A build
+//! scans Parquet sources in place, so they come this way only for `init`, or as the chunks of GraphAr.
 
 use std::io::{BufReader, Seek, SeekFrom};
 

@@ -1,4 +1,7 @@
 //! Tells a file's format by its name, or failing that by its first bytes.
+//!
+//! `calls.csv.gz` is delimited text. `part-0007` has a name that says nothing, and is Parquet if it starts with
+//! `PAR1`. What nothing else fits is read as delimited text.
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Format {

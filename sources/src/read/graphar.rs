@@ -1,6 +1,14 @@
-//! Apache GraphAr. A source is the YAML file that describes one label or edge type.
+//! Reads Apache GraphAr, where a source is the YAML file that describes one label or edge type.
 //!
-//! Its rows lie in numbered chunks, with a folder of chunks per group of columns, which are read side by side.
+//! The rows lie in numbered chunks, with a folder for each group of columns. Chunks of one number are read side by
+//! side:
+//!
+//! ```text
+//! person.vertex.yml
+//! person/id/chunk0          person/id/chunk1
+//! person/name_age/chunk0    person/name_age/chunk1
+//! ```
+//!
 //! Edges refer to a vertex by its position, which becomes the column `vertex_index`. Their ends are `source` and
 //! `target`.
 
@@ -92,13 +100,25 @@ impl Description {
 }
 
 /// The chunks below a folder by their numbers, which for edges are those of a part and of a chunk in it.
-fn chunks<'a>(source: &'a Source, folder: &Url) -> Vec<(Vec<u64>, &'a Source)> {
-    let numbered = |chunk: &'a Source| {
-        let path = chunk.url.strip_prefix(folder.as_str().trim_end_matches('/'))?.strip_prefix('/')?;
-        let number = |step: &str| step.strip_prefix("part").or(step.strip_prefix("chunk"))?.parse().ok();
-        Some((path.split('/').map(number).collect::<Option<Vec<_>>>()?, chunk))
-    };
-    source.companions.iter().filter_map(numbered).sorted_by(|a, b| a.0.cmp(&b.0)).collect()
+fn chunks<'a>(source: &'a Source, folder: &Url) -> Result<Vec<(Vec<u64>, &'a Source)>> {
+    let folder = format!("{}/", folder.as_str().trim_end_matches('/'));
+    let number = |step: &str| step.strip_prefix("part").or(step.strip_prefix("chunk"))?.parse::<u64>().ok();
+    let mut chunks = Vec::new();
+    for chunk in &source.companions {
+        let Some(path) = chunk.url.strip_prefix(&folder) else { continue };
+        if path.split('/').next_back().is_some_and(|name| name.starts_with("chunk") && number(name).is_none())
+        {
+            refuse!(
+                "{} is not named as GraphAr names its chunks; call it `chunk` and its number alone, or remove it",
+                chunk.show()
+            );
+        }
+        // Counts and the folders of other groups may lie here too.
+        chunks
+            .extend(path.split('/').map(number).collect::<Option<Vec<_>>>().map(|numbers| (numbers, chunk)));
+    }
+    chunks.sort_by(|a, b| a.0.cmp(&b.0));
+    Ok(chunks)
 }
 
 /// A whole chunk. A later batch's types are never narrower, so the last one's serve for all.
@@ -127,12 +147,12 @@ pub(super) fn read(reading: Reading, each: Consumer) -> Result<Findings> {
     let (folder, is_edge) = (description.folder(source)?, description.src_type.is_some());
     let mut groups = Vec::new();
     if is_edge {
-        groups.push((chunks(source, &locate(&folder, "adj_list")?), &[][..]));
+        groups.push((chunks(source, &locate(&folder, "adj_list")?)?, &[][..]));
     }
     for Group { prefix, properties, .. } in &description.property_groups {
         let prefix =
             prefix.clone().unwrap_or_else(|| properties.iter().map(|property| &property.name).join("_"));
-        groups.push((chunks(source, &locate(&folder, &prefix)?), properties));
+        groups.push((chunks(source, &locate(&folder, &prefix)?)?, properties));
     }
     let properties = || description.property_groups.iter().flat_map(|group| &group.properties);
     let floor = |property: &Property| match property.data_type.as_str() {

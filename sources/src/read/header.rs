@@ -1,22 +1,19 @@
 //! Finds the header among a table's first rows, and reads what it declares.
+//!
+//! Titles and comments may come first, so the header is the first row that names the table's id or ends. Failing
+//! that, it is the first that is about as full as the rows below.
+//!
+//! Graph databases write types and roles into their headers. `dist:double` is the column `dist`, read as floats, and
+//! `:START_ID(Person)` is the column `START_ID`, marked as the source of an edge.
 
 use graphcube_error::Result;
 use graphcube_planner::names;
 
 use super::cells::Cells;
-use super::{Settings, TextType};
+use super::{Marker, Settings, TextType};
 
 /// How many rows are looked at.
 pub(super) const SNIFFED_ROWS: usize = 100;
-
-/// A column's part in the graph. An id or an end may name the space of ids that it is of.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Marker {
-    Id(Option<String>),
-    From(Option<String>),
-    To(Option<String>),
-    Label,
-}
 
 /// A row's number, and its cells, of which there is at least one.
 pub(super) type Row = (u64, Vec<String>);

@@ -1,6 +1,11 @@
-//! From a file's bytes to UTF-8: gzip, zstd, byte-order marks, UTF-16 and code pages.
+//! Turns a file's bytes into UTF-8, so that no parser needs to know how they were stored.
 //!
-//! Readers block, so they run on a thread of their own and fetch their bytes through the runtime.
+//! A `people.csv.gz` in UTF-16 on S3 is fetched, decompressed and decoded as it is read. Compression (gzip or zstd)
+//! is told by the first bytes. The encoding is told by a byte-order mark, by the spec, or else by the first letter
+//! outside ASCII. Limits on the decompressed size and on the length of a row keep a broken file from filling the
+//! memory.
+//!
+//! Parsers block, so they run on a thread of their own and fetch their bytes through the runtime.
 
 use std::borrow::Cow;
 use std::cell::Cell;

@@ -18,7 +18,7 @@ use serde_json::value::RawValue;
 
 use super::cells::Cells;
 use super::input::{Meter, Metered, ours, peek, readable};
-use super::{MAX_NESTING, Marker, Reading};
+use super::{MAX_NESTING, Marker, Reading, TextType};
 
 const SNIFFED_BYTES: u64 = 1 << 20;
 const NODES: [&str; 2] = ["nodes", "vertices"];
@@ -70,6 +70,8 @@ struct Rows<'a, 'b> {
     meter: Rc<Meter>,
     /// The number of the current graph, where there are several.
     graph: Option<u64>,
+    /// The column that holds that number, once it has been added.
+    graph_column: Option<usize>,
     /// Within the current graph.
     count: u64,
     /// Why the parser was stopped, which it cannot carry itself.
@@ -90,7 +92,15 @@ pub(super) fn read(reading: Reading, cells: &mut Cells) -> Result<()> {
 
     let mut input = Metered::new(input, file);
     let meter = input.meter.clone();
-    let mut rows = Rows { cells, part: reading.settings.part, meter, graph: None, count: 0, stopped: None };
+    let mut rows = Rows {
+        cells,
+        part: reading.settings.part,
+        meter,
+        graph: None,
+        graph_column: None,
+        count: 0,
+        stopped: None,
+    };
     if is_lines || head.trim().is_empty() {
         let (mut bytes, mut line) = (Vec::new(), 1);
         while readable(file, input.read_until(ending, &mut bytes))? > 0 {
@@ -167,7 +177,10 @@ impl Rows<'_, '_> {
             self.set(0, &self.count.to_string(), line)?;
         }
         if let Some(graph) = self.graph {
-            let column = self.cells.named("\0graph")?;
+            let column = match self.graph_column {
+                Some(column) => column,
+                None => *self.graph_column.insert(self.cells.add("graph", TextType::Empty)?),
+            };
             self.cells.set(column, &graph.to_string(), line)?;
         }
         self.count += 1;

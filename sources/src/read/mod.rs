@@ -1,21 +1,22 @@
 //! Reads a source file as batches of typed rows, whatever its format.
 //!
+//! The lines `id;price` and `7;1,50` become a batch with the integer 7 and the float 1.5, by these steps:
+//!
 //! ```text
-//! input ─► delimited, workbook, json, xml, graphml, rdf ─► cells ─► typing ─► batches
-//!       └► columnar, graphar ───────────────────────────────────────────────┘
+//! input ─► delimited, workbook, json, xml, rdf ─► cells ─► typing ─► batches
+//!       └► columnar, graphar ──────────────────────────────────────┘
 //! ```
 //!
-//! `input` undoes compression and encodings. Most formats give `cells` of text, and `typing` gives each column
-//! the narrowest of the `types` that loses nothing. Where it meets `1.234,5` or `31/01/2024`, it reads the whole
-//! file once more to settle that `spelling`. Types can widen and columns appear from one batch to the next; the
-//! caller reads the file again if that would change earlier values.
+//! `input` undoes compression and encodings. Most formats give `cells` of text, and `typing` gives each column the
+//! narrowest of the `types` that loses nothing. Where it meets `1.234,5` or `31/01/2024`, it reads the whole file
+//! once more to settle that `spelling`. Types can widen and columns appear from one batch to the next; the caller
+//! reads the file again if that would change earlier values.
 
 mod cells;
 mod columnar;
 mod delimited;
 mod format;
 pub mod graphar;
-mod graphml;
 mod header;
 mod input;
 mod json;
@@ -38,7 +39,6 @@ use graphcube_planner::refuse;
 use graphcube_planner::spec::{GraphPart, TextOptions};
 use graphcube_store::manifest::Source;
 use graphcube_store::storage::Storage;
-pub use header::Marker;
 use input::Files;
 pub use input::document;
 use oxrdfio::RdfFormat;
@@ -69,6 +69,15 @@ pub struct Settings {
     pub uses: String,
     /// The narrowest type that a column may have.
     pub floors: BTreeMap<String, TextType>,
+}
+
+/// A column's part in the graph. An id or an end may name the space of ids that it is of.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Marker {
+    Id(Option<String>),
+    From(Option<String>),
+    To(Option<String>),
+    Label,
 }
 
 /// What reading a file showed, beside its rows.
@@ -191,7 +200,10 @@ impl Reading<'_> {
             Format::NTriples => rdf::read(self, RdfFormat::NTriples, &mut cells)?,
             Format::N3 => rdf::read(self, RdfFormat::N3, &mut cells)?,
             Format::RdfXml => rdf::read(self, RdfFormat::RdfXml, &mut cells)?,
-            _ => delimited::read(self, &mut cells)?,
+            Format::Delimited => delimited::read(self, &mut cells)?,
+            Format::Parquet | Format::Arrow | Format::GraphAr => {
+                return Err(Error::internal(format!("{} was to be read as text", self.file)));
+            }
         }
         if self.settings.part == GraphPart::Triples && cells.findings.prefixes.is_none() {
             refuse!("{} is not RDF; name a .ttl, .nt, .n3 or .rdf file", self.file);

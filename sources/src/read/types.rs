@@ -1,4 +1,13 @@
-//! The types of text cells. A column gets the narrowest that holds every cell: `007` and `NA` are text.
+//! The types that text can be read as, and how each widens to the next.
+//!
+//! A column gets the narrowest type that holds every cell with nothing lost:
+//!
+//! ```text
+//! 1, 2            integer
+//! 1, 2.5          float
+//! 1, 007          text, since a number would lose the zeros
+//! 1, NA           text, since only an empty cell is NULL
+//! ```
 
 use std::sync::Arc;
 

@@ -1,4 +1,9 @@
-//! Turns blocks of cells into typed batches.
+//! Turns blocks of text cells into typed batches, and remembers each column's type from one block to the next.
+//!
+//! A column that has held `1` and `2` is of integers. At `2.5` it widens to floats. At `2,5` it would become text,
+//! but that may be a number in another spelling, so the whole file is first *surveyed* to see how it writes its
+//! numbers and dates. At `n/a` it does become text, unless a measure needs numbers there, which makes it an error
+//! that names the row.
 
 use std::sync::Arc;
 

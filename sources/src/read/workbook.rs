@@ -1,4 +1,9 @@
-//! One sheet of an xlsx workbook. Cells give their values, and not their formulas or how they are displayed.
+//! Reads one sheet of an xlsx workbook as a table.
+//!
+//! The sheet is the one that the spec names, or else the only one that has the table's id or ends, or the only one
+//! with any rows. The table may start anywhere on it, such as in C4 below a title.
+//!
+//! Cells give their values, and not their formulas or how they are displayed: `=1/4` shown as `25%` is 0.25.
 
 use std::io::{
     BufReader, {self},

@@ -1,6 +1,7 @@
 //! The HTTP interface, which `openapi.json` describes.
 
 mod guard;
+mod metrics;
 mod page;
 mod query;
 
@@ -21,9 +22,8 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::listen::GREETING;
-use super::metrics;
 use super::service::Service;
+use super::settings::GREETING;
 
 const OPENAPI: &str = include_str!("openapi.json");
 const JSON: [(axum::http::HeaderName, &str); 1] = [(CONTENT_TYPE, "application/json")];
@@ -42,7 +42,7 @@ pub(super) fn routes(service: &Arc<Service>, refusal: Option<Error>) -> Router {
     page::routes::<Arc<Service>>()
         .route("/health", get(health))
         .route("/openapi.json", get((JSON, OPENAPI)))
-        .route("/metrics", get(metrics))
+        .route("/metrics", get(metrics::metrics))
         .route("/api/query", post(query::query))
         .route("/api/graph", post(query::graph))
         .route("/api/schema", get(schema))
@@ -121,11 +121,6 @@ async fn health(State(service): Shared) -> Reply<Json<Value>> {
     }
 }
 
-async fn metrics(State(service): Shared) -> Reply<impl IntoResponse> {
-    let kind = [(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")];
-    Ok((kind, metrics::render(&service).map_err(Error::internal)?))
-}
-
 async fn schema(State(service): Shared) -> Reply<Json<Value>> {
     let reader = service.current()?.reader.clone();
     let tables = reader.snapshot.tables.0.iter().map(|base| {
@@ -158,7 +153,7 @@ async fn status(State(service): Shared) -> Json<Value> {
     let (cube, served) = (service.cube.lock().clone(), service.current().ok());
     let mut status = json!(cube.status_of(served.as_ref().map(|served| &served.reader.manifest)).await);
     status["refresh"] = json!(service.refresher.state());
-    status["refresh"]["allowed"] = json!(service.settings.refresh && service.settings.version.is_none());
+    status["refresh"]["allowed"] = json!(service.settings.builds());
     let (running, waiting) = service.load();
     status["queries"] = json!({"running": running, "waiting": waiting});
     Json(status)
@@ -195,7 +190,11 @@ struct Refresh {
 }
 
 async fn refresh(State(service): Shared, Posted(Refresh { full, wait }): Posted<Refresh>) -> Reply<Response> {
-    let mut outcome = service.request_refresh(full)?;
+    if !service.settings.builds() {
+        let message = "this server was started with --version or --no-refresh; run `graphcube build` instead";
+        return Err(Failure(StatusCode::BAD_REQUEST, message.to_owned()));
+    }
+    let mut outcome = service.refresher.ask(full);
     if !wait {
         return Ok((StatusCode::ACCEPTED, Json(json!({"status": "accepted"}))).into_response());
     }

@@ -3,7 +3,8 @@
 //! The messages, the row encoding and `pg_catalog` are datafusion-postgres's. The loop is ours, since its own
 //! holds a whole result in memory, and does not notice a client that leaves.
 
-mod catalog;
+mod planning;
+mod portal;
 mod reflection;
 mod session;
 mod statement;
@@ -16,7 +17,6 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-pub(super) use catalog::Catalog;
 use datafusion_postgres::pgwire::api::auth::{
     DefaultServerParameterProvider, finish_authentication, protocol_negotiation,
     save_startup_parameters_to_metadata,
@@ -37,18 +37,16 @@ use tokio::sync::Notify;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::codec::{Framed, FramedParts};
 
-use super::listen::GREETING;
+use super::pg_catalog::SERVER_VERSION;
 use super::service::Service;
+use super::settings::GREETING;
 
-/// The release whose catalog `pg_catalog` follows.
-const SERVER_VERSION: &str = "16.6";
 const MESSAGE_BYTES: usize = 4 * MAX_QUERY_BYTES;
 
 type Socket = Framed<Metered, PgWireMessageServerCodec<()>>;
 
 /// Per connection's secret key, what cancels its query.
-#[derive(Default)]
-pub(super) struct Cancels(Mutex<HashMap<(i32, i32), Arc<Notify>>>);
+pub(super) type Cancels = Arc<Mutex<HashMap<(i32, i32), Arc<Notify>>>>;
 
 fn failure(code: &str, message: impl ToString) -> PgWireError {
     PgWireError::UserError(Box::new(ErrorInfo::new("ERROR".to_owned(), code.to_owned(), message.to_string())))
@@ -75,6 +73,7 @@ fn failed(error: impl Into<Error>) -> PgWireError {
 
 pub(super) async fn converse(
     service: Arc<Service>,
+    cancels: Cancels,
     tcp: TcpStream,
     tls: Option<TlsAcceptor>,
     refusal: Option<Error>,
@@ -91,17 +90,17 @@ pub(super) async fn converse(
     let key = (rand::random_range(1..i32::MAX), rand::random());
     socket.set_pid_and_secret_key(key.0, SecretKey::I32(key.1));
     let talk = async {
-        if !tokio::time::timeout(GREETING, log_in(&service, &mut socket, refusal))
+        if !tokio::time::timeout(GREETING, log_in(&service, &cancels, &mut socket, refusal))
             .await
             .map_err(io::Error::from)??
         {
             return Ok(());
         }
-        service.cancels.0.lock().insert(key, cancel.clone());
+        cancels.lock().insert(key, cancel.clone());
         answer(&service, &mut socket, &cancel, &watched).await
     };
     let outcome = talk.await;
-    service.cancels.0.lock().remove(&key);
+    cancels.lock().remove(&key);
     if let Err(error) = outcome {
         let mut info = ErrorInfo::from(error);
         info.severity = "FATAL".to_owned();
@@ -111,12 +110,18 @@ pub(super) async fn converse(
 }
 
 /// Returns false for a connection that only cancels, or that ends.
-async fn log_in(service: &Service, socket: &mut Socket, refusal: Option<Error>) -> PgWireResult<bool> {
+async fn log_in(
+    service: &Service,
+    cancels: &Cancels,
+    socket: &mut Socket,
+    refusal: Option<Error>,
+) -> PgWireResult<bool> {
     let startup = match socket.next().await.transpose()? {
         Some(In::Startup(startup)) => startup,
         Some(In::CancelRequest(request)) => {
-            let key = (request.pid, request.secret_key.as_i32().unwrap_or(0));
-            service.cancels.0.lock().get(&key).inspect(|cancel| cancel.notify_waiters());
+            if let Some(secret) = request.secret_key.as_i32() {
+                cancels.lock().get(&(request.pid, secret)).inspect(|cancel| cancel.notify_waiters());
+            }
             return Ok(false);
         }
         _ => return Ok(false),

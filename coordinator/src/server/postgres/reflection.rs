@@ -13,6 +13,8 @@ use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 use itertools::Itertools;
 
+use crate::server::pg_catalog::FIXED;
+
 const HOLLOW: [&str; 7] =
     ["pg_index", "pg_constraint", "pg_attrdef", "pg_sequence", "pg_enum", "pg_inherits", "pg_collation"];
 const AGGREGATES: [&str; 7] = ["count", "sum", "min", "max", "array_agg", "string_agg", "bool_and"];
@@ -117,9 +119,7 @@ fn simpler(expr: &Expr) -> Option<String> {
                 "array_to_string" if argument.contains("unnest") => "''".to_owned(),
                 "pg_type_is_visible" | "pg_collation_is_visible" => "true".to_owned(),
                 "current_setting" => {
-                    let known = super::session::FIXED
-                        .iter()
-                        .find(|(name, _)| argument.starts_with(&format!("'{name}'")));
+                    let known = FIXED.iter().find(|(name, _)| argument.starts_with(&format!("'{name}'")));
                     known.map_or("NULL".to_owned(), |(_, value)| format!("'{value}'"))
                 }
                 _ => return None,

@@ -11,65 +11,33 @@ use datafusion::common::ScalarValue;
 use datafusion_postgres::pgwire::api::Type;
 use datafusion_postgres::pgwire::api::results::Tag;
 use datafusion_postgres::pgwire::error::{ErrorInfo, PgWireError, PgWireResult};
-use datafusion_postgres::pgwire::messages::data::{NoData, ParameterDescription, RowDescription};
+use datafusion_postgres::pgwire::messages::data::ParameterDescription;
 use datafusion_postgres::pgwire::messages::extendedquery::{
-    Bind, BindComplete, CloseComplete, Parse, ParseComplete, PortalSuspended, TARGET_TYPE_BYTE_STATEMENT,
+    Bind, BindComplete, CloseComplete, Parse, ParseComplete, PortalSuspended, TARGET_TYPE_BYTE_PORTAL,
+    TARGET_TYPE_BYTE_STATEMENT,
 };
 use datafusion_postgres::pgwire::messages::response::{EmptyQueryResponse, ReadyForQuery, TransactionStatus};
 use datafusion_postgres::pgwire::messages::{PgWireBackendMessage as Out, PgWireFrontendMessage as In};
-use futures::{SinkExt, StreamExt, TryStreamExt};
-use graphcube_executor::plan::Batches;
+use futures::{SinkExt, StreamExt};
 use graphcube_query::script;
 use itertools::Itertools;
 
+use super::portal::{Portal, Rows, description};
 use super::statement::Statement;
-use super::values::{Columns, arrow_type, parameters, wire_type};
-use super::{SERVER_VERSION, Socket, failed, failure};
+use super::values::{arrow_type, parameters, wire_type};
+use super::{Socket, failed, failure};
 use crate::server::Protocol;
+use crate::server::pg_catalog::FIXED;
 use crate::server::service::Service;
 
 const MOST_STATEMENTS: usize = 1000;
 const MOST_PORTALS: usize = 32;
 const MOST_SETTINGS: usize = 100;
-/// Setting these changes nothing, so they keep saying what is true.
-pub(super) const FIXED: [(&str, &str); 13] = [
-    ("server_version", SERVER_VERSION),
-    ("server_version_num", "160006"),
-    ("server_encoding", "UTF8"),
-    ("client_encoding", "UTF8"),
-    ("timezone", "UTC"),
-    ("datestyle", "ISO, MDY"),
-    ("search_path", "public"),
-    ("standard_conforming_strings", "on"),
-    ("integer_datetimes", "on"),
-    ("max_identifier_length", "63"),
-    ("transaction_isolation", "read committed"),
-    ("default_transaction_isolation", "read committed"),
-    ("transaction_read_only", "on"),
-];
-
 struct Prepared {
     statement: Statement,
     types: Vec<Option<Type>>,
     /// The columns, once the client has been told of them.
     described: Option<SchemaRef>,
-}
-
-#[derive(Default)]
-struct Portal {
-    statement: Option<Statement>,
-    values: Vec<ScalarValue>,
-    formats: Vec<i16>,
-    described: Option<SchemaRef>,
-    rows: Option<Rows>,
-}
-
-/// A result that is being read.
-struct Rows {
-    schema: SchemaRef,
-    batches: Batches,
-    /// The rest of a batch.
-    pending: Option<RecordBatch>,
 }
 
 pub(super) struct Session {
@@ -102,36 +70,6 @@ fn keep<T>(
     Ok(())
 }
 
-fn description(schema: Option<&SchemaRef>, formats: &[i16]) -> PgWireResult<Out> {
-    let Some(schema) = schema else { return Ok(Out::NoData(NoData::new())) };
-    Ok(Out::RowDescription(RowDescription::new(
-        Columns::new(schema, formats)?.fields.iter().map(Into::into).collect(),
-    )))
-}
-
-impl Rows {
-    /// Returns how many were sent, which is fewer than `most` at the end.
-    async fn send(&mut self, socket: &mut Socket, formats: &[i16], most: usize) -> PgWireResult<usize> {
-        let (columns, mut sent) = (Columns::new(&self.schema, formats)?, 0);
-        while sent < most {
-            let batch = match self.pending.take() {
-                Some(rest) => rest,
-                None => match self.batches.try_next().await.map_err(failed)? {
-                    Some(batch) => batch,
-                    None => break,
-                },
-            };
-            let taken = batch.num_rows().min(most - sent);
-            self.pending = (taken < batch.num_rows()).then(|| batch.slice(taken, batch.num_rows() - taken));
-            for row in columns.encode(&batch.slice(0, taken))? {
-                socket.feed(Out::DataRow(row)).await?;
-            }
-            sent += taken;
-        }
-        Ok(sent)
-    }
-}
-
 impl Session {
     pub fn new(service: Arc<Service>) -> Self {
         let (statements, portals, settings) = Default::default();
@@ -162,7 +100,9 @@ impl Session {
             In::Describe(target) if target.target_type == TARGET_TYPE_BYTE_STATEMENT => {
                 self.describe_statement(socket, &target.name.unwrap_or_default()).await?
             }
-            In::Describe(target) => self.describe_portal(&target.name.unwrap_or_default()).await?,
+            In::Describe(target) if target.target_type == TARGET_TYPE_BYTE_PORTAL => {
+                self.describe_portal(&target.name.unwrap_or_default()).await?
+            }
             In::Execute(execute) => {
                 let most =
                     usize::try_from(execute.max_rows).ok().filter(|most| *most > 0).unwrap_or(usize::MAX);
@@ -172,7 +112,8 @@ impl Session {
                 let name = target.name.unwrap_or_default();
                 match target.target_type {
                     TARGET_TYPE_BYTE_STATEMENT => drop(self.statements.remove(&name)),
-                    _ => drop(self.portals.remove(&name)),
+                    TARGET_TYPE_BYTE_PORTAL => drop(self.portals.remove(&name)),
+                    _ => return Err(failure("08P01", "only a statement or a portal can be closed")),
                 }
                 Out::CloseComplete(CloseComplete::new())
             }

@@ -81,11 +81,6 @@ impl Call {
         let FunctionArguments::List(list) = &call.args else { return Ok(None) };
         let (name, arguments) =
             (call.name.to_string().to_lowercase(), list.args.iter().map(words).collect_vec());
-        let (side, stem) = match name.split_once('_') {
-            Some(("out", stem)) => (Some(0), stem),
-            Some(("in", stem)) => (Some(1), stem),
-            _ => (None, name.as_str()),
-        };
         let rest = arguments.iter().skip(1).map(|words| words.join(".")).collect_vec();
         let sample = || match &rest[..] {
             [] => Some(None),
@@ -94,26 +89,30 @@ impl Call {
             _ => None,
         };
         let alone = |function| (rest.is_empty().then_some(function), "(knows)");
-        let (function, usage) = match (stem, side) {
-            ("degree", _) => alone(Function::Degree(side)),
-            ("pagerank", None) => alone(Function::PageRank),
-            ("component", None) => alone(Function::Component),
-            ("clustering", None) => alone(Function::Clustering),
-            ("closeness", None) => {
-                (sample().map(Function::Closeness), "(knows), or (knows, 500) for a sample")
-            }
-            ("betweenness", None) => {
-                (sample().map(Function::Betweenness), "(knows), or (knows, 500) for a sample")
-            }
-            ("neighbor" | "neighbour", _) => {
-                let several = rest.get(1).map(|word| names::resolve("choice", word, &SEVERAL)).transpose()?;
-                let function = rest.first().filter(|_| rest.len() <= 2).map(|column| Function::Neighbor {
-                    side,
-                    column: column.clone(),
-                    several: several.map(|found| SEVERAL[found]),
-                });
-                (function, "(lives_in, country), or (lives_in, country, list) where there are several")
-            }
+        let sampled = |function: fn(Option<usize>) -> Function| {
+            (sample().map(function), "(knows), or (knows, 500) for a sample")
+        };
+        let neighbor = |side| -> Result<_> {
+            let several = rest.get(1).map(|word| names::resolve("choice", word, &SEVERAL)).transpose()?;
+            let function = rest.first().filter(|_| rest.len() <= 2).map(|column| Function::Neighbor {
+                side,
+                column: column.clone(),
+                several: several.map(|found| SEVERAL[found]),
+            });
+            Ok((function, "(lives_in, country), or (lives_in, country, list) where there are several"))
+        };
+        let (function, usage) = match name.as_str() {
+            "degree" => alone(Function::Degree(None)),
+            "out_degree" => alone(Function::Degree(Some(0))),
+            "in_degree" => alone(Function::Degree(Some(1))),
+            "pagerank" => alone(Function::PageRank),
+            "component" => alone(Function::Component),
+            "clustering" => alone(Function::Clustering),
+            "closeness" => sampled(Function::Closeness),
+            "betweenness" => sampled(Function::Betweenness),
+            "neighbor" | "neighbour" => neighbor(None)?,
+            "out_neighbor" | "out_neighbour" => neighbor(Some(0))?,
+            "in_neighbor" | "in_neighbour" => neighbor(Some(1))?,
             _ => return Ok(None),
         };
         let fits = |function: &Function| match arguments.first().map_or(0, Vec::len) {

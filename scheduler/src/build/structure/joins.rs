@@ -55,7 +55,9 @@ pub(super) async fn neighbors(
     label: &BaseTable,
     call: &Call,
 ) -> Result<()> {
-    let Function::Neighbor { side, column, several } = &call.function else { return Ok(()) };
+    let Function::Neighbor { side, column, several } = &call.function else {
+        return Err(Error::internal(format!("{} asks for no neighbour", call.written)));
+    };
     let (mut reached, mut pairs) = (label, String::new());
     for step in &call.path {
         let edges = table(workspace.tables, step)?;

@@ -118,7 +118,13 @@ impl<'a> Structure<'a> {
                 {
                     rounds::run(&mut workspace, &name, label, edges, &call.function).await
                 }
-                _ => arrays::run(&mut workspace, &name, label, call, &mut loaded).await,
+                Function::PageRank
+                | Function::Component
+                | Function::Clustering
+                | Function::Closeness(_)
+                | Function::Betweenness(_) => {
+                    arrays::run(&mut workspace, &name, label, call, &mut loaded).await
+                }
             };
             outcome
                 .map_err(|error| error.at(format!("{}.derive, {}", table.spec.heading(), call.written)))?;

@@ -5,7 +5,7 @@
 
 use datafusion::common::ScalarValue;
 use graphcube_catalog::table::BaseTable;
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use graphcube_kernels::algorithms::{DAMPING, TOLERANCE};
 use graphcube_planner::names::quoted;
 use itertools::Itertools;
@@ -42,7 +42,7 @@ pub(super) async fn run(
     workspace.store(ARCS, &arcs).await?;
     match function {
         Function::PageRank => pagerank(workspace, &vertices).await?,
-        _ => {
+        Function::Component => {
             components(
                 workspace,
                 &vertices,
@@ -50,6 +50,7 @@ pub(super) async fn run(
             )
             .await?
         }
+        other => return Err(Error::internal(format!("{other:?} is not computed in rounds"))),
     }
     workspace.store(name, &format!("SELECT id, value FROM {STATE} WHERE id IS NOT NULL")).await
 }
@@ -59,9 +60,12 @@ async fn sums<const N: usize>(workspace: &Workspace<'_>, of: [&str; N]) -> Resul
     let sums =
         of.iter().enumerate().map(|(n, value)| format!("sum(CAST({value} AS DOUBLE)) AS s{n}")).join(", ");
     let row = workspace.row(&format!("SELECT {sums} FROM {STATE}")).await?.unwrap_or_default();
-    Ok(std::array::from_fn(
-        |n| if let Some(ScalarValue::Float64(Some(sum))) = row.get(n) { *sum } else { 0.0 },
-    ))
+    let sums = row.into_iter().map(|sum| match sum {
+        ScalarValue::Float64(sum) => Some(sum.unwrap_or(0.0)),
+        _ => None,
+    });
+    let sums = sums.collect::<Option<Vec<_>>>().and_then(|sums| sums.try_into().ok());
+    sums.ok_or_else(|| Error::internal("a round did not give its sums"))
 }
 
 async fn pagerank(workspace: &mut Workspace<'_>, vertices: &str) -> Result<()> {

@@ -1,4 +1,8 @@
-//! Finds the separator and the header in the first lines of a file.
+//! Finds the separator and the header from the first lines of a file.
+//!
+//! Each possible separator is tried, and the one that makes the best table wins. Split at commas, the lines
+//! `id;price` and `7;1,50` have one field and two. Split at semicolons they have two each, and the first names the
+//! table's id. So the separator is `;`.
 
 use itertools::Itertools;
 

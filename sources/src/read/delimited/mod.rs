@@ -1,9 +1,18 @@
-//! Delimited text: `dialect` finds the separator and the header, and `records` splits rows.
+//! Reads CSV and its kin, as spreadsheets and databases export them.
+//!
+//! ```text
+//! Calls in March          a title, which is passed over
+//! caller;callee           the header
+//! 10;20                   a row
+//! ```
+//!
+//! `dialect` finds the separator and the header, and `records` splits the rows. A row with too few fields, or with
+//! values beyond the last column, is an error that names its line.
 
 mod dialect;
 mod records;
 
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
 use graphcube_planner::spec::Header;
 use records::Records;
@@ -57,7 +66,10 @@ pub(super) fn read(reading: Reading, cells: &mut Cells) -> Result<()> {
             let file = &source.show();
             Some(Table::open(Reading { source, file, settings: &settings, ..reading }, None)?.header(file)?)
         }
-        _ => None,
+        (Some(Header::File(header)), None) => {
+            return Err(Error::internal(format!("{file} was listed without its header `{header}`")));
+        }
+        (None, _) => None,
     };
     let mut table = Table::open(reading, given.as_ref().map(Vec::len))?;
     let headers = given.map_or_else(|| table.header(file), Ok)?;

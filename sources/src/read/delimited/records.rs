@@ -1,7 +1,9 @@
-//! Splits text into rows and fields, passing over empty rows.
+//! Splits text into rows and fields, and keeps count of the lines for messages.
 //!
-//! A row with no quotes that lies whole in the buffer is split in place, eight bytes at a time. Any other goes
-//! through `csv_core`.
+//! `7,"Lyon, France",` is the three fields `7`, `Lyon, France` and an empty one. Empty rows are passed over.
+//!
+//! Most rows have no quotes and lie whole in the buffer. Those are split in place, by looking for separators in eight
+//! bytes at a time. Any other row goes through `csv_core`.
 
 use std::io::{BufRead, BufReader, Read};
 

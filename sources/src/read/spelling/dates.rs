@@ -1,4 +1,7 @@
-//! Dates and times as people write them: `31/01/2024`, `1/31/24 2:05 PM`, `Wed, 31 Jan 2024`, `2024/1/31`.
+//! Rewrites dates and times as people write them into ISO 8601.
+//!
+//! `Wed, 31 Jan 2024` and `2024/1/31` both become `2024-01-31`, and `1/31/24 2:05 PM` becomes `2024-01-31T14:05:00`.
+//! `01/02/2024` could be either of two days, so the caller says whether the day or the month comes first.
 
 use std::fmt::Write;
 

@@ -1,4 +1,8 @@
-//! Numbers as people write them: `1.234,50 €`, `($1,234.50)`, `1'234`, `−5`.
+//! Rewrites numbers as people write them into plain ones.
+//!
+//! With a decimal comma, `1.234,50 €` becomes `1234.50`. With a decimal point, an accountant's `($1,234.50)` becomes
+//! `-1234.50`, and `1'234` becomes `1234`. The caller says which mark to assume, and text that does not fit it is no
+//! number.
 
 const SIGNS: &str = "$€£¥₹₩₽₺₪₫₴฿¢";
 const CODES: [&str; 16] = [

@@ -6,7 +6,6 @@ use comfy_table::{CellAlignment, Table};
 use graphcube_error::{Error, Result};
 use graphcube_planner::units::{show_bytes, show_count};
 
-use super::print;
 use crate::args::Format;
 
 #[derive(Clone)]
@@ -23,7 +22,7 @@ pub struct Sheet {
     pub rows: Vec<Vec<Cell>>,
 }
 
-pub(super) fn harmless(text: &str, keep_lines: bool) -> String {
+pub fn harmless(text: &str, keep_lines: bool) -> String {
     text.chars().fold(String::with_capacity(text.len()), |mut out, c| {
         if c.is_control() && !(keep_lines && c == '\n') {
             out.extend(c.escape_debug())
@@ -116,14 +115,6 @@ impl Sheet {
         Self { rows: rows.into_iter().map(Into::into).collect(), ..self }
     }
 
-    pub fn print(&self, format: Format) -> Result<()> {
-        self.print_part(format, true)
-    }
-
-    pub(super) fn print_part(&self, format: Format, first: bool) -> Result<()> {
-        if format == Format::Csv { print(self.csv(first)?) } else { print(self.table()) }
-    }
-
     pub fn csv(&self, with_header: bool) -> Result<Vec<u8>> {
         self.write_csv(with_header).map_err(Error::internal)
     }
@@ -143,7 +134,7 @@ impl Sheet {
         Ok(writer.into_inner().map_err(csv::IntoInnerError::into_error)?)
     }
 
-    fn table(&self) -> String {
+    pub fn table(&self) -> String {
         let mut table = Table::new();
         table
             .load_preset("││──├─┼┤│    ┬┴┌┐└┘")

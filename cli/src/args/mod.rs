@@ -1,5 +1,7 @@
 //! The command line. Its flags are an interface: they may only be added to.
 
+mod graph;
+
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,7 +10,7 @@ use clap::{Args, Parser, ValueEnum};
 use graphcube_catalog::session::Resources;
 use graphcube_planner::units::{parse_bytes, parse_duration};
 
-use crate::commands::Graph;
+pub use self::graph::Graph;
 
 /// Builds the hyper graph cube of an attributed graph, and answers queries from it.
 #[derive(Parser)]

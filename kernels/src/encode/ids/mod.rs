@@ -1,8 +1,16 @@
-//! From a vertex id to a number: the vertex's profile, or its row.
+//! Finds the number of a vertex from its id. This look-up, twice for each edge, is the join of a build.
 //!
-//! Nearly consecutive integers index an array. Other ids go to buckets of one cache line, which are prefetched
-//! a few look-ups ahead, and which are `packed` closer where the numbers are small. Text is looked up by its hash,
-//! and then compared.
+//! The number is the vertex's profile, or its row. A table made from the ids `[17, 12, 15]` answers `[15, 99, 17]`
+//! with `[2, ABSENT, 0]`.
+//!
+//! A table of millions of ids outgrows the cache, so it is laid out for one cache miss per look-up:
+//!
+//! - Nearly consecutive integers index an array.
+//! - Other integers are hashed to buckets of one cache line, which are prefetched a few look-ups ahead. Where the
+//!   numbers are small, the buckets are `packed` closer.
+//! - Text is looked up by its hash in the same way, and then compared, which costs a further miss.
+
+mod packed;
 
 use std::hash::BuildHasher;
 
@@ -14,7 +22,7 @@ use arrow_schema::DataType;
 use foldhash::quality::FixedState;
 use graphcube_planner::sizes::mix;
 
-use super::packed::Packed;
+use self::packed::Packed;
 use crate::cpu::{AHEAD, large_table, prefetch, tuned};
 
 /// The number of an id that is empty or unknown.
@@ -48,8 +56,8 @@ enum Index {
 
 pub struct IdTable {
     index: Index,
-    /// For text, the index gives rows: these are their ids and numbers, and the seed of the hash.
-    text: Option<(StringViewArray, Vec<u32>, u64)>,
+    /// For text, the index gives rows: these are their ids, any numbers that were given, and the seed of the hash.
+    text: Option<(StringViewArray, Option<Vec<u32>>, u64)>,
 }
 
 /// Integers as they are, and text by its hash.
@@ -75,7 +83,7 @@ pub fn block_of(ids: &dyn Array, blocks: u32) -> Vec<u32> {
 
 /// A permutation, so keys with one hash are equal.
 #[inline(always)]
-pub(super) fn scramble(key: u64) -> u64 {
+fn scramble(key: u64) -> u64 {
     (key ^ key >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
@@ -180,7 +188,7 @@ impl IdTable {
         loop {
             match Index::new(&keys(ids, seed), None) {
                 Ok(index) => {
-                    return Ok(Self { index, text: Some((text.clone(), numbers.unwrap_or_default(), seed)) });
+                    return Ok(Self { index, text: Some((text.clone(), numbers, seed)) });
                 }
                 Err(row) if (0..row).any(|earlier| text.value(earlier) == text.value(row)) => {
                     return Err(row);
@@ -203,7 +211,7 @@ impl IdTable {
                     .for_each(prefetch);
                 let candidate = found[row] as usize;
                 found[row] = match candidate < known.len() && known.value(candidate) == asked.value(row) {
-                    true => *numbers.get(candidate).unwrap_or(&found[row]),
+                    true => numbers.as_ref().map_or(found[row], |numbers| numbers[candidate]),
                     false => ABSENT,
                 };
             }

@@ -1,5 +1,6 @@
-//! XML an element at a time, and the plainest table in it: each child of the root is a row, whose attributes and
-//! children are its cells. That is how Stack Exchange publishes its dumps.
+//! Walks through an XML document one element at a time, so that its size does not matter.
+//!
+//! In `<a><b>1</b></a>`, [`Xml::child`] gives `a` and then `b`, and [`Xml::close`] then gives the text `1`.
 //!
 //! Entities that a document defines itself are refused, so nothing expands and nothing is fetched.
 
@@ -8,9 +9,8 @@ use graphcube_planner::refuse;
 use quick_xml::escape::{resolve_predefined_entity, unescape};
 use quick_xml::events::{BytesStart, Event};
 
-use super::cells::Cells;
-use super::input::{Decoder, Metered, ours};
-use super::{MAX_NESTING, Reading, graphml, rdf};
+use crate::read::input::{Decoder, Metered, ours};
+use crate::read::{MAX_NESTING, Reading};
 
 pub(super) struct Element {
     /// Without its namespace.
@@ -28,14 +28,21 @@ impl Element {
 pub(super) struct Xml<'a> {
     parser: quick_xml::Reader<Metered>,
     buffer: Vec<u8>,
-    decoder: Decoder,
+    pub decoder: Decoder,
     file: &'a str,
     depth: usize,
     /// The text since the last element began.
     text: String,
 }
 
-impl Xml<'_> {
+impl<'a> Xml<'a> {
+    pub fn open(reading: Reading<'a>) -> Result<Self> {
+        let (file, (input, decoder)) = (reading.file, reading.text()?);
+        let mut parser = quick_xml::Reader::from_reader(Metered::new(input, file));
+        parser.config_mut().expand_empty_elements = true;
+        Ok(Self { parser, buffer: Vec::new(), decoder, file, depth: 0, text: String::new() })
+    }
+
     /// The next child of the innermost open element, which is then open itself. `None` closes that element.
     pub fn child(&mut self) -> Result<Option<Element>> {
         let (file, meter) = (self.file, self.parser.get_ref().meter.clone());
@@ -115,50 +122,4 @@ fn element(
         attributes,
         line,
     })
-}
-
-pub(super) fn read(reading: Reading, cells: &mut Cells) -> Result<()> {
-    let (file, (input, decoder)) = (reading.file, reading.text()?);
-    let mut parser = quick_xml::Reader::from_reader(Metered::new(input, file));
-    parser.config_mut().expand_empty_elements = true;
-    let mut xml = Xml { parser, buffer: Vec::new(), decoder, file, depth: 0, text: String::new() };
-    let whole = match xml.child()? {
-        Some(root) if root.name == "graphml" => graphml::read(&mut xml, reading.settings.part, cells)?,
-        Some(root) if root.name == "RDF" => return rdf::read(reading, oxrdfio::RdfFormat::RdfXml, cells),
-        Some(_) => rows(&mut xml, cells)?,
-        None => refuse!("{file} has no XML element; replace it"),
-    };
-    if whole && let Some(Element { line, .. }) = xml.child()? {
-        refuse!("{file}, row {line} starts a second document; give it a file of its own");
-    }
-    cells.findings.warnings.extend(xml.decoder.warning(file));
-    Ok(())
-}
-
-/// Says whether it read to the end.
-fn rows(xml: &mut Xml, cells: &mut Cells) -> Result<bool> {
-    while let Some(Element { mut attributes, line, .. }) = xml.child()? {
-        while let Some(child) = xml.child()? {
-            match xml.close()?.filter(|_| child.attributes.is_empty()) {
-                Some(text) => attributes.push((child.name, text)),
-                None => refuse!(
-                    "{}, row {}: <{}> holds more than text, so the file is neither a table nor GraphML; convert it",
-                    cells.file,
-                    child.line,
-                    child.name
-                ),
-            }
-            if attributes.len() > super::MAX_COLUMNS {
-                break;
-            }
-        }
-        for (name, value) in &attributes {
-            let column = cells.named(name)?;
-            cells.set(column, value, line)?;
-        }
-        if !cells.end_row(line)? {
-            return Ok(false);
-        }
-    }
-    Ok(true)
 }

@@ -1,4 +1,7 @@
-//! The nodes or the edges of GraphML: `id`, or `source` and `target`, then a column per key.
+//! Reads the nodes or the edges of a GraphML file as a table.
+//!
+//! The columns are `id`, or `source` and `target`, and then one for each `<key>`. With a key `d0` named `city`,
+//! `<node id="ann"><data key="d0">Oslo</data></node>` is the row `id = ann, city = Oslo`.
 //!
 //! Nested graphs are read as part of the whole. Keys that hold drawings, as yEd's do, are passed over.
 
@@ -8,9 +11,9 @@ use graphcube_error::Result;
 use graphcube_planner::refuse;
 use graphcube_planner::spec::GraphPart;
 
-use super::cells::Cells;
-use super::xml::{Element, Xml};
-use super::{Marker, TextType};
+use super::elements::{Element, Xml};
+use crate::read::cells::Cells;
+use crate::read::{Marker, TextType};
 
 struct Walk<'a, 'b> {
     cells: &'a mut Cells<'b>,

@@ -1,9 +1,14 @@
-//! The id table for small numbers: a key and its number share one word, so a cache line holds eight.
+//! A smaller id table, for ids that lead to small numbers.
 //!
-//! The hash is a permutation of the keys. Its top bits choose the bucket, and so need not be stored: the number takes
-//! their place. Two hashes that differ only there belong to buckets further apart than any key has strayed.
+//! Ten million people may have only 200 profiles, which take 8 bits. An id and its number then share one 64-bit word,
+//! and a cache line holds eight ids and not five.
+//!
+//! The room comes from the hash, which is a permutation of the ids, so that equal hashes mean equal ids. Its top bits
+//! choose the bucket, and so need not be stored: the number takes their place. A key whose bucket is full *strays*
+//! into a later one. That is safe, since two hashes that differ only in the bits left out belong to buckets further
+//! apart than any key may stray.
 
-use super::ids::{ABSENT, scramble};
+use super::{ABSENT, scramble};
 use crate::cells::bits_for;
 use crate::cpu::{AHEAD, large_table, prefetch, tuned};
 

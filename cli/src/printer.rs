@@ -1,0 +1,49 @@
+//! Answers one query at a time, for a script or for the shell.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use graphcube_coordinator::reader::Reader;
+use graphcube_error::{Error, Result};
+
+use crate::args::Format;
+use crate::export::Export;
+use crate::output::{Cell, Sheet, print_json, print_line, print_rows};
+
+/// Answers queries on standard output.
+pub struct Printer {
+    pub reader: Arc<Reader>,
+    pub format: Format,
+    /// Takes the rows in its place.
+    pub export: Option<Export>,
+    pub explain: bool,
+    pub use_views: bool,
+    pub limit: Option<Duration>,
+}
+
+impl Printer {
+    pub async fn answer(&self, text: &str) -> Result<()> {
+        if !self.explain {
+            let printed = async {
+                let answer = self.reader.query(text, self.use_views).await?;
+                match &self.export {
+                    Some(export) => export.rows(answer).await,
+                    None => print_rows(answer, self.format).await,
+                }
+            };
+            let limit = self.limit.unwrap_or(Duration::MAX);
+            return tokio::time::timeout(limit, printed).await.unwrap_or(Err(Error::TimedOut(limit)));
+        }
+        let how = self.reader.explain(text, self.use_views).await?;
+        match self.format {
+            Format::Json => print_json(&how),
+            Format::Table => print_line(how),
+            Format::Csv => {
+                let [route, views, reason] =
+                    [how.route.name(), &how.views.join(" "), &how.reason].map(Cell::text);
+                let row = [route, views, Cell::number(how.rows_read), reason];
+                Sheet::new(["route", "views", "rows_read", "reason"]).with_rows([row]).print(self.format)
+            }
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! `GET /metrics`: the server's counts, and gauges of how things stand. Their names are an interface.
+
+use axum::extract::State;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use graphcube_error::Error;
+
+use super::{Reply, Shared};
+
+fn resident_bytes() -> Option<i64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    Some(status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse::<i64>().ok()? << 10)
+}
+
+pub(super) async fn metrics(State(service): Shared) -> Reply<impl IntoResponse> {
+    let (served, refresh, (running, waiting)) =
+        (service.current().ok(), service.refresher.state(), service.load());
+    let manifest = served.as_ref().map(|served| &served.reader.manifest);
+    let gauges = [
+        ("version", "The version being served", manifest.map(|manifest| manifest.version as i64)),
+        (
+            "version_created_timestamp_seconds",
+            "When it was built",
+            manifest.map(|manifest| manifest.created.timestamp()),
+        ),
+        ("queries_running", "Queries that are running", Some(running as i64)),
+        ("queries_waiting", "Queries that wait for their turn", Some(waiting as i64)),
+        ("refresh_running", "Whether a refresh is running", Some(refresh.running.into())),
+        ("refresh_failures", "Refreshes that have failed in a row", Some(refresh.failures.into())),
+        (
+            "refresh_succeeded_timestamp_seconds",
+            "When one last succeeded",
+            refresh.succeeded.map(|time| time.timestamp()),
+        ),
+        ("cache_bytes", "Views held in memory", Some(service.cube.lock().shared.hot.bytes() as i64)),
+        ("resident_bytes", "The memory of the process", resident_bytes()),
+    ];
+    let kind = [(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")];
+    Ok((kind, service.metrics.render(&gauges).map_err(Error::internal)?))
+}
