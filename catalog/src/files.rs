@@ -9,12 +9,14 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::pruning::PruningStatistics;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, DFSchema, ScalarValue};
+use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_optimizer::pruning::{PruningPredicate, PruningPredicateBuilder};
 use futures::{StreamExt, TryStreamExt};
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use graphcube_executor::operators::{Scan, stored_position};
 use graphcube_executor::plan::{OperatorExec, Plan, column_to_proto, pin_to_proto, share_out, tasks};
 use graphcube_proto::scan_column::Origin;
@@ -85,19 +87,22 @@ impl Files {
         columns: &[manifest::Column],
     ) -> Result<Self> {
         let file = |file: &RowFile| {
-            let position = file
-                .source
-                .as_ref()
-                .and_then(|url| sources.binary_search_by(|source| source.url.cmp(url)).ok());
+            let find = |url: &String| {
+                let unknown =
+                    |_| Error::internal(format!("a file of `{name}` comes from {url}, which is no source"));
+                sources.binary_search_by(|source| source.url.cmp(url)).map_err(unknown)
+            };
+            let position = file.source.as_ref().map(find).transpose()?;
             let source = position.map(|position| &sources[position]);
             let pin = match (&file.stored, source) {
                 (Some(stored), _) => store.pin(stored),
                 (None, Some(source)) => source.pin()?,
                 (None, None) => {
-                    return Err(graphcube_error::Error::internal(format!("a file of `{name}` is nowhere")));
+                    return Err(Error::internal(format!("a file of `{name}` is nowhere")));
                 }
             };
             let partition = source.map(|source| source.partition.clone()).unwrap_or_default();
+            // Reshaped rows have no source, and no message asks for theirs.
             Ok(File { pin, partition, source: position.unwrap_or(0) as u32, first_row: file.first_row })
         };
         Ok(Self::new(store, name, files.iter().map(file).try_collect()?, columns))
@@ -149,19 +154,18 @@ impl Files {
     }
 
     pub async fn plan(&self, state: &dyn Session, columns: &[usize], filters: &[Expr]) -> Result<Plan> {
-        let pruning = conjunction(
-            filters
-                .iter()
-                .chain(&self.hints)
-                .cloned()
-                .map(datafusion::logical_expr::expr_rewriter::unnormalize_col),
-        )
-        .and_then(|filter| {
-            state.create_physical_expr(filter, &DFSchema::try_from(self.schema.clone()).ok()?).ok()
-        })
-        .and_then(|filter| {
-            PruningPredicateBuilder::new().with_file_schema(self.schema.clone()).build(filter)
-        });
+        // Pruning only saves reading, so a filter that it cannot use is left to the step that checks it.
+        // It takes `CAST(fare AS INT) = 2` for `fare = 2.00`, so it gets no casts. The harmless ones are gone by now.
+        let casts =
+            |filter: &Expr| filter.exists(|expr| Ok(matches!(expr, Expr::Cast(_) | Expr::TryCast(_))));
+        let usable = filters.iter().chain(&self.hints).filter(|filter| matches!(casts(filter), Ok(false)));
+        let pruning = conjunction(usable.cloned().map(unnormalize_col))
+            .and_then(|filter| {
+                state.create_physical_expr(filter, &DFSchema::try_from(self.schema.clone()).ok()?).ok()
+            })
+            .and_then(|filter| {
+                PruningPredicateBuilder::new().with_file_schema(self.schema.clone()).build(filter)
+            });
         let opened =
             futures::stream::iter(0..self.files.len()).map(|file| self.row_groups(file, pruning.as_deref()));
         let groups = opened.buffered(16).try_concat().await?;

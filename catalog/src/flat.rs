@@ -1,4 +1,8 @@
 //! The table by which queries see a label, or an edge type with the columns of its ends.
+//!
+//! The call from 10 to 20 is the row `caller 10, callee 20, src_city Oslo, dst_city Lyon`. No such rows are stored: a
+//! scan reads the edges and looks up the ends that the query uses. A filter about one end, or about the edge alone,
+//! is checked before that look-up.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -6,7 +10,6 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use graphcube_error::{Error, Result};
@@ -18,7 +21,8 @@ use graphcube_planner::model::{
 use graphcube_proto::{self as proto, Pick, Probe};
 use itertools::Itertools;
 
-use crate::functions::SAMPLED;
+use crate::filters::{can_move, cannot_fail};
+use crate::rewrite::replace_columns;
 use crate::table::{BaseTable, ROW_NUMBER};
 
 /// The column that tells an edge from the others of its type.
@@ -61,31 +65,43 @@ impl FlatTable {
         })
     }
 
-    fn locate(&self, key: &str) -> Option<&model::Field> {
-        Some(&self.base.model.fields[self.base.simplest(self.base.schema.index_of(key).ok()?)])
+    fn locate(&self, key: &str) -> Result<&model::Field> {
+        Ok(&self.base.model.fields[self.base.simplest(self.base.schema.index_of(key)?)])
     }
 
-    /// The one part that a filter is about, and the filter in that part's own columns.
-    fn localize(&self, filter: &Expr) -> Option<(Part, Expr)> {
-        let parts =
-            filter.column_refs().into_iter().map(|column| self.locate(&column.name).map(|field| field.part));
-        let part = parts.unique().exactly_one().ok()?.filter(|_| !filter.is_volatile())?;
+    /// The part that a filter is about, unless it is about several. One about none, such as `false`, is the table's own.
+    fn part_of(&self, filter: &Expr) -> Result<Option<Part>> {
+        let columns = filter.column_refs();
+        if columns.iter().any(|column| column.name == EDGE_NUMBER) {
+            return Ok(None);
+        }
+        let parts: Vec<_> =
+            columns.iter().map(|column| self.locate(&column.name).map(|f| f.part)).try_collect()?;
+        Ok(match parts.into_iter().unique().at_most_one() {
+            Ok(Some(part)) => Some(part),
+            Ok(None) => Some(Part::Own),
+            Err(_) => None,
+        })
+    }
+
+    /// A filter that this table promised to check, in the own columns of the part that it is about.
+    fn localize(&self, filter: &Expr) -> Result<(Part, Expr)> {
+        let part = self.part_of(filter)?.ok_or_else(|| Error::internal("a scan's filter spans its parts"))?;
         let owner = if part == Part::Own { &self.base } else { &self.base.ends()[part as usize - 1] };
-        let localized = filter.clone().transform(|expr| {
-            match expr.try_as_col().and_then(|column| self.locate(&column.name)) {
-                Some(field) => Ok(Transformed::yes(owner.column(field.column))),
-                None => Ok(Transformed::no(expr)),
-            }
-        });
-        Some((part, localized.data().ok()?))
+        Ok((
+            part,
+            replace_columns(filter.clone(), |column| Ok(owner.column(self.locate(&column.name)?.column)))?,
+        ))
     }
 
     async fn plan(&self, state: &SessionState, wanted: &[usize], filters: &[Expr]) -> Result<Plan> {
         let (base, model) = (&self.base, &self.base.model);
-        let mut filters = filters.iter().filter_map(|filter| self.localize(filter)).into_group_map();
+        let mut filters =
+            filters.iter().map(|filter| self.localize(filter)).process_results(|all| all.into_group_map())?;
         let number = model::Field { name: String::new(), part: Part::Own, column: ROW_NUMBER, hidden: true };
         let field =
             |position: &usize| self.fields.get(*position).map(|field| &model.fields[base.simplest(*field)]);
+        // The one column after the fields is the edge's number.
         let found = wanted.iter().map(|position| field(position).unwrap_or(&number)).collect_vec();
         let columns_of =
             |parts: &[Part]| found.iter().filter(|f| parts.contains(&f.part)).map(|f| f.column).collect_vec();
@@ -101,8 +117,10 @@ impl FlatTable {
         let edges =
             base.read_filtered(state, &mut own, filters.remove(&Part::Own).unwrap_or_default()).await?;
 
-        let position =
-            |columns: &[usize], column: usize| columns.iter().position(|c| *c == column).unwrap_or(0) as u32;
+        let position = |columns: &[usize], column: usize| match columns.iter().position(|c| *c == column) {
+            Some(position) => Ok(position as u32),
+            None => Err(Error::internal("a scan lacks a column that its join needs")),
+        };
         let (mut tables, mut probes, mut columns) =
             (Vec::new(), Vec::new(), HashMap::from([(Part::Own, own)]));
         for parts in joined.chunks(if one_table { 2 } else { 1 }) {
@@ -111,18 +129,21 @@ impl FlatTable {
             let vertices =
                 end.read_filtered(state, &mut read, filters.remove(&parts[0]).unwrap_or_default()).await?;
             for part in parts {
-                let column = position(&columns[&Part::Own], model.keys[*part as usize - 1]);
+                let column = position(&columns[&Part::Own], model.keys[*part as usize - 1])?;
                 probes.push(Probe { column, vertices: tables.len() as u32 });
                 columns.insert(*part, read.clone());
             }
             tables.push(vertices);
         }
-        let picks = wanted.iter().zip(&found).map(|(output, field)| Pick {
-            output: Some(column_to_proto(self.schema.field(*output))),
-            probe: joined.iter().position(|part| *part == field.part).map(|probe| probe as u32),
-            column: position(&columns[&field.part], field.column),
+        let picks = wanted.iter().zip(&found).map(|(output, field)| {
+            Ok(Pick {
+                output: Some(column_to_proto(self.schema.field(*output))),
+                probe: joined.iter().position(|part| *part == field.part).map(|probe| probe as u32),
+                column: position(&columns[&field.part], field.column)?,
+            })
         });
-        let flatten = proto::Flatten { picks: picks.collect(), probes, rows: base.table.totals.rows };
+        let flatten =
+            proto::Flatten { picks: picks.collect::<Result<_>>()?, probes, rows: base.table.totals.rows };
         Ok(OperatorExec::plan(Flatten::new(flatten)?, edges, tables))
     }
 }
@@ -143,9 +164,11 @@ impl TableProvider for FlatTable {
     ) -> datafusion::error::Result<Vec<TableProviderFilterPushDown>> {
         use TableProviderFilterPushDown::{Exact, Unsupported};
         // A row that the join drops must not make a filter fail, as it could not in a view.
-        let early =
-            |filter: &Expr| self.localize(filter).is_some() && (self.base.is_label() || cannot_fail(filter));
-        Ok(filters.iter().map(|filter| if early(filter) { Exact } else { Unsupported }).collect())
+        let early = |filter: &Expr| {
+            let is_safe = can_move(filter) && (self.base.is_label() || cannot_fail(filter));
+            Ok(if is_safe && self.part_of(filter)?.is_some() { Exact } else { Unsupported })
+        };
+        filters.iter().map(|filter| early(filter)).collect()
     }
 
     async fn scan(
@@ -165,20 +188,4 @@ impl TableProvider for FlatTable {
             )
             .await?)
     }
-}
-
-fn cannot_fail(filter: &Expr) -> bool {
-    let risky = |expr: &Expr| match expr {
-        Expr::BinaryExpr(binary) => !binary.op.is_logic_operator() && binary.op.negate().is_none(),
-        Expr::ScalarFunction(call) => call.func != *SAMPLED,
-        Expr::Column(_)
-        | Expr::Literal(..)
-        | Expr::InList(_)
-        | Expr::Not(_)
-        | Expr::IsNull(_)
-        | Expr::IsNotNull(_)
-        | Expr::Like(_) => false,
-        _ => true,
-    };
-    filter.exists(|expr| Ok(risky(expr))).is_ok_and(|risky| !risky)
 }

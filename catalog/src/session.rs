@@ -47,6 +47,8 @@ pub fn config(partitions: usize) -> SessionConfig {
         .with_repartition_file_scans(false);
     let options = config.options_mut();
     options.sql_parser.enable_ident_normalization = false;
+    // A `LIMIT` around a sorted subquery needs its order.
+    options.sql_parser.enable_subquery_sort_elimination = false;
     options.execution.skip_physical_aggregate_schema_check = true;
     // Our scans take no filters at run time.
     options.optimizer.enable_dynamic_filter_pushdown = false;

@@ -6,7 +6,6 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::SchemaProvider;
 use datafusion::common::DFSchema;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder};
 use datafusion::physical_plan::filter::FilterExec;
 use graphcube_error::{Error, Result};
@@ -20,6 +19,7 @@ use graphcube_store::versions::Store;
 use itertools::Itertools;
 
 use crate::files::Files;
+use crate::filters::guarded;
 use crate::flat::{FlatTable, Purpose};
 use crate::keys::keys;
 use crate::session::schema_of;
@@ -139,13 +139,11 @@ impl BaseTable {
         columns: &mut Vec<usize>,
         filters: Vec<Expr>,
     ) -> Result<Plan> {
-        let position = |key: &str| self.schema.index_of(key).unwrap_or(0);
-        let used = filters
-            .iter()
-            .flat_map(|filter| filter.column_refs())
-            .map(|column| position(&column.name))
-            .sorted();
-        *columns = columns.iter().copied().chain(used).unique().collect();
+        let positions = |filter: &Expr| -> Result<Vec<usize>> {
+            Ok(filter.column_refs().iter().map(|column| self.schema.index_of(&column.name)).try_collect()?)
+        };
+        let used: Vec<_> = filters.iter().map(positions).try_collect()?;
+        *columns = columns.iter().copied().chain(used.concat().into_iter().sorted()).unique().collect();
         let as_stored = |position: usize| {
             let found = &self.table.columns[position];
             self.table.file_columns.get(position) == Some(found)
@@ -156,11 +154,10 @@ impl BaseTable {
                     .keys()
                     .any(|name| graphcube_planner::names::same(name, &found.name))
         };
-        let hints = filters
-            .iter()
-            .filter(|filter| filter.column_refs().iter().all(|column| as_stored(position(&column.name))));
-        let plan = self.read(state, self.files()?.with_hints(hints.cloned().collect()), columns).await?;
-        let Some(filter) = conjunction(filters) else { return Ok(plan) };
+        let hints = filters.iter().zip(&used).filter(|(_, used)| used.iter().copied().all(as_stored));
+        let files = self.files()?.with_hints(hints.map(|(filter, _)| filter.clone()).collect());
+        let plan = self.read(state, files, columns).await?;
+        let Some(filter) = guarded(filters) else { return Ok(plan) };
         let filter = state.create_physical_expr(filter, &DFSchema::try_from(plan.schema())?)?;
         Ok(Arc::new(FilterExec::try_new(filter, plan)?))
     }

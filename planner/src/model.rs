@@ -218,8 +218,8 @@ impl Model {
         let mut states = Vec::new();
         for nonloop in [false, true].into_iter().take(1 + usize::from(undirected)) {
             for measure in self.measures.iter().filter(|measure| !measure.function.states().is_empty()) {
-                let kinds = [StateKind::Count].iter().chain(measure.function.states());
-                states.extend(kinds.map(|&kind| State { kind, column: measure.column.clone(), nonloop }));
+                let kinds = [StateKind::Count].into_iter().chain(measure.function.states());
+                states.extend(kinds.map(|kind| State { kind, column: measure.column.clone(), nonloop }));
             }
         }
         states.into_iter().unique().collect()

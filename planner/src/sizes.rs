@@ -142,14 +142,7 @@ impl Estimator {
         }
         let merged = self.sample.rows as f64 / rows.max(1.0);
         for (kind, bits) in &self.sample.states {
-            let bits = match kind {
-                StateKind::Count | StateKind::Sum => (bits + merged.max(1.0).log2() * 1.3 + 2.0).min(64.0),
-                StateKind::Min | StateKind::Max => *bits,
-                StateKind::M2 => 64.0,
-                StateKind::Distinct | StateKind::Quantiles => {
-                    64.0 + 48.0 * merged.min(2000.0).min(bits.exp2())
-                }
-            };
+            let bits = kind.bits_of_cell(*bits, merged);
             bytes += CHUNK_BYTES + rows * bits / 8.0;
         }
         Size { rows, bytes }

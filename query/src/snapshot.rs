@@ -21,7 +21,7 @@ use graphcube_catalog::flat::FlatTable;
 use graphcube_catalog::pattern::matches::MatchTable;
 use graphcube_catalog::session::{CATALOG, Distributed, SCHEMA};
 use graphcube_catalog::table::Tables;
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use graphcube_executor::operators::{Scan, for_this_process};
 use graphcube_executor::plan::{Batches, OperatorExec, Plan, batches};
 use graphcube_languages::cypher::lower::{Lowered, lower};
@@ -86,7 +86,11 @@ pub enum Route {
 
 impl Route {
     pub fn name(self) -> &'static str {
-        ["cuboid", "substructure", "base"][self as usize]
+        match self {
+            Self::Cuboid => "cuboid",
+            Self::Substructure => "substructure",
+            Self::Base => "base",
+        }
     }
 }
 
@@ -250,8 +254,9 @@ impl Snapshot {
     ) -> Result<(LogicalPlan, Findings)> {
         let router = Arc::new(Router::new(self.tables.clone(), use_views.then(|| self.views.clone())));
         let mut analyzer: Analyzer = state.analyzer().clone();
-        analyzer.rules.retain(|rule| rule.name() != ExactNumbers.name());
-        analyzer.rules.extend([router.clone() as _, Arc::new(ExactNumbers) as _]);
+        let place = analyzer.rules.iter().position(|rule| rule.name() == ExactNumbers.name());
+        let place = place.ok_or_else(|| Error::internal("a session without exact sums"))?;
+        analyzer.rules.insert(place, router.clone());
         let plan = analyzer
             .execute_and_check(plan, state.config_options(), |_, _| {})
             .map_err(|error| explained(state, error))?;

@@ -7,32 +7,44 @@ use arrow::datatypes::{DataType, Field, FieldRef};
 use arrow::error::ArrowError;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::{
-    ColumnarValue, Expr, Operator, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility,
+    ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility,
 };
 use datafusion::physical_expr_common::datum::apply;
 use graphcube_error::Error;
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Operation {
+    Add,
+    Subtract,
+    Multiply,
+}
+
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub struct Checked(Operator, Signature);
+pub struct Checked(Operation, Signature);
 
 impl Checked {
-    pub fn new(operator: Operator) -> Self {
-        Self(operator, Signature::any(2, Volatility::Immutable))
+    pub fn new(operation: Operation) -> Self {
+        Self(operation, Signature::any(2, Volatility::Immutable))
     }
 }
 
 impl ScalarUDFImpl for Checked {
     fn name(&self) -> &str {
         match self.0 {
-            Operator::Plus => "graphcube_add",
-            Operator::Minus => "graphcube_subtract",
-            _ => "graphcube_multiply",
+            Operation::Add => "graphcube_add",
+            Operation::Subtract => "graphcube_subtract",
+            Operation::Multiply => "graphcube_multiply",
         }
     }
 
     /// That of the operator, since a grouping set has no other way to keep its columns' names.
     fn schema_name(&self, args: &[Expr]) -> Result<String> {
-        Ok(format!("{} {} {}", args[0].schema_name(), self.0, args[1].schema_name()))
+        let sign = match self.0 {
+            Operation::Add => '+',
+            Operation::Subtract => '-',
+            Operation::Multiply => '*',
+        };
+        Ok(format!("{} {sign} {}", args[0].schema_name(), args[1].schema_name()))
     }
 
     fn signature(&self) -> &Signature {
@@ -50,9 +62,9 @@ impl ScalarUDFImpl for Checked {
 
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let kernel = match self.0 {
-            Operator::Plus => add,
-            Operator::Minus => sub,
-            _ => mul,
+            Operation::Add => add,
+            Operation::Subtract => sub,
+            Operation::Multiply => mul,
         };
         apply(&args.args[0], &args.args[1], kernel).map_err(|error| {
             let DataFusionError::ArrowError(cause, _) = &error else { return error };

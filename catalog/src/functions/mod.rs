@@ -7,10 +7,11 @@ mod checked;
 mod exact;
 mod merged;
 mod patterns;
+mod unary;
 
 use std::sync::Arc;
 
-use datafusion::logical_expr::{AggregateUDF, Operator, ScalarUDF};
+use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
 
 /// Declares functions that are made once, when first used.
 #[macro_export]
@@ -22,11 +23,16 @@ macro_rules! functions {
 }
 
 functions! { ScalarUDF:
-    ADD = checked::Checked::new(Operator::Plus);
-    SUBTRACT = checked::Checked::new(Operator::Minus);
-    MULTIPLY = checked::Checked::new(Operator::Multiply);
+    ADD = checked::Checked::new(checked::Operation::Add);
+    SUBTRACT = checked::Checked::new(checked::Operation::Subtract);
+    MULTIPLY = checked::Checked::new(checked::Operation::Multiply);
     WIDEN = exact::Widen::default();
     TOTAL = exact::Total::default();
+    FITS = unary::Unary::new(unary::Step::Fits);
+    GUARDED = unary::Unary::new(unary::Step::Guarded);
+    ONE_NAN = unary::Unary::new(unary::Step::OneNan);
+    TO_RANK = unary::Unary::new(unary::Step::ToRank);
+    FROM_RANK = unary::Unary::new(unary::Step::FromRank);
     TIMES = patterns::Times::default();
     SAMPLED = patterns::Sampled::default();
 }
@@ -40,8 +46,12 @@ functions! { AggregateUDF:
     MERGE_M2 = merged::Merged::new(merged::Kind::M2, true);
 }
 
-pub fn scalars() -> [Arc<ScalarUDF>; 7] {
-    [&ADD, &SUBTRACT, &MULTIPLY, &WIDEN, &TOTAL, &TIMES, &SAMPLED].map(|function| Arc::clone(function))
+pub fn scalars() -> [Arc<ScalarUDF>; 12] {
+    [
+        &ADD, &SUBTRACT, &MULTIPLY, &WIDEN, &TOTAL, &TIMES, &SAMPLED, &FITS, &GUARDED, &ONE_NAN, &TO_RANK,
+        &FROM_RANK,
+    ]
+    .map(|function| Arc::clone(function))
 }
 
 pub fn aggregates() -> [Arc<AggregateUDF>; 6] {

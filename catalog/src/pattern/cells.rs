@@ -3,6 +3,7 @@
 //! Every row has a weight: the number of matches that it stands for. A join multiplies the weights, and each
 //! side's counts and sums by the other's weight. Grouping adds them up. Both are exact or an error.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
@@ -15,18 +16,18 @@ use datafusion::logical_expr::{
     Aggregate, BinaryExpr, Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, cast, lit, when,
 };
 use graphcube_error::{Error, Result};
-use graphcube_planner::measure::StateKind;
+use graphcube_planner::measure::{Merge, StateKind};
 use graphcube_planner::pattern::cover::{Condition, Plan, Source, Stored, Task, Test};
 use graphcube_planner::pattern::join::{Action, Step};
 use graphcube_planner::pattern::{Element, Pattern, PatternCuboid, Property, Renaming, Statistics, Tally};
 use graphcube_store::manifest::PatternView;
 use itertools::Itertools;
 
-use crate::exact::{times, widen};
+use crate::exact::{fits, times, widen};
 use crate::flat::Purpose;
 use crate::functions::SAMPLED;
 use crate::pattern::matches::{read, union};
-use crate::pattern::schema::{Graph, WEIGHT, key, property_of, tally_key, value};
+use crate::pattern::schema::{Graph, WEIGHT, key, tally_key, value};
 use crate::shape::column;
 
 /// The views that a plan may use, and how to read one.
@@ -40,8 +41,28 @@ pub trait Views {
 pub struct Request<'a> {
     pub graph: Graph<'a>,
     pub pattern: &'a Pattern,
-    /// Over the keys of properties.
-    pub filters: &'a [Expr],
+    pub filters: &'a [Filter],
+}
+
+/// A test of some properties.
+#[derive(Debug, Clone)]
+pub struct Filter {
+    test: Expr,
+    pub properties: BTreeSet<Property>,
+}
+
+impl Filter {
+    /// `test` is over the keys of properties that are `among` these.
+    pub fn new(test: Expr, among: &[Property]) -> Result<Self> {
+        let find = |name: &String| {
+            let found = among.iter().find(|property| key(property) == *name).cloned();
+            found.ok_or_else(|| {
+                Error::internal(format!("a filter of a pattern uses the unknown column `{name}`"))
+            })
+        };
+        let properties = test.column_refs().iter().map(|column| find(&column.name)).try_collect()?;
+        Ok(Self { test, properties })
+    }
 }
 
 pub struct Cells {
@@ -62,6 +83,10 @@ fn other(key: &str) -> String {
 
 fn scaled(value: Expr, weight: Option<Expr>) -> Expr {
     weight.into_iter().fold(value, times)
+}
+
+fn not_tallied(tally: &Tally) -> Error {
+    Error::internal(format!("a pattern cannot keep {}", tally.kind.name()))
 }
 
 impl Request<'_> {
@@ -124,12 +149,11 @@ impl Request<'_> {
 
     fn plan(&self, cuboid: &PatternCuboid, listed: bool, views: &[PatternView]) -> Result<Plan> {
         let conditions = self.filters.iter().enumerate().map(|(number, filter)| {
-            let properties = filter.column_refs().into_iter().filter_map(|c| property_of(&c.name)).collect();
-            let equates = matches!(filter, Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right })
+            let equates = matches!(&filter.test, Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right })
                 if left.try_as_col().is_some() && right.try_as_col().is_some());
             Condition {
                 test: Test::Given(number),
-                properties,
+                properties: filter.properties.clone(),
                 selectivity: self.selectivity(filter),
                 equates,
             }
@@ -148,16 +172,15 @@ impl Request<'_> {
         task.plan(&views.collect_vec()).ok_or_else(|| Error::internal("a pattern has no plan"))
     }
 
-    fn selectivity(&self, filter: &Expr) -> f64 {
+    fn selectivity(&self, filter: &Filter) -> f64 {
         let one_value = || {
-            let properties = filter.column_refs().into_iter().filter_map(|column| property_of(&column.name));
-            let values = properties.map(|Property { of, column }| {
+            let values = filter.properties.iter().cloned().map(|Property { of, column }| {
                 let table = self.pattern.table(of);
                 column.map_or_else(|| self.graph.rows(table), |column| self.graph.values(table, &column))
             });
             1.0 / values.fold(1.0, f64::max)
         };
-        match filter {
+        match &filter.test {
             Expr::BinaryExpr(BinaryExpr { op: Operator::Eq, .. }) => one_value(),
             Expr::InList(list) if !list.negated => (one_value() * list.list.len() as f64).min(1.0),
             Expr::BinaryExpr(BinaryExpr { op: Operator::NotEq, .. }) | Expr::IsNotNull(_) => 0.9,
@@ -171,17 +194,18 @@ impl Request<'_> {
 
     /// The tally of `weight` matches that all have this `value`.
     fn tally(&self, tally: &Tally, value: Expr, weight: Option<Expr>) -> Result<Expr> {
-        Ok(match (tally.kind, self.graph.type_of_tally(self.pattern, tally)?) {
-            (StateKind::Count, _) => scaled(cast(value.is_not_null(), DataType::Int64), weight),
-            (StateKind::Sum, DataType::Decimal128(..)) => scaled(widen(value), weight),
-            (StateKind::Sum, wide) => scaled(cast(value, wide), weight),
-            _ => value,
+        Ok(match (tally.kind.merge(), self.graph.type_of_tally(self.pattern, tally)?) {
+            _ if tally.kind == StateKind::Count => scaled(cast(value.is_not_null(), DataType::Int64), weight),
+            (Merge::Add, DataType::Decimal128(..)) => scaled(widen(value), weight),
+            (Merge::Add, wide) => scaled(cast(value, wide), weight),
+            (Merge::Least | Merge::Greatest, _) => value,
+            (Merge::Kernel, _) => return Err(not_tallied(tally)),
         })
     }
 
     fn tests(&self, tests: &[Test]) -> Vec<Expr> {
         let test = |test: &Test| match *test {
-            Test::Given(number) => self.filters[number].clone(),
+            Test::Given(number) => self.filters[number].test.clone(),
             Test::Differ([a, b]) => value(&a.identity()).not_eq(value(&b.identity())),
             Test::Same([a, b]) => value(&a.identity()).eq(value(&b.identity())),
         };
@@ -190,7 +214,7 @@ impl Request<'_> {
 
     fn step(&self, step: &Step, views: Option<&dyn Views>) -> Result<Rows> {
         match &step.action {
-            Action::Read { source, tests } => self.read(step, source, conjunction(self.tests(tests)), views),
+            Action::Read { source, tests } => self.read(step, source, tests, views),
             Action::Group(input) => group(self.step(input, views)?, &step.columns, &step.tallies),
             Action::Reduce { input, by, id } => {
                 let ids = self.step(by, views)?.0.project([value(id).alias(other(&key(id)))])?;
@@ -227,23 +251,17 @@ impl Request<'_> {
         }
     }
 
-    fn read(
-        &self,
-        step: &Step,
-        source: &Source,
-        filter: Option<Expr>,
-        views: Option<&dyn Views>,
-    ) -> Result<Rows> {
+    fn read(&self, step: &Step, source: &Source, tests: &[Test], views: Option<&dyn Views>) -> Result<Rows> {
         let (mut rows, weight) = match *source {
-            Source::Node(node) => (self.base(step, Element::Node(node), filter.as_ref())?, None),
-            Source::Edge(edge) => (self.base(step, Element::Edge(edge), filter.as_ref())?, None),
+            Source::Node(node) => (self.base(step, Element::Node(node), tests)?, None),
+            Source::Edge(edge) => (self.base(step, Element::Edge(edge), tests)?, None),
             Source::View(view, ref place) => {
                 let views =
                     views.ok_or_else(|| Error::internal("a plan reads a view that it was not given"))?;
                 (stored(&views.stored()[view], place, views)?, Some(column(WEIGHT)))
             }
         };
-        if let Some(filter) = filter {
+        if let Some(filter) = conjunction(self.tests(tests)) {
             rows = rows.filter(filter)?;
         }
         let mut columns = step.columns.iter().map(value).chain(weight.clone()).collect_vec();
@@ -256,8 +274,11 @@ impl Request<'_> {
         Ok((rows.project(columns)?, weight.is_some()))
     }
 
-    fn base(&self, step: &Step, element: Element, filter: Option<&Expr>) -> Result<LogicalPlanBuilder> {
-        let tested = filter.into_iter().flat_map(Expr::column_refs).filter_map(|c| property_of(&c.name));
+    fn base(&self, step: &Step, element: Element, tests: &[Test]) -> Result<LogicalPlanBuilder> {
+        let tested = tests.iter().flat_map(|test| match test {
+            Test::Given(number) => self.filters[*number].properties.clone(),
+            Test::Differ(pair) | Test::Same(pair) => pair.map(Element::identity).into(),
+        });
         let used = step.columns.iter().chain(step.tallies.iter().map(|tally| &tally.of)).cloned();
         let columns = used.chain(tested).sorted().dedup().collect_vec();
         Ok(read(self.graph, self.pattern, element, &columns, Purpose::Planned)?.into())
@@ -297,17 +318,22 @@ fn group<'a>(
     tallies: impl IntoIterator<Item = &'a Tally>,
 ) -> Result<Rows> {
     let merged = tallies.into_iter().map(|tally| {
-        let merge = match tally.kind {
-            StateKind::Min => min,
-            StateKind::Max => max,
-            _ => sum,
+        let held = column(&tally_key(tally));
+        let merged = match tally.kind.merge() {
+            // Counts are checked as they grow. Sums are wide from the start.
+            Merge::Add if tally.kind == StateKind::Count => sum(held),
+            Merge::Add => sum(fits(held)),
+            Merge::Least => min(held),
+            Merge::Greatest => max(held),
+            Merge::Kernel => return Err(not_tallied(tally)),
         };
-        merge(column(&tally_key(tally))).alias(tally_key(tally))
+        Ok(merged.alias(tally_key(tally)))
     });
     let weight = if weighted { sum(column(WEIGHT)) } else { count(lit(1i64)) };
-    let (keys, calls) = (columns.into_iter().map(value).collect_vec(), merged.chain([weight.alias(WEIGHT)]));
+    let (keys, calls) =
+        (columns.into_iter().map(value).collect_vec(), merged.chain([Ok(weight.alias(WEIGHT))]));
     let is_global = keys.is_empty();
-    let groups = Aggregate::try_new(Arc::new(rows.build()?), keys, calls.collect())?;
+    let groups = Aggregate::try_new(Arc::new(rows.build()?), keys, calls.try_collect()?)?;
     let groups = LogicalPlanBuilder::from(LogicalPlan::Aggregate(groups));
     // An aggregate without keys has a row even where nothing matches.
     Ok((if is_global { groups.filter(column(WEIGHT).gt(lit(0i64)))? } else { groups }, true))

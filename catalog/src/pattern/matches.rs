@@ -8,7 +8,7 @@ use std::sync::Arc;
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::tree_node::TreeNode;
+use datafusion::common::DFSchema;
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
@@ -21,8 +21,9 @@ use graphcube_planner::model::Part;
 use graphcube_planner::pattern::{Element, Pattern, Property};
 use itertools::Itertools;
 
+use crate::filters::{can_move, often_fails};
 use crate::flat::{EDGE_NUMBER, FlatTable, Purpose};
-use crate::pattern::cells::Request;
+use crate::pattern::cells::{Filter, Request};
 use crate::pattern::schema::{Graph, key};
 use crate::shape::column;
 use crate::table::Tables;
@@ -41,6 +42,11 @@ impl MatchTable {
             |property| Ok(Field::new(key(property), Graph(tables).type_of(&pattern, property)?, true));
         let schema = Schema::new(columns.iter().map(field).collect::<Result<Vec<_>>>()?).into();
         Ok(Arc::new(Self { tables: tables.clone(), pattern, columns, schema }))
+    }
+
+    /// Whether a filter over its columns may be checked before the joins, and so on vertices that match nothing.
+    pub fn checks_early(&self, filter: &Expr) -> Result<bool> {
+        Ok(can_move(filter) && !often_fails(filter, &DFSchema::try_from(self.schema.clone())?)?)
     }
 
     pub fn plan(self: &Arc<Self>) -> datafusion::error::Result<LogicalPlan> {
@@ -106,18 +112,6 @@ pub(crate) fn read(
     Ok(union(turns.map(oriented).collect::<Result<_>>()?)?)
 }
 
-/// Whether `filter` says the same of a row wherever in a plan it is checked.
-pub fn can_move(filter: &Expr) -> bool {
-    let is_fixed = |expr: &Expr| {
-        use Expr::{Exists, InSubquery, OuterReferenceColumn, ScalarSubquery, SetComparison};
-        matches!(
-            expr,
-            Exists(_) | InSubquery(_) | OuterReferenceColumn(..) | ScalarSubquery(_) | SetComparison(_)
-        ) || expr.is_volatile_node()
-    };
-    filter.exists(|expr| Ok(is_fixed(expr))).is_ok_and(|found| !found)
-}
-
 #[async_trait]
 impl TableProvider for MatchTable {
     fn schema(&self) -> SchemaRef {
@@ -133,7 +127,8 @@ impl TableProvider for MatchTable {
         filters: &[&Expr],
     ) -> datafusion::error::Result<Vec<TableProviderFilterPushDown>> {
         use TableProviderFilterPushDown::{Exact, Unsupported};
-        Ok(filters.iter().map(|filter| if can_move(filter) { Exact } else { Unsupported }).collect())
+        let early = |filter: &Expr| self.checks_early(&unnormalize_col(filter.clone()));
+        filters.iter().map(|filter| Ok(if early(filter)? { Exact } else { Unsupported })).collect()
     }
 
     async fn scan(
@@ -149,7 +144,8 @@ impl TableProvider for MatchTable {
             || self.columns.clone(),
             |chosen| chosen.iter().map(|position| self.columns[*position].clone()).collect(),
         );
-        let filters = filters.iter().cloned().map(unnormalize_col).collect_vec();
+        let filter = |test: &Expr| Filter::new(unnormalize_col(test.clone()), &self.columns);
+        let filters: Vec<_> = filters.iter().map(filter).try_collect()?;
         let request = Request { graph: Graph(&self.tables), pattern: &self.pattern, filters: &filters };
         state.create_physical_plan(&request.list(&columns)?).await
     }

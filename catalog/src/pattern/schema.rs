@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use datafusion::logical_expr::Expr;
 use graphcube_error::{Error, Result};
-use graphcube_planner::measure::StateKind;
+use graphcube_planner::measure::{Merge, StateKind};
 use graphcube_planner::names;
 use graphcube_planner::pattern::{Element, Name, Pattern, PatternCuboid, Property, Statistics, Tally};
 use graphcube_store::manifest::Column;
@@ -18,6 +18,7 @@ use crate::table::{BaseTable, Tables};
 pub const WEIGHT: &str = "matches";
 
 /// A property's column in plans: `n0` for the id of the first node, and `e1:year` for a column of the second edge.
+/// It only tells columns apart. Nothing reads a property back from it.
 pub fn key(property: &Property) -> String {
     let element = match property.of {
         Element::Node(node) => format!("n{node}"),
@@ -30,31 +31,20 @@ pub fn value(property: &Property) -> Expr {
     column(&key(property))
 }
 
-/// The property that has this [`key`].
-pub fn property_of(key: &str) -> Option<Property> {
-    let (element, column) = key.split_once(':').map_or((key, None), |(element, c)| (element, Some(c.into())));
-    let node = element.strip_prefix('n').and_then(|number| number.parse().ok()).map(Element::Node);
-    Some(Property {
-        of: node.or_else(|| element.strip_prefix('e')?.parse().ok().map(Element::Edge))?,
-        column,
-    })
-}
-
-/// Sums are wide already, and their prefix keeps them from being widened again. Counts are checked.
+/// A tally's column in plans.
 pub fn tally_key(tally: &Tally) -> String {
-    let prefix = if tally.kind == StateKind::Sum { "__graphcube_" } else { "" };
-    format!("{prefix}{}:{}", tally.kind.name(), key(&tally.of))
+    format!("{}:{}", tally.kind.name(), key(&tally.of))
 }
 
 /// The type in which values of type `of` are tallied, if they can be.
 pub fn tally_type(kind: StateKind, of: &DataType) -> Option<DataType> {
-    match (kind, of) {
-        (StateKind::Count, _) => Some(DataType::Int64),
-        (StateKind::Sum, DataType::Decimal128(_, scale)) => Some(DataType::Decimal256(76, *scale)),
-        (StateKind::Sum, _) if of.is_integer() => Some(DataType::Decimal128(38, 0)),
-        (StateKind::Sum, _) if of.is_floating() => Some(DataType::Float64),
-        (StateKind::Min | StateKind::Max, _) if !of.is_nested() => Some(of.clone()),
-        _ => None,
+    match (kind.merge(), of) {
+        _ if kind == StateKind::Count => Some(DataType::Int64),
+        (Merge::Add, DataType::Decimal128(_, scale)) => Some(DataType::Decimal256(76, *scale)),
+        (Merge::Add, _) if of.is_integer() => Some(DataType::Decimal128(38, 0)),
+        (Merge::Add, _) => of.is_floating().then_some(DataType::Float64),
+        (Merge::Least | Merge::Greatest, _) => (!of.is_nested()).then(|| of.clone()),
+        (Merge::Kernel, _) => None,
     }
 }
 
@@ -70,7 +60,7 @@ pub struct Graph<'a>(pub &'a Tables);
 
 impl<'a> Graph<'a> {
     pub fn table(self, name: &str) -> Result<&'a Arc<BaseTable>> {
-        self.0.get(name).ok_or_else(|| Error::internal(format!("a pattern names no table with `{name}`")))
+        self.0.named(name)
     }
 
     /// The table of a property and its position there. The identity of an edge has none.

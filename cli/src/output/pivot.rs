@@ -30,19 +30,18 @@ fn matrices(
     let (names, count) = (captions(graph)?, edges.ends.len());
     let values = Cell::rows(std::slice::from_ref(values), count, format)?;
     let title = |slice: &Vec<Cell>| {
-        let parts = edges
-            .dimensions
-            .names
-            .iter()
-            .zip(slice)
-            .map(|(name, value)| format!("{name} = {}", value.shown()));
+        let parts = edges.dimensions.names.iter().zip(slice).map(|(name, value)| match value {
+            Cell::Text(_) if value.shown() == Cell::Null.shown() => format!("{name} = '{}'", value.shown()),
+            _ => format!("{name} = {}", value.shown()),
+        });
         [edges.name.clone()].into_iter().chain(parts).join(", ")
     };
     let titles = Cell::rows(&edges.dimensions.values, count, format)?.iter().map(title).collect_vec();
     let [from, to] =
         edges.between.map(|side| &graph.nodes[side]).map(|n| n.first as usize..n.first as usize + n.count());
     let mut matrices = Vec::new();
-    for (title, rows) in titles.into_iter().zip(0..).into_group_map().into_iter().sorted() {
+    // Slices go by their values, since two may read alike: NULL, and the word.
+    for (title, rows) in edges.slices()?.into_iter().map(|rows| (titles[rows[0]].clone(), rows)).sorted() {
         let Some(left) = room.checked_sub(from.len() * to.len()) else {
             refuse!(
                 "the matrices would have more than {MOST_CELLS} cells; keep fewer groups with --top-nodes"

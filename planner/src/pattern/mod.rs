@@ -22,7 +22,7 @@ pub use isomorphism::Renaming;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use crate::measure::StateKind;
+use crate::measure::{Merge, StateKind};
 
 /// A pattern with more edges is answered, also from views of its parts, but gets no view of its own.
 pub const MAX_VIEW_EDGES: usize = 6;
@@ -108,7 +108,7 @@ impl Element {
 impl Tally {
     /// Whether it grows with the number of matches.
     pub fn adds_up(&self) -> bool {
-        matches!(self.kind, StateKind::Count | StateKind::Sum)
+        self.kind.merge() == Merge::Add
     }
 }
 

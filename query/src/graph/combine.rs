@@ -10,7 +10,7 @@ use arrow::compute::{CastOptions, cast, cast_with_options, concat, is_not_null, 
 use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use graphcube_error::Result;
-use graphcube_planner::measure::Function;
+use graphcube_planner::measure::Measure;
 use graphcube_planner::refuse;
 use itertools::Itertools;
 
@@ -62,12 +62,14 @@ fn of_nodes(nodes: &Nodes) -> (&Columns, Vec<[u32; 2]>) {
     (&nodes.dimensions, vec![[0; 2]; nodes.count()])
 }
 
-/// With the new `ids` of their ends.
-fn of_edges<'a>(edges: &'a Edges, ids: &[u32]) -> (&'a Columns, Vec<[u32; 2]>) {
+/// With the new `ids` of their ends. If both are `among_one` set of groups, an undirected edge starts at the smaller.
+fn of_edges<'a>(edges: &'a Edges, ids: &[u32], among_one: bool) -> (&'a Columns, Vec<[u32; 2]>) {
     let renumbered = edges.ends.iter().map(|ends| ends.map(|end| ids[end as usize]));
     (
         &edges.dimensions,
-        renumbered.map(|[a, b]| if edges.directed || a <= b { [a, b] } else { [b, a] }).collect(),
+        renumbered
+            .map(|[a, b]| if edges.directed || !among_one || a <= b { [a, b] } else { [b, a] })
+            .collect(),
     )
 }
 
@@ -79,14 +81,15 @@ impl Overlay {
     }
 
     /// The numbers that both parts have. A count or a sum of nothing is 0, and anything else of nothing is NULL.
-    fn difference(&self, parts: [&Columns; 2], adds_up: impl Fn(&str) -> bool) -> Result<Columns> {
+    fn difference(&self, parts: [&Columns; 2], measures: &[Measure]) -> Result<Columns> {
         let rows = [0, 1].map(|part| {
             let mut rows = vec![None; self.ends.len()];
             self.places[part].iter().zip(0..).for_each(|(place, row)| rows[*place as usize] = Some(row));
             UInt32Array::from(rows)
         });
         let mut result = Columns::default();
-        for (name, ours) in parts[0].names.iter().zip(&parts[0].values) {
+        for (Measure { name, function, .. }, ours) in measures.iter().zip(&parts[0].values) {
+            let adds_up = function.definition().nothing_is_zero;
             let is_number = |values: &&ArrayRef| values.data_type().is_numeric();
             let Some(theirs) = parts[1].get(name).filter(is_number).filter(|_| is_number(&ours)) else {
                 continue;
@@ -100,7 +103,7 @@ impl Overlay {
                 let exact = CastOptions { safe: false, ..Default::default() };
                 let values = cast_with_options(&take(values, rows, None)?, &kind, &exact)?;
                 let zero = ScalarValue::new_zero(&kind)?.to_scalar()?;
-                Ok(if adds_up(name) { zip(&is_not_null(&values)?, &values, &zero)? } else { values })
+                Ok(if adds_up { zip(&is_not_null(&values)?, &values, &zero)? } else { values })
             };
             result.values.push(numeric::sub(&placed(ours, &rows[0])?, &placed(theirs, &rows[1])?)?);
             result.names.push(name.clone());
@@ -127,14 +130,6 @@ impl Snapshot {
                 theirs.version
             );
         }
-        let adds_up = |table: &str, name: &str| {
-            let mut measures = self.tables.get(table).into_iter().flat_map(|table| &table.model.measures);
-            let function = measures.find(|measure| measure.name == name).map(|measure| measure.function);
-            matches!(
-                function,
-                Some(Function::Count | Function::Sum | Function::CountDistinct | Function::ApproxDistinct)
-            )
-        };
         let explanations = [&ours.explanations[..], &theirs.explanations].concat();
         let (mut graph, mut ids) =
             (Graph { version: ours.version, explanations, ..Graph::default() }, [vec![], vec![]]);
@@ -143,12 +138,15 @@ impl Snapshot {
             ids.iter_mut()
                 .zip(&both.places)
                 .for_each(|(ids, own)| ids.extend(own.iter().map(|place| first + place)));
-            let measures = both.difference([&a.measures, &b.measures], |name| adds_up(&a.label, name))?;
+            let measures =
+                both.difference([&a.measures, &b.measures], &self.tables.named(&a.label)?.model.measures)?;
             graph.nodes.push(Nodes { first, dimensions: both.dimensions, measures, ..a.clone() });
         }
         for (a, b) in ours.edges.iter().zip(&theirs.edges) {
-            let both = overlay(&[of_edges(a, &ids[0]), of_edges(b, &ids[1])])?;
-            let measures = both.difference([&a.measures, &b.measures], |name| adds_up(&a.name, name))?;
+            let among_one = a.between[0] == a.between[1];
+            let both = overlay(&[of_edges(a, &ids[0], among_one), of_edges(b, &ids[1], among_one)])?;
+            let measures =
+                both.difference([&a.measures, &b.measures], &self.tables.named(&a.name)?.model.measures)?;
             graph.edges.push(Edges { ends: both.ends, dimensions: both.dimensions, measures, ..a.clone() });
         }
         Ok(graph)
@@ -168,7 +166,7 @@ pub(super) fn merge_labels(old: Graph) -> Result<Graph> {
         graph.nodes.push(Nodes { label, side: labels[0].side, first, dimensions: all.dimensions, measures });
     }
     for edges in &old.edges {
-        let (own, between) = (of_edges(edges, &ids), [0, graph.nodes.len() - 1]);
+        let (own, between) = (of_edges(edges, &ids, true), [0, graph.nodes.len() - 1]);
         // Only an undirected edge between two labels can now fall on another.
         graph.edges.push(if edges.directed || edges.between[0] == edges.between[1] {
             Edges { between, ends: own.1, ..edges.clone() }

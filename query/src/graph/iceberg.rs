@@ -11,16 +11,22 @@ use arrow::compute::{SortOptions, take};
 use arrow::datatypes::{DataType, Schema};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::logical_expr::expr::ScalarFunction;
+use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, lit};
+use datafusion::logical_expr::{
+    BinaryExpr, EmptyRelation, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, lit,
+};
 use datafusion::sql::sqlparser::ast::{
     visit_expressions, {self},
 };
 use graphcube_catalog::keys::keys;
+use graphcube_catalog::rewrite::replace_columns;
+use graphcube_catalog::shape::column;
 use graphcube_error::Result;
 use graphcube_languages::sql::parse::Folding;
-use graphcube_languages::sql::planning::plan_expression;
-use graphcube_planner::measure::Function;
+use graphcube_languages::sql::planning::{explained, plan_expression};
+use graphcube_planner::measure::Trend;
 use graphcube_planner::{names, refuse};
 use itertools::Itertools;
 
@@ -74,6 +80,30 @@ impl Snapshot {
         }
     }
 
+    /// `test` for each row of `batch`, with the meaning that it has in a query.
+    fn evaluate(&self, test: Expr, batch: &RecordBatch) -> Result<ArrayRef> {
+        let schema = Arc::new(DFSchema::try_from(batch.schema())?);
+        let rows =
+            LogicalPlan::EmptyRelation(EmptyRelation { produce_one_row: false, schema: schema.clone() });
+        let plan = LogicalPlanBuilder::from(rows).project([test])?.build()?;
+        let plan = self.state.analyzer().execute_and_check(plan, self.state.config_options(), |_, _| {});
+        let test = plan.map_err(|error| explained(&self.state, error))?.expressions().remove(0);
+        // Functions such as `coalesce` and `now` exist only to be simplified away.
+        let context = SimplifyContext::builder().with_schema(schema.clone()).with_current_time();
+        let context = context.with_config_options(self.state.config_options().clone()).build();
+        let expand = |expr| match expr {
+            Expr::ScalarFunction(ScalarFunction { func, args }) => {
+                Ok(match func.simplify(args, &context)? {
+                    ExprSimplifyResult::Simplified(simpler) => Transformed::yes(simpler),
+                    ExprSimplifyResult::Original(args) => Transformed::no(func.call(args)),
+                })
+            }
+            other => Ok(Transformed::no(other)),
+        };
+        let test = self.state.create_physical_expr(test.transform_up(expand).data()?, &schema)?;
+        Ok(test.evaluate(batch)?.into_array(batch.num_rows())?)
+    }
+
     /// Those of `rows` that pass, and of them the `top`, with the largest first if they are ranked.
     fn tip(
         &self,
@@ -87,8 +117,7 @@ impl Snapshot {
             let columns = measures.values.iter().chain(&dimensions.values).cloned();
             let batch = RecordBatch::try_from_iter(keys(&names).into_iter().zip(columns))?;
             if let Some(test) = self.threshold(text, &names, batch.schema_ref())? {
-                let test = self.state.create_physical_expr(test, &DFSchema::try_from(batch.schema())?)?;
-                let passes = test.evaluate(&batch)?.into_array(batch.num_rows())?;
+                let passes = self.evaluate(test, &batch)?;
                 rows.retain(|row| passes.is_valid(*row as usize) && passes.as_boolean().value(*row as usize));
             }
         }
@@ -158,13 +187,7 @@ impl Snapshot {
             .map(|(field, key)| Arc::unwrap_or_clone(Arc::clone(field)).with_name(key));
         let schema = Schema::new(renamed.collect_vec());
         let Some(test) = self.threshold(text, &names, &schema)? else { return Ok(()) };
-        let real = |expr: Expr| match expr.try_as_col() {
-            Some(named) => Ok(Transformed::yes(graphcube_catalog::shape::column(
-                own[schema.index_of(&named.name)?].name(),
-            ))),
-            None => Ok(Transformed::no(expr)),
-        };
-        let test = test.transform_up(real).data()?;
+        let test = replace_columns(test, |named| Ok(column(own[schema.index_of(&named.name)?].name())))?;
         edges.having =
             split_conjunction(&test).into_iter().filter(|part| is_monotone(edges, part)).cloned().collect();
         if !edges.having.is_empty() && edges.width > 1 {
@@ -187,12 +210,10 @@ fn is_monotone(edges: &Aggregate, test: &Expr) -> bool {
     let measures = &edges.table.model.measures;
     let measure = (0..measures.len()).find(|position| Aggregate::measure(*position) == **left);
     right.column_refs().is_empty()
-        && match measure.map(|position| measures[position].function) {
-            Some(Function::Count | Function::CountDistinct | Function::Max) => {
-                matches!(op, Operator::Gt | Operator::GtEq)
-            }
-            Some(Function::Min) => matches!(op, Operator::Lt | Operator::LtEq),
-            _ => false,
+        && match measure.map(|position| measures[position].function.definition().trend) {
+            Some(Trend::Rises) => matches!(op, Operator::Gt | Operator::GtEq),
+            Some(Trend::Falls) => matches!(op, Operator::Lt | Operator::LtEq),
+            Some(Trend::Either) | None => false,
         }
 }
 

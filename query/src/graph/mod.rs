@@ -86,6 +86,13 @@ impl Nodes {
 }
 
 impl Edges {
+    /// Its rows, grouped by the values of its own dimensions, in the order of those.
+    pub fn slices(&self) -> Result<Vec<Vec<usize>>> {
+        let keys = sort_keys(&self.dimensions.values, self.ends.len())?;
+        let slices = keys.into_iter().zip(0..).into_group_map().into_iter().sorted();
+        Ok(slices.map(|(_, rows)| rows).collect())
+    }
+
     /// How many edges each one stands for.
     pub fn counts(&self) -> impl Iterator<Item = i64> {
         counts(&self.measures)
@@ -162,7 +169,7 @@ impl Snapshot {
         pruning: Option<&GraphRequest>,
         collect: Collect<'_>,
     ) -> Result<Graph> {
-        let (labels, types) = plans::plan(resolved)?;
+        let (labels, types) = plans::plan(resolved, &self.state)?;
         let mut graph = Graph { version: self.version, ..Graph::default() };
         let mut ids: Vec<HashMap<Vec<u8>, u32>> = Vec::new();
         for (side, aggregate) in &labels {

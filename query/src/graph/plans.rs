@@ -5,20 +5,19 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::datasource::provider_as_source;
+use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::functions::math::expr_fn::iszero;
-use datafusion::functions_aggregate::expr_fn as call;
-use datafusion::logical_expr::expr::Case;
+use datafusion::logical_expr::expr::{AggregateFunction, Case};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr, cast, lit};
 use graphcube_catalog::flat::{FlatTable, Purpose};
-use graphcube_catalog::functions::{APPROX_DISTINCT, APPROX_MEDIAN, AVG};
+use graphcube_catalog::rewrite::replace_columns;
 use graphcube_catalog::shape::column;
 use graphcube_catalog::table::BaseTable;
 use graphcube_error::{Error, Result};
-use graphcube_planner::measure::Function;
+use graphcube_planner::measure::{Definition, Measure};
 use graphcube_planner::model::Part;
 use itertools::Itertools;
 
@@ -33,6 +32,8 @@ pub(super) struct Aggregate {
     /// The number of its keys: all but the measures.
     pub width: usize,
     rows: LogicalPlan,
+    /// One for each measure, over `rows`.
+    calls: Vec<Expr>,
     /// On the keys, before grouping.
     pub filters: Vec<Expr>,
     /// On the keys and measures, after it.
@@ -45,7 +46,15 @@ type Plans = (Vec<(Option<&'static str>, Aggregate)>, Vec<([usize; 2], bool, Agg
 /// Rows to aggregate: the keys to group them by, and the filters that they pass.
 type Rows = (Vec<Expr>, Vec<Expr>);
 
-pub(super) fn plan(request: &Resolved) -> Result<Plans> {
+fn key_name(position: usize) -> String {
+    format!("key {position}")
+}
+
+fn measure_name(position: usize) -> String {
+    format!("measure {position}")
+}
+
+pub(super) fn plan(request: &Resolved, state: &SessionState) -> Result<Plans> {
     let (labels, types): (Vec<_>, Vec<_>) =
         request.choices.iter().partition(|choice| choice.table.is_label());
     let sides = if request.crossboid { &[Some("source"), Some("target")][..] } else { &[None] };
@@ -59,6 +68,7 @@ pub(super) fn plan(request: &Resolved) -> Result<Plans> {
         nodes.push((
             *name,
             aggregate(
+                state,
                 &label.table,
                 &label.columns[side],
                 vec![(keys, filters.map(|(_, f)| f.clone()).collect())],
@@ -77,7 +87,7 @@ pub(super) fn plan(request: &Resolved) -> Result<Plans> {
         let (forward, backward) = (view.rows([0, 1])?, view.rows([1, 0])?);
         let target = |end: usize| ends[end] + (sides.len() - 1) * labels.len();
         let mut add = |ends, directed, rows| {
-            aggregate(table, &own, rows).map(|planned| edges.push((ends, directed, planned)))
+            aggregate(state, table, &own, rows).map(|planned| edges.push((ends, directed, planned)))
         };
         match (
             table.table.spec.edge().is_some_and(|edge| edge.directed),
@@ -146,13 +156,9 @@ impl EdgeView<'_> {
             let (label, flat) = (self.labels[end], |column| table.model.field(Part::ENDS[end], column));
             keys.extend(label.columns[side].iter().map(|column| key(table, flat(*column))));
             for (_, filter) in label.filters.iter().filter(|(only, _)| only.is_none_or(|only| only == side)) {
-                let at_end = |expr: Expr| match expr.try_as_col() {
-                    Some(own) => {
-                        Ok(Transformed::yes(table.column(flat(label.table.schema.index_of(&own.name)?))))
-                    }
-                    None => Ok(Transformed::no(expr)),
-                };
-                filters.push(filter.clone().transform_up(at_end).data()?);
+                filters.push(replace_columns(filter.clone(), |own| {
+                    Ok(table.column(flat(label.table.schema.index_of(&own.name)?)))
+                })?);
             }
         }
         keys.extend(self.own.iter().map(|column| key(table, *column)));
@@ -173,11 +179,30 @@ fn smaller_first(forward: Vec<Expr>, backward: Vec<Expr>, width: usize) -> Vec<E
         .collect()
 }
 
-fn aggregate(table: &Arc<BaseTable>, dimensions: &[usize], branches: Vec<Rows>) -> Result<Aggregate> {
+fn aggregate(
+    state: &SessionState,
+    table: &Arc<BaseTable>,
+    dimensions: &[usize],
+    branches: Vec<Rows>,
+) -> Result<Aggregate> {
     let model = &table.model;
-    let field_of = |name: &String| model.fields.iter().position(|field| field.name == *name);
-    let measured =
-        model.measures.iter().filter_map(|measure| field_of(measure.column.as_ref()?)).unique().collect_vec();
+    let field_of = |name: &String| {
+        let found = model.fields.iter().position(|field| field.name == *name);
+        found.ok_or_else(|| Error::internal(format!("a measure is of the unknown column `{name}`")))
+    };
+    let measured: Vec<_> = model
+        .measures
+        .iter()
+        .map(|measure| measure.column.as_ref().map(field_of).transpose())
+        .try_collect()?;
+    let value_name = |field: usize| format!("value of {}", table.schema.field(field).name());
+    let call = |(measure, field): (&Measure, &Option<usize>)| -> Result<Expr> {
+        let Definition { sql, distinct, .. } = measure.function.definition();
+        let value = field.map_or(lit(1i64), |field| column(&value_name(field)));
+        let call = AggregateFunction::new_udf(state.udaf(sql)?, vec![value], distinct, None, vec![], None);
+        Ok(Expr::AggregateFunction(call))
+    };
+    let calls = model.measures.iter().zip(&measured).map(call).try_collect()?;
     let width = branches[0].0.len();
     let branch = |(keys, filters): Rows| {
         let mut plan = LogicalPlanBuilder::scan(
@@ -188,10 +213,10 @@ fn aggregate(table: &Arc<BaseTable>, dimensions: &[usize], branches: Vec<Rows>) 
         if let Some(filter) = conjunction(filters) {
             plan = plan.filter(filter)?;
         }
-        let keys = keys.into_iter().enumerate().map(|(position, key)| key.alias(format!("__key_{position}")));
-        plan.project(
-            keys.chain(measured.iter().map(|field| table.column(*field).alias(format!("__value_{field}")))),
-        )?
+        let keys = keys.into_iter().enumerate().map(|(position, key)| key.alias(key_name(position)));
+        plan.project(keys.chain(
+            measured.iter().flatten().unique().map(|field| table.column(*field).alias(value_name(*field))),
+        ))?
         .build()
     };
     let mut branches = branches
@@ -199,7 +224,8 @@ fn aggregate(table: &Arc<BaseTable>, dimensions: &[usize], branches: Vec<Rows>) 
         .map(branch)
         .collect::<datafusion::error::Result<Vec<LogicalPlan>>>()?
         .into_iter();
-    let first = LogicalPlanBuilder::from(branches.next().unwrap_or_default());
+    let first =
+        LogicalPlanBuilder::from(branches.next().ok_or_else(|| Error::internal("an aggregate of no rows"))?);
     let rows = branches.try_fold(first, LogicalPlanBuilder::union)?;
 
     let dimensions = dimensions.iter().map(|column| model.fields[*column].name.clone()).collect();
@@ -208,6 +234,7 @@ fn aggregate(table: &Arc<BaseTable>, dimensions: &[usize], branches: Vec<Rows>) 
         dimensions,
         width,
         rows: rows.build()?,
+        calls,
         filters: Vec::new(),
         having: Vec::new(),
     })
@@ -215,11 +242,11 @@ fn aggregate(table: &Arc<BaseTable>, dimensions: &[usize], branches: Vec<Rows>) 
 
 impl Aggregate {
     pub fn key(position: usize) -> Expr {
-        column(&format!("__key_{position}"))
+        column(&key_name(position))
     }
 
     pub fn measure(position: usize) -> Expr {
-        column(&format!("__measure_{position}"))
+        column(&measure_name(position))
     }
 
     pub fn measures(&self) -> Vec<String> {
@@ -232,25 +259,8 @@ impl Aggregate {
 
     /// With only some of its keys.
     pub fn grouped_by(&self, keys: std::ops::Range<usize>) -> Result<Query> {
-        let model = &self.table.model;
-        let measures = model.measures.iter().enumerate().map(|(position, measure)| {
-            let field = model.fields.iter().position(|field| Some(&field.name) == measure.column.as_ref());
-            let value = field.map_or(lit(1i64), |field| column(&format!("__value_{field}")));
-            let called = match measure.function {
-                Function::Count => call::count(value),
-                Function::Sum => call::sum(value),
-                Function::Avg => AVG.call(vec![value]),
-                Function::Min => call::min(value),
-                Function::Max => call::max(value),
-                Function::Stddev => call::stddev(value),
-                Function::Variance => call::var_sample(value),
-                Function::ApproxDistinct => APPROX_DISTINCT.call(vec![value]),
-                Function::ApproxMedian => APPROX_MEDIAN.call(vec![value]),
-                Function::CountDistinct => call::count_distinct(value),
-                Function::Median => call::median(value),
-            };
-            called.alias(format!("__measure_{position}"))
-        });
+        let measures =
+            self.calls.iter().enumerate().map(|(position, call)| call.clone().alias(measure_name(position)));
         let filtered = |plan: LogicalPlanBuilder, filters: &[Expr]| {
             conjunction(filters.to_vec()).into_iter().try_fold(plan, LogicalPlanBuilder::filter)
         };

@@ -47,7 +47,13 @@ impl Network {
     /// The groups that these columns make, in the order of their values.
     fn weigh(&self, by: &[String]) -> Result<Vec<Group>> {
         let vertices = self.neighbors.vertices();
-        let values: Vec<ArrayRef> = by.iter().filter_map(|name| self.columns.get(name).cloned()).collect();
+        let find = |name: &String| {
+            self.columns
+                .get(name)
+                .cloned()
+                .ok_or_else(|| Error::internal(format!("the vertices lack `{name}`")))
+        };
+        let values: Vec<ArrayRef> = by.iter().map(find).try_collect()?;
         let keys = sort_keys(&values, vertices)?;
         let numbers: HashMap<_, _> = keys.iter().unique().sorted().zip(0usize..).collect();
         let of = keys.iter().map(|key| numbers[key]).collect_vec();

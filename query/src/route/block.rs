@@ -1,4 +1,4 @@
-//! Reduces a plan of projections, filters and joins to expressions over as few scans as it can.
+//! The input of an aggregate as the router sees it: a *block* of expressions over as few scans as possible.
 //!
 //! An edge has exactly one vertex at each end. So `calls c JOIN person p ON c.caller = p.id` has the rows of
 //! `calls`, and `p.team` is its `src_team`, whichever way the join is written.
@@ -7,48 +7,18 @@ use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{Column, DFSchema, NullEquality};
-use datafusion::datasource::{provider_as_source, source_as_provider};
-use datafusion::error::Result;
-use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
-use datafusion::logical_expr::{BinaryExpr, Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, Operator};
-use graphcube_catalog::exact::bare;
-use graphcube_catalog::flat::{FlatTable, Purpose};
+use datafusion::common::tree_node::TreeNode;
+use datafusion::common::{Column, DFSchema, DFSchemaRef, TableReference, internal_datafusion_err};
+use datafusion::error::{DataFusionError, Result};
+use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 use graphcube_catalog::pattern::matches::MatchTable;
+use graphcube_catalog::rewrite::{bare, replace_columns};
 use graphcube_catalog::shape::column;
-use graphcube_catalog::table::{BaseTable, Tables};
+use graphcube_catalog::table::BaseTable;
 use graphcube_planner::model::Part;
 use itertools::Itertools;
 
-/// Why a plan is no block. Empty if it reads no table directly, which leaves nothing to explain.
-pub(super) type Obstacle = &'static str;
-
-pub(super) const JOIN: Obstacle = "it joins tables in a way other than along their edges";
-const UNSTABLE: Obstacle = "it has a volatile function or a correlated subquery";
-
-/// Stands for a flat column of the scan with this number.
-pub(super) fn placeholder(scan: usize, field: usize) -> Expr {
-    Expr::Column(Column::new(Some(scan.to_string()), field.to_string()))
-}
-
-pub(super) fn scan_and_field(expr: &Expr) -> Option<(usize, usize)> {
-    let column = expr.try_as_col()?;
-    Some((column.relation.as_ref()?.table().parse().ok()?, column.name.parse().ok()?))
-}
-
-/// The flat column that an expression of a [`Block`] is, if it is just one.
-pub(super) fn field_of(expr: &Expr) -> Option<usize> {
-    scan_and_field(expr).map(|(_, field)| field)
-}
-
-pub(super) fn replace_columns(expr: Expr, with: impl Fn(&Expr) -> Option<Expr>) -> Expr {
-    let replace = |expr: Expr| match expr.try_as_col().and_then(|_| with(&expr)) {
-        Some(new) => Ok(Transformed::yes(new)),
-        None => Ok(Transformed::no(expr)),
-    };
-    expr.clone().transform_up(replace).data().unwrap_or(expr)
-}
+use super::findings::Obstacle;
 
 /// Whether `expr` has one value for all rows that agree on its columns.
 pub(super) fn is_stable(expr: &Expr) -> bool {
@@ -59,21 +29,61 @@ pub(super) fn is_stable(expr: &Expr) -> bool {
         Expr::InSubquery(within) => !within.subquery.outer_ref_columns.is_empty(),
         other => other.is_volatile_node(),
     };
-    expr.exists(|expr| Ok(unstable(expr))).is_ok_and(|found| !found)
+    matches!(expr.exists(|expr| Ok(unstable(expr))), Ok(false))
 }
 
 #[derive(Debug, Clone)]
 pub(super) enum Scanned {
     Table(Arc<BaseTable>),
     Matches(Arc<MatchTable>),
-    /// The result of some other plan.
-    Rows(SchemaRef),
+    /// The result of some other plan, whose columns stay as they are.
+    Rows(DFSchemaRef),
 }
 
+/// One reading of a table. Its *fields* are the positions of the table's columns.
+#[derive(Debug, Clone)]
+pub(super) struct Scan {
+    /// Tells its columns from those of another scan of the same table.
+    pub name: TableReference,
+    pub scanned: Scanned,
+}
+
+impl Scan {
+    pub fn new(name: impl Into<Arc<str>>, scanned: Scanned) -> Self {
+        Self { name: TableReference::bare(name), scanned }
+    }
+
+    pub fn schema(&self) -> SchemaRef {
+        match &self.scanned {
+            Scanned::Table(table) => table.schema.clone(),
+            Scanned::Matches(matches) => matches.schema(),
+            Scanned::Rows(schema) => schema.inner().clone(),
+        }
+    }
+
+    pub fn column(&self, field: usize) -> Expr {
+        Expr::Column(match &self.scanned {
+            Scanned::Rows(schema) => schema.qualified_field(field).into(),
+            Scanned::Table(_) | Scanned::Matches(_) => {
+                Column::new(Some(self.name.clone()), self.schema().field(field).name())
+            }
+        })
+    }
+
+    /// `None` for a column that is not this scan's.
+    pub fn field_of(&self, column: &Column) -> Option<usize> {
+        match &self.scanned {
+            Scanned::Rows(schema) => schema.maybe_index_of_column(column),
+            _ if column.relation.as_ref() != Some(&self.name) => None,
+            Scanned::Table(_) | Scanned::Matches(_) => Some(self.schema().column_with_name(&column.name)?.0),
+        }
+    }
+}
+
+/// The rows of some scans that pass `filters`, as `outputs`. Both are over the columns of the scans.
 #[derive(Debug, Clone)]
 pub(super) struct Block {
-    /// By their numbers.
-    pub scans: Vec<(usize, Scanned)>,
+    pub scans: Vec<Scan>,
     /// It was written as a pattern or a join, and so may ask for a view outside a table's lattice.
     pub is_pattern: bool,
     /// One per column of the plan.
@@ -86,94 +96,89 @@ const MOST_NODES: usize = 10_000;
 
 impl Block {
     /// The columns of a scan, as they are.
-    pub fn of(
-        number: usize,
-        scanned: Scanned,
-        fields: impl Iterator<Item = usize>,
-        is_pattern: bool,
-    ) -> Self {
-        let outputs = fields.map(|field| placeholder(number, field)).collect();
-        Self { scans: vec![(number, scanned)], is_pattern, outputs, filters: Vec::new() }
+    pub fn of(scan: Scan, fields: impl Iterator<Item = usize>, is_pattern: bool) -> Self {
+        let outputs = fields.map(|field| scan.column(field)).collect();
+        Self { scans: vec![scan], is_pattern, outputs, filters: Vec::new() }
     }
 
     /// The first scan, which is the only one by the time that calls are rewritten.
-    pub fn scanned(&self) -> &Scanned {
-        &self.scans[0].1
+    pub fn scan(&self) -> &Scan {
+        &self.scans[0]
     }
 
     /// Its flat table, if it reads just that.
     pub fn table(&self) -> Option<&Arc<BaseTable>> {
-        if let [(_, Scanned::Table(table))] = &self.scans[..] { Some(table) } else { None }
+        if let [Scan { scanned: Scanned::Table(table), .. }] = &self.scans[..] { Some(table) } else { None }
     }
 
-    /// Of its scan, by field.
-    pub fn schema(&self) -> SchemaRef {
-        match self.scanned() {
-            Scanned::Table(table) => table.schema.clone(),
-            Scanned::Matches(matches) => matches.schema(),
-            Scanned::Rows(schema) => schema.clone(),
-        }
+    /// The position of the scan that has `column`, and its field there.
+    pub fn locate(&self, column: &Column) -> Result<(usize, usize)> {
+        let found = self
+            .scans
+            .iter()
+            .enumerate()
+            .find_map(|(position, scan)| Some((position, scan.field_of(column)?)));
+        found.ok_or_else(|| internal_datafusion_err!("no scan has the column {column}"))
     }
 
-    /// `expr` over the columns of [`Self::schema`].
-    pub fn real(&self, expr: Expr) -> Expr {
-        let schema = self.schema();
-        replace_columns(expr, |own| Some(column(schema.field(field_of(own)?).name())))
+    /// `expr` over the plain columns of the one scan's table.
+    pub fn real(&self, expr: Expr) -> Result<Expr> {
+        let schema = self.scan().schema();
+        replace_columns(expr, |own| Ok(column(schema.field(self.locate(own)?.1).name())))
     }
 
     /// `expr`, which is over a plan of this block and `schema`, in terms of the scans.
     pub fn resolve(&self, expr: &Expr, schema: &DFSchema) -> Result<Expr, Obstacle> {
-        let output =
-            |column: &Expr| Some(self.outputs[schema.maybe_index_of_column(column.try_as_col()?)?].clone());
-        let (resolved, mut nodes) = (replace_columns(bare(expr).clone(), output), 0);
+        let output = |column: &Column| Ok(self.outputs[schema.index_of_column(column)?].clone());
+        let (resolved, mut nodes) = (replace_columns(bare(expr).clone(), output)?, 0);
         let too_large = resolved.exists(|_| {
             nodes += 1;
             Ok(nodes > MOST_NODES)
-        });
-        if too_large.unwrap_or(true) {
-            Err("its expressions are too large")
-        } else {
-            Some(resolved).filter(|_| is_stable(expr)).ok_or(UNSTABLE)
+        })?;
+        match (too_large, is_stable(expr)) {
+            (true, _) => Err(Obstacle::TooLarge),
+            (_, false) => Err(Obstacle::Unstable),
+            (false, true) => Ok(resolved),
         }
     }
 
     /// Replaces each label that is joined to the end of an edge by that end's flat columns.
-    fn absorb_labels(&mut self) {
-        while let Some((filter, label, edges, part)) =
-            self.filters.iter().enumerate().find_map(|(f, filter)| self.link(f, filter))
-        {
-            let ((label, _), (edges, Scanned::Table(table))) =
-                (self.scans[label].clone(), self.scans[edges].clone())
-            else {
-                return;
-            };
+    pub fn absorb_labels(&mut self) -> Result<()> {
+        let first_link = |block: &Self| {
+            let links = block.filters.iter().enumerate().map(|(position, filter)| {
+                Ok::<_, DataFusionError>(block.link(filter)?.map(|link| (position, link)))
+            });
+            links.flatten_ok().next().transpose()
+        };
+        while let Some((filter, Link { label, edges, table, end })) = first_link(self)? {
             self.filters.remove(filter);
-            self.scans.retain(|(scan, _)| *scan != label);
-            let flat = |column: &Expr| {
-                let (_, field) = scan_and_field(column).filter(|(scan, _)| *scan == label)?;
-                Some(placeholder(edges, table.simplest(table.model.field(part, field))))
+            let label = self.scans.remove(label);
+            let flat = |column: &Column| {
+                Ok(match label.field_of(column) {
+                    Some(field) => edges.column(table.simplest(table.model.field(end, field))),
+                    None => Expr::Column(column.clone()),
+                })
             };
             for expr in self.outputs.iter_mut().chain(&mut self.filters) {
-                *expr = replace_columns(expr.clone(), flat);
+                *expr = replace_columns(expr.clone(), flat)?;
             }
         }
+        Ok(())
     }
 
-    /// If `filter` equates a label's id with an end of that label: its position, those of the two scans, and the end.
-    fn link(&self, position: usize, filter: &Expr) -> Option<(usize, usize, usize, Part)> {
+    /// If `filter` equates a label's id with an end of that label.
+    fn link(&self, filter: &Expr) -> Result<Option<Link>> {
         let Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq | Operator::IsNotDistinctFrom, right }) =
             filter
         else {
-            return None;
+            return Ok(None);
         };
-        let locate = |expr: &Expr| {
-            let (scan, field) = scan_and_field(expr)?;
-            Some((self.scans.iter().position(|(other, _)| *other == scan)?, field))
-        };
-        let (a, b) = (locate(left)?, locate(right)?);
-        [(a, b), (b, a)].into_iter().find_map(|((label, id), (edges, column))| {
+        let (Expr::Column(a), Expr::Column(b)) = (&**left, &**right) else { return Ok(None) };
+        let (a, b) = (self.locate(a)?, self.locate(b)?);
+        Ok([(a, b), (b, a)].into_iter().find_map(|((label, id), (edges, column))| {
+            let edges = &self.scans[edges];
             let (Scanned::Table(vertices), Scanned::Table(table)) =
-                (&self.scans[label].1, &self.scans[edges].1)
+                (&self.scans[label].scanned, &edges.scanned)
             else {
                 return None;
             };
@@ -181,117 +186,15 @@ impl Block {
                 table.model.keys[*end] == column && table.ends()[*end].name() == vertices.name()
             };
             let end = (0..table.ends().len()).find(fits).filter(|_| vertices.model.keys == [id])?;
-            Some((position, label, edges, Part::ENDS[end]))
-        })
+            Some(Link { label, edges: edges.clone(), table: table.clone(), end: Part::ENDS[end] })
+        }))
     }
 }
 
-/// A block for each branch of `plan`, which has several if it is a `UNION ALL`.
-pub(super) fn blocks(plan: &LogicalPlan) -> Result<Vec<Block>, Obstacle> {
-    collect(plan, &mut 0)
-}
-
-fn collect(plan: &LogicalPlan, scans: &mut usize) -> Result<Vec<Block>, Obstacle> {
-    match plan {
-        LogicalPlan::TableScan(scan)
-            if scan.projection.is_none() && scan.filters.is_empty() && scan.fetch.is_none() =>
-        {
-            let provider = source_as_provider(&scan.source).map_err(|_| "")?;
-            *scans += 1;
-            if let Some(matches) = provider.downcast_ref::<MatchTable>() {
-                let scanned = Scanned::Matches(Arc::new(matches.clone()));
-                return Ok(vec![Block::of(*scans, scanned, 0..matches.columns.len(), true)]);
-            }
-            let flat = provider.downcast_ref().filter(|flat: &&FlatTable| flat.purpose != Purpose::Planned);
-            let FlatTable { base, fields, purpose, .. } = flat.ok_or("")?;
-            let fields = fields.iter().map(|field| base.simplest(*field));
-            Ok(vec![Block::of(*scans, Scanned::Table(base.clone()), fields, *purpose == Purpose::Pattern)])
-        }
-        LogicalPlan::SubqueryAlias(alias) => collect(&alias.input, scans),
-        LogicalPlan::Union(union) => {
-            union.inputs.iter().map(|input| collect(input, scans)).flatten_ok().collect()
-        }
-        LogicalPlan::Projection(projection) => {
-            let project = |block: Block| {
-                let outputs = projection
-                    .expr
-                    .iter()
-                    .map(|expr| block.resolve(expr, projection.input.schema()))
-                    .try_collect()?;
-                Ok(Block { outputs, ..block })
-            };
-            collect(&projection.input, scans)?.into_iter().map(project).collect()
-        }
-        LogicalPlan::Filter(filter) => {
-            let restrict = |mut block: Block| {
-                block.filters.extend(split_conjunction_owned(
-                    block.resolve(&filter.predicate, filter.input.schema())?,
-                ));
-                block.absorb_labels();
-                Ok(block)
-            };
-            collect(&filter.input, scans)?.into_iter().map(restrict).collect()
-        }
-        LogicalPlan::Join(join) => joined(join, scans).map(|block| vec![block]),
-        LogicalPlan::Limit(_) | LogicalPlan::Window(_) | LogicalPlan::Unnest(_) | LogicalPlan::Sort(_) => {
-            Err("its rows are first limited, sorted, unnested or numbered")
-        }
-        _ => Err(""),
-    }
-}
-
-fn joined(join: &Join, scans: &mut usize) -> Result<Block, Obstacle> {
-    let mut side = |plan| collect(plan, scans).map_err(|_| JOIN)?.into_iter().exactly_one().map_err(|_| JOIN);
-    let (left, right) = (side(&join.left)?, side(&join.right)?);
-    // An outer join to a whole label, on the end alone, finds every row's match and so is an inner join.
-    let optional = match join.join_type {
-        JoinType::Inner => None,
-        JoinType::Left => Some(&right),
-        JoinType::Right => Some(&left),
-        _ => return Err(JOIN),
-    };
-    let mut block = Block {
-        scans: [&left.scans[..], &right.scans].concat(),
-        is_pattern: true,
-        outputs: [&left.outputs[..], &right.outputs].concat(),
-        filters: [&left.filters[..], &right.filters].concat(),
-    };
-    for condition in join.on.iter().map(|(a, b)| a.clone().eq(b.clone())).chain(join.filter.clone()) {
-        block.filters.extend(split_conjunction_owned(block.resolve(&condition, &join.schema)?));
-    }
-    let conditions = block.filters.len() - left.filters.len() - right.filters.len();
-    block.absorb_labels();
-    let always_matches = |label: &Block| {
-        let absorbed =
-            matches!(&label.scans[..], [(scan, _)] if block.scans.iter().all(|(other, _)| other != scan));
-        absorbed && label.filters.is_empty() && conditions == 1
-    };
-    let nulls_match = !join.on.is_empty() && join.null_equality == NullEquality::NullEqualsNull;
-    if !nulls_match && optional.is_none_or(always_matches) { Ok(block) } else { Err(JOIN) }
-}
-
-/// One scan in place of joins along declared edges: of a flat table, or of the matches of a pattern.
-pub(super) fn flatten_join(plan: &LogicalPlan, tables: &Tables) -> Result<Option<LogicalPlan>> {
-    let is_join = |plan: &LogicalPlan| matches!(plan, LogicalPlan::Join(_));
-    if !is_join(plan) && !matches!(plan, LogicalPlan::Filter(filter) if is_join(&filter.input)) {
-        return Ok(None);
-    }
-    let block = blocks(plan).ok().and_then(|mut blocks| blocks.pop());
-    let Some(block) = block.and_then(|b| if b.table().is_some() { Some(b) } else { b.as_pattern(tables) })
-    else {
-        return Ok(None);
-    };
-    let source = match block.scanned() {
-        Scanned::Table(table) => provider_as_source(FlatTable::new(table, Purpose::Joined)),
-        Scanned::Matches(matches) => provider_as_source(matches.clone()),
-        Scanned::Rows(_) => return Ok(None),
-    };
-    let mut flat = LogicalPlanBuilder::scan("__graphcube_flat", source, None)?;
-    if let Some(filter) = conjunction(block.filters.clone()) {
-        flat = flat.filter(block.real(filter))?;
-    }
-    let outputs = block.outputs.iter().zip(plan.schema().iter());
-    let named = outputs
-        .map(|(expr, (table, field))| block.real(expr.clone()).alias_qualified(table.cloned(), field.name()));
-    flat.project(named)?.build().map(Some)
+/// A scan of a label, by its position, whose rows are those at one `end` of a scan of the edge type `table`.
+struct Link {
+    label: usize,
+    edges: Scan,
+    table: Arc<BaseTable>,
+    end: Part,
 }

@@ -1,6 +1,7 @@
 //! Finds the cheapest view of one table that covers a branch of an aggregate.
 
 use datafusion::catalog::TableProvider;
+use datafusion::common::{TableReference, internal_datafusion_err};
 use datafusion::datasource::provider_as_source;
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::conjunction;
@@ -12,9 +13,8 @@ use graphcube_planner::matching::{Need, can_answer, cheapest, required};
 use graphcube_planner::units::counted;
 use graphcube_store::log::Shape;
 
-use super::Findings;
-use super::block::{field_of, replace_columns};
-use super::calls::{Branch, cell_columns, state_column};
+use super::branch::{Branch, Input, cell_columns};
+use super::findings::Findings;
 use crate::hot::Views;
 
 /// The branch's `outputs` for each cell of a view, if it has one. Either way `findings` learns why.
@@ -25,15 +25,16 @@ pub(super) fn cells(
     findings: &mut Findings,
 ) -> Result<Option<LogicalPlan>> {
     let Some(base) = branch.block.table() else { return Ok(None) };
-    choose(base, branch, &outputs, findings).map(|view| scan(base, branch, view, outputs, views)).transpose()
+    let need = Need {
+        fields: branch.dimensions(outputs.iter().chain(&branch.block.filters))?,
+        states: branch.states().map(|held| branch.stored(base, held)).collect(),
+    };
+    choose(base, &need, findings).map(|view| scan(base, branch, view, outputs, views)).transpose()
 }
 
-/// The position of the view for a branch that gives `outputs`.
-fn choose(base: &BaseTable, branch: &Branch, outputs: &[Expr], findings: &mut Findings) -> Option<usize> {
-    let columns = outputs.iter().chain(&branch.block.filters).flat_map(Expr::column_refs);
-    let fields = columns.filter_map(|column| field_of(&Expr::Column(column.clone()))).collect();
-    let need = Need { fields, states: branch.states.iter().cloned().collect() };
-    let cuboid = match required(&base.model, |state| base.table.state(state).is_some(), &need) {
+/// The position of the cheapest view that has what is needed.
+fn choose(base: &BaseTable, need: &Need, findings: &mut Findings) -> Option<usize> {
+    let cuboid = match required(&base.model, |state| base.table.state(state).is_some(), need) {
         Ok(cuboid) => cuboid,
         Err(unfit) => {
             findings.reasons.push(format!("no view of {} can answer, because {unfit}", base.name()));
@@ -89,22 +90,20 @@ fn scan(
 ) -> Result<LogicalPlan> {
     let view = views.of_table(base, position);
     let schema = view.schema();
-    let in_view = |placeholder: &Expr| {
-        let name = match field_of(placeholder) {
-            Some(field) => &base.model.fields[field].name,
-            None => {
-                let state =
-                    (0..branch.states.len()).find(|state| *placeholder == column(&state_column(*state)))?;
-                &base.table.state(&branch.states[state])?.name
-            }
+    let in_view = |input: Input| {
+        let name = match input {
+            Input::Dimension(field) => Some(&base.model.fields[field].name),
+            Input::State(held) => base.table.state(&branch.stored(base, held)).map(|stored| &stored.name),
         };
-        Some(column(schema.field(view.names().iter().position(|other| other == name)?).name()))
+        let position = view.names().iter().position(|other| Some(other) == name);
+        let position = position.ok_or_else(|| internal_datafusion_err!("{} lacks {input:?}", view.name))?;
+        Ok(column(schema.field(position).name()))
     };
-    let outputs = cell_columns(outputs.into_iter().map(|expr| replace_columns(expr, in_view)));
-    let name = datafusion::common::TableReference::bare(view.name.as_str());
+    let outputs = outputs.iter().map(|expr| branch.over(expr, in_view)).collect::<Result<Vec<_>>>()?;
+    let name = TableReference::bare(view.name.as_str());
     let mut plan = LogicalPlanBuilder::scan(name, provider_as_source(view.clone()), None)?;
     if let Some(filter) = conjunction(branch.block.filters.clone()) {
-        plan = plan.filter(replace_columns(filter, in_view))?;
+        plan = plan.filter(branch.over(&filter, in_view)?)?;
     }
-    plan.project(outputs)?.build()
+    plan.project(cell_columns(outputs))?.build()
 }

@@ -5,13 +5,17 @@
 //! dimensions, so the filter and the grouping apply to cells unchanged, and only the aggregate calls are
 //! rewritten, to merge states. Whatever is not understood is left to the base tables.
 //!
-//! `block` reduces an aggregate's input to expressions over scans, `calls` rewrites its calls, and `rewrite` puts
-//! cells beneath them: those of one table's view (`cuboid`), of a `pattern`, or of several patterns (`weigh`).
+//! `reduce` makes an aggregate's input a `block` for each `branch` of a union, `calls` rewrites its calls, and
+//! `rewrite` puts cells beneath them: those of one table's view (`cuboid`), of a `pattern`, or of several patterns
+//! (`weigh`).
 
 mod block;
+mod branch;
 mod calls;
 mod cuboid;
+mod findings;
 mod pattern;
+mod reduce;
 mod rewrite;
 mod weigh;
 
@@ -22,22 +26,11 @@ use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Aggregate, Distinct, Expr, LogicalPlan};
 use datafusion::optimizer::AnalyzerRule;
+pub use findings::Findings;
 use graphcube_catalog::table::Tables;
-use graphcube_store::log::Shape;
 use parking_lot::Mutex;
 
 use crate::hot::Views;
-
-/// What the rule found out about a query's aggregates.
-#[derive(Debug, Clone, Default)]
-pub struct Findings {
-    /// Per aggregate, why it reads what it does.
-    pub reasons: Vec<String>,
-    /// The cuboids that would answer, whether or not they are stored.
-    pub shapes: Vec<Shape>,
-    /// A view is read as a substructure.
-    pub joins_views: bool,
-}
 
 #[derive(Debug)]
 pub struct Router {
@@ -78,7 +71,7 @@ impl AnalyzerRule for Router {
         let or_same = |new: Option<LogicalPlan>, old| new.map_or(Transformed::no(old), Transformed::yes);
         let plan = plan.transform_up_with_subqueries(|plan| Ok(or_same(self.route(&plan)?, plan))).data()?;
         // What is left to the base tables at least gets our joins instead of those in the order written.
-        let flatten = |plan| Ok(or_same(block::flatten_join(&plan, &self.tables)?, plan));
+        let flatten = |plan| Ok(or_same(reduce::flatten_join(&plan, &self.tables)?, plan));
         plan.transform_down_with_subqueries(flatten).data()
     }
 }

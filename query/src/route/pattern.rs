@@ -3,15 +3,18 @@
 //! `owns o JOIN tagged t ON o.post = t.post` scans two edge types, each with two nodes of its own. The condition
 //! equates ids of one label, which makes two of those nodes one: `(User)-[owns]->(Post)-[tagged]->(Tag)`.
 
+use std::collections::BTreeSet;
+
+use datafusion::common::{Column, internal_datafusion_err, internal_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, LogicalPlanBuilder, Operator};
-use graphcube_catalog::pattern::cells::{Cells, Request};
-use graphcube_catalog::pattern::matches::{MatchTable, can_move};
-use graphcube_catalog::pattern::schema::{Graph, WEIGHT, property, property_of, tally_key, value};
+use graphcube_catalog::pattern::cells::{Cells, Filter, Request};
+use graphcube_catalog::pattern::matches::MatchTable;
+use graphcube_catalog::pattern::schema::{Graph, WEIGHT, property, tally_key, value};
+use graphcube_catalog::rewrite::replace_columns;
 use graphcube_catalog::shape::column;
 use graphcube_catalog::table::Tables;
-use graphcube_planner::measure::State;
 use graphcube_planner::model::Part;
 use graphcube_planner::pattern::{
     Edge, Element, Merges, Name, Pattern, PatternCuboid, Property, Tally, ViewKind,
@@ -21,8 +24,8 @@ use graphcube_store::log::Shape;
 use graphcube_store::manifest::PatternView;
 use itertools::Itertools;
 
-use super::block::{Block, Scanned, field_of, placeholder, replace_columns, scan_and_field};
-use super::calls::{cell_columns, state_column};
+use super::block::{Block, Scan, Scanned};
+use super::branch::{Branch, Held, Input, cell_columns};
 use super::{Findings, Router};
 
 /// The scans of a block side by side, before any two nodes are one.
@@ -31,14 +34,14 @@ struct Apart {
     nodes: Vec<Name>,
     edges: Vec<Edge>,
     distinct: Vec<[Element; 2]>,
-    /// The number of each scan, and what its columns are.
-    columns: Vec<(usize, Vec<Property>)>,
+    /// Each scan, and what its fields are.
+    columns: Vec<(Scan, Vec<Property>)>,
 }
 
 impl Apart {
-    fn add(&mut self, number: usize, scanned: &Scanned) {
+    fn add(&mut self, scan: &Scan) -> Result<()> {
         let (node, edge) = (self.nodes.len(), self.edges.len());
-        let columns = match scanned {
+        let columns = match &scan.scanned {
             Scanned::Table(label) if label.ends().is_empty() => {
                 self.nodes.push(label.name().into());
                 (0..label.model.fields.len()).map(|own| property(Element::Node(node), label, own)).collect()
@@ -74,18 +77,20 @@ impl Apart {
                 self.distinct.extend(table.pattern.distinct().iter().map(|pair| pair.map(moved)));
                 table.columns.iter().map(|own| Property { of: moved(own.of), ..own.clone() }).collect()
             }
-            Scanned::Rows(_) => Vec::new(),
+            Scanned::Rows(_) => return internal_err!("the rows of a plan are no pattern"),
         };
-        self.columns.push((number, columns));
+        self.columns.push((scan.clone(), columns));
+        Ok(())
     }
 
-    fn property(&self, expr: &Expr) -> Option<&Property> {
-        let (scan, field) = scan_and_field(expr)?;
-        self.columns.iter().find(|(number, _)| *number == scan)?.1.get(field)
+    fn property(&self, column: &Column) -> Option<&Property> {
+        self.columns.iter().find_map(|(scan, properties)| Some(&properties[scan.field_of(column)?]))
     }
 
     fn identified(&self, expr: &Expr) -> Option<Element> {
-        self.property(expr).filter(|property| property.column.is_none()).map(|property| property.of)
+        self.property(expr.try_as_col()?)
+            .filter(|property| property.column.is_none())
+            .map(|property| property.of)
     }
 
     /// The two nodes of one label whose ids `filter` compares, and how.
@@ -100,9 +105,9 @@ impl Apart {
 
 impl Block {
     /// The same rows from one table of matches. SQL that joins other than along edges is left as it was written.
-    pub(super) fn as_pattern(&self, tables: &Tables) -> Option<Self> {
+    pub(super) fn as_pattern(&self, tables: &Tables) -> Result<Option<Self>> {
         let mut apart = Apart::default();
-        self.scans.iter().for_each(|(number, scanned)| apart.add(*number, scanned));
+        self.scans.iter().try_for_each(|scan| apart.add(scan))?;
         let (mut merges, mut filters) = (Merges::new(apart.nodes.len()), self.filters.clone());
         filters.retain(|filter| match (apart.compared(filter), filter) {
             (Some((a, Operator::Eq | Operator::IsNotDistinctFrom, b)), _) => {
@@ -127,66 +132,68 @@ impl Block {
         let nodes = merges.firsts().map(|node| apart.nodes[node].clone()).collect();
         let pattern = Pattern::new(nodes, edges.collect(), distinct.into_iter().map(|pair| pair.map(merged)));
 
-        let find =
-            |column: &Expr| apart.property(column).map(|own| Property { of: merged(own.of), ..own.clone() });
-        let used = self.outputs.iter().chain(&filters).flat_map(Expr::column_refs);
-        let columns =
-            used.filter_map(|column| find(&Expr::Column(column.clone()))).sorted().dedup().collect_vec();
-        let moved = |expr: &Expr| {
-            replace_columns(expr.clone(), |column| {
-                Some(placeholder(0, columns.binary_search(&find(column)?).ok()?))
-            })
+        let is_cypher = self.scans.iter().any(|scan| matches!(scan.scanned, Scanned::Matches(_)));
+        if !is_cypher && (!pattern.is_connected() || pattern.edges().len() > MOST_JOINED) {
+            return Ok(None);
+        }
+
+        let find = |column: &Column| {
+            let own =
+                apart.property(column).ok_or_else(|| internal_datafusion_err!("no scan has {column}"))?;
+            Ok(Property { of: merged(own.of), ..own.clone() })
         };
-        let (outputs, filters) =
-            (self.outputs.iter().map(moved).collect(), filters.iter().map(moved).collect());
-        let is_cypher = self.scans.iter().any(|(_, scanned)| matches!(scanned, Scanned::Matches(_)));
-        (is_cypher || (pattern.is_connected() && pattern.edges().len() <= MOST_JOINED)).then_some(())?;
-        let scans = vec![(0, Scanned::Matches(MatchTable::new(tables, pattern, columns).ok()?))];
-        Some(Self { scans, outputs, filters, is_pattern: self.is_pattern })
+        let used = self.outputs.iter().chain(&filters).flat_map(Expr::column_refs);
+        let columns = Vec::from_iter(used.map(find).collect::<Result<BTreeSet<_>>>()?);
+        let scan = Scan::new("matches", Scanned::Matches(MatchTable::new(tables, pattern, columns.clone())?));
+        let moved = |exprs: &[Expr]| -> Result<Vec<Expr>> {
+            let in_scan = |column: &Column| {
+                let property = find(column)?;
+                Ok(scan.column(columns.partition_point(|other| *other < property)))
+            };
+            exprs.iter().map(|expr| replace_columns(expr.clone(), in_scan)).collect()
+        };
+        let (outputs, filters) = (moved(&self.outputs)?, moved(&filters)?);
+        Ok(Some(Self { scans: vec![scan], outputs, filters, is_pattern: self.is_pattern }))
     }
 }
 
 /// Ordering more edges than this would take long.
 const MOST_JOINED: usize = 32;
 
-/// What is wanted of a block's matches.
-pub(super) struct Wanted<'a> {
-    /// Over its columns and those of the `states`.
-    pub outputs: &'a [Expr],
-    pub states: &'a [State],
-    /// One row for all the matches that agree on the columns used.
-    pub whole: bool,
-}
-
 impl Router {
-    /// The wanted outputs for each cell of a block of matches, and whether a view is read.
+    /// The `outputs` for each cell of a branch of matches, and whether a view is read. With `whole`, there is one
+    /// cell for all the matches that agree on the columns used.
     pub(super) fn pattern_cells(
         &self,
-        block: &Block,
-        wanted: Wanted,
+        branch: &Branch,
+        outputs: &[Expr],
+        whole: bool,
         findings: &mut Findings,
     ) -> Result<Option<(LogicalPlan, bool)>> {
-        let Scanned::Matches(table) = block.scanned() else { return Ok(None) };
+        let block = &branch.block;
+        let Scanned::Matches(table) = &block.scan().scanned else {
+            return internal_err!("a block is no pattern");
+        };
         let tally =
-            |state: &State| Some(Tally { of: property_of(state.column.as_ref()?)?, kind: state.kind });
+            |Held { kind, field }| field.map(|field| Tally { of: table.columns[field].clone(), kind });
         let keyed = |expr: &Expr| {
-            replace_columns(expr.clone(), |own| match field_of(own) {
-                Some(field) => Some(value(&table.columns[field])),
-                None => {
-                    let state =
-                        (0..wanted.states.len()).find(|state| *own == column(&state_column(*state)))?;
-                    Some(column(&tally(&wanted.states[state]).map_or(WEIGHT.to_owned(), |t| tally_key(&t))))
-                }
+            branch.over(expr, |input| {
+                Ok(match input {
+                    Input::Dimension(field) => value(&table.columns[field]),
+                    Input::State(held) => column(&tally(held).map_or(WEIGHT.to_owned(), |t| tally_key(&t))),
+                })
             })
         };
-        let used = |exprs: &[Expr]| {
-            let columns = exprs.iter().flat_map(Expr::column_refs);
-            columns.filter_map(|column| property_of(&column.name)).sorted().dedup().collect_vec()
-        };
-        let (filters, late): (Vec<_>, Vec<_>) = block.filters.iter().map(keyed).partition(can_move);
-        let outputs = wanted.outputs.iter().map(keyed).collect_vec();
-        let dimensions = used(&[&outputs[..], &late].concat());
-        let tallies = wanted.states.iter().filter_map(tally).unique().collect_vec();
+        let (mut filters, mut late) = (Vec::new(), Vec::new());
+        for filter in &block.filters {
+            match keyed(filter)? {
+                test if table.checks_early(&test)? => filters.push(Filter::new(test, &table.columns)?),
+                _ => late.push(filter),
+            }
+        }
+        let dimensions = branch.dimensions(outputs.iter().chain(late.iter().copied()))?;
+        let dimensions = dimensions.into_iter().map(|field| table.columns[field].clone()).collect_vec();
+        let tallies = branch.states().filter_map(tally).collect_vec();
 
         let (graph, pattern) = (Graph(&self.tables), &table.pattern);
         if dimensions.iter().any(|key| graph.type_of(pattern, key).is_ok_and(|kind| kind.is_nested())) {
@@ -194,13 +201,12 @@ impl Router {
         }
         let shape = PatternCuboid::new(
             pattern.clone(),
-            [used(&filters), dimensions.clone()].concat(),
+            filters.iter().flat_map(|filter| &filter.properties).chain(&dimensions).cloned(),
             tallies.clone(),
         );
         let stored = self.views.as_ref().map_or(&[][..], |views| &views.patterns);
         let request = Request { graph, pattern, filters: &filters };
-        let cells =
-            request.cells(&dimensions, &tallies, wanted.whole, self.views.as_deref().map(|v| v as _))?;
+        let cells = request.cells(&dimensions, &tallies, whole, self.views.as_deref().map(|v| v as _))?;
 
         findings.reasons.push(justify(&cells, stored, &shape, &graph.dimensions(&shape)?));
         let is_substructure = |view: &usize| cells.is_joined || stored[*view].kind == ViewKind::Substructure;
@@ -211,9 +217,10 @@ impl Router {
             findings.shapes.push(Shape { table, dimensions, pattern: Some(shape) });
         }
         let mut plan = LogicalPlanBuilder::from(cells.plan);
-        if let Some(filter) = conjunction(late) {
-            plan = plan.filter(filter)?;
+        if let Some(filter) = conjunction(late.into_iter().cloned()) {
+            plan = plan.filter(keyed(&filter)?)?;
         }
+        let outputs = outputs.iter().map(keyed).collect::<Result<Vec<_>>>()?;
         Ok(Some((plan.project(cell_columns(outputs))?.build()?, !cells.views.is_empty())))
     }
 }

@@ -4,20 +4,17 @@ use std::sync::Arc;
 
 use datafusion::error::Result;
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, LogicalPlanBuilder, lit};
-use graphcube_catalog::exact::{exact_form, with_formulas};
 use graphcube_catalog::pattern::matches::union;
+use graphcube_catalog::rewrite::with_formulas;
 use itertools::Itertools;
 
-use super::block::{Block, JOIN, Scanned, blocks, field_of, is_stable, replace_columns};
-use super::calls::{Branch, Rewriter, cell_columns, ingredient_column};
-use super::pattern::Wanted;
+use super::block::{Block, Scan, Scanned, is_stable};
+use super::branch::{Branch, Input, cell_columns};
+use super::calls::{formula, ingredient_column};
+use super::findings::Obstacle;
+use super::reduce::blocks;
 use super::weigh::{Scales, has_pattern, positions};
 use super::{Findings, Router, cuboid};
-
-fn refuse(findings: &mut Findings, reason: &str) -> Result<Option<LogicalPlan>> {
-    findings.reasons.extend((!reason.is_empty()).then(|| format!("no view can answer, because {reason}")));
-    Ok(None)
-}
 
 impl Router {
     /// The aggregate over cells, unless it is best left as it is. Either way `findings` learns why.
@@ -27,9 +24,10 @@ impl Router {
         findings: &mut Findings,
     ) -> Result<Option<LogicalPlan>> {
         let blocks = match blocks(&aggregate.input) {
-            Err(obstacle) if !has_pattern(&aggregate.input) => return refuse(findings, obstacle),
+            Err(Obstacle::Failed(error)) => return Err(error),
+            Err(obstacle) if !has_pattern(&aggregate.input) => return findings.refuse(obstacle),
             _ if !aggregate.group_expr.iter().all(is_stable) => {
-                return refuse(findings, "it groups by a volatile function or a correlated subquery");
+                return findings.refuse(Obstacle::UnstableKey);
             }
             Err(_) => return self.over_weights(aggregate, findings),
             Ok(blocks) => blocks,
@@ -62,13 +60,14 @@ impl Router {
         blocks: &[Block],
         findings: &mut Findings,
     ) -> Result<Option<(LogicalPlan, bool)>> {
-        let Some(blocks) = blocks.iter().map(|block| block.as_pattern(&self.tables)).collect() else {
-            return refuse(findings, JOIN).map(|_| None);
+        let Some(blocks) =
+            blocks.iter().map(|block| block.as_pattern(&self.tables)).collect::<Result<_>>()?
+        else {
+            return findings.refuse(Obstacle::Join);
         };
         let mut from_views = true;
         let plan = over_cells(aggregate, blocks, findings, |branch, outputs, findings| {
-            let wanted = Wanted { outputs: &outputs, states: &branch.states, whole: false };
-            let cells = self.pattern_cells(&branch.block, wanted, findings)?;
+            let cells = self.pattern_cells(branch, &outputs, false, findings)?;
             from_views &= matches!(cells, Some((_, true)));
             Ok(cells.map(|(plan, _)| plan))
         })?;
@@ -77,18 +76,18 @@ impl Router {
 
     fn over_weights(&self, aggregate: &Aggregate, findings: &mut Findings) -> Result<Option<LogicalPlan>> {
         let (input, schema) = (&aggregate.input, aggregate.input.schema());
-        let block = Block::of(0, Scanned::Rows(schema.inner().clone()), 0..schema.fields().len(), true);
-        over_cells(aggregate, vec![block], findings, |_, outputs, findings| {
-            let used = outputs.iter().flat_map(Expr::column_refs);
-            let needed = used.filter_map(|column| field_of(&Expr::Column(column.clone()))).collect();
+        let scan = Scan::new("rows", Scanned::Rows(schema.clone()));
+        let block = Block::of(scan.clone(), 0..schema.fields().len(), true);
+        over_cells(aggregate, vec![block], findings, |branch, outputs, findings| {
+            let needed = branch.dimensions(&outputs)?;
             let (rows, weight) = Scales { router: self, findings, named: 0 }.weigh(input, &needed)?;
-            let real = |own: &Expr| match field_of(own) {
-                Some(field) => Some(Expr::Column(schema.qualified_field(field).into())),
-                None => Some(weight.clone().unwrap_or(lit(1i64))),
+            // Rows hold no state but their count.
+            let real = |input| match input {
+                Input::Dimension(field) => Ok(scan.column(field)),
+                Input::State(_) => Ok(weight.clone().unwrap_or(lit(1i64))),
             };
-            rows.project(cell_columns(outputs.into_iter().map(|expr| replace_columns(expr, real))))?
-                .build()
-                .map(Some)
+            let outputs = outputs.iter().map(|expr| branch.over(expr, real)).collect::<Result<Vec<_>>>()?;
+            rows.project(cell_columns(outputs))?.build().map(Some)
         })
     }
 }
@@ -101,11 +100,11 @@ fn over_cells(
     mut cells: impl FnMut(&Branch, Vec<Expr>, &mut Findings) -> Result<Option<LogicalPlan>>,
 ) -> Result<Option<LogicalPlan>> {
     let mut branches = blocks.into_iter().map(Branch::new).collect_vec();
-    let mut rewriter = Rewriter { branches: &mut branches, schema: input.schema() };
-    let formulas: Vec<_> = match aggr_expr.iter().map(|call| rewriter.formula(call)).try_collect() {
-        Ok(formulas) => formulas,
-        Err(reason) => return refuse(findings, &reason),
-    };
+    let formulas: Vec<_> =
+        match aggr_expr.iter().map(|call| formula(call, input.schema(), &mut branches)).try_collect() {
+            Ok(formulas) => formulas,
+            Err(obstacle) => return findings.refuse(obstacle),
+        };
     // The columns of the input that grouping and the formulas still use must be over dimensions.
     let passed = positions(group_expr.iter().chain(&formulas), input.schema());
 
@@ -136,13 +135,6 @@ fn over_cells(
         .map(|(c, (table, name))| Expr::Column(c).alias_qualified(table, name));
     let columns = columns.collect_vec();
     let cells = Arc::new(LogicalPlanBuilder::from(cells).project(columns)?.build()?);
-
-    // A call that passes through, such as `sum(DISTINCT year)`, needs to be exact like any other.
-    let passes = |formula: &Expr| matches!(formula, Expr::AggregateFunction(call) if call.params.distinct);
-    let exact = |formula: Expr| {
-        Ok(if passes(&formula) { exact_form(&formula, cells.schema())?.unwrap_or(formula) } else { formula })
-    };
-    let formulas = formulas.into_iter().map(exact).collect::<Result<_>>()?;
     with_formulas(schema, formulas, |calls| {
         Aggregate::try_new(cells.clone(), group_expr.clone(), calls).map(LogicalPlan::Aggregate)
     })

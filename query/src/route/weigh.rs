@@ -11,15 +11,15 @@ use datafusion::error::Result;
 use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, lit};
 use graphcube_catalog::exact::times;
+use graphcube_catalog::filters::can_move;
 use graphcube_catalog::flat::{FlatTable, Purpose};
-use graphcube_catalog::pattern::matches::{MatchTable, can_move, union};
+use graphcube_catalog::pattern::matches::{MatchTable, union};
 use graphcube_catalog::shape::column;
-use graphcube_planner::measure::State;
 use itertools::Itertools;
 
-use super::block::blocks;
-use super::calls::state_column;
-use super::pattern::Wanted;
+use super::branch::Branch;
+use super::findings::Obstacle;
+use super::reduce::blocks;
 use super::{Findings, Router};
 
 /// A plan, and the weight of its rows unless that is one.
@@ -103,18 +103,19 @@ impl Scales<'_> {
 
     /// If `plan` is a pattern, or a union of them.
     fn cells(&mut self, plan: &LogicalPlan, needed: &BTreeSet<usize>) -> Result<Option<Weighed>> {
-        let Ok(blocks) = blocks(plan) else { return Ok(None) };
+        let blocks = match blocks(plan) {
+            Ok(blocks) => blocks,
+            Err(Obstacle::Failed(error)) => return Err(error),
+            Err(_) => return Ok(None),
+        };
         let mut plans = Vec::new();
         for block in blocks {
             let whole = block.table().is_none_or(|table| !table.is_label());
-            let Some(block) = block.as_pattern(&self.router.tables) else { return Ok(None) };
-            let outputs = needed.iter().map(|position| block.outputs[*position].clone());
-            let outputs = &outputs.chain([column(&state_column(0))]).collect_vec();
-            match self.router.pattern_cells(
-                &block,
-                Wanted { outputs, states: &[State::ROWS], whole },
-                self.findings,
-            )? {
+            let Some(block) = block.as_pattern(&self.router.tables)? else { return Ok(None) };
+            let mut outputs = needed.iter().map(|position| block.outputs[*position].clone()).collect_vec();
+            let mut branch = Branch::new(block);
+            outputs.push(branch.rows());
+            match self.router.pattern_cells(&branch, &outputs, whole, self.findings)? {
                 Some((cells, _)) => plans.push(cells),
                 None => return Ok(None),
             }

@@ -131,13 +131,7 @@ fn state_bits(base: &BaseTable, tasks: &[Aggregated]) -> Vec<(StateKind, f64)> {
             .filter_map(|task| task.extents.get(position?))
             .map(|extent| extent.largest)
             .fold(0.0, f64::max);
-        let bits = match kept.state.kind {
-            StateKind::Count => 0.0,
-            _ if kept.stored.data_type.is_floating() => 56.0,
-            StateKind::Sum => (largest + 1.0).log2(),
-            StateKind::Distinct | StateKind::Quantiles if largest > 0.0 => largest.log2(),
-            _ => 14.0,
-        };
+        let bits = kept.state.kind.bits_of_row(kept.stored.data_type.is_floating(), largest);
         (kept.state.kind, bits)
     });
     stored.collect()

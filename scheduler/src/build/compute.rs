@@ -16,7 +16,6 @@ use graphcube_executor::operators::{RollUp, Scatter};
 use graphcube_executor::plan::{OperatorExec, share_out, tasks};
 use graphcube_planner::batch::{Batch, Capacity, bags, batches};
 use graphcube_planner::lattice::Cuboid;
-use graphcube_planner::measure::StateKind;
 use graphcube_proto as proto;
 use graphcube_store::manifest::View;
 use itertools::Itertools;
@@ -31,8 +30,7 @@ use crate::runner::Cargo;
 const SLICE_CELLS: f64 = 131_072.0;
 
 fn capacity(jobs: &Jobs, base: &BaseTable) -> Capacity {
-    let sketches = |kind| if matches!(kind, StateKind::Distinct | StateKind::Quantiles) { 256 } else { 12 };
-    let cell_bytes = 16 + base.model.states().iter().map(|state| sketches(state.kind)).sum::<u64>();
+    let cell_bytes = 16 + base.model.states().iter().map(|state| state.kind.bytes_in_memory()).sum::<u64>();
     // A slice gets a quarter of a task's memory, for itself and a few cuboids below it.
     let memory_cells = (jobs.slots.memory / (4 * 4 * cell_bytes)).clamp(16, 1 << 28) as f64;
     Capacity { tasks: jobs.slots.tasks, slice_cells: SLICE_CELLS.min(memory_cells), memory_cells }

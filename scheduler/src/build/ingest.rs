@@ -9,7 +9,7 @@ use graphcube_catalog::shape::normal_type;
 use graphcube_error::{Error, Result};
 use graphcube_executor::operators::Convert;
 use graphcube_executor::plan::{OperatorExec, share_out, tasks};
-use graphcube_planner::measure::{Function, Measure};
+use graphcube_planner::measure::{Measure, Takes};
 use graphcube_planner::spec::{GraphPart, TableSpec};
 use graphcube_planner::{names, refuse};
 use graphcube_proto::{self as proto, ConvertTask};
@@ -72,7 +72,7 @@ pub(super) fn text_settings(spec: &TableSpec, id_types: &[DataType]) -> Settings
             Vec::new()
         },
         numbers: measured(|measure| measure.function.needs_numbers()),
-        ordered: measured(|measure| matches!(measure.function, Function::Min | Function::Max)),
+        ordered: measured(|measure| measure.function.definition().takes == Takes::OrderedValues),
         floors: as_text.map(|column| (column.to_owned(), TextType::Text)).collect(),
     }
 }

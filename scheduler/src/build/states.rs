@@ -5,7 +5,7 @@ use graphcube_catalog::table::BaseTable;
 use graphcube_error::Result;
 use graphcube_kernels::cells::stored::{NARROW_SUM, WIDE_SUM};
 use graphcube_planner::lattice::MAX_FULL_LATTICE;
-use graphcube_planner::measure::{State, StateKind};
+use graphcube_planner::measure::{State, StateKind, Takes};
 use graphcube_planner::spec::Budget;
 use graphcube_planner::{names, refuse};
 use graphcube_proto::{self as proto};
@@ -37,7 +37,9 @@ pub(super) fn check(base: &BaseTable, budget: Budget) -> Result<()> {
         let (function, name, kind) = (measure.function.name(), &column.name, &column.data_type);
         let unsupported =
             kind.is_nested() || matches!(kind, DataType::Interval(_) | DataType::Decimal256(..));
-        if (measure.function.needs_numbers() && !kind.is_numeric()) || (unsupported && function != "count") {
+        if (measure.function.needs_numbers() && !kind.is_numeric())
+            || (unsupported && measure.function.definition().takes != Takes::Anything)
+        {
             let kind = if kind.is_string() { "text".to_owned() } else { kind.to_string() };
             refuse!(
                 "{table}.measures: {function}({name}) needs numbers, but `{name}` is {kind}; CAST it in `derive`"

@@ -1,69 +1,16 @@
 //! Measures, and the mergeable state that a view keeps for them.
 //!
-//! `avg(age)` is stored as `sum_age` and `count_age`, so cells add up. An exact median has no such state.
+//! The average of two cells is not the average of their averages. So a view stores `avg(age)` as two *states*,
+//! `sum_age` and `count_age`, which do add up, and a query divides at the end. An exact median has no such state.
+//!
+//! The `registry` has all that graphcube knows of each function and each kind of state.
 
+mod registry;
+
+pub use registry::{Definition, Formula, Function, Merge, StateKind, Takes, Trend};
 use serde::{Deserialize, Serialize};
 
 use crate::{Result, names, refuse};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Function {
-    Count,
-    Sum,
-    Avg,
-    Min,
-    Max,
-    Stddev,
-    Variance,
-    ApproxDistinct,
-    ApproxMedian,
-    CountDistinct,
-    Median,
-}
-
-const FUNCTIONS: [(&str, Function); 10] = [
-    ("count", Function::Count),
-    ("sum", Function::Sum),
-    ("avg", Function::Avg),
-    ("min", Function::Min),
-    ("max", Function::Max),
-    ("stddev", Function::Stddev),
-    ("variance", Function::Variance),
-    ("approx_distinct", Function::ApproxDistinct),
-    ("approx_median", Function::ApproxMedian),
-    ("median", Function::Median),
-];
-
-impl Function {
-    /// The function's name in SQL.
-    pub fn name(self) -> &'static str {
-        FUNCTIONS.iter().find(|(_, function)| *function == self).map_or("count", |(name, _)| name)
-    }
-
-    /// What a view must keep to answer this function. Empty if no state would do.
-    pub fn states(self) -> &'static [StateKind] {
-        use StateKind::*;
-        match self {
-            Self::Count => &[Count],
-            Self::Sum => &[Sum],
-            Self::Avg => &[Count, Sum],
-            Self::Min => &[Min],
-            Self::Max => &[Max],
-            Self::Stddev | Self::Variance => &[Count, Sum, M2],
-            Self::ApproxDistinct => &[Distinct],
-            Self::ApproxMedian => &[Quantiles],
-            Self::CountDistinct | Self::Median => &[],
-        }
-    }
-
-    pub fn needs_numbers(self) -> bool {
-        match self {
-            Self::Sum | Self::Avg | Self::Stddev | Self::Variance | Self::ApproxMedian | Self::Median => true,
-            Self::Count | Self::Min | Self::Max | Self::ApproxDistinct | Self::CountDistinct => false,
-        }
-    }
-}
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Measure {
@@ -82,14 +29,16 @@ impl Measure {
         let Some((function, (argument, alias))) = parts else {
             refuse!("`{text}` is not a measure; write it like \"avg(income)\" or \"max(age) AS oldest\"")
         };
-        let mut function = FUNCTIONS[names::resolve("function", function.trim(), &FUNCTIONS.map(|f| f.0))?].1;
-        let mut prefix = function.name();
-        let mut argument = argument.trim();
+        let plain =
+            Function::ALL.iter().filter(|function| !function.definition().distinct).collect::<Vec<_>>();
+        let known = plain.iter().map(|function| function.name()).collect::<Vec<_>>();
+        let mut function = *plain[names::resolve("function", function.trim(), &known)?];
+        let (mut prefix, mut argument) = (function.name().to_owned(), argument.trim());
         if let Some(column) = after_word("distinct", argument) {
-            if function != Function::Count {
+            let Some(distinct) = Function::in_sql(function.definition().sql, true) else {
                 refuse!("`{text}`: only count takes DISTINCT in a measure; ask for this one in a query");
-            }
-            (function, prefix, argument) = (Function::CountDistinct, "count_distinct", column);
+            };
+            (function, prefix, argument) = (distinct, format!("{prefix}_distinct"), column);
         }
         let column = (argument != "*" || function != Function::Count).then(|| unquote(argument));
         let name = match (after_word("as", alias.trim()), &column) {
@@ -112,35 +61,6 @@ fn unquote(name: &str) -> String {
     match name.strip_prefix('"').and_then(|inner| inner.strip_suffix('"')) {
         Some(inner) => inner.replace("\"\"", "\""),
         None => name.to_owned(),
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum StateKind {
-    /// Rows, or values that are not NULL.
-    Count,
-    Sum,
-    Min,
-    Max,
-    /// The sum of squared distances from the mean.
-    M2,
-    /// A sketch of the distinct values.
-    Distinct,
-    /// A sketch of the distribution.
-    Quantiles,
-}
-
-impl StateKind {
-    pub const ALL: [Self; 7] =
-        [Self::Count, Self::Sum, Self::Min, Self::Max, Self::M2, Self::Distinct, Self::Quantiles];
-
-    pub fn name(self) -> &'static str {
-        ["count", "sum", "min", "max", "m2", "distinct", "quantiles"][self as usize]
-    }
-
-    pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|kind| kind.name() == name)
     }
 }
 
@@ -186,5 +106,13 @@ mod tests {
         assert_eq!(name("count(*)"), "count");
         assert!(Measure::parse("summ(x)").unwrap_err().0.contains("did you mean `sum`?"));
         assert!(Measure::parse("sum(x) + 1").is_err());
+    }
+
+    #[test]
+    fn a_function_keeps_the_states_of_its_formula() {
+        use StateKind::*;
+        assert_eq!(Function::Avg.states(), [Count, Sum]);
+        assert_eq!(Function::StddevPop.states(), [Count, Sum, M2]);
+        assert_eq!(Function::Median.states(), []);
     }
 }
