@@ -1,4 +1,7 @@
 //! What can be told from a query's tokens alone: its language, its parameters, and whether it is past the limits.
+//!
+//! The first words tell the language. `User-Post: …` is the short form, `MATCH …` and `RETURN -4` are Cypher, and
+//! `WITH` is Cypher if a `RETURN` follows and no table is being defined. What is none of these, nor SPARQL, is SQL.
 
 use graphcube_error::Result;
 
@@ -30,10 +33,15 @@ peg::parser! {
         rule common_table() = any(&["recursive"])
             / name() ("(" [^')']* ")" sql_space())? any(&["as"]) ("(" / any(&["not", "materialized"]))
 
+        // A label may be called `Return`, so before a minus only the colon of the short form tells the two apart.
+        rule short_form()
+            = !any(&["select", "return", "with", "unwind"]) (word() {} / quoted()) ("-" !"-" / _ ([':' | ','] / "-" _ name()))
+            / !any(&["select"]) name() ++ (['-' | ','] _) ":"
+
         #[no_eof]
         pub rule language() -> Language
             = sql_space() ((any(&["explain"]) any(&["analyze"])? / any(&["profile"])) !['-' | ':' | ','])? found:(
-                !any(&["select"]) (word() {} / quoted()) ("-" !"-" / _ ([':' | ','] / "-" _ name())) { Language::Short }
+                short_form() { Language::Short }
                 / any(&["match", "optional", "return", "unwind"]) { Language::Cypher }
                 / any(&["create", "merge"]) "(" { Language::Cypher }
                 / any(&["with"]) !common_table() (!any(&["return", "select"]) (name() / [^';']))* any(&["return"]) {
@@ -43,6 +51,8 @@ peg::parser! {
 
         pub rule tokens() -> Vec<&'input str>
             = sql_space() tokens:(token:$("$"? word() {} / quoted() / [_]) _ { token })* { tokens }
+
+        pub rule token_ends() -> Vec<usize> = ((word() {} / quoted() / [_]) end:position!() _ { end })*
     }
 }
 
@@ -53,6 +63,11 @@ pub fn language(text: &str) -> Language {
     } else {
         lexer::language(text).unwrap_or(Language::Sql)
     }
+}
+
+/// `text` without the space and the comments at its end.
+pub(crate) fn up_to_last_token(text: &str) -> &str {
+    lexer::token_ends(text).ok().and_then(|ends| text.get(..*ends.last()?)).unwrap_or(text)
 }
 
 /// The highest of the parameters `$1`, `$2` and so on.

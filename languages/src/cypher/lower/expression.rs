@@ -1,30 +1,37 @@
-//! Cypher's expressions as DataFusion's. Types are checked part by part, so that an error has a place.
+//! Cypher's expressions as DataFusion's.
+//!
+//! `p.age + 1` becomes a sum of the column that holds `p.age` and a constant. Kinds are checked part by part, from
+//! the inside out, so that an error has a place and DataFusion never gets to convert a value on its own.
 
 use arrow::datatypes::DataType;
+use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::TreeNode;
-use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::logical_expr::expr::Case;
-use datafusion::logical_expr::{Expr, ExprSchemable, Operator, binary_expr, cast, lit, when};
+use datafusion::logical_expr::{Expr, Operator, binary_expr, lit};
 use graphcube_error::{Error, Result};
 use graphcube_planner::names;
 use itertools::Itertools;
 
-use super::projection::aggregates;
-use super::{Entity, Lowering, Rows, Value};
-use crate::cypher::syntax::{Expression, Form, UNNAMED, Word};
+use super::aggregates::aggregates;
+use super::comparison::equated;
+use super::values::{Entity, Operand, Value};
+use super::{Lowering, Rows};
+use crate::cypher::builtins::{Builtin, Comparison};
+use crate::cypher::kinds::Kind;
+use crate::cypher::syntax::{Expression, Form, Name, Word};
 
 /// Some forms repeat an operand, so nesting them could double an expression many times over.
 const MAX_PARTS: usize = 200_000;
-const DATE_PARTS: [&str; 8] = ["year", "quarter", "month", "week", "day", "hour", "minute", "second"];
 
-fn described(kind: &DataType) -> &'static str {
-    match kind {
-        DataType::Boolean => "true or false",
-        _ if kind.is_numeric() => "a number",
-        _ if kind.is_string() => "text",
-        _ if kind.is_temporal() => "a date or time",
-        _ => "a list",
-    }
+pub(super) fn empty_list(item: &DataType) -> Expr {
+    lit(ScalarValue::List(ScalarValue::new_list_nullable(&[], item)))
+}
+
+/// The first of `values` that is not null. They are of one type.
+pub(super) fn first_set(values: impl IntoIterator<Item = Result<Expr>>) -> Result<Expr> {
+    let values: Vec<_> = values.into_iter().try_collect()?;
+    Ok(<[Expr; 1]>::try_from(values).map_or_else(coalesce, |[only]| only))
 }
 
 impl Lowering<'_> {
@@ -40,193 +47,112 @@ impl Lowering<'_> {
     }
 
     pub(super) fn boolean(&self, expression: &Expression, rows: &Rows) -> Result<Expr> {
-        let test = self.scalar(expression, rows)?;
-        match test.get_type(rows.builder().schema())? {
-            DataType::Boolean => Ok(test),
-            DataType::Null => Ok(cast(test, DataType::Boolean)),
-            other => {
-                Err(self.mistake(expression.at, format!("this is {}, not true or false", described(&other))))
-            }
-        }
-    }
-
-    pub(super) fn scalar(&self, expression: &Expression, rows: &Rows) -> Result<Expr> {
-        match self.value(expression, rows)? {
-            Value::Scalar(value) => Ok(value),
-            Value::Entity(_) => {
-                Err(self.mistake(expression.at, "this is a node or an edge; use one of its properties"))
-            }
-            Value::Path(length) => self.whole(Value::Path(length), expression.at),
-        }
-    }
-
-    /// As it is shown in a result: a node or an edge as a map of its properties.
-    pub(super) fn whole(&self, value: Value, at: usize) -> Result<Expr> {
-        match value {
-            Value::Scalar(value) => Ok(value),
-            Value::Path(_) => {
-                Err(self.mistake(at, "of a path or a list of edges only `length(…)` is supported"))
-            }
-            Value::Entity(entity) if entity.known.is_empty() => Ok(lit(ScalarValue::Null)),
-            Value::Entity(entity) => {
-                let all = entity.properties.into_iter().filter(|(name, _)| entity.known.contains(name));
-                let map = self
-                    .function("named_struct", all.flat_map(|(name, value)| [lit(name), value]).collect())?;
-                Ok(when(entity.table.is_not_null(), map).end()?)
-            }
-        }
+        self.as_boolean(self.operand(expression, rows)?)
     }
 
     pub(super) fn value(&self, expression: &Expression, rows: &Rows) -> Result<Value> {
-        let Form::Variable(name) = &expression.form else {
-            let value = self.compute(expression, rows)?;
-            let mut parts = 0..MAX_PARTS;
-            if value.exists(|_| Ok(parts.next().is_none()))? {
-                return Err(Error::Limit("an expression of the query is too large; simplify it".to_owned()));
-            }
-            let checked = value.get_type(rows.builder().schema()).map(|_| Value::Scalar(value));
-            return checked.map_err(|error| self.misfit(expression, rows, error.into()));
-        };
-        rows.get(name).cloned().ok_or_else(|| {
-            let known = rows.scope.iter().map(|(name, _)| name).filter(|name| !name.starts_with(UNNAMED));
-            let hint = names::hint(name, &known.unique().collect_vec());
-            self.mistake(expression.at, format!("unknown variable `{name}`; {hint}"))
-        })
-    }
-
-    /// Says which types do not go together, in place of DataFusion's list of signatures.
-    fn misfit(&self, expression: &Expression, rows: &Rows, error: Error) -> Error {
-        let kind = |operand| self.scalar(operand, rows).ok()?.get_type(rows.builder().schema()).ok();
-        match expression.operands.iter().filter_map(kind).map(|kind| described(&kind)).join(" and ") {
-            kinds if kinds.is_empty() => self.mistake(expression.at, error),
-            kinds => self.mistake(expression.at, format!("this does not work on {kinds}")),
-        }
-    }
-
-    fn compute(&self, expression: &Expression, rows: &Rows) -> Result<Expr> {
         let Expression { at, form, operands } = expression;
-        let (at, plan) = (*at, rows.builder());
-        let schema = plan.schema();
-        let scalar = |position: usize| self.scalar(&operands[position], rows);
+        let operand = |position: usize| self.operand(&operands[position], rows);
         let boolean = |position: usize| self.boolean(&operands[position], rows);
-        Ok(match form {
+        let scalar = match form {
+            Form::Variable(name) => return self.variable(name, *at, rows),
+            Form::Parameter(name) => return self.parameter(name, *at),
+            Form::Property(name) => return self.property(&operands[0], name, rows),
+            Form::Untyped(text) => return Ok(Value::Untyped(lit(text))),
             Form::Literal(value) => lit(value.clone()),
-            Form::Untyped(text) => lit(ScalarValue::LargeUtf8(Some(text.clone()))),
-            Form::Parameter(name) => self.parameter(name, at)?,
-            Form::Variable(_) => self.scalar(expression, rows)?,
-            Form::Property(name) => self.property(self.value(&operands[0], rows)?, name, schema)?,
-            Form::HasLabel(all) => self.has_labels(self.entity_of(&operands[0], rows)?, all)?,
-            Form::List => self.function("make_array", (0..operands.len()).map(scalar).try_collect()?)?,
-            Form::Index => {
-                // Cypher counts from zero, and from the end as SQL does.
-                let index = scalar(1)?;
-                let from_one = index.clone() + cast(index.gt_eq(lit(0i64)), DataType::Int64);
-                self.function("array_element", vec![scalar(0)?, from_one])?
+            Form::HasLabel(all) => match self.value(&operands[0], rows)? {
+                Value::Entity(entity) => self.has_labels(&entity, all)?,
+                _ => return Err(self.mistake(*at, "this must be a node or an edge")),
+            },
+            Form::List if operands.is_empty() => empty_list(&DataType::Null),
+            Form::List => {
+                let items = (0..operands.len()).map(operand).try_collect()?;
+                Builtin::List.call(self.unify(items, "a list")?.0)
             }
+            Form::Index => Builtin::Item.call([self.as_list(operand(0)?)?, self.as_integer(operand(1)?)?]),
             Form::Binary(operator @ (Operator::And | Operator::Or)) => {
                 binary_expr(boolean(0)?, *operator, boolean(1)?)
             }
+            Form::Binary(operator) => match Comparison::of(*operator) {
+                Some(comparison) => self.comparison(operands, comparison, rows)?,
+                None => self.arithmetic([operand(0)?, operand(1)?], *operator, *at, rows)?,
+            },
             Form::Xor => boolean(0)?.not_eq(boolean(1)?),
             Form::Not => !boolean(0)?,
-            Form::Negative => -scalar(0)?,
-            Form::Power => self.function("power", vec![cast(scalar(0)?, DataType::Float64), scalar(1)?])?,
-            Form::IsNull => match self.value(&operands[0], rows)? {
-                Value::Scalar(value) | Value::Path(value) => value.is_null(),
-                Value::Entity(entity) => entity.table.is_null(),
-            },
-            Form::Binary(operator) => {
-                match (self.value(&operands[0], rows)?, self.value(&operands[1], rows)?, operator) {
-                    (Value::Scalar(a), Value::Scalar(b), _) if operator.negate().is_some() => {
-                        self.compare([a, b], *operator, at, schema)?
-                    }
-                    (Value::Scalar(a), Value::Scalar(b), _) => self.arithmetic([a, b], *operator, schema)?,
-                    (Value::Entity(a), Value::Entity(b), Operator::Eq) => self.same_entity(&a, &b, schema)?,
-                    (Value::Entity(a), Value::Entity(b), Operator::NotEq) => {
-                        match self.same_entity(&a, &b, schema)? {
-                            Expr::BinaryExpr(ids) if ids.op == Operator::Eq => ids.left.not_eq(*ids.right),
-                            same => !same,
-                        }
-                    }
-                    _ => {
-                        return Err(self.mistake(
-                            at,
-                            "nodes and edges can only be compared with each other, by `=` or `<>`",
-                        ));
-                    }
-                }
-            }
-            Form::In if matches!(operands[1].form, Form::List) => {
-                let (value, mut items) = (scalar(0)?, Vec::new());
-                for item in &operands[1].operands {
-                    let [_, item] = self.alike([value.clone(), self.scalar(item, rows)?], item.at, schema)?;
-                    items.push(item);
-                }
-                if items.is_empty() { lit(false) } else { value.in_list(items, false) }
-            }
-            Form::In => self.function("array_has", vec![scalar(1)?, scalar(0)?])?,
+            Form::Negative => self.negative(operand(0)?)?,
+            Form::Power => Builtin::Power.call([self.as_float(operand(0)?)?, self.as_float(operand(1)?)?]),
+            Form::IsNull => self.is_null(&operands[0], rows)?,
+            Form::In => self.is_in(&operands[0], &operands[1], rows)?,
+            Form::Text(test) => self.test_text(operands, *test, rows)?,
             Form::Call { name, distinct } => self.call(expression, name, *distinct, rows)?,
-            Form::Case { has_subject } => {
-                let (first, last) = (usize::from(*has_subject), operands.len() - 1);
-                let mut branches = Vec::new();
-                for test in (first..last).step_by(2) {
-                    let when = if *has_subject { scalar(test)? } else { boolean(test)? };
-                    branches.push((when.into(), scalar(test + 1)?.into()));
-                }
-                let subject = has_subject.then(|| scalar(0)).transpose()?;
-                Expr::Case(Case::new(subject.map(Box::new), branches, Some(scalar(last)?.into())))
+            Form::Case { has_subject } => self.case(operands, *has_subject, rows)?,
+            Form::Pattern => operand(0)?.expr.gt(lit(0i64)),
+            Form::Count(_) => {
+                let count = rows.counts.get(at).cloned();
+                count.ok_or_else(|| self.mistake(*at, "a pattern is not supported here"))?
             }
-            Form::Count(_) => rows
-                .counts
-                .get(&at)
-                .cloned()
-                .ok_or_else(|| self.mistake(at, "a pattern cannot stand here"))?,
+        };
+        let mut parts = 0..MAX_PARTS;
+        if scalar.exists(|_| Ok(parts.next().is_none()))? {
+            return Err(Error::Limit("an expression of the query is too large; simplify it".to_owned()));
+        }
+        Ok(Value::Scalar(scalar))
+    }
+
+    fn variable(&self, name: &Name, at: usize, rows: &Rows) -> Result<Value> {
+        rows.get(name).cloned().ok_or_else(|| {
+            let known = rows.scope.iter().filter_map(|(name, _)| name.written()).unique().collect_vec();
+            self.mistake(at, format!("unknown variable `{name}`; {}", names::hint(&name.to_string(), &known)))
         })
     }
 
-    /// Text that is given as a parameter or in the short form has no type yet, and `LargeUtf8` marks it so.
-    fn parameter(&self, name: &str, at: usize) -> Result<Expr> {
+    fn parameter(&self, name: &str, at: usize) -> Result<Value> {
         let Ok(number @ 1..) = name.parse::<usize>() else {
             return Err(self.mistake(at, "named parameters are not supported; write $1, $2 and so on"));
         };
         let value = self.parameters.get(number - 1);
         let value = value.ok_or_else(|| self.mistake(at, format!("no value was given for ${number}")))?;
-        Ok(lit(value
-            .try_as_str()
-            .map_or_else(|| value.clone(), |text| ScalarValue::LargeUtf8(text.map(str::to_owned)))))
+        // Clients send numbers and dates as text, too.
+        Ok(match value.try_as_str() {
+            Some(Some(text)) => Value::Untyped(lit(text)),
+            Some(None) => Value::Scalar(lit(ScalarValue::Null)),
+            None => Value::Scalar(lit(value.clone())),
+        })
     }
 
-    pub(super) fn entity_of(&self, expression: &Expression, rows: &Rows) -> Result<Entity> {
-        match self.value(expression, rows)? {
-            Value::Entity(entity) => Ok(*entity),
-            _ => Err(self.mistake(expression.at, "this must be a node or an edge")),
+    fn property(&self, of: &Expression, name: &Word, rows: &Rows) -> Result<Value> {
+        let entity = match self.value(of, rows)? {
+            Value::Entity(entity) => entity,
+            other => return self.part(self.single(other, of.at, rows)?, name).map(Value::Scalar),
+        };
+        match entity.properties.into_iter().find(|(known, _)| *known == name.text) {
+            Some((_, value)) => Ok(value),
+            None if entity.tables.is_empty() => Ok(Value::Scalar(lit(ScalarValue::Null))),
+            None => Err(match names::resolve("property", &name.text, &entity.known) {
+                Ok(_) => self.mistake(name.at, "this property is ambiguous"),
+                Err(unknown) => self.mistake(name.at, unknown),
+            }),
         }
     }
 
-    fn property(&self, of: Value, name: &Word, schema: &DFSchema) -> Result<Expr> {
-        match of {
-            Value::Entity(entity) => {
-                match entity.properties.into_iter().find(|(known, _)| *known == name.text) {
-                    Some((_, value)) => Ok(value),
-                    None if entity.tables.is_empty() => Ok(lit(ScalarValue::Null)),
-                    None => {
-                        let error = names::resolve("property", &name.text, &entity.known).err();
-                        Err(self.mistake(
-                            name.at,
-                            error.map_or("this property is ambiguous".to_owned(), |error| error.0),
-                        ))
-                    }
-                }
-            }
-            Value::Scalar(value) if value.get_type(schema)?.is_temporal() => {
-                let part = names::resolve("part of a date", &name.text, &DATE_PARTS);
-                let part = DATE_PARTS[part.map_err(|error| self.mistake(name.at, error))?];
-                Ok(cast(self.function("date_part", vec![lit(part), value])?, DataType::Int64))
-            }
-            _ => Err(self.mistake(name.at, "only nodes, edges, dates and times have properties")),
+    /// A property of what is no node or edge.
+    fn part(&self, of: Operand, name: &Word) -> Result<Expr> {
+        match of.kind() {
+            Kind::Null => Ok(of.expr),
+            Kind::Date | Kind::DateTime | Kind::Time => self.part_of_time(of, name),
+            kind => Err(self.mistake(name.at, format!("properties of {kind} are not supported"))),
         }
     }
 
-    fn has_labels(&self, entity: Entity, all: &[Vec<Word>]) -> Result<Expr> {
+    pub(super) fn is_null(&self, expression: &Expression, rows: &Rows) -> Result<Expr> {
+        Ok(match self.value(expression, rows)? {
+            Value::Scalar(value) | Value::Untyped(value) | Value::Path(value) => value.is_null(),
+            Value::Mixed(columns) => columns.into_iter().map(Expr::is_null).fold(lit(true), Expr::and),
+            Value::Entity(entity) => entity.table.is_null(),
+        })
+    }
+
+    fn has_labels(&self, entity: &Entity, all: &[Vec<Word>]) -> Result<Expr> {
         let mut test = lit(true);
         for names in all {
             let tables = if entity.is_edge { self.types_named(names)? } else { self.labels_named(names)? };
@@ -236,73 +162,28 @@ impl Lowering<'_> {
         Ok(test)
     }
 
-    pub(super) fn id_of(&self, entity: &Entity) -> Result<Expr> {
-        entity.id.clone().ok_or_else(|| Error::internal("an edge was not expected to be told from others"))
-    }
-
-    pub(super) fn same_entity(&self, a: &Entity, b: &Entity, schema: &DFSchema) -> Result<Expr> {
-        let mut ids = [self.id_of(a)?, self.id_of(b)?];
-        if ids[0].get_type(schema)? != ids[1].get_type(schema)? {
-            ids = ids.map(|id| cast(id, DataType::Utf8View));
-        }
-        let [left, right] = ids;
-        Ok(match a.tables.iter().chain(&b.tables).map(|table| table.name()).all_equal() {
-            true => left.eq(right),
-            false => left.eq(right).and(a.table.clone().eq(b.table.clone())),
-        })
-    }
-
-    /// Gives untyped text the type of the other side, and refuses what would compare text with a number.
-    fn alike(&self, mut sides: [Expr; 2], at: usize, schema: &DFSchema) -> Result<[Expr; 2]> {
-        let mut kinds = [sides[0].get_type(schema)?, sides[1].get_type(schema)?];
-        for side in 0..2 {
-            let (Expr::Literal(text @ ScalarValue::LargeUtf8(_), _), wanted) =
-                (&sides[side], &kinds[1 - side])
-            else {
-                continue;
-            };
-            // `Score > 2.5` is no mistake, though scores are whole.
-            let typed = match text.cast_to(wanted) {
-                _ if wanted.is_null() => continue,
-                Err(_) if wanted.is_numeric() => text.cast_to(&DataType::Float64),
-                typed => typed,
-            };
-            let typed =
-                typed.map_err(|_| self.mistake(at, format!("`{text}` is not {}", described(wanted))))?;
-            (kinds[side], sides[side]) = (typed.data_type(), lit(typed));
-        }
-        let [a, b] = kinds.each_ref().map(described);
-        let is_loose = |x: &DataType, y: &DataType| x.is_null() || (x.is_string() && y.is_temporal());
-        if a != b && !is_loose(&kinds[0], &kinds[1]) && !is_loose(&kinds[1], &kinds[0]) {
-            return Err(
-                self.mistake(at, format!("this compares {a} with {b}; convert one, as with `toString`"))
-            );
-        }
-        Ok(sides)
-    }
-
-    pub(super) fn compare(
-        &self,
-        sides: [Expr; 2],
-        operator: Operator,
-        at: usize,
-        schema: &DFSchema,
-    ) -> Result<Expr> {
-        let [left, right] = self.alike(sides, at, schema)?;
-        Ok(binary_expr(left, operator, right))
-    }
-
-    fn arithmetic(&self, [left, right]: [Expr; 2], operator: Operator, schema: &DFSchema) -> Result<Expr> {
-        let kinds = [left.get_type(schema)?, right.get_type(schema)?];
-        let text = |side| cast(side, DataType::Utf8View);
-        Ok(match operator {
-            Operator::Plus if kinds.iter().all(DataType::is_nested) => {
-                self.function("array_concat", vec![left, right])?
+    /// The `operands` are the subject if it has one, each `WHEN` and `THEN`, and the `ELSE`.
+    fn case(&self, operands: &[Expression], has_subject: bool, rows: &Rows) -> Result<Expr> {
+        let mut subject = has_subject.then(|| self.operand(&operands[0], rows)).transpose()?;
+        let (mut tests, mut results) = (Vec::new(), Vec::new());
+        for branch in operands[usize::from(has_subject)..].chunks(2) {
+            if let [test, _] = branch {
+                tests.push(match &subject {
+                    Some(subject) => {
+                        self.compare(subject.clone(), Comparison::Equal, self.operand(test, rows)?)?
+                    }
+                    None => self.boolean(test, rows)?,
+                });
             }
-            Operator::Plus if kinds.iter().any(DataType::is_string) => {
-                binary_expr(text(left), Operator::StringConcat, text(right))
-            }
-            _ => binary_expr(left, operator, right),
-        })
+            results.push(self.operand(&branch[branch.len() - 1], rows)?);
+        }
+        // Keeping the subject computes it once, which matters to `rand()`.
+        match tests.iter().map(|test| equated(subject.as_ref()?, test).cloned()).collect() {
+            Some(values) => tests = values,
+            None => subject = None,
+        }
+        let mut results = self.unify(results, "a `CASE`")?.0.into_iter().map(Box::new);
+        let branches = tests.into_iter().map(Box::new).zip(&mut results).collect();
+        Ok(Expr::Case(Case::new(subject.map(|subject| subject.expr.into()), branches, results.next())))
     }
 }

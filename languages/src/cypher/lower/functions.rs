@@ -1,236 +1,293 @@
-//! Cypher's functions, each as DataFusion's that does the same.
+//! Cypher's functions of single rows.
+//!
+//! Each checks the kinds of its arguments, and becomes DataFusion's function where that means the same, or else a
+//! builtin. `substring(name, 1)` is `substr(name, 1 + 1)`, since SQL counts from one, with a check that the position
+//! is not negative.
 
-use arrow::datatypes::{DataType, TimeUnit};
+use std::ops::RangeInclusive;
+
+use arrow::datatypes::DataType;
+use datafusion::common::ScalarValue;
 use datafusion::execution::FunctionRegistry;
-use datafusion::logical_expr::expr::{AggregateFunction, Case};
-use datafusion::logical_expr::{Expr, ExprSchemable, Operator, binary_expr, cast, lit, try_cast, when};
+use datafusion::logical_expr::expr::Case;
+use datafusion::logical_expr::{Expr, cast, lit, try_cast, when};
 use graphcube_error::Result;
 use graphcube_planner::names;
 use itertools::Itertools;
 
-use super::projection::aggregates;
+use super::aggregates::Aggregation;
+use super::arithmetic::exact_type;
+use super::expression::first_set;
+use super::times::Temporal;
 use super::typing::type_name;
-use super::{Lowering, Rows, Value};
+use super::values::{Entity, Operand, Value};
+use super::{Lowering, Rows};
+use crate::cypher::builtins::{Builtin, Comparison, Math};
+use crate::cypher::kinds::Kind;
 use crate::cypher::syntax::{Expression, Form};
 
-/// Those that differ in name at most. The last three are operators.
-const RENAMED: [(&str, &str); 26] = [
-    ("toUpper", "upper"),
-    ("toLower", "lower"),
-    ("trim", "btrim"),
-    ("ltrim", "ltrim"),
-    ("rtrim", "rtrim"),
-    ("left", "left"),
-    ("right", "right"),
-    ("replace", "replace"),
-    ("split", "string_to_array"),
-    ("reverse", "reverse"),
-    ("coalesce", "coalesce"),
-    ("nullIf", "nullif"),
-    ("abs", "abs"),
-    ("ceil", "ceil"),
-    ("floor", "floor"),
-    ("sqrt", "sqrt"),
-    ("exp", "exp"),
-    ("log", "ln"),
-    ("log10", "log10"),
-    ("sin", "sin"),
-    ("cos", "cos"),
-    ("pi", "pi"),
-    ("rand", "random"),
-    ("starts with", "starts_with"),
-    ("ends with", "ends_with"),
-    ("contains ", "contains"),
-];
-const OTHERS: [&str; 17] = [
-    "id",
-    "labels",
-    "type",
-    "length",
-    "size",
-    "head",
-    "last",
-    "exists",
-    "substring",
-    "round",
-    "sign",
-    "toString",
-    "toInteger",
-    "toFloat",
-    "toBoolean",
-    "date",
-    "datetime",
-];
-const AGGREGATES: [(&str, &str); 14] = [
-    ("count", "count"),
-    ("sum", "sum"),
-    ("avg", "avg"),
-    ("min", "min"),
-    ("max", "max"),
-    ("collect", "array_agg"),
-    ("stDev", "stddev"),
-    ("stDevP", "stddev_pop"),
-    ("percentileCont", "percentile_cont"),
-    ("stddev", "stddev"),
-    ("variance", "variance"),
-    ("median", "median"),
-    ("approx_distinct", "approx_distinct"),
-    ("approx_median", "approx_median"),
-];
+/// What `trim` takes away: Java's white space, which leaves out the spaces that do not break a line.
+const WHITE_SPACE: &str = " \t\n\u{b}\u{c}\r\u{1c}\u{1d}\u{1e}\u{1f}\u{1680}\u{2000}\u{2001}\u{2002}\u{2003}\u{2004}\
+    \u{2005}\u{2006}\u{2008}\u{2009}\u{200a}\u{2028}\u{2029}\u{205f}\u{3000}";
 
-fn look_up(functions: &[(&str, &'static str)], name: &str) -> Option<&'static str> {
-    functions.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, ours)| *ours)
+/// A name in a variant is that of DataFusion's function.
+#[derive(Debug, Clone, Copy)]
+enum Function {
+    Id,
+    Labels,
+    Type,
+    Size,
+    Exists,
+    /// The item of a list at this index.
+    Item(i64),
+    Reverse,
+    Coalesce,
+    NullIf,
+    OfText(&'static str),
+    Trim(&'static str),
+    /// So many characters from one end of a text.
+    End(&'static str),
+    Substring,
+    OfTexts(Builtin),
+    Abs,
+    Round,
+    Sign,
+    OfFloat(Math),
+    OfNothing(&'static str),
+    Convert(Conversion),
+    Temporal(Temporal),
 }
 
+#[derive(Debug, Clone, Copy)]
+enum Conversion {
+    Text,
+    Integer,
+    Float,
+    Boolean,
+}
+
+/// Each with the numbers of arguments that it takes.
+const FUNCTIONS: [(&str, RangeInclusive<usize>, Function); 41] = [
+    ("id", 1..=1, Function::Id),
+    ("labels", 1..=1, Function::Labels),
+    ("type", 1..=1, Function::Type),
+    ("size", 1..=1, Function::Size),
+    ("length", 1..=1, Function::Size),
+    ("exists", 1..=1, Function::Exists),
+    ("head", 1..=1, Function::Item(0)),
+    ("last", 1..=1, Function::Item(-1)),
+    ("reverse", 1..=1, Function::Reverse),
+    ("coalesce", 1..=usize::MAX, Function::Coalesce),
+    ("nullIf", 2..=2, Function::NullIf),
+    ("toUpper", 1..=1, Function::OfText("upper")),
+    ("toLower", 1..=1, Function::OfText("lower")),
+    ("trim", 1..=2, Function::Trim("btrim")),
+    ("ltrim", 1..=2, Function::Trim("ltrim")),
+    ("rtrim", 1..=2, Function::Trim("rtrim")),
+    ("left", 2..=2, Function::End("left")),
+    ("right", 2..=2, Function::End("right")),
+    ("substring", 2..=3, Function::Substring),
+    ("replace", 3..=3, Function::OfTexts(Builtin::Replace)),
+    ("split", 2..=2, Function::OfTexts(Builtin::Split)),
+    ("abs", 1..=1, Function::Abs),
+    ("round", 1..=2, Function::Round),
+    ("sign", 1..=1, Function::Sign),
+    ("ceil", 1..=1, Function::OfFloat(Math::Ceil)),
+    ("floor", 1..=1, Function::OfFloat(Math::Floor)),
+    ("sqrt", 1..=1, Function::OfFloat(Math::Sqrt)),
+    ("exp", 1..=1, Function::OfFloat(Math::Exp)),
+    ("log", 1..=1, Function::OfFloat(Math::Log)),
+    ("log10", 1..=1, Function::OfFloat(Math::Log10)),
+    ("sin", 1..=1, Function::OfFloat(Math::Sin)),
+    ("cos", 1..=1, Function::OfFloat(Math::Cos)),
+    ("pi", 0..=0, Function::OfNothing("pi")),
+    ("rand", 0..=0, Function::OfNothing("random")),
+    ("toString", 1..=1, Function::Convert(Conversion::Text)),
+    ("toInteger", 1..=1, Function::Convert(Conversion::Integer)),
+    ("toFloat", 1..=1, Function::Convert(Conversion::Float)),
+    ("toBoolean", 1..=1, Function::Convert(Conversion::Boolean)),
+    ("date", 0..=1, Function::Temporal(Temporal::Date)),
+    ("datetime", 0..=1, Function::Temporal(Temporal::Zoned)),
+    ("localdatetime", 0..=1, Function::Temporal(Temporal::Local)),
+];
+
 impl Lowering<'_> {
+    /// A call of DataFusion's function of this name.
     pub(super) fn function(&self, name: &str, arguments: Vec<Expr>) -> Result<Expr> {
         Ok(self.state.udf(name)?.call(arguments))
     }
 
     pub(super) fn call(&self, call: &Expression, name: &str, distinct: bool, rows: &Rows) -> Result<Expr> {
-        if let Some(ours) = look_up(&AGGREGATES, name) {
-            return self.aggregate(call, name, ours, distinct, rows);
-        } else if distinct || self.is_short {
-            let hint = names::hint(name, &AGGREGATES.map(|(name, _)| name));
-            return Err(self.mistake(call.at, format!("`{name}` is no aggregate function; {hint}")));
+        if let Some(aggregation) = Aggregation::named(name) {
+            return self.aggregate(call, name, aggregation, distinct, rows);
         }
-        let lower = name.to_lowercase();
-        if let [only] = &call.operands[..]
-            && ["id", "labels", "type", "length", "size"].contains(&lower.as_str())
-        {
-            return self.inspect(&lower, self.value(only, rows)?, only.at, rows);
-        }
-        let arguments: Vec<_> =
-            call.operands.iter().map(|operand| self.scalar(operand, rows)).try_collect()?;
-        if let Some(ours) = look_up(&RENAMED, name) {
-            return self.function(ours, arguments);
-        }
-        let kind =
-            arguments.first().map_or(Ok(DataType::Null), |first| first.get_type(rows.builder().schema()))?;
-        let (first, rest) =
-            (arguments.first().cloned().unwrap_or(lit(0i64)), arguments.get(1..).unwrap_or_default());
-        let (float, instant) = (DataType::Float64, DataType::Timestamp(TimeUnit::Microsecond, None));
-        Ok(match (lower.as_str(), arguments.len()) {
-            ("=~", 2) => {
-                let whole = [rest[0].clone(), lit(")$")].into_iter();
-                let whole =
-                    whole.fold(lit("^(?:"), |all, part| binary_expr(all, Operator::StringConcat, part));
-                self.function("regexp_like", vec![first, whole])?
+        let count = call.operands.len();
+        let message = match FUNCTIONS.iter().find(|(known, ..)| known.eq_ignore_ascii_case(name)) {
+            _ if distinct || self.is_short => {
+                format!("`{name}` is no aggregate function; {}", names::hint(name, &Aggregation::names()))
             }
-            ("exists", 1) if matches!(call.operands[0].form, Form::Property(_)) => first.is_not_null(),
-            ("exists", 1) => first,
-            ("head", 1) => self.function("array_element", vec![first, lit(1i64)])?,
-            ("last", 1) => self.function("array_element", vec![first, lit(-1i64)])?,
-            ("substring", 2 | 3) => {
-                self.function("substr", [&[first, rest[0].clone() + lit(1i64)], &rest[1..]].concat())?
+            Some((_, counts, function)) if counts.contains(&count) => {
+                return self.apply(*function, &call.operands, rows);
             }
-            // Halves go up, also below zero.
-            ("round", 1) => self.function("floor", vec![cast(first, float) + lit(0.5)])?,
-            ("round", 2) => self.function("round", vec![cast(first, float), rest[0].clone()])?,
-            ("sign", 1) => cast(self.function("signum", vec![cast(first, float)])?, DataType::Int64),
-            ("tostring", 1) => cast(first, DataType::Utf8View),
-            ("tointeger", 1) if kind.is_string() => {
-                let by_float = try_cast(try_cast(first.clone(), float), DataType::Int64);
-                self.function("coalesce", vec![try_cast(first, DataType::Int64), by_float])?
+            Some(_) => format!("`{name}` with {count} arguments is not supported"),
+            None => {
+                let known =
+                    FUNCTIONS.iter().map(|(name, ..)| *name).chain(Aggregation::names()).collect_vec();
+                format!("the function `{name}` is not supported; {}", names::hint(name, &known))
             }
-            ("tointeger", 1) => try_cast(first, DataType::Int64),
-            ("tofloat", 1) => try_cast(first, float),
-            ("toboolean", 1) => try_cast(first, DataType::Boolean),
-            ("date", 0) => self.function("current_date", Vec::new())?,
-            ("date", 1) => cast(first, DataType::Date32),
-            ("datetime" | "localdatetime", 0) => self.function("now", Vec::new())?,
-            ("datetime" | "localdatetime", 1) => cast(first, instant),
-            (_, count) if names::find(name, &OTHERS).is_some() => {
-                return Err(self.mistake(call.at, format!("`{name}` does not take {count} arguments")));
-            }
-            _ => {
-                let known = RENAMED[..RENAMED.len() - 3].iter().chain(&AGGREGATES).map(|(name, _)| *name);
-                let hint = names::hint(name, &known.chain(OTHERS).collect_vec());
-                return Err(self.mistake(call.at, format!("the function `{name}` is not supported; {hint}")));
-            }
-        })
+        };
+        Err(self.mistake(call.at, message))
     }
 
-    /// The functions that take more than plain values.
-    fn inspect(&self, name: &str, of: Value, at: usize, rows: &Rows) -> Result<Expr> {
-        Ok(match (name, of) {
-            ("id", Value::Entity(entity)) => self.id_of(&entity)?,
-            ("labels", Value::Entity(node)) if !node.is_edge => {
-                when(node.table.clone().is_not_null(), self.function("make_array", vec![node.table])?)
-                    .end()?
+    fn apply(&self, function: Function, arguments: &[Expression], rows: &Rows) -> Result<Expr> {
+        let operand = |position: usize| self.operand(&arguments[position], rows);
+        let text = |position| self.as_text(operand(position)?);
+        let float = |position| self.as_float(operand(position)?);
+        let count =
+            |position| self.as_integer(operand(position)?).map(|count| Builtin::NotNegative.call([count]));
+        Ok(match function {
+            Function::Id => self.of_entity(&arguments[0], rows, |entity| self.id(entity, arguments[0].at))?,
+            Function::Labels => self.of_entity(&arguments[0], rows, |node| match node.is_edge {
+                true => Err(self.mistake(arguments[0].at, "an edge has no labels; use `type`")),
+                false => Ok(when(node.table.clone().is_not_null(), Builtin::List.call([node.table])).end()?),
+            })?,
+            Function::Type => self.of_entity(&arguments[0], rows, |edge| match edge.is_edge {
+                true => Ok(type_of(edge)),
+                false => Err(self.mistake(arguments[0].at, "a node has no type; use `labels`")),
+            })?,
+            Function::Size => self.size(&arguments[0], rows)?,
+            Function::Exists if matches!(arguments[0].form, Form::Pattern) => operand(0)?.expr,
+            Function::Exists => !self.is_null(&arguments[0], rows)?,
+            Function::Item(index) => Builtin::Item.call([self.as_list(operand(0)?)?, lit(index)]),
+            Function::Reverse => match operand(0)? {
+                list if list.kind() == Kind::List => Builtin::Reverse.call([self.as_list(list)?]),
+                other => self.function("reverse", vec![self.as_text(other)?])?,
+            },
+            Function::Coalesce => {
+                let (values, _) =
+                    self.unify((0..arguments.len()).map(operand).try_collect()?, "a `coalesce`")?;
+                first_set(values.into_iter().map(Ok))?
             }
-            ("type", Value::Entity(edge)) if edge.is_edge => {
-                let types =
-                    edge.tables.iter().map(|table| (lit(table.name()).into(), lit(type_name(table)).into()));
-                match types.collect_vec() {
-                    types if types.is_empty() => edge.table,
-                    types => Expr::Case(Case::new(Some(edge.table.into()), types, None)),
+            Function::NullIf => {
+                let value = operand(0)?;
+                let is_same = self.compare(value.clone(), Comparison::Equal, operand(1)?)?;
+                when(is_same, lit(ScalarValue::try_from(&value.data_type)?)).otherwise(value.expr)?
+            }
+            Function::OfText(ours) => self.function(ours, vec![text(0)?])?,
+            Function::Trim(ours) => {
+                let characters = if arguments.len() == 2 { text(1)? } else { lit(WHITE_SPACE) };
+                self.function(ours, vec![text(0)?, characters])?
+            }
+            Function::End(ours) => self.function(ours, vec![text(0)?, count(1)?])?,
+            Function::Substring => {
+                let length = (arguments.len() == 3).then(|| count(2)).transpose()?;
+                self.function(
+                    "substr",
+                    [text(0)?, count(1)? + lit(1i64)].into_iter().chain(length).collect(),
+                )?
+            }
+            Function::OfTexts(builtin) => {
+                builtin.call((0..arguments.len()).map(text).collect::<Result<Vec<_>>>()?)
+            }
+            Function::Abs => match self.typed(operand(0)?, &DataType::Int64)? {
+                exact if matches!(exact.kind(), Kind::Integer | Kind::Decimal) => {
+                    self.function("abs", vec![exact.cast(&exact_type(&exact))])?
                 }
+                other => self.function("abs", vec![self.as_float(other)?])?,
+            },
+            Function::Round if arguments.len() == 1 => Builtin::Math(Math::Round).call([float(0)?]),
+            Function::Round => Builtin::RoundTo.call([float(0)?, self.as_integer(operand(1)?)?]),
+            Function::Sign => cast(Builtin::Math(Math::Sign).call([float(0)?]), DataType::Int64),
+            Function::OfFloat(math) => Builtin::Math(math).call([float(0)?]),
+            Function::OfNothing(ours) => self.function(ours, Vec::new())?,
+            Function::Convert(to) => {
+                let values = self.alternatives(self.value(&arguments[0], rows)?, arguments[0].at, rows)?;
+                first_set(values.into_iter().map(|value| self.convert(value, to)))?
             }
-            ("length" | "size", Value::Path(length)) => length,
-            ("length" | "size", Value::Scalar(value)) => {
-                let is_list = value.get_type(rows.builder().schema())?.is_nested();
-                cast(
-                    self.function(if is_list { "array_length" } else { "character_length" }, vec![value])?,
-                    DataType::Int64,
-                )
+            Function::Temporal(wanted) => {
+                self.temporal(wanted, (!arguments.is_empty()).then(|| operand(0)).transpose()?)?
             }
-            _ => return Err(self.mistake(at, format!("`{name}` does not work on this"))),
         })
     }
 
-    fn aggregate(
+    fn of_entity(
         &self,
-        call: &Expression,
-        name: &str,
-        ours: &str,
-        distinct: bool,
+        of: &Expression,
         rows: &Rows,
+        function: impl Fn(Entity) -> Result<Expr>,
     ) -> Result<Expr> {
-        let mut present = None;
-        let arguments = match (ours, &call.operands[..]) {
-            ("count", []) => vec![lit(1i64)],
-            ("count" | "array_agg", [only]) => vec![match self.value(only, rows)? {
-                Value::Entity(entity) if ours == "count" && !distinct => entity.table,
-                Value::Entity(entity) if ours == "count" && entity.tables.len() == 1 => {
-                    self.id_of(&entity)?
-                }
-                Value::Entity(entity) if ours == "count" => {
-                    let parts = [lit("\0"), cast(self.id_of(&entity)?, DataType::Utf8View)];
-                    parts
-                        .into_iter()
-                        .fold(entity.table, |all, part| binary_expr(all, Operator::StringConcat, part))
-                }
-                Value::Path(length) if ours == "count" && !distinct => length,
-                other => self.whole(other, only.at)?,
-            }],
-            (_, operands) if operands.len() == 1 + usize::from(ours == "percentile_cont") => {
-                operands.iter().map(|operand| self.scalar(operand, rows)).try_collect()?
-            }
-            (_, operands) => {
-                return Err(
-                    self.mistake(call.at, format!("`{name}` does not take {} arguments", operands.len()))
-                );
-            }
-        };
-        if arguments.iter().any(aggregates) {
-            return Err(self.mistake(call.at, "aggregates do not nest; compute the inner one in a `WITH`"));
+        match self.value(of, rows)? {
+            Value::Entity(entity) => function(*entity),
+            Value::Scalar(null @ Expr::Literal(ScalarValue::Null, _)) => Ok(null),
+            _ => Err(self.mistake(of.at, "this must be a node or an edge")),
         }
-        let mut order = Vec::new();
-        if ours == "array_agg" {
-            present = Some(Box::new(arguments[0].clone().is_not_null()));
-            // DataFusion orders distinct values only by themselves.
-            order.extend(rows.order.iter().filter(|_| !distinct).cloned());
+    }
+
+    fn id(&self, entity: Entity, at: usize) -> Result<Expr> {
+        if entity.is_edge || entity.tables.iter().map(|label| Kind::of(label.id_type())).all_equal() {
+            return entity.id();
         }
-        let function = self.state.udaf(ours)?;
-        let value = Expr::AggregateFunction(AggregateFunction::new_udf(
-            function, arguments, distinct, present, order, None,
-        ));
-        let of_nothing = match name.to_lowercase().as_str() {
-            "collect" => self.function("make_array", Vec::new())?,
-            "sum" | "stdev" | "stdevp" if !self.is_short => lit(0i64),
-            _ => return Ok(value),
+        let message = "`id` over labels with integer ids and others with text is not supported; name a label in the \
+                       pattern, or compare the nodes themselves";
+        Err(self.mistake(at, message))
+    }
+
+    fn size(&self, of: &Expression, rows: &Rows) -> Result<Expr> {
+        // A pattern is the list of its matches here, and no test.
+        if let Form::Pattern = of.form {
+            return Ok(self.operand(&of.operands[0], rows)?.expr);
+        }
+        let operand = match self.value(of, rows)? {
+            Value::Path(length) => return Ok(length),
+            other => self.single(other, of.at, rows)?,
         };
-        self.function("coalesce", vec![value, of_nothing])
+        Ok(match operand.kind() {
+            Kind::Text => cast(self.function("character_length", vec![operand.expr])?, DataType::Int64),
+            _ => Builtin::Size.call([self.as_list(operand)?]),
+        })
+    }
+
+    pub(super) fn to_text(&self, value: Operand) -> Result<Expr> {
+        self.convert(value, Conversion::Text)
+    }
+
+    /// Text that does not spell such a value gives null.
+    fn convert(&self, value: Operand, to: Conversion) -> Result<Expr> {
+        let (kind, as_float) = (value.kind(), || value.cast(&DataType::Float64));
+        let as_text = || value.cast(&DataType::Utf8View);
+        Ok(match (to, kind) {
+            (Conversion::Text, Kind::Float) if value.data_type == DataType::Float32 => {
+                // Widening it would add digits that the source never had.
+                Builtin::FloatToText.call([cast(as_text(), DataType::Float64)])
+            }
+            (Conversion::Text, Kind::Float) => Builtin::FloatToText.call([as_float()]),
+            (Conversion::Text, _) if !matches!(kind, Kind::List | Kind::Object) => as_text(),
+            (Conversion::Integer, Kind::Text) => {
+                let texts = [as_text(), Builtin::TextToFloat.call([as_text()])];
+                first_set(texts.map(|number| Ok(try_cast(number, DataType::Int64))))?
+            }
+            (Conversion::Integer, _) if kind.is_number() || matches!(kind, Kind::Boolean | Kind::Null) => {
+                try_cast(value.expr, DataType::Int64)
+            }
+            (Conversion::Float, Kind::Text) => Builtin::TextToFloat.call([as_text()]),
+            (Conversion::Float, _) if kind.is_number() || kind == Kind::Null => as_float(),
+            (Conversion::Boolean, Kind::Text) => {
+                let word =
+                    self.function("lower", vec![self.function("btrim", vec![as_text(), lit(WHITE_SPACE)])?])?;
+                let words = [true, false].map(|truth| (lit(truth.to_string()).into(), lit(truth).into()));
+                Expr::Case(Case::new(Some(word.into()), words.into(), None))
+            }
+            (Conversion::Boolean, Kind::Integer) => value.expr.not_eq(lit(0i64)),
+            (Conversion::Boolean, Kind::Boolean | Kind::Null) => value.cast(&DataType::Boolean),
+            _ => return Err(self.mistake(value.at, format!("this conversion of {kind} is not supported"))),
+        })
+    }
+}
+
+fn type_of(edge: Entity) -> Expr {
+    let types = edge.tables.iter().map(|table| (lit(table.name()).into(), lit(type_name(table)).into()));
+    match types.collect_vec() {
+        types if types.is_empty() => edge.table,
+        types => Expr::Case(Case::new(Some(edge.table.into()), types, None)),
     }
 }

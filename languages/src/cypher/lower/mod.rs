@@ -1,33 +1,47 @@
 //! Turns a query's clauses into a DataFusion plan.
 //!
-//! Each clause takes the rows so far to new ones. A variable stands for some of their columns: a node for its
-//! label, its id and those of its properties that the query uses anywhere (`usage`). `MATCH` joins the matches of
-//! its pattern on the variables that are already bound (`matching`, `typing`), and `WITH` and `RETURN` compute and
-//! group (`projection`, `expression`, `functions`).
+//! Each clause takes the rows so far to new ones, and a variable stands for some of their columns (`values`). In
+//!
+//! ```text
+//! MATCH (a:person)-[:calls]->(b) WITH b, count(*) AS calls MATCH (b)-[:calls]->(c) RETURN c.city, sum(calls)
+//! ```
+//!
+//! the first `MATCH` gives a row for each call, with only the columns that are used (`usage`, `columns`). `WITH`
+//! groups them by the id of `b` (`projection`, `ordering`). The second pattern is matched on its own, and joined on
+//! that id (`matching`, `typing`). The other modules translate expressions, starting from `expression`.
 
+mod aggregates;
+mod arithmetic;
+mod columns;
+mod comparison;
 mod expression;
 mod functions;
 mod matching;
+mod ordering;
 mod projection;
+mod times;
 mod typing;
 mod usage;
+mod values;
 
 use std::cell::Cell;
 use std::collections::HashMap;
-use std::sync::Arc;
 
+use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, SortExpr, lit};
+use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, SortExpr, cast, lit};
 use graphcube_catalog::pattern::matches::union;
-use graphcube_catalog::table::{BaseTable, Tables};
+use graphcube_catalog::shape::column;
+use graphcube_catalog::table::Tables;
 use graphcube_error::{Error, Result};
 use itertools::Itertools;
 pub(crate) use typing::{type_name, types_named};
 use usage::Usage;
+use values::Value;
 
-use crate::cypher::syntax::{Clause, Expression, Form, Match, Statement, mistake};
+use crate::cypher::syntax::{Clause, Expression, Form, Match, Name, Statement, mistake};
 use crate::{Language, language};
 
 pub struct Lowered {
@@ -37,61 +51,25 @@ pub struct Lowered {
     pub explain: Option<bool>,
 }
 
-/// A node or an edge of a match.
-#[derive(Debug, Clone)]
-struct Entity {
-    is_edge: bool,
-    /// Those that it may be of.
-    tables: Vec<Arc<BaseTable>>,
-    /// The name of its table, or NULL where an optional pattern has no match.
-    table: Expr,
-    /// An edge has one only if the query tells edges apart.
-    id: Option<Expr>,
-    /// By the names that the query writes.
-    properties: Vec<(String, Expr)>,
-    /// The names of all its properties.
-    known: Vec<String>,
-}
-
-#[derive(Debug, Clone)]
-enum Value {
-    Scalar(Expr),
-    Entity(Box<Entity>),
-    /// All that is known of a path is its length.
-    Path(Expr),
-}
-
-impl Value {
-    fn columns(&mut self) -> Vec<&mut Expr> {
-        match self {
-            Self::Scalar(value) | Self::Path(value) => vec![value],
-            Self::Entity(entity) => {
-                let properties = entity.properties.iter_mut().map(|(_, value)| value);
-                [&mut entity.table].into_iter().chain(&mut entity.id).chain(properties).collect()
-            }
-        }
-    }
-}
-
 /// The rows after some clauses.
 #[derive(Debug, Clone)]
 struct Rows {
     /// With none, there is one row without columns.
     plan: Option<LogicalPlan>,
     /// The latest binding of a name counts.
-    scope: Vec<(String, Value)>,
-    /// From an `ORDER BY`, while it still holds.
+    scope: Vec<(Name, Value)>,
+    /// The columns by which the rows count as sorted.
     order: Vec<SortExpr>,
     /// The column that counts the matches of a pattern in an expression, by the pattern's place.
     counts: HashMap<usize, Expr>,
 }
 
 impl Rows {
-    fn new(plan: Option<LogicalPlan>, scope: Vec<(String, Value)>) -> Self {
+    fn new(plan: Option<LogicalPlan>, scope: Vec<(Name, Value)>) -> Self {
         Self { plan, scope, order: Vec::new(), counts: HashMap::new() }
     }
 
-    fn get(&self, variable: &str) -> Option<&Value> {
+    fn get(&self, variable: &Name) -> Option<&Value> {
         self.scope.iter().rev().find(|(name, _)| name == variable).map(|(_, value)| value)
     }
 
@@ -134,24 +112,7 @@ pub fn lower(
     let statement = Statement::parse(text, tables)?;
     let (usage, is_short) = (Usage::of(&statement), language(text) == Language::Short);
     let (columns, patterns) = Default::default();
-    let lowering = Lowering { text, tables, state, parameters, usage, is_short, columns, patterns };
-    let (mut plans, mut names) = (Vec::new(), None);
-    for clauses in &statement.queries {
-        let (rows, at) = lowering.query(clauses)?;
-        let own = rows.scope.iter().map(|(name, _)| name.clone()).collect_vec();
-        if *names.get_or_insert_with(|| own.clone()) != own {
-            return Err(lowering.mistake(at, "the sides of a `UNION` must return the same names; use `AS`"));
-        }
-        let mut columns = Vec::new();
-        for (position, (_, value)) in rows.scope.iter().enumerate() {
-            columns.push(lowering.whole(value.clone(), at)?.alias(format!("result:{position}")));
-        }
-        plans.push(rows.builder().project(columns)?.build()?);
-    }
-    let is_distinct = plans.len() > 1 && !statement.keeps_repeats;
-    let plan = LogicalPlanBuilder::from(union(plans)?);
-    let plan = if is_distinct { plan.distinct()? } else { plan };
-    Ok(Lowered { plan: plan.build()?, names: names.unwrap_or_default(), explain: statement.explain })
+    Lowering { text, tables, state, parameters, usage, is_short, columns, patterns }.statement(&statement)
 }
 
 impl Lowering<'_> {
@@ -159,28 +120,60 @@ impl Lowering<'_> {
         mistake(self.text, at, message)
     }
 
-    /// A name that no other column of the query has.
+    /// A name that no other column of the query has. The hint is for people who read the plan.
     fn fresh(&self, hint: &str) -> String {
         let hint: String = hint.chars().filter(|c| c.is_alphanumeric() || *c == '_').take(30).collect();
         format!("{}:{hint}", self.columns.replace(self.columns.get() + 1))
     }
 
+    /// A query is a `UNION` of one side or more.
+    fn statement(&self, statement: &Statement) -> Result<Lowered> {
+        let sides: Vec<_> = statement.queries.iter().map(|clauses| self.query(clauses)).try_collect()?;
+        let names_of = |rows: &Rows| rows.scope.iter().map(|(name, _)| name.to_string()).collect_vec();
+        let names = names_of(&sides[0].0);
+        if let Some((_, at)) = sides.iter().find(|(rows, _)| names_of(rows) != names) {
+            return Err(self.mistake(*at, "the sides of a `UNION` must return the same names; use `AS`"));
+        }
+        let is_distinct = sides.len() > 1 && !statement.keeps_repeats;
+        // Each column's name, and its value on each side.
+        let (mut shown, mut hidden) = (Vec::new(), Vec::new());
+        for position in 0..names.len() {
+            let values = sides.iter().map(|(rows, _)| &rows.scope[position].1);
+            let wholes =
+                values.clone().zip(&sides).map(|(value, (rows, at))| self.whole(value.clone(), *at, rows));
+            shown.push((format!("result:{position}"), self.unify(wholes.try_collect()?, "a `UNION`")?.0));
+            // Two edges, or nodes of two labels, may have all their properties in common.
+            if is_distinct && values.clone().any(|value| matches!(value, Value::Entity(_))) {
+                let (tables, ids) = values.map(identity).process_results(|all| all.unzip())?;
+                hidden.extend([(self.fresh("table"), tables), (self.fresh("id"), ids)]);
+            }
+        }
+        let plans = sides.iter().enumerate().map(|(side, (rows, _))| {
+            let columns = shown.iter().chain(&hidden).map(|(name, values)| values[side].clone().alias(name));
+            rows.builder().project(columns)?.build()
+        });
+        let mut plan = LogicalPlanBuilder::from(union(plans.try_collect()?)?);
+        if is_distinct {
+            plan = plan.distinct()?.project(shown.iter().map(|(name, _)| column(name)))?;
+        }
+        Ok(Lowered { plan: plan.build()?, names, explain: statement.explain })
+    }
+
     /// The rows after `RETURN`, and where that is.
     fn query(&self, mut clauses: &[Clause]) -> Result<(Rows, usize)> {
         let (mut rows, mut at) = (Rows::new(None, Vec::new()), 0);
-        while let Some(clause) = clauses.first() {
-            let taken = match clause {
+        while let [clause, later @ ..] = clauses {
+            clauses = match clause {
                 Clause::Project(projection) => {
-                    (rows, at) = (self.project(rows, projection)?, projection.at);
-                    1
+                    (rows, at) = (self.project(rows, projection, later)?, projection.at);
+                    later
                 }
                 Clause::Match(first) => {
-                    let together = one_pattern(first, &clauses[1..]);
+                    let together = one_pattern(first, later);
                     self.join_matches(&mut rows, &together)?;
-                    together.len()
+                    &clauses[together.len()..]
                 }
             };
-            clauses = &clauses[taken..];
         }
         Ok((rows, at))
     }
@@ -204,8 +197,29 @@ impl Lowering<'_> {
     }
 }
 
+/// The table and the id of a node or an edge, in a type that all sides of a `UNION` share.
+fn identity(value: &Value) -> Result<(Expr, Expr)> {
+    let none = lit(ScalarValue::Utf8View(None));
+    Ok(match value {
+        Value::Entity(entity) => (entity.table.clone(), cast(entity.id()?, DataType::Utf8View)),
+        _ => (none.clone(), none),
+    })
+}
+
 fn has_pattern(expression: &Expression) -> bool {
     expression.parts().iter().any(|part| matches!(part.form, Form::Count(_)))
+}
+
+/// Whether `expression` uses a variable that passes `test`, within its patterns too.
+fn uses(expression: &Expression, test: &dyn Fn(&Name) -> bool) -> bool {
+    expression.parts().iter().any(|part| match &part.form {
+        Form::Variable(name) => test(name),
+        Form::Count(matching) => {
+            matching.variables().any(|variable| test(&variable.name))
+                || matching.conditions.iter().any(|condition| uses(condition, test))
+        }
+        _ => false,
+    })
 }
 
 /// `first` and the clauses after it that can be matched as one pattern with it.
@@ -213,9 +227,14 @@ fn one_pattern<'q>(first: &'q Match, rest: &'q [Clause]) -> Vec<&'q Match> {
     let mut together = vec![first];
     for clause in rest {
         let Clause::Match(next @ Match { optional: false, .. }) = clause else { break };
-        let mut links = next.paths.iter().flat_map(|path| &path.links);
-        let is_known = |name: &str| together.iter().flat_map(|m| m.variables()).any(|v| v.text == name);
-        if first.optional || links.any(|link| is_known(&link.variable.text)) {
+        let binds = |clause: &Match, name: &Name| clause.variables().any(|variable| variable.name == *name);
+        let is_known = |name: &Name| together.iter().any(|clause| binds(clause, name));
+        let repeats_an_edge =
+            next.paths.iter().flat_map(|path| &path.links).any(|link| is_known(&link.variable.name));
+        // In `WHERE EXISTS { (a)-->(b) } MATCH (b)`, the first `b` is not the second.
+        let mut conditions = together.iter().flat_map(|clause| &clause.conditions);
+        let reuses_a_name = conditions.any(|test| uses(test, &|name| binds(next, name) && !is_known(name)));
+        if first.optional || repeats_an_edge || reuses_a_name {
             break;
         }
         together.push(next);

@@ -1,117 +1,147 @@
-//! `WITH` and `RETURN`. Items without an aggregate call are the keys of those with one.
+//! `WITH` and `RETURN`.
+//!
+//! Items without an aggregate call are the keys of those with one: `RETURN p.city, count(*)` groups by city. The
+//! clause's sort keys and its `WHERE` see the items as well as what came before them, so they are computed beside
+//! the items, as further columns.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::logical_expr::utils::find_aggregate_exprs;
-use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, SortExpr};
+use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan};
 use graphcube_catalog::shape::column;
 use graphcube_error::Result;
 use itertools::Itertools;
 
-use super::{Lowering, Rows, Value, has_pattern};
-use crate::cypher::syntax::{Expression, Projection, UNNAMED};
+use super::aggregates::aggregates;
+use super::ordering::is_order_seen;
+use super::values::Value;
+use super::{Lowering, Rows, has_pattern, uses};
+use crate::cypher::kinds::Kind;
+use crate::cypher::syntax::{Clause, Expression, Name, Projection};
 
-pub(super) fn aggregates(value: &Expr) -> bool {
-    !find_aggregate_exprs([value]).is_empty()
+struct Item {
+    name: Name,
+    value: Value,
+    at: usize,
+}
+
+/// An expression that the clause computes, which is then replaced by its column.
+struct Slot<'a> {
+    expr: &'a mut Expr,
+    /// For the name of the column.
+    hint: String,
+    at: usize,
+    is_item: bool,
 }
 
 impl Lowering<'_> {
-    pub(super) fn project(&self, mut rows: Rows, clause: &Projection) -> Result<Rows> {
-        let sort_keys = clause.order.iter().map(|(key, _)| key);
-        for expression in clause.items.iter().map(|(item, _)| item).chain(sort_keys) {
+    pub(super) fn project(&self, mut rows: Rows, clause: &Projection, later: &[Clause]) -> Result<Rows> {
+        let mut items = self.items(&mut rows, clause)?;
+        let columns = items.iter_mut().flat_map(|item| item.value.columns()).map(|column| column.clone());
+        let (calls, keys): (Vec<_>, Vec<_>) = columns.partition(aggregates);
+        let groups = clause.distinct || !calls.is_empty();
+        if let Some(path) = items.iter().find(|item| groups && matches!(item.value, Value::Path(_))) {
+            let message =
+                "grouping by a path or a list of edges is not supported; use its `length(…)` or its ends";
+            return Err(self.mistake(path.at, message));
+        }
+        let constants = items.iter().filter(|item| item.value.is_constant() && !clause.returns);
+        let constants =
+            constants.map(|item| (item.name.clone(), item.value.clone())).collect::<HashMap<_, _>>();
+
+        // A pattern is best looked for among the rows that are left, unless it needs a variable that ends here.
+        let ends_here = |name: &Name| rows.get(name).is_some() && items.iter().all(|item| item.name != *name);
+        let waits = |test: &&Expression| has_pattern(test) && (groups || !uses(test, &ends_here));
+        let (late, early): (Vec<_>, Vec<_>) = clause.condition.iter().partition(waits);
+        rows.scope.extend(items.iter().map(|item| (item.name.clone(), item.value.clone())));
+        for expression in clause.order.iter().map(|(key, _)| key).chain(early.iter().copied()) {
             self.count_patterns(&mut rows, expression)?;
         }
-        let kept = rows.scope.iter().filter(|(name, _)| clause.keeps_all && !name.starts_with(UNNAMED));
-        let mut items =
-            kept.cloned().sorted_by(|a, b| a.0.cmp(&b.0)).map(|item| (item, clause.at)).collect_vec();
-        for (item, name) in &clause.items {
-            if items.iter().any(|((other, _), _)| *other == name.text) {
-                return Err(self
-                    .mistake(name.at, format!("two items are named `{}`; rename one with `AS`", name.text)));
+        let mut order = self.order_by(clause, &rows)?;
+        let earlier = match groups {
+            true => rows.order_of_groups(&keys, order.is_empty() && is_order_seen(clause, later))?,
+            false => rows.order.clone(),
+        };
+        order.extend(earlier.into_iter().map(|key| (key, clause.at)));
+        let tests = early.into_iter().map(|test| self.boolean(test, &rows).map(|expr| (expr, test.at)));
+        let mut tests: Vec<_> = tests.try_collect()?;
+
+        let mut slots = Vec::new();
+        for Item { name, value, at } in &mut items {
+            let slot = |expr| Slot { expr, hint: name.to_string(), at: *at, is_item: true };
+            slots.extend(value.columns().into_iter().map(slot));
+        }
+        let further = |expr, hint: &str, at| Slot { expr, hint: hint.to_owned(), at, is_item: false };
+        slots.extend(order.iter_mut().map(|(key, at)| further(&mut key.expr, "order", *at)));
+        slots.extend(tests.iter_mut().map(|(test, at)| further(test, "condition", *at)));
+        if groups {
+            rows.plan = Some(self.group(&rows, &mut slots)?);
+        }
+        let plan = self.fill(&rows, slots)?;
+
+        // A constant stays one, so that it can still be told from a column.
+        let bound = |Item { name, value, .. }| (name.clone(), constants.get(&name).cloned().unwrap_or(value));
+        let mut rows = Rows::new(Some(plan), items.into_iter().map(bound).collect());
+        rows.order = order.into_iter().map(|(key, _)| key).unique_by(|key| key.expr.clone()).collect();
+        self.cut(&mut rows, clause)?;
+        for (test, _) in tests {
+            rows.plan = Some(rows.builder().filter(test)?.build()?);
+        }
+        self.filter(&mut rows, &late.into_iter().cloned().flat_map(Expression::conjuncts).collect_vec())?;
+        Ok(rows)
+    }
+
+    fn items(&self, rows: &mut Rows, clause: &Projection) -> Result<Vec<Item>> {
+        let kept = rows.scope.iter().filter(|(name, _)| clause.keeps_all && name.written().is_some());
+        let kept = kept.cloned().map(|(name, value)| Item { name, value, at: clause.at });
+        let mut items = kept.sorted_by_key(|item| item.name.to_string()).collect_vec();
+        for (item, alias) in &clause.items {
+            let name = Name::Written(alias.text.clone());
+            if items.iter().any(|other| other.name == name) {
+                return Err(
+                    self.mistake(alias.at, format!("two items are named `{name}`; rename one with `AS`"))
+                );
             }
-            items.push(((name.text.clone(), self.value(item, &rows)?), item.at));
+            self.count_patterns(rows, item)?;
+            let value = match self.value(item, rows)? {
+                Value::Scalar(value) if value.is_volatile() && !aggregates(&value) => {
+                    self.drawn(value, rows)?
+                }
+                value => value,
+            };
+            items.push(Item { name, value, at: item.at });
         }
         if items.is_empty() {
             return Err(self.mistake(clause.at, "`*` stands for no variable here; name a node or an edge"));
         }
-
-        // Sort keys and the condition see the items as well as what came before, and travel with the items.
-        rows.scope.extend(items.iter().map(|(item, _)| item.clone()));
-        let groups =
-            clause.distinct || items.iter_mut().flat_map(|((_, v), _)| v.columns()).any(|c| aggregates(c));
-        let mut order = Vec::new();
-        for (key, ascends) in &clause.order {
-            let mut value = self.value(key, &rows)?;
-            let columns = value.columns().into_iter().take(2);
-            order.extend(columns.map(|column| (SortExpr::new(column.clone(), *ascends, !*ascends), key.at)));
-        }
-        if order.is_empty() && !groups {
-            order.extend(rows.order.iter().map(|key| (key.clone(), clause.at)));
-        }
-        let early = clause.condition.as_ref().filter(|condition| !has_pattern(condition));
-        let mut condition =
-            early.map(|test| self.boolean(test, &rows).map(|value| (value, test.at))).transpose()?;
-
-        let mut all = Vec::new();
-        for ((name, value), at) in &mut items {
-            all.extend(value.columns().into_iter().map(|column| (column, name.as_str(), *at)));
-        }
-        let shown = all.len();
-        all.extend(order.iter_mut().map(|(key, at)| (&mut key.expr, "order", *at)));
-        all.extend(condition.iter_mut().map(|(test, at)| (test, "condition", *at)));
-        if groups {
-            rows.plan = Some(self.group(&rows, &mut all, shown)?);
-        }
-        let mut columns = Vec::new();
-        for (value, hint, at) in all {
-            if !groups && aggregates(value) {
-                return Err(self.mistake(at, "this aggregates, so it must be one of the clause's items too"));
-            }
-            let name = self.fresh(hint);
-            columns.push(std::mem::replace(value, column(&name)).alias(name));
-        }
-        let (mut plan, order) =
-            (rows.builder().project(columns)?, order.into_iter().map(|(key, _)| key).collect_vec());
-        let (skip, limit) = (self.row_count(clause.skip.as_ref())?, self.row_count(clause.limit.as_ref())?);
-        let is_cut = skip.is_some() || limit.is_some();
-        if !order.is_empty() && (clause.returns || is_cut) {
-            plan = plan.sort(order.clone())?;
-        }
-        if is_cut {
-            plan = plan.limit(skip.unwrap_or(0), limit)?;
-        }
-        if let Some((test, _)) = &condition {
-            plan = plan.filter(test.clone())?;
-        }
-        let mut rows = Rows {
-            order,
-            ..Rows::new(Some(plan.build()?), items.into_iter().map(|(item, _)| item).collect())
-        };
-        let late = clause.condition.clone().filter(|_| condition.is_none()).map(Expression::conjuncts);
-        self.filter(&mut rows, late.iter().flatten())?;
-        Ok(rows)
+        Ok(items)
     }
 
-    /// Groups `rows` for `values`, the first of which are `shown`, and makes those refer to the groups.
-    fn group(
-        &self,
-        rows: &Rows,
-        values: &mut [(&mut Expr, &str, usize)],
-        shown: usize,
-    ) -> Result<LogicalPlan> {
-        let keys =
-            values[..shown].iter().map(|(value, ..)| Expr::clone(value)).filter(|value| !aggregates(value));
-        let calls = find_aggregate_exprs(values.iter().map(|(value, ..)| &**value));
+    /// Makes a random value a column at once, so that a sort key or a condition that names it sees the same one.
+    fn drawn(&self, value: Expr, rows: &mut Rows) -> Result<Value> {
+        let (plan, name) = (rows.builder(), self.fresh("random"));
+        let columns = plan.schema().columns().into_iter().map(Expr::Column).chain([value.alias(&name)]);
+        rows.plan = Some(plan.project(columns)?.build()?);
+        Ok(Value::Scalar(column(&name)))
+    }
+
+    /// Groups `rows` for the `slots`, and makes those refer to the groups.
+    fn group(&self, rows: &Rows, slots: &mut [Slot]) -> Result<LogicalPlan> {
+        let is_key = |slot: &Slot| slot.is_item && !aggregates(slot.expr);
+        let keys = slots.iter().filter(|slot| is_key(slot)).map(|slot| slot.expr.clone());
+        let calls = find_aggregate_exprs(slots.iter().map(|slot| &*slot.expr));
         let named = |value: Expr| (value, self.fresh("group"));
         let (keys, calls) =
             (keys.unique().map(named).collect_vec(), calls.into_iter().map(named).collect_vec());
         let aliased =
             |all: &[(Expr, String)]| all.iter().map(|(value, name)| value.clone().alias(name)).collect();
         let groups = Aggregate::try_new(Arc::new(rows.builder().build()?), aliased(&keys), aliased(&calls))?;
-        for (position, (value, _, at)) in values.iter_mut().enumerate() {
-            let is_key = position < shown && !aggregates(value);
+        for slot in slots {
+            let is_key = is_key(slot);
             let replace = |part: Expr| {
                 let is_constant = part.as_literal().is_some() && !is_key;
                 Ok(match keys.iter().chain(&calls).find(|(known, _)| *known == part && !is_constant) {
@@ -119,32 +149,62 @@ impl Lowering<'_> {
                     None => Transformed::no(part),
                 })
             };
-            **value = value.clone().transform_down(replace).data()?;
-            if !value.column_refs().iter().all(|column| groups.schema.has_column(column)) {
+            *slot.expr = slot.expr.clone().transform_down(replace).data()?;
+            if !slot.expr.column_refs().iter().all(|column| groups.schema.has_column(column)) {
                 let message =
                     "this differs within a group; make what it uses an item of its own, or aggregate it";
-                return Err(self.mistake(*at, message));
+                return Err(self.mistake(slot.at, message));
             }
         }
         Ok(LogicalPlan::Aggregate(groups))
     }
 
-    /// The number after `SKIP` or `LIMIT`.
+    /// Computes the `slots`. Equal ones share a column, so a later clause can tell that a sort key is an item.
+    fn fill(&self, rows: &Rows, slots: Vec<Slot>) -> Result<LogicalPlan> {
+        let (mut columns, mut names) = (Vec::new(), HashMap::<Expr, String>::new());
+        for Slot { expr, hint, at, .. } in slots {
+            if aggregates(expr) {
+                return Err(self.mistake(at, "this aggregates, so it must be one of the clause's items too"));
+            }
+            // Constants are left apart, since DataFusion takes two times for equal whatever their zones.
+            let name = names.get(expr).filter(|_| expr.any_column_refs()).cloned().unwrap_or_else(|| {
+                let name = self.fresh(&hint);
+                columns.push(expr.clone().alias(&name));
+                name
+            });
+            names.insert(std::mem::replace(expr, column(&name)), name);
+        }
+        Ok(rows.builder().project(columns)?.build()?)
+    }
+
+    /// Applies `SKIP` and `LIMIT`. Rows are sorted for these, and for the result.
+    fn cut(&self, rows: &mut Rows, clause: &Projection) -> Result<()> {
+        let mut plan = rows.builder();
+        if !rows.order.is_empty() && (clause.returns || clause.is_cut()) {
+            plan = plan.sort(rows.sort_keys()?)?;
+        }
+        if clause.is_cut() {
+            let skip = self.row_count(clause.skip.as_ref())?;
+            plan = plan.limit(skip.unwrap_or(0), self.row_count(clause.limit.as_ref())?)?;
+        }
+        rows.plan = Some(plan.build()?);
+        Ok(())
+    }
+
+    /// The number after `SKIP` or `LIMIT`. It is null while a client only asks for the types of the result.
     fn row_count(&self, count: Option<&Expression>) -> Result<Option<usize>> {
         let Some(count) = count else { return Ok(None) };
-        let value = match self.value(count, &Rows::new(None, Vec::new()))? {
-            Value::Scalar(Expr::Literal(value, _)) if value.is_null() => return Ok(None),
-            Value::Scalar(Expr::Literal(value, _)) if !value.data_type().is_floating() => {
-                value.cast_to(&arrow::datatypes::DataType::Int64).ok()
+        let count = self.typed(self.operand(count, &Rows::new(None, Vec::new()))?, &DataType::Int64)?;
+        let count = if count.kind() == Kind::Decimal { count.fitted(&DataType::Int64) } else { count };
+        match (count.kind(), count.cast(&DataType::Int64).as_literal()) {
+            (_, Some(ScalarValue::Int64(None))) => Ok(None),
+            (Kind::Integer, Some(ScalarValue::Int64(Some(rows @ 0..)))) => {
+                Ok(Some((*rows).min(1 << 60) as usize))
             }
-            _ => None,
-        };
-        match value {
-            Some(ScalarValue::Int64(Some(count @ 0..))) => Ok(Some(count.min(1 << 60) as usize)),
-            _ => {
-                Err(self
-                    .mistake(count.at, "this must be a whole number that is not negative, or a parameter"))
-            }
+            _ => Err(self.mistake(
+                count.at,
+                "only a whole number that is not negative, or a parameter, is supported here",
+            )),
         }
     }
 }

@@ -1,10 +1,14 @@
 //! Finds out what a query needs of each variable, so that a match carries no more than that.
+//!
+//! In `MATCH (a)-[r]->(b) RETURN a.city, count(DISTINCT r)`, `a` needs the property `city`, `r` its identity, and `b`
+//! nothing. The fewer columns a pattern has, the more views can answer it.
 
 use std::collections::{BTreeSet, HashMap};
 
 use itertools::Itertools;
 
-use crate::cypher::syntax::{Clause, Expression, Form, Statement};
+use super::aggregates::Aggregation;
+use crate::cypher::syntax::{Clause, Expression, Form, Name, Statement};
 
 #[derive(Debug, Clone, Default)]
 pub(super) struct Needs {
@@ -17,12 +21,12 @@ pub(super) struct Needs {
 
 /// By name, whatever the scope: needing too much costs only time.
 pub(super) struct Usage {
-    needs: HashMap<String, Needs>,
+    needs: HashMap<Name, Needs>,
     /// What `*` needs of every variable.
     of_all: Needs,
 }
 
-fn variable(expression: &Expression) -> Option<&String> {
+fn variable(expression: &Expression) -> Option<&Name> {
     if let Form::Variable(name) = &expression.form { Some(name) } else { None }
 }
 
@@ -35,9 +39,9 @@ impl Needs {
 
 impl Usage {
     pub fn of(statement: &Statement) -> Self {
-        let (mut needs, mut of_all) = (HashMap::<String, Needs>::new(), Needs::default());
+        let (mut needs, mut of_all) = (HashMap::<Name, Needs>::new(), Needs::default());
         let (matches, expressions) = statement.walk();
-        for repeated in matches.iter().flat_map(|matching| matching.variables()).map(|v| &v.text).duplicates()
+        for repeated in matches.iter().flat_map(|matching| matching.variables()).map(|v| &v.name).duplicates()
         {
             needs.entry(repeated.clone()).or_default().identity = true;
         }
@@ -46,7 +50,9 @@ impl Usage {
                 let needs = needs.entry(name.clone()).or_default();
                 match &part.form {
                     Form::Property(property) => _ = needs.properties.insert(property.text.clone()),
-                    Form::Call { name, .. } if name.eq_ignore_ascii_case("collect") => needs.whole = true,
+                    Form::Call { name, .. } if Aggregation::named(name) == Some(Aggregation::Collect) => {
+                        needs.whole = true
+                    }
                     Form::Call { name, distinct } => {
                         needs.identity |= *distinct || name.eq_ignore_ascii_case("id")
                     }
@@ -65,16 +71,19 @@ impl Usage {
             for (name, alias) in
                 projection.items.iter().filter_map(|(item, alias)| variable(item).zip(Some(alias)))
             {
-                let later = needs.get(&alias.text).cloned().unwrap_or_default();
+                // A later pattern may match it again under its new name.
+                let later = needs.entry(Name::Written(alias.text.clone())).or_default();
+                later.identity = true;
+                let later = later.clone();
                 [own.clone(), later].iter().for_each(|more| needs.entry(name.clone()).or_default().add(more));
             }
         }
         Self { needs, of_all }
     }
 
-    pub fn needs(&self, variable: &str) -> Needs {
+    pub fn needs(&self, variable: &Name) -> Needs {
         let mut needs = self.needs.get(variable).cloned().unwrap_or_default();
-        if !variable.starts_with(crate::cypher::syntax::UNNAMED) {
+        if variable.written().is_some() {
             needs.add(&self.of_all);
         }
         needs

@@ -1,7 +1,8 @@
 //! The grammar of read-only Cypher.
 //!
 //! Each token takes the space after it, so a position is always that of a token. What is Cypher but not ours is
-//! recognised by its start, in order to be named.
+//! recognised by its start, in order to be named: `UNWIND` gives "`UNWIND` is not supported", and no syntax error.
+//! Shorthands are spelled out here, so `(a {id: 1})` adds the condition `a.id = 1`, and `1 < x < 3` is an `AND`.
 
 use std::cell::Cell;
 
@@ -10,8 +11,8 @@ use datafusion::logical_expr::Operator;
 use graphcube_error::Result;
 
 use super::{
-    Clause, Direction, Expression, Form, Link, Match, Node, Path, Projection, Statement, UNNAMED, Word,
-    mistake, syntax_error,
+    Clause, Direction, Expression, Form, Link, Match, Name, Node, Path, Projection, Statement, TextTest,
+    Variable, Word, mistake, syntax_error,
 };
 
 const RESERVED: [&str; 16] = [
@@ -45,23 +46,18 @@ fn fold(first: Expression, rest: Vec<(usize, Form, Expression)>) -> Expression {
     rest.into_iter().fold(first, |left, (at, form, right)| Expression::new(at, form, [left, right]))
 }
 
-fn call(name: &str) -> Form {
-    Form::Call { name: name.to_owned(), distinct: false }
+/// Sources have integers past Cypher's 64 bits, and a query must be able to name them.
+fn integer(value: i128) -> Option<ScalarValue> {
+    let wide =
+        || (value.unsigned_abs() < 10u128.pow(38)).then_some(ScalarValue::Decimal128(Some(value), 38, 0));
+    i64::try_from(value).map(Into::into).or(u64::try_from(value).map(Into::into)).ok().or_else(wide)
 }
 
 fn literal(at: usize, value: impl Into<ScalarValue>) -> Expression {
     Expression::new(at, Form::Literal(value.into()), [])
 }
 
-fn exists(at: usize, matching: Match) -> Expression {
-    Expression::new(
-        at,
-        Form::Binary(Operator::Gt),
-        [Expression::new(at, Form::Count(matching), []), literal(at, 0i64)],
-    )
-}
-
-fn equalities(variable: &Word, properties: Properties) -> impl Iterator<Item = Expression> {
+fn equalities(variable: &Variable, properties: Properties) -> impl Iterator<Item = Expression> {
     properties.into_iter().map(|(name, value)| {
         Expression::new(name.at, Form::Binary(Operator::Eq), [Expression::property(variable, name), value])
     })
@@ -93,7 +89,7 @@ peg::parser! {
         rule key(word: &'static str) = any(&[word]) / expected!(word)
         rule name() -> Word = quiet!{at:position!() text:(
             bare:bare() { bare.to_owned() }
-            / "`" quoted:$(("``" / [^'`' | '\0'])+) "`" { quoted.replace("``", "`") }
+            / "`" quoted:$(("``" / [^'`'])+) "`" { quoted.replace("``", "`") }
         ) _ { Word { at, text } }} / expected!("a name")
         rule variable() -> Word = !any(&RESERVED) name:name() { name }
         rule refuse<T>(start: rule<T>, message: &'static str) = quiet!{at:position!() start() {?
@@ -145,7 +141,10 @@ peg::parser! {
 
         rule item() -> (Expression, Word)
             = at:position!() value:expression() end:position!() alias:(key("AS") alias:name() { alias })? {
-                let written = if let Form::Variable(name) = &value.form { name } else { reading.text[at..end].trim_end() };
+                let written = match &value.form {
+                    Form::Variable(Name::Written(name)) => name,
+                    _ => crate::lexical::up_to_last_token(&reading.text[at..end]),
+                };
                 let name = alias.unwrap_or_else(|| Word { at, text: written.to_owned() });
                 (value, name)
             }
@@ -162,7 +161,7 @@ peg::parser! {
         }
 
         rule named_path() -> (Path, Vec<Expression>)
-            = variable:quiet!{name:variable() "=" _ { name }}?
+            = variable:quiet!{name:variable() "=" _ { name.into() }}?
               refuse(<any(&["shortestpath", "allshortestpaths", "shortest"])>,
                   "shortest paths are not supported; take `min(length(p))` over a bounded length")?
               path:path() { (Path { variable, ..path.0 }, path.1) }
@@ -182,8 +181,8 @@ peg::parser! {
                 (path, conditions)
             }
 
-        rule element() -> Word = at:position!() variable:variable()? {
-            variable.unwrap_or_else(|| Word { at, text: format!("{UNNAMED}{at}") })
+        rule element() -> Variable = at:position!() variable:variable()? {
+            variable.map_or(Variable { at, name: Name::Unnamed(at) }, Variable::from)
         }
 
         rule node() -> (Node, Properties)
@@ -208,7 +207,7 @@ peg::parser! {
                     Link { variable, types: types.unwrap_or_default(), direction: Direction::Either, length, properties }
                 }
                 / at:position!() {
-                    let variable = Word { at, text: format!("{UNNAMED}{at}") };
+                    let variable = Variable { at, name: Name::Unnamed(at) };
                     Link { variable, types: Vec::new(), direction: Direction::Either, length: None, properties: Vec::new() }
                 }
               ) "-" _ right:(">" _)?
@@ -251,10 +250,10 @@ peg::parser! {
         rule test() -> (Form, Option<Expression>)
             = form:(
                 any(&["in"]) { Form::In }
-                / any(&["starts"]) key("WITH") { call("starts with") }
-                / any(&["ends"]) key("WITH") { call("ends with") }
-                / any(&["contains"]) { call("contains ") }
-                / quiet!{"=~"} _ { call("=~") }
+                / any(&["starts"]) key("WITH") { Form::Text(TextTest::StartsWith) }
+                / any(&["ends"]) key("WITH") { Form::Text(TextTest::EndsWith) }
+                / any(&["contains"]) { Form::Text(TextTest::Contains) }
+                / quiet!{"=~"} _ { Form::Text(TextTest::Matches) }
               ) right:sum() { (form, Some(right)) }
             / any(&["is"]) not:any(&["not"])? key("NULL") { (if not.is_some() { Form::Not } else { Form::IsNull }, None) }
         rule predicate() -> Expression = first:sum() tests:(at:position!() test:test() { (at, test) })* {
@@ -289,13 +288,12 @@ peg::parser! {
             }
 
         rule number() -> ScalarValue
-            = text:$("-"? ['0'..='9']* ("." ['0'..='9']+ exponent()? / ['0'..='9'] exponent())) {?
-                text.parse::<f64>().map(Into::into).or(Err("a number"))
+            = text:$(float()) {? text.parse::<f64>().ok().filter(|x| x.is_finite()).map(Into::into).ok_or("a number") }
+            / !float() sign:$("-"?) radix:("0x" { 16 } / "0o" { 8 } / !("0" ['0'..='9']) { 10 })
+              digits:$([c if c.is_digit(radix)]+) {?
+                i128::from_str_radix(&[sign, digits].concat(), radix).ok().and_then(integer).ok_or("a number")
             }
-            / text:$("-"? ['0'..='9']+ exponent()?) {?
-                let float = |_| text.parse::<f64>().map(Into::into).or(Err("a number"));
-                text.parse::<i64>().map(Into::into).or_else(|_| text.parse::<u64>().map(Into::into)).or_else(float)
-            }
+        rule float() = "-"? (['0'..='9']* "." ['0'..='9']+ exponent()? / ['0'..='9']+ exponent())
         rule exponent() = ['e' | 'E'] ['+' | '-']? ['0'..='9']+
         rule escape() -> char = "\\" escaped:(
             "u" code:$([c if c.is_ascii_hexdigit()]*<4>) {? u32::from_str_radix(code, 16).ok().and_then(char::from_u32).ok_or("") }
@@ -308,6 +306,9 @@ peg::parser! {
         )* [c if c == quote] { characters.into_iter().collect() }
         rule constant() -> ScalarValue
             = value:number() _ { value }
+            / refuse(<"-"? "0" ['0'..='9']>, "an integer with a leading zero is not supported; write `0o17` for octal")
+              {? Err("") }
+            / refuse(<"-"? "."? ['0'..='9']>, "a number of this size is not supported") {? Err("") }
             / text:(quoted('\'') / quoted('"')) _ { text.into() }
             / refuse(<['\'' | '"']>, "this text has no closing quote") {? Err("") }
             / any(&["true"]) { true.into() } / any(&["false"]) { false.into() } / any(&["null"]) { ScalarValue::Null }
@@ -326,16 +327,18 @@ peg::parser! {
             }
             / at:position!() counts:(any(&["count"]) { true } / any(&["exists"]) { false }) quiet!{"{"} _
               any(&["match"])? matching:matching() "}" _ {
-                if counts { Expression::new(at, Form::Count(matching), []) } else { exists(at, matching) }
+                let count = Expression::new(at, Form::Count(matching), []);
+                if counts { count } else { Expression::new(at, Form::Binary(Operator::Gt), [count, literal(at, 0i64)]) }
             }
-            / at:position!() any(&["count"]) quiet!{"(" _ "*"} _ ")" _ { Expression::new(at, call("count"), []) }
+            / at:position!() any(&["count"]) quiet!{"(" _ "*"} _ ")" _ { Expression::new(at, Form::Call { name: "count".to_owned(), distinct: false }, []) }
             / refuse(<any(&["all", "any", "none", "single", "reduce"]) "(">, "functions over each item of a list are not supported") {? Err("") }
+            / refuse(<(bare() ".")+ bare() "(">, "functions with a dot in their name are not supported") {? Err("") }
             / &quiet!{bare() / "`"} name:variable() arguments:(
                 quiet!{"("} _ distinct:any(&["distinct"])? all:expression() ** ("," _) ")" _ { (distinct.is_some(), all) }
               )? {
                 match arguments {
                     Some((distinct, all)) => Expression::new(name.at, Form::Call { name: name.text, distinct }, all),
-                    None => Expression::new(name.at, Form::Variable(name.text), []),
+                    None => Expression::new(name.at, Form::Variable(Name::Written(name.text)), []),
                 }
             }
             / at:position!() quiet!{"["} _ items:expression() ** ("," _)
@@ -345,7 +348,8 @@ peg::parser! {
             / refuse(<"{">, "maps are not supported as values") {? Err("") }
             / at:position!() &quiet!{"(" _ name()? (":" / "{" / ")" _ "<"? _ "-" _ ['[' | '-'])} path:path() {?
                 let is_pattern = !path.0.links.is_empty();
-                is_pattern.then(|| exists(at, Match { optional: false, paths: vec![path.0], conditions: path.1 })).ok_or("an edge")
+                let count = Form::Count(Match { optional: false, paths: vec![path.0], conditions: path.1 });
+                is_pattern.then(|| Expression::new(at, Form::Pattern, [Expression::new(at, count, [])])).ok_or("an edge")
             }
             / quiet!{"("} _ inner:expression() ")" _ { inner }
             / expected!("an expression")

@@ -1,4 +1,7 @@
-//! Tells the languages apart, and reads Cypher and the short form into one tree.
+//! Reads Cypher and the short form into one tree.
+//!
+//! `MATCH (a {id: 1})-->(b) RETURN b.city` is a [`Statement`] of two [`Clause`]s. The first is a [`Match`] of one
+//! [`Path`], with the condition `a.id = 1`. The second is a [`Projection`] of one [`Expression`].
 //!
 //! Every position is a byte offset into the query's text, which [`mistake`] turns into a line, a column and a caret.
 
@@ -64,25 +67,35 @@ pub struct Projection {
 
 #[derive(Debug, Clone)]
 pub struct Path {
-    pub variable: Option<Word>,
+    pub variable: Option<Variable>,
     /// One more than the links between them.
     pub nodes: Vec<Node>,
     pub links: Vec<Link>,
 }
 
-/// A node or link that has no variable gets one that starts with this, and that nobody can write.
-pub const UNNAMED: char = '\0';
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Name {
+    Written(String),
+    /// Of a node or link that has no variable, by its place in the text.
+    Unnamed(usize),
+}
+
+#[derive(Debug, Clone)]
+pub struct Variable {
+    pub at: usize,
+    pub name: Name,
+}
 
 #[derive(Debug, Clone)]
 pub struct Node {
-    pub variable: Word,
+    pub variable: Variable,
     /// It has one label of each list.
     pub labels: Vec<Vec<Word>>,
 }
 
 #[derive(Debug, Clone)]
 pub struct Link {
-    pub variable: Word,
+    pub variable: Variable,
     pub types: Vec<Word>,
     pub direction: Direction,
     /// The fewest and the most edges, if it has a variable length.
@@ -111,7 +124,7 @@ pub enum Form {
     /// A value of the short form, which has the type of what it is compared with.
     Untyped(String),
     Parameter(String),
-    Variable(String),
+    Variable(Name),
     Property(Word),
     HasLabel(Vec<Vec<Word>>),
     List,
@@ -123,6 +136,7 @@ pub enum Form {
     Power,
     IsNull,
     In,
+    Text(TextTest),
     /// With no operands, `count` is `count(*)`.
     Call {
         name: String,
@@ -134,6 +148,45 @@ pub enum Form {
     },
     /// The number of a pattern's matches.
     Count(Match),
+    /// A pattern that stands alone, with its [`Form::Count`] as the operand. It is a test, except within `size`.
+    Pattern,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub enum TextTest {
+    StartsWith,
+    EndsWith,
+    Contains,
+    /// `=~`
+    Matches,
+}
+
+impl Name {
+    pub fn written(&self) -> Option<&str> {
+        match self {
+            Self::Written(name) => Some(name),
+            Self::Unnamed(_) => None,
+        }
+    }
+}
+
+impl std::fmt::Display for Name {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(self.written().unwrap_or("unnamed"))
+    }
+}
+
+impl From<Word> for Variable {
+    fn from(Word { at, text }: Word) -> Self {
+        Self { at, name: Name::Written(text) }
+    }
+}
+
+impl Projection {
+    /// It has `SKIP` or `LIMIT`.
+    pub fn is_cut(&self) -> bool {
+        self.skip.is_some() || self.limit.is_some()
+    }
 }
 
 impl Expression {
@@ -141,8 +194,8 @@ impl Expression {
         Self { at, form, operands: operands.into_iter().collect() }
     }
 
-    fn property(variable: &Word, name: Word) -> Self {
-        let of = Self::new(variable.at, Form::Variable(variable.text.clone()), []);
+    fn property(variable: &Variable, name: Word) -> Self {
+        let of = Self::new(variable.at, Form::Variable(variable.name.clone()), []);
         Self::new(variable.at, Form::Property(name), [of])
     }
 
@@ -167,7 +220,7 @@ impl Expression {
 
 impl Match {
     /// Those of its nodes and links, as often as they are written.
-    pub fn variables(&self) -> impl Iterator<Item = &Word> {
+    pub fn variables(&self) -> impl Iterator<Item = &Variable> {
         self.paths.iter().flat_map(|path| {
             path.nodes.iter().map(|node| &node.variable).chain(path.links.iter().map(|link| &link.variable))
         })

@@ -93,7 +93,7 @@ impl<'a> Structure<'a> {
             names::resolve("label", &name.text, &labels.iter().map(|label| label.name()).collect_vec());
         let label = labels[found.map_err(|error| mistake(self.text, name.at, error))?];
         self.elements.push(label);
-        Ok((label, Node { variable: word(label, name.at), labels: vec![vec![word(label, name.at)]] }))
+        Ok((label, Node { variable: word(label, name.at).into(), labels: vec![vec![word(label, name.at)]] }))
     }
 
     fn edge(&mut self, ends: [&Word; 2], named: Option<&Word>) -> Result<()> {
@@ -128,7 +128,7 @@ impl<'a> Structure<'a> {
         if self.elements.iter().all(|known| known.name() != table.name()) {
             self.elements.push(table);
             let direction = if table.ends()[0].name() == a { Direction::Right } else { Direction::Left };
-            let (variable, types) = (word(table, at), vec![word(table, at)]);
+            let (variable, types) = (word(table, at).into(), vec![word(table, at)]);
             let link = Link { variable, types, direction, length: None, properties: Vec::new() };
             self.paths.push(Path { variable: None, nodes: vec![first, second], links: vec![link] });
         }
@@ -161,7 +161,7 @@ impl<'a> Structure<'a> {
         let spelled =
             names::find(&column.text, &columns).map_or(column.text.as_str(), |found| columns[found]);
         let name = format!("{}.{spelled}", element.name());
-        Ok((Expression::property(&word(element, table.at), column), name))
+        Ok((Expression::property(&word(element, table.at).into(), column), name))
     }
 }
 

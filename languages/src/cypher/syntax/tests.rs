@@ -20,6 +20,10 @@ fn languages_are_told_by_their_start() {
         ("Match-Player: Match.day", Short),
         ("EXPLAIN `my label` - Post : Post.Score", Short),
         ("Post:", Short),
+        ("RETURN -4", Cypher),
+        ("return-x, y", Cypher),
+        ("WITH - 1 AS low RETURN low", Cypher),
+        ("Return - Order, Order-Shop: Shop.city", Short),
         ("Profile-User: User.age", Short),
     ];
     texts.into_iter().for_each(|(text, expected)| assert_eq!(language(text), expected, "{text}"));

@@ -1,0 +1,136 @@
+//! Reads dates and times from ISO 8601 text.
+//!
+//! `2024-03-01T00:30+02:00` says two things: what a clock there shows, the first of March, and an instant, which in
+//! UTC is still February. A column of times has one zone, so it can keep only one of them. A [`Reading`] says which.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, TimestampMicrosecondArray};
+use chrono::{NaiveDate, NaiveDateTime, NaiveTime, TimeDelta, Weekday};
+use datafusion::common::ScalarValue;
+use datafusion::common::cast::as_string_view_array;
+use graphcube_error::{Error, Result};
+
+use crate::cypher::kinds::UTC;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Reading {
+    /// What the clock shows, without a zone.
+    Local,
+    /// The instant, in UTC.
+    Instant,
+    /// Both, which takes a text in UTC.
+    Utc,
+}
+
+impl Reading {
+    pub const ALL: [Self; 3] = [Self::Local, Self::Instant, Self::Utc];
+}
+
+/// A time as it was written.
+pub(crate) struct Written {
+    local: NaiveDateTime,
+    /// Minutes ahead of UTC.
+    offset: i64,
+}
+
+peg::parser! {
+    grammar iso() for str {
+        rule digits(least: usize, most: usize) -> u32
+            = digits:$(['0'..='9']*<{least},{most}>) {? digits.parse().or(Err("digits")) }
+        rule two() -> u32 = digits(2, 2)
+        rule year() -> i32 = year:digits(4, 4) { year as i32 }
+
+        rule calendar() -> Option<NaiveDate>
+            = year:year() "-" month:digits(1, 2) "-" day:digits(1, 2) { NaiveDate::from_ymd_opt(year, month, day) }
+        rule other_date() -> Option<NaiveDate>
+            = year:year() "-"? "W" week:two() day:("-"? day:digits(1, 1) { day })? {
+                let weekday = Weekday::try_from((day.unwrap_or(1) as u8).wrapping_sub(1));
+                weekday.ok().and_then(|weekday| NaiveDate::from_isoywd_opt(year, week, weekday))
+            }
+            / year:year() month:two() day:two() { NaiveDate::from_ymd_opt(year, month, day) }
+            / year:year() "-"? day:digits(3, 3) { NaiveDate::from_yo_opt(year, day) }
+            / year:year() month:("-"? month:two() { month })? { NaiveDate::from_ymd_opt(year, month.unwrap_or(1), 1) }
+
+        rule next_part() -> u32 = ":"? part:two() { part } / { 0 }
+        rule nanoseconds() -> u32
+            = ['.' | ','] digits:$(['0'..='9']*<1,9>) {? format!("{digits:0<9}").parse().or(Err("digits")) }
+            / { 0 }
+        rule clock() -> Option<NaiveTime> = hour:two() minute:next_part() second:next_part() nano:nanoseconds() {
+            NaiveTime::from_hms_nano_opt(hour, minute, second, nano)
+        }
+        rule offset() -> i64
+            = " "? sign:("+" { 1 } / "-" { -1 }) hours:two() minutes:next_part() {?
+                (hours <= 18 && minutes < 60).then_some(sign * i64::from(hours * 60 + minutes)).ok_or("a zone")
+            }
+            / (" "? ("Z" / "z" / "UTC"))? { 0 }
+
+        pub rule time() -> Option<Written>
+            = date:calendar() ['T' | 't' | ' '] clock:clock() offset:offset() {
+                date.zip(clock).map(|(date, clock)| Written { local: date.and_time(clock), offset })
+            }
+            / date:(calendar() / other_date()) { date.map(|date| Written { local: date.into(), offset: 0 }) }
+    }
+}
+
+impl Written {
+    pub fn parse(text: &str) -> Result<Self> {
+        iso::time(text).ok().flatten().ok_or_else(|| {
+            Error::Mistake(format!(
+                "`{text}` is no date or time of a supported form, such as 2024-03-01 or 2024-03-01T09:30:00+02:00"
+            ))
+        })
+    }
+
+    fn instant(&self) -> NaiveDateTime {
+        self.local - TimeDelta::minutes(self.offset)
+    }
+
+    /// As a constant without a zone.
+    pub fn local(&self) -> ScalarValue {
+        timestamp(self.local, None)
+    }
+
+    /// As a constant in its own zone.
+    pub fn zoned(&self) -> ScalarValue {
+        let (sign, minutes) = (if self.offset < 0 { '-' } else { '+' }, self.offset.abs());
+        let zone = match minutes {
+            0 => UTC.to_owned(),
+            _ => format!("{sign}{:02}:{:02}", minutes / 60, minutes % 60),
+        };
+        timestamp(self.instant(), Some(zone.into()))
+    }
+
+    /// As a constant that has a zone only if it is not that of UTC.
+    pub fn as_written(&self) -> ScalarValue {
+        if self.offset == 0 { self.local() } else { self.zoned() }
+    }
+}
+
+/// Nanoseconds reach only from 1677 to 2262, so they are used only where they are needed.
+fn timestamp(time: NaiveDateTime, zone: Option<Arc<str>>) -> ScalarValue {
+    match time.and_utc().timestamp_nanos_opt() {
+        Some(nanos) if nanos % 1000 != 0 => ScalarValue::TimestampNanosecond(Some(nanos), zone),
+        _ => ScalarValue::TimestampMicrosecond(Some(time.and_utc().timestamp_micros()), zone),
+    }
+}
+
+pub(super) fn read(texts: &ArrayRef, reading: Reading) -> datafusion::error::Result<ArrayRef> {
+    let micros = |text: &str| {
+        let written = Written::parse(text)?;
+        let time = match reading {
+            Reading::Local => written.local,
+            Reading::Utc if written.offset != 0 => {
+                return Err(Error::Mistake(format!(
+                    "keeping the zone of a time that is read from text, as of `{text}`, is not supported; compare \
+                     it, sort by it or take its parts directly, or use `localdatetime`"
+                )));
+            }
+            Reading::Instant | Reading::Utc => written.instant(),
+        };
+        Ok(time.and_utc().timestamp_micros())
+    };
+    let times = as_string_view_array(texts)?.iter().map(|text| text.map(micros).transpose());
+    let times = times.collect::<Result<TimestampMicrosecondArray>>()?;
+    Ok(Arc::new(times.with_timezone_opt((reading != Reading::Local).then_some(UTC))))
+}
