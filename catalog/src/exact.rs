@@ -14,7 +14,7 @@ use datafusion::functions_aggregate::sum::sum_udaf;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, cast, lit};
 use datafusion::optimizer::AnalyzerRule;
 
-use crate::functions::{ADD, AVG, FITS, MULTIPLY, SUBTRACT, TIMES, TOTAL, WIDEN};
+use crate::functions::{AVG, CHECKED, FITS, TIMES, TOTAL, WIDEN};
 use crate::rewrite::{recall, rewrite_calls, rewrite_expressions};
 
 pub fn is_exact(kind: &DataType) -> bool {
@@ -66,18 +66,20 @@ fn exact_form(call: &Expr, name: &str, value: &Expr, input: &DFSchema) -> Result
 }
 
 fn checked(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
-    let Expr::BinaryExpr(BinaryExpr { left, op, right }) = &expr else { return Ok(Transformed::no(expr)) };
-    let function = match op {
-        Operator::Plus => &ADD,
-        Operator::Minus => &SUBTRACT,
-        Operator::Multiply => &MULTIPLY,
-        _ => return Ok(Transformed::no(expr)),
+    use Operator::{Minus, Multiply, Plus};
+    let Expr::BinaryExpr(BinaryExpr { left, op: op @ (Plus | Minus | Multiply), right }) = expr else {
+        return Ok(Transformed::no(expr));
     };
-    let kind = left.get_type(schema)?;
-    Ok(match kind.is_integer() && kind == right.get_type(schema)? {
-        true => Transformed::yes(function.call(vec![(**left).clone(), (**right).clone()])),
-        false => Transformed::no(expr),
-    })
+    let kind = right.get_type(schema)?;
+    if !kind.is_integer() || kind != left.get_type(schema)? {
+        return Ok(Transformed::no(Expr::BinaryExpr(BinaryExpr { left, op, right })));
+    }
+    let mut chain = match *left {
+        Expr::ScalarFunction(call) if call.func == *CHECKED => call.args,
+        first => vec![first],
+    };
+    chain.extend([lit(op.to_string()), *right]);
+    Ok(Transformed::yes(CHECKED.call(chain)))
 }
 
 #[derive(Debug)]

@@ -1,54 +1,47 @@
 //! `+`, `-` and `*` on integers of one type, which fail where DataFusion's would wrap.
+//!
+//! A whole chain is one call: `a + b - c` is `checked(a, '+', b, '-', c)`. With a call for each operator, DataFusion
+//! would spell out the name of each inner call whenever it asks for a type, and take minutes to plan a long sum.
 
 use std::sync::Arc;
 
 use arrow::compute::kernels::numeric::{add, mul, sub};
 use arrow::datatypes::{DataType, Field, FieldRef};
 use arrow::error::ArrowError;
+use datafusion::common::{ScalarValue, exec_err};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility,
 };
 use datafusion::physical_expr_common::datum::apply;
 use graphcube_error::Error;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Operation {
-    Add,
-    Subtract,
-    Multiply,
-}
+use itertools::Itertools;
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub struct Checked(Operation, Signature);
+pub struct Checked(Signature);
 
 impl Checked {
-    pub fn new(operation: Operation) -> Self {
-        Self(operation, Signature::any(2, Volatility::Immutable))
+    pub fn new() -> Self {
+        Self(Signature::variadic_any(Volatility::Immutable))
     }
 }
 
 impl ScalarUDFImpl for Checked {
     fn name(&self) -> &str {
-        match self.0 {
-            Operation::Add => "graphcube_add",
-            Operation::Subtract => "graphcube_subtract",
-            Operation::Multiply => "graphcube_multiply",
-        }
+        "graphcube_checked"
     }
 
-    /// That of the operator, since a grouping set has no other way to keep its columns' names.
+    /// That of the operators, since a grouping set has no other way to keep its columns' names.
     fn schema_name(&self, args: &[Expr]) -> Result<String> {
-        let sign = match self.0 {
-            Operation::Add => '+',
-            Operation::Subtract => '-',
-            Operation::Multiply => '*',
+        let spelled = |arg: &Expr| match arg.as_literal().and_then(sign) {
+            Some(sign) => sign.to_owned(),
+            None => arg.schema_name().to_string(),
         };
-        Ok(format!("{} {sign} {}", args[0].schema_name(), args[1].schema_name()))
+        Ok(args.iter().map(spelled).join(" "))
     }
 
     fn signature(&self) -> &Signature {
-        &self.1
+        &self.0
     }
 
     fn return_type(&self, types: &[DataType]) -> Result<DataType> {
@@ -61,17 +54,28 @@ impl ScalarUDFImpl for Checked {
     }
 
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let kernel = match self.0 {
-            Operation::Add => add,
-            Operation::Subtract => sub,
-            Operation::Multiply => mul,
-        };
-        apply(&args.args[0], &args.args[1], kernel).map_err(|error| {
-            let DataFusionError::ArrowError(cause, _) = &error else { return error };
-            let ArrowError::ArithmeticOverflow(text) = &**cause else { return error };
-            let (operation, kind) = (text.rsplit(": ").next().unwrap_or(text), args.return_type());
-            Error::Mistake(format!("{operation} overflows {kind}; work in DECIMAL(38, 0), or in floats"))
-                .into()
-        })
+        let mut result = args.args[0].clone();
+        for (operator, operand) in args.args[1..].iter().tuples() {
+            let operator = if let ColumnarValue::Scalar(operator) = operator { sign(operator) } else { None };
+            let kernel = match operator {
+                Some("+") => add,
+                Some("-") => sub,
+                Some("*") => mul,
+                _ => return exec_err!("{} takes '+', '-' or '*' between its numbers", self.name()),
+            };
+            result = apply(&result, operand, kernel).map_err(|error| explained(error, args.return_type()))?;
+        }
+        Ok(result)
     }
+}
+
+fn sign(argument: &ScalarValue) -> Option<&str> {
+    argument.try_as_str().flatten()
+}
+
+fn explained(error: DataFusionError, kind: &DataType) -> DataFusionError {
+    let DataFusionError::ArrowError(cause, _) = &error else { return error };
+    let ArrowError::ArithmeticOverflow(text) = &**cause else { return error };
+    let operation = text.rsplit(": ").next().unwrap_or(text);
+    Error::Mistake(format!("{operation} overflows {kind}; work in DECIMAL(38, 0), or in floats")).into()
 }

@@ -23,9 +23,7 @@ macro_rules! functions {
 }
 
 functions! { ScalarUDF:
-    ADD = checked::Checked::new(checked::Operation::Add);
-    SUBTRACT = checked::Checked::new(checked::Operation::Subtract);
-    MULTIPLY = checked::Checked::new(checked::Operation::Multiply);
+    CHECKED = checked::Checked::new();
     WIDEN = exact::Widen::default();
     TOTAL = exact::Total::default();
     FITS = unary::Unary::new(unary::Step::Fits);
@@ -46,12 +44,9 @@ functions! { AggregateUDF:
     MERGE_M2 = merged::Merged::new(merged::Kind::M2, true);
 }
 
-pub fn scalars() -> [Arc<ScalarUDF>; 12] {
-    [
-        &ADD, &SUBTRACT, &MULTIPLY, &WIDEN, &TOTAL, &TIMES, &SAMPLED, &FITS, &GUARDED, &ONE_NAN, &TO_RANK,
-        &FROM_RANK,
-    ]
-    .map(|function| Arc::clone(function))
+pub fn scalars() -> [Arc<ScalarUDF>; 10] {
+    [&CHECKED, &WIDEN, &TOTAL, &TIMES, &SAMPLED, &FITS, &GUARDED, &ONE_NAN, &TO_RANK, &FROM_RANK]
+        .map(|function| Arc::clone(function))
 }
 
 pub fn aggregates() -> [Arc<AggregateUDF>; 6] {

@@ -3,6 +3,7 @@
 //! `SELECT City FROM Person WHERE age > $1` is [`parse`]d with its names lowered and its [`parameters`] bound.
 //! [`planning`] makes it a plan in our [`session`], and [`naming`] calls the result's column `City` again.
 
+mod context;
 mod faults;
 pub mod functions;
 pub mod naming;
@@ -10,3 +11,4 @@ pub mod parameters;
 pub mod parse;
 pub mod planning;
 pub mod session;
+mod tree;

@@ -7,7 +7,6 @@ use std::collections::HashSet;
 
 use datafusion::common::ScalarValue;
 use datafusion::sql::sqlparser::ast::{Expr, Statement};
-use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
@@ -16,6 +15,7 @@ use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
 use itertools::Itertools;
 
+use crate::sql::faults::syntax::precedence::Grammar;
 use crate::sql::parameters::{bind, number_placeholders};
 
 pub const MAX_QUERY_BYTES: usize = 1 << 20;
@@ -95,9 +95,8 @@ pub fn written_expression(text: &str) -> Result<Expr> {
 /// Refuses a query that is past the limits.
 pub fn tokenize(text: &str) -> Result<Vec<TokenWithSpan>> {
     check_length(text)?;
-    let mut tokens = Tokenizer::new(&GenericDialect, text)
-        .tokenize_with_location()
-        .map_err(|e| Error::Mistake(e.to_string()))?;
+    let mut tokens =
+        Tokenizer::new(&Grammar, text).tokenize_with_location().map_err(|e| Error::Mistake(e.to_string()))?;
     check_limits(&tokens)?;
     number_placeholders(&mut tokens);
     for position in 0..tokens.len() {
@@ -128,6 +127,7 @@ fn check_limits(tokens: &[TokenWithSpan]) -> Result<()> {
                 JOIN | UNION | INTERSECT | EXCEPT | FROM => relations += 1,
                 AND | OR | XOR | NOT | IS | IN | LIKE | ILIKE | SIMILAR | BETWEEN | AT | COLLATE
                 | NOTNULL | OPERATOR => operators += 1,
+                _ if word.value.eq_ignore_ascii_case("isnull") => operators += 1,
                 _ => {}
             },
             Token::Number(..)
@@ -166,9 +166,8 @@ fn parse<T>(
     tokens: Vec<TokenWithSpan>,
     read: impl FnOnce(&mut Parser<'static>) -> Result<T, ParserError>,
 ) -> Result<T> {
-    let mut parser = Parser::new(&GenericDialect)
-        .with_recursion_limit(2 * MAX_NESTING + 16)
-        .with_tokens_with_locations(tokens);
+    let mut parser =
+        Parser::new(&Grammar).with_recursion_limit(2 * MAX_NESTING + 16).with_tokens_with_locations(tokens);
     let parsed = read(&mut parser).map_err(|error| match error {
         ParserError::RecursionLimitExceeded => {
             Error::Limit("the query is nested too deeply; simplify it".to_owned())

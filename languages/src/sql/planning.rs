@@ -11,14 +11,15 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::prelude::SQLOptions;
-use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast;
 use graphcube_catalog::session::{CATALOG, SCHEMA};
 use graphcube_error::{Error, Result};
 use graphcube_planner::{names, refuse};
 use itertools::Itertools;
 
+use super::context::Context;
 use super::faults;
+use super::faults::syntax::clashes;
 use super::parse::Folding;
 
 /// Plans a statement that only reads.
@@ -31,21 +32,28 @@ pub async fn plan_statement(state: &SessionState, mut statement: ast::Statement)
     ) {
         refuse!("{READ_ONLY}");
     }
-    faults::syntax::repair(&mut statement);
-    let plan = match state.statement_to_plan(Statement::Statement(Box::new(statement))).await {
-        Ok(plan) => plan,
-        Err(error) => return Err(explained(state, error)),
+    let context = Context::of(state, &statement).await?;
+    faults::syntax::repair(&context, &mut statement)?;
+    let plan = match context.plan(statement.clone()) {
+        Err(error) if clashes::is_clash(&error) => {
+            clashes::name_in_full(&mut statement);
+            context.plan(statement)
+        }
+        planned => planned,
     };
+    let plan = plan.and_then(faults::times::repair_plan).map_err(|error| explained(state, error))?;
     let read_only =
         SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
     read_only.verify_plan(&plan).map_err(|_| Error::Mistake(READ_ONLY.to_owned()))?;
-    Ok(plan)
+    faults::plans::repair_plan(plan)
 }
 
 /// Plans an expression over one row of `schema`. Its columns come out unqualified.
-pub fn plan_expression(state: &SessionState, expr: ast::Expr, schema: &Schema) -> Result<Expr> {
-    let schema = DFSchema::try_from(schema.clone())?;
-    let planned = state.create_logical_expr_from_sql_expr(ast::ExprWithAlias { expr, alias: None }, &schema);
+pub fn plan_expression(state: &SessionState, mut expr: ast::Expr, schema: &Schema) -> Result<Expr> {
+    let (context, schema) = (Context::without_tables(state), DFSchema::try_from(schema.clone())?);
+    faults::syntax::repair(&context, &mut expr)?;
+    let planned = context.plan_expression(expr, &schema);
+    let planned = planned.and_then(|expr| faults::times::repair_expression(expr, &schema)).data();
     let planned = planned.map_err(|error| explained(state, error))?;
     if planned.exists(|expr| Ok(matches!(expr, Expr::AggregateFunction(_) | Expr::WindowFunction(_))))? {
         refuse!("this looks at one row at a time, so it cannot aggregate; use `measures` or `query`");
@@ -96,6 +104,14 @@ pub fn explained(state: &SessionState, error: DataFusionError) -> Error {
         DataFusionError::Plan(text) if text.contains("user-defined coercion failed") => {
             let own = text.rsplit("Error during planning: ").next().unwrap_or(text);
             own.split(" No function matches").next().unwrap_or(own).trim_end_matches('.').to_owned()
+        }
+        // It lists why each signature failed, and calls that a bug of its own.
+        DataFusionError::Plan(text) if text.contains("failed to match any signature") => {
+            let call = text.split_once("argument types '").and_then(|(_, rest)| rest.split_once("'."));
+            match call {
+                Some((call, _)) => format!("{call} is not supported for these types; CAST the arguments"),
+                None => text.clone(),
+            }
         }
         DataFusionError::Internal(text) => text.clone(),
         _ => return error.into(),

@@ -13,6 +13,8 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
 use datafusion::optimizer::Analyzer;
 use graphcube_catalog::exact::ExactNumbers;
+use graphcube_catalog::filters::GuardFilters;
+use graphcube_catalog::floats::OrderedFloats;
 use graphcube_catalog::functions;
 use graphcube_catalog::session::{CATALOG, Resources, config};
 use graphcube_catalog::shape::Dialect;
@@ -44,7 +46,15 @@ pub fn session(resources: Resources) -> Result<SessionState> {
     let runtime =
         RuntimeEnvBuilder::new().with_memory_pool(Arc::new(GreedyMemoryPool::new(resources.memory as usize)));
     let [before, after] = faults::times::analyzer_rules();
-    let rules = [before, Analyzer::new().rules, after, vec![Arc::new(ExactNumbers)]];
+    let [first, last] = faults::plans::analyzer_rules();
+    let rules = [
+        first,
+        before,
+        Analyzer::new().rules,
+        after,
+        last,
+        vec![Arc::new(ExactNumbers), Arc::new(OrderedFloats)],
+    ];
     let mut state = SessionStateBuilder::new()
         .with_config(
             config(resources.threads).with_extension(Arc::new(Dialect { plan: super::planning::plan_text })),
@@ -52,6 +62,9 @@ pub fn session(resources: Resources) -> Result<SessionState> {
         .with_runtime_env(runtime.build_arc()?)
         .with_default_features()
         .with_analyzer_rules(rules.concat())
+        .with_optimizer_rules(faults::plans::optimizer_rules())
+        .with_optimizer_rule(Arc::new(GuardFilters))
+        .with_relation_planners(faults::plans::relation_planners())
         .build();
     add_functions(&mut state)?;
     Ok(state)

@@ -1,5 +1,6 @@
 //! What we do about the faults of DataFusion, a rule to a fault, so that an upgrade can delete each.
 
+pub mod plans;
 pub mod syntax;
 pub mod times;
 
@@ -7,5 +8,5 @@ use crate::Functions;
 
 /// The functions that these rules call, which every session must know.
 pub(crate) fn functions() -> Functions {
-    Functions::default()
+    plans::functions()
 }

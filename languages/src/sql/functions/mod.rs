@@ -1,8 +1,16 @@
 //! The functions that our SQL has beside DataFusion's, or in their place.
 
 mod bounded;
+mod calendar;
 mod levels;
+mod numbers;
+mod patterns;
+pub(super) mod picks;
 mod rdf;
+mod similar;
+mod simple;
+pub(super) mod spans;
+pub(super) mod synonyms;
 
 use std::sync::Arc;
 
@@ -15,6 +23,8 @@ use crate::Functions;
 functions! { ScalarUDF:
     TIME_LEVEL = levels::TimeLevel::default();
     BIN = levels::Bin::default();
+    TO_CHAR = patterns::to_char();
+    SIMILAR_TO_ESCAPE = similar::similar_to_escape();
     RDF_TEXT = rdf::TermPart::new(rdf::Part::Text);
     RDF_LANGUAGE = rdf::TermPart::new(rdf::Part::Language);
     RDF_DATATYPE = rdf::TermPart::new(rdf::Part::Datatype);
@@ -22,10 +32,18 @@ functions! { ScalarUDF:
 }
 
 pub(crate) fn functions() -> Functions {
-    let scalars = [&TIME_LEVEL, &BIN, &RDF_TEXT, &RDF_LANGUAGE, &RDF_DATATYPE, &RDF_KIND];
+    use calendar::{AGE, DATE_DIFF, LAST_DAY, TIMEZONE};
+    use spans::{DIVIDE_SPAN, JUSTIFY_HOURS, LENGTH, MULTIPLY_SPAN};
+    let scalars = [
+        &[&TIME_LEVEL, &BIN, &TO_CHAR, &SIMILAR_TO_ESCAPE, &numbers::SIGN, &numbers::WIDTH_BUCKET][..],
+        &[&AGE, &DATE_DIFF, &LAST_DAY, &TIMEZONE, &DIVIDE_SPAN, &JUSTIFY_HOURS, &LENGTH, &MULTIPLY_SPAN],
+        &[&RDF_TEXT, &RDF_LANGUAGE, &RDF_DATATYPE, &RDF_KIND],
+    ]
+    .concat();
+    let picks = [&picks::MODE, &picks::PERCENTILE_DISC, &picks::SHORTEST, &picks::LONGEST];
     let variance = Arc::new(var_samp_udaf().as_ref().clone().with_aliases(["variance"]));
     Functions {
         scalars: scalars.into_iter().map(|function| Arc::clone(function)).chain(bounded::all()).collect(),
-        aggregates: vec![variance],
+        aggregates: picks.into_iter().map(|function| Arc::clone(function)).chain([variance]).collect(),
     }
 }

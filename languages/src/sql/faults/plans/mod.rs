@@ -1,0 +1,90 @@
+//! Faults of DataFusion's planner and optimizer that give wrong rows, or fail on good queries.
+//!
+//! Each module repairs one, and each has records in `cli/tests/scripts`. This one says when they run:
+//!
+//! | Step | Rules |
+//! |---|---|
+//! | SQL, once it is planned | [`copies`], [`order`] |
+//! | Any plan, before it is routed | [`decimals`], [`subqueries`] that are correlated, [`zeros`], [`windows`] |
+//! | Any plan, in the optimizer | [`subqueries`], [`simplify`], [`distinct`], [`filters`], [`join_keys`], [`unique_keys`] |
+
+mod casts;
+mod copies;
+mod decimals;
+mod distinct;
+mod filters;
+mod join_keys;
+mod opaque;
+mod order;
+mod rules;
+mod simplify;
+mod sliding;
+mod subqueries;
+mod unique_keys;
+mod windows;
+mod zeros;
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::TransformedResult;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::planner::RelationPlanner;
+use datafusion::optimizer::ApplyOrder::{BottomUp, TopDown};
+use datafusion::optimizer::extract_equijoin_predicate::ExtractEquijoinPredicate;
+use datafusion::optimizer::{AnalyzerRule, Optimizer, OptimizerRule};
+use graphcube_error::Result;
+use rules::{analysis, rule};
+
+use crate::Functions;
+
+pub(crate) fn functions() -> Functions {
+    Functions {
+        scalars: vec![opaque::OPAQUE.clone(), subqueries::ONLY.clone()],
+        aggregates: sliding::SLIDING.iter().map(|(_, function)| function.clone()).collect(),
+    }
+}
+
+/// For a plan that DataFusion has just made of SQL.
+pub fn repair_plan(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let repair = |node| order::pass_on_or_drop(node)?.transform_data(copies::number);
+    Ok(plan.transform_up_with_subqueries(repair).data()?)
+}
+
+pub fn relation_planners() -> Vec<Arc<dyn RelationPlanner>> {
+    vec![Arc::new(unique_keys::WithoutFalseKeys)]
+}
+
+/// The rules that run before DataFusion coerces types, and those that run after it.
+pub fn analyzer_rules() -> [Vec<Arc<dyn AnalyzerRule + Send + Sync>>; 2] {
+    [
+        vec![
+            analysis("choose_types_of_decimals", decimals::choose_types),
+            analysis("join_correlated_subqueries", subqueries::join_correlated),
+        ],
+        vec![analysis("equate_zeros", zeros::equate), analysis("repair_windows", windows::repair)],
+    ]
+}
+
+/// DataFusion's rules, with ours beside them or in their place.
+pub fn optimizer_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
+    let forget_false_keys = rule("forget_false_keys", None, unique_keys::forget_false);
+    let repaired = |theirs: Arc<dyn OptimizerRule + Send + Sync>| match theirs.name() {
+        "rewrite_set_comparison" => vec![rule("join_subqueries", None, subqueries::join_uncorrelated)],
+        "decorrelate_predicate_subquery" | "scalar_subquery_to_join" | "decorrelate_lateral_join" => vec![],
+        "simplify_expressions" => vec![rule("simplify_soundly", Some(BottomUp), simplify::simplify)],
+        "replace_distinct_aggregate" => vec![rule("plan_distinct", Some(BottomUp), distinct::plan)],
+        "extract_equijoin_predicate" => {
+            vec![rule("extract_plain_keys", Some(BottomUp), join_keys::extract_plain)]
+        }
+        "eliminate_duplicated_expr" => {
+            vec![rule("keep_sort_keys", Some(TopDown), unique_keys::keep_sort_keys)]
+        }
+        "push_down_filter" => vec![
+            rule("push_down_filter_soundly", Some(TopDown), filters::push_down),
+            Arc::new(ExtractEquijoinPredicate::new()),
+        ],
+        "eliminate_join" | "optimize_projections" => vec![forget_false_keys.clone(), theirs],
+        _ => vec![theirs],
+    };
+    Optimizer::new().rules.into_iter().flat_map(repaired).collect()
+}
