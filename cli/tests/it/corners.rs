@@ -72,7 +72,8 @@ fn a_difference_keeps_the_ends_of_an_undirected_edge_between_two_labels() {
         from = { vertex = 'shop', column = 'shop' }\nto = { vertex = 'person', column = 'who' }";
     sandbox.append("cube.toml", more).write("shops.csv", "id\n1\n");
     sandbox.write("knows.csv", "shop,who,since\n1,10,1\n1,20,2\n1,30,2\n1,40,2\n");
-    let flags = ["graph", ".", "--only", "knows", "--where", "since = 2", "--minus-where", "since = 1", "--pivot"];
+    let flags =
+        ["graph", ".", "--only", "knows", "--where", "since = 2", "--minus-where", "since = 1", "--pivot"];
     assert_eq!(sandbox.json(&flags)[0]["values"], json!([[2]]));
 }
 
