@@ -11,7 +11,9 @@ use datafusion::error::Result;
 use datafusion::execution::TaskContext;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use graphcube_error::Error;
-use graphcube_executor::operators::{Aggregate, Convert, Deal, Flatten, Reach, RollUp, Scan, Scatter, Sink};
+use graphcube_executor::operators::{
+    Aggregate, Convert, Deal, DealVertices, Encode, Flatten, Reach, RollUp, Scan, Scatter, Sink,
+};
 use graphcube_executor::plan::{Operator, OperatorExec, Plan};
 use graphcube_proto::operator::Kind;
 use graphcube_store::storage::Storage;
@@ -41,6 +43,8 @@ impl Codec {
             Some(Kind::Sink(sink)) => Arc::new(Sink::new(sink, storage)),
             Some(Kind::Aggregate(aggregate)) => Arc::new(Aggregate::new(aggregate, storage)),
             Some(Kind::Deal(deal)) => Arc::new(Deal::new(deal)),
+            Some(Kind::DealVertices(deal)) => Arc::new(DealVertices::new(deal)),
+            Some(Kind::Encode(encode)) => Arc::new(Encode::new(encode, storage)),
             Some(Kind::Scatter(scatter)) => Arc::new(Scatter::new(scatter, storage)?),
             Some(Kind::RollUp(roll_up)) => Arc::new(RollUp::new(roll_up, storage)?),
             Some(Kind::Reach(reach)) => Arc::new(Reach::new(reach)?),
@@ -116,8 +120,10 @@ mod tests {
             }),
             Kind::Convert(proto::Convert { folder: folder.clone(), ..Default::default() }),
             Kind::Sink(proto::Sink { folder: folder.clone(), ..Default::default() }),
-            Kind::Aggregate(proto::Aggregate { blocks: 3, ..Default::default() }),
+            Kind::Aggregate(proto::Aggregate { dealt: true, ..Default::default() }),
             Kind::Deal(proto::Deal { addresses: vec![4, 2], ..Default::default() }),
+            Kind::DealVertices(proto::DealVertices { shift: 3, addresses: vec![4, 2], memory: 9 }),
+            Kind::Encode(proto::Encode { folder: Some(folder.clone()), ..Default::default() }),
             Kind::Scatter(proto::Scatter { bag: bag.clone(), addresses: vec![1] }),
             Kind::RollUp(proto::RollUp { bag, folder }),
         ];

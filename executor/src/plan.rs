@@ -281,6 +281,7 @@ impl Output {
                 add("edges_dropped", pass.skipped);
                 add("cells_staged", pass.runs.iter().map(|run| run.cells).sum());
             }
+            report::Kind::Encoded(file) => add("bytes_staged", file.bytes),
             report::Kind::Shuffled(bytes) => add("bytes_received", *bytes),
             report::Kind::Progress(_) | report::Kind::Fault(_) | report::Kind::Warning(_) => {}
         }

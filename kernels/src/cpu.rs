@@ -33,12 +33,12 @@ pub const AHEAD: usize = 64;
 
 /// Into the second-level cache, which allows more requests at once than the first.
 #[inline(always)]
-pub fn prefetch<T>(target: &T) {
+pub fn prefetch<T>(target: *const T) {
     #[cfg(target_arch = "x86_64")]
-    // SAFETY: SSE is part of x86-64, and a prefetch changes nothing that a program can see.
+    // SAFETY: SSE is part of x86-64, and a prefetch of any address changes nothing that a program can see.
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T1>(std::ptr::from_ref(target).cast());
+        _mm_prefetch::<_MM_HINT_T1>(target.cast());
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = target;

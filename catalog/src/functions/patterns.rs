@@ -91,7 +91,7 @@ impl ScalarUDFImpl for Sampled {
         else {
             return internal_err!("only ids can be sampled");
         };
-        let drawn = block_of(&ids, *one_in).into_iter().map(|block| block == 0).collect::<Vec<_>>();
+        let drawn = block_of(&ids, *one_in)?.into_iter().map(|block| block == 0).collect::<Vec<_>>();
         Ok(ColumnarValue::Array(Arc::new(BooleanArray::from(drawn))))
     }
 }

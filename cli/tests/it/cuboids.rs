@@ -30,7 +30,7 @@ fn a_build_that_must_cut_blocks_and_spill_gives_the_same_cuboids() {
         let roomy = sandbox.build().unwrap();
         std::fs::remove_dir_all(sandbox.path(".graphcube")).unwrap();
         let usual =
-            std::mem::replace(&mut sandbox.options.resources, Resources { threads: 3, memory: 500 << 10 });
+            std::mem::replace(&mut sandbox.options.resources, Resources { threads: 3, memory: 40 << 10 });
         let tight = sandbox.build().unwrap();
         assert_eq!((tight.cells, tight.edges_skipped), (roomy.cells, roomy.edges_skipped));
         assert!(

@@ -89,8 +89,9 @@ fn the_metrics_of_a_build_agree_with_its_summary() {
         ("ConvertExec rows_written", 5 + 9),
         ("FinestCellsExec rows_aggregated", 5 + 8),
         ("FinestCellsExec edges_dropped", 1),
-        ("ScatterExec bytes_sent", summary.traffic.bytes_shuffled),
-        ("RollUpExec bytes_received", summary.traffic.bytes_shuffled),
+        ("EncodeExec bytes_received", totals["DealVerticesExec bytes_sent"]),
+        ("RollUpExec bytes_received", totals["ScatterExec bytes_sent"]),
+        ("ScatterExec bytes_sent", summary.traffic.bytes_shuffled - totals["DealVerticesExec bytes_sent"]),
         ("RollUpExec rows_written", summary.cells),
         ("RollUpExec bytes_written", summary.bytes),
     ] {

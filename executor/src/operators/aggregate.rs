@@ -3,130 +3,160 @@
 //! If ann lives in Lyon and bob in Rome, two voice calls from ann to bob become the cell (Lyon, Rome, voice) with a
 //! count of 2. Every view is later rolled up from such cells.
 //!
-//! This module brings the rows and the vertex tables together, and a [`Pass`] does the work. Vertex tables that fit
-//! in memory are loaded whole. Larger ones arrive from `Deal` in blocks, and there is a pass for each pair of blocks.
+//! This module brings the rows and the tables of ids together, and a [`Pass`] does the work. Tables that fit in memory
+//! are loaded whole. Otherwise the edges come from `Deal`, sorted by the blocks of their sources, and are joined one
+//! end after the other:
+//!
+//! 1. Load each block of the source's label in turn, and look up its edges. Sort those by the blocks of their targets.
+//! 2. Load each block of the target's label in turn, look up its edges, and add them up.
+//!
+//! So a task reads a block at most twice and spills an edge at most twice, however many blocks there are.
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use futures::{Stream, TryStreamExt};
-use graphcube_error::{Error, Result};
-use graphcube_kernels::wire::Reader;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use graphcube_error::Result;
+use graphcube_kernels::encode::{Block, IdTable, ProfileTable};
+use graphcube_kernels::split::{Splitter, unpack};
+use graphcube_kernels::wire::{Reader, garbled};
 use graphcube_proto::report::Kind;
-use graphcube_proto::{self as proto, fault, operator};
+use graphcube_proto::{self as proto, Fault, operator};
 use graphcube_store::storage::Storage;
 use itertools::Itertools;
+use tokio_util::task::AbortOnDropHandle;
 
-use super::deal::tag;
-use super::pass::{Pass, fault};
+use super::pass::Pass;
+use super::rows::{End, Rows};
 use super::shuffle::Inbox;
-use super::vertices::{Repeated, VertexLoader, Vertices};
 use crate::plan::{Batches, Once, Operator, Output, Partition, message_schema};
-
-const ROWS_PER_REPORT: u64 = 1 << 20;
 
 pub struct Aggregate {
     message: proto::Aggregate,
     storage: Storage,
-    vertices: Once<Vec<Result<Vertices, Repeated>>>,
+    /// Both per label.
+    profiles: Once<Vec<ProfileTable>>,
+    tables: Once<Vec<IdTable>>,
+}
+
+/// The next block is fetched while one is in use.
+fn load_blocks(storage: &Storage, urls: Vec<String>) -> BoxStream<'static, Result<Block>> {
+    let storage = storage.clone();
+    let loads = futures::stream::iter(urls).map(move |url| {
+        let storage = storage.clone();
+        let load = async move { Block::from_bytes(storage.fetch(&url).await?.into()) };
+        AbortOnDropHandle::new(tokio::spawn(load))
+    });
+    loads.buffered(2).map(|loaded| loaded?).boxed()
+}
+
+async fn load_tables(storage: Storage, labels: Vec<proto::Label>) -> Result<Vec<IdTable>> {
+    let mut tables = Vec::new();
+    for label in labels {
+        tables.push(IdTable::of_blocks(load_blocks(&storage, label.blocks).try_collect().await?)?);
+    }
+    Ok(tables)
+}
+
+async fn load_profiles(storage: Storage, labels: Vec<proto::Label>) -> Result<Vec<ProfileTable>> {
+    let storage = &storage;
+    let load = |label: proto::Label| async move {
+        ProfileTable::unpack(&mut Reader(&storage.fetch(&label.profiles).await?))
+    };
+    futures::future::try_join_all(labels.into_iter().map(load)).await
 }
 
 impl Aggregate {
     pub fn new(message: proto::Aggregate, storage: Storage) -> Self {
-        Self { message, storage, vertices: Once::default() }
+        Self { message, storage, profiles: Once::default(), tables: Once::default() }
     }
 
-    /// Per end, the position of its vertex table.
-    fn tables(&self) -> impl Iterator<Item = u32> {
-        self.message.parts.iter().filter_map(|part| part.probe).map(|probe| probe.vertices)
-    }
-
-    async fn load(partition: Partition) -> Result<Vec<Result<Vertices, Repeated>>> {
-        let mut tables = Vec::new();
-        for (schema, mut stream) in partition.whole_inputs()? {
-            let mut loader = VertexLoader::default();
-            // So that a label with no vertices still has its types.
-            loader.add(RecordBatch::new_empty(schema).columns())?;
-            while let Some(batch) = stream.try_next().await? {
-                loader.add(batch.columns())?;
-            }
-            tables.push(loader.finish()?);
+    async fn aggregate(&self, input: Batches, output: &Output) -> Result<()> {
+        let profiles =
+            self.profiles.get(load_profiles(self.storage.clone(), self.message.labels.clone())).await?;
+        let mut pass = Pass::new(&self.message, &self.storage, &profiles, output)?;
+        let fault = match self.message.dealt {
+            true => self.join_in_blocks(input, &mut pass, output).await?,
+            false => self.join_whole(input, &mut pass).await?,
+        };
+        match fault {
+            Some(fault) => output.report(Kind::Fault(fault)).await,
+            None => pass.finish().await,
         }
-        Ok(tables)
     }
 
-    /// Returns false after a fault.
-    async fn pass(
-        &self,
-        rows: impl Stream<Item = Result<RecordBatch>>,
-        ends: Vec<&Result<Vertices, Repeated>>,
-        output: &Output,
-    ) -> Result<bool> {
-        if let Some((part, Err(Repeated(id)))) = ends.iter().find_position(|end| end.is_err()) {
-            return output
-                .report(Kind::Fault(fault(fault::Kind::RepeatedId, part + 1, Some(id.clone()))))
-                .await
-                .map(|()| false);
-        }
-        let ends = ends.into_iter().flatten().collect_vec();
-        let mut rows = std::pin::pin!(rows);
-        let mut next = rows.try_next().await?;
-        let Some(first) = &next else { return Ok(true) };
-        let (mut pass, mut unreported) = (Pass::new(&self.message, &self.storage, &ends, first)?, 0);
-        while let Some(batch) = next {
-            unreported += batch.num_rows() as u64;
-            if let Some(fault) = pass.add(batch).await? {
-                return output.report(Kind::Fault(fault)).await.map(|()| false);
+    async fn join_whole(&self, mut input: Batches, pass: &mut Pass<'_>) -> Result<Option<Fault>> {
+        let tables = self.tables.get(load_tables(self.storage.clone(), self.message.labels.clone())).await?;
+        while let Some(batch) = input.try_next().await? {
+            let mut rows = Rows::of(&self.message, batch)?;
+            if let Some(fault) = pass.begin(&mut rows)? {
+                return Ok(Some(fault));
             }
-            next = rows.try_next().await?;
-            if unreported >= ROWS_PER_REPORT || next.is_none() {
-                output.report(Kind::Progress(std::mem::take(&mut unreported))).await?;
-            }
-        }
-        output.report(Kind::Aggregated(pass.finish().await?)).await.map(|()| true)
-    }
-
-    async fn pair_by_pair(&self, parcels: Batches, output: &Output) -> Result<()> {
-        let mut inbox = Inbox::receive(parcels, self.message.memory as usize / 8).await?;
-        output.report(Kind::Shuffled(inbox.bytes)).await?;
-        let blocks = self.message.blocks;
-        // Pairs come in order, so the source's block stays for a whole row of them.
-        let mut loaded: Vec<(u64, Result<Vertices, Repeated>)> = Vec::new();
-        // The tags of edges are their pairs. Those of vertices are larger, with their table in the high half.
-        for pair in inbox.tags().into_iter().filter_map(|tag| u32::try_from(tag).ok()) {
-            let tags = self
-                .tables()
-                .zip([pair / blocks, pair % blocks])
-                .map(|(table, block)| tag(table + 1, block))
-                .collect_vec();
-            loaded.retain(|(tag, _)| tags.contains(tag));
-            for &tag in &tags {
-                if loaded.iter().all(|(other, _)| *other != tag) {
-                    let mut loader = VertexLoader::default();
-                    inbox.read(tag).try_for_each(|parcel| loader.add(&Reader(&parcel?).arrays()?))?;
-                    loaded.push((tag, loader.finish()?));
+            for end in End::all(&self.message) {
+                if let Some(fault) = pass.look_up(&mut rows, end, &tables[end.position])? {
+                    return Ok(Some(fault));
                 }
             }
-            let end = |tag: &u64| loaded.iter().find(|(other, _)| other == tag).map(|(_, end)| end);
-            let ends = tags
-                .iter()
-                .map(end)
-                .collect::<Option<Vec<_>>>()
-                .ok_or_else(|| Error::internal("a block was not loaded"))?;
-            let rows = Box::new(inbox.read(pair.into()).map(edges)) as Box<dyn Iterator<Item = _> + Send>;
-            if !self.pass(futures::stream::iter(rows), ends, output).await? {
-                break;
-            }
-            inbox.discard(pair.into());
-            tokio::task::yield_now().await;
+            pass.add(rows).await?;
         }
-        Ok(())
+        Ok(None)
     }
-}
 
-fn edges(parcel: Result<std::borrow::Cow<'_, [u8]>>) -> Result<RecordBatch> {
-    Ok(RecordBatch::try_from_iter(Reader(&parcel?).arrays()?.into_iter().map(|array| ("", array)))?)
+    /// The blocks that the edges in `inbox` need.
+    fn blocks_for(&self, end: End, inbox: &Inbox) -> Result<BoxStream<'static, Result<Block>>> {
+        let url = |tag: u64| end.label.blocks.get(tag as usize).cloned().ok_or_else(garbled);
+        Ok(load_blocks(&self.storage, inbox.tags().into_iter().map(url).try_collect()?))
+    }
+
+    async fn join_in_blocks(
+        &self,
+        parcels: Batches,
+        pass: &mut Pass<'_>,
+        output: &Output,
+    ) -> Result<Option<Fault>> {
+        let (memory, [source, target]) = (self.message.memory as usize, End::both(&self.message)?);
+        let mut by_source = Inbox::receive(parcels, memory / 8).await?;
+        output.report(Kind::Shuffled(by_source.bytes)).await?;
+
+        let (mut splitter, mut by_target) =
+            (Splitter::new(1 << target.shift(), memory / 4), Inbox::new(memory / 8));
+        let mut set_aside = |splitter: &mut Splitter| {
+            splitter
+                .drain()?
+                .try_for_each(|piece| piece.and_then(|(block, piece)| by_target.keep(block.into(), &piece)))
+        };
+        let mut blocks = self.blocks_for(source, &by_source)?;
+        for tag in by_source.tags() {
+            let table = IdTable::of_blocks(vec![blocks.try_next().await?.ok_or_else(garbled)?])?;
+            for kept in by_source.take(tag) {
+                let mut rows = Rows::from_columns(&self.message, unpack(&by_source.open(kept)?)?)?;
+                if let Some(fault) = pass.begin(&mut rows)?.or(pass.look_up(&mut rows, source, &table)?) {
+                    return Ok(Some(fault));
+                }
+                let parts = target.blocks_of(&rows)?;
+                if splitter.push(rows.into_columns(), &parts) {
+                    set_aside(&mut splitter)?;
+                    tokio::task::yield_now().await;
+                }
+            }
+        }
+        set_aside(&mut splitter)?;
+        drop((by_source, splitter));
+
+        let mut blocks = self.blocks_for(target, &by_target)?;
+        for tag in by_target.tags() {
+            let table = IdTable::of_blocks(vec![blocks.try_next().await?.ok_or_else(garbled)?])?;
+            for kept in by_target.take(tag) {
+                let mut rows = Rows::from_columns(&self.message, unpack(&by_target.open(kept)?)?)?;
+                if let Some(fault) = pass.look_up(&mut rows, target, &table)? {
+                    return Ok(Some(fault));
+                }
+                pass.add(rows).await?;
+            }
+        }
+        Ok(None)
+    }
 }
 
 impl Operator for Aggregate {
@@ -143,13 +173,6 @@ impl Operator for Aggregate {
     }
 
     fn run(self: Arc<Self>, input: Batches, partition: Partition) -> Batches {
-        Output::stream(partition.metrics.clone(), |output| async move {
-            if self.message.blocks > 0 {
-                return self.pair_by_pair(input, &output).await;
-            }
-            let vertices = self.vertices.get(Self::load(partition)).await?;
-            let ends = self.tables().map(|table| &vertices[table as usize]).collect();
-            self.pass(input, ends, &output).await.map(drop)
-        })
+        Output::stream(partition.metrics, |output| async move { self.aggregate(input, &output).await })
     }
 }

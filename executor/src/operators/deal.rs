@@ -1,85 +1,63 @@
-//! Shares out edges and vertices for a join whose vertex tables are too large for one task.
+//! Shares out edges for a join whose tables of ids are too large for one task.
 //!
-//! Vertices are hashed by their ids into *blocks*. With ann in block 0 and bob in block 2, the edge ann→bob belongs
-//! to the pair (0, 2). Each pair has a task, which gets the pair's edges and those two blocks, and so can join them
-//! with no help. An edge is sent once, and a block to every task that needs it.
+//! The tasks form a grid. Each row of it has some blocks of the source's label, and each column some of the target's.
+//! An edge is sent once, to the task where the blocks of its ends cross:
 //!
-//! The edges of a vertex with very many are spread over a whole row or column of pairs, which have different tasks.
+//! ```text
+//!                    targets in blocks 0, 2    in blocks 1, 3
+//! sources in 0, 2    task 0                    task 1
+//! sources in 1, 3    task 2                    task 3
+//! ```
+//!
+//! So a task reads only a part of each label, and the edges of a vertex with very many are spread over a whole row or
+//! column. Edges are tagged with their source's block, which sorts them for the first half of the join.
 
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, UInt32Array};
-use arrow::compute::{concat_batches, take_arrays};
 use arrow::datatypes::SchemaRef;
 use futures::TryStreamExt;
 use graphcube_error::Result;
-use graphcube_kernels::encode::block_of;
-use graphcube_kernels::wire::put_arrays;
+use graphcube_kernels::split::Splitter;
 use graphcube_proto::{self as proto, operator};
-use itertools::Itertools;
 
-use super::shuffle::{PARCEL_BYTES, parcel, parcel_schema, rows_by_part};
+use super::rows::{End, Rows};
+use super::shuffle::{Outbox, parcel_schema};
 use crate::plan::{Batches, Operator, Output, Partition, required};
 
 pub struct Deal(proto::Deal);
-
-/// The tag of a pair of blocks of edges (input 0), or of a block of a vertex table.
-pub(super) fn tag(input: u32, block: u32) -> u64 {
-    u64::from(input) << 32 | u64::from(block)
-}
 
 impl Deal {
     pub fn new(message: proto::Deal) -> Self {
         Self(message)
     }
 
-    fn address(&self, source: u32, target: u32) -> u64 {
-        let (blocks, tasks) = (self.0.blocks as usize, self.0.addresses.len());
-        let coprime = |stride: &usize| {
-            (2..=tasks).all(|factor| !tasks.is_multiple_of(factor) || !stride.is_multiple_of(factor))
-        };
-        let stride = (blocks..).find(coprime).unwrap_or(blocks);
-        self.0.addresses[(source as usize * stride + target as usize) % tasks]
-    }
-
-    /// The tasks that need the edges of a pair, or the vertices of a block.
-    fn addresses(&self, part: u32) -> Vec<u64> {
-        let proto::Deal { input, source, target, blocks, .. } = self.0;
-        if input == 0 {
-            return vec![self.address(part / blocks, part % blocks)];
-        }
-        let as_source = source.iter().flat_map(|_| (0..blocks).map(|other| self.address(part, other)));
-        let as_target = target.iter().flat_map(|_| (0..blocks).map(|other| self.address(other, part)));
-        as_source.chain(as_target).unique().collect()
-    }
-
-    async fn deal(&self, held: &[RecordBatch], output: &Output) -> Result<()> {
-        let Some(first) = held.first() else { return Ok(()) };
-        let rows = concat_batches(first.schema_ref(), held)?;
-        let blocks = |column: Option<u32>| {
-            required(column, "a column of ids").map(|ids| block_of(rows.column(ids as usize), self.0.blocks))
-        };
-        let mut parts = blocks(self.0.source.or(self.0.target))?;
-        if self.0.input == 0 {
-            parts
-                .iter_mut()
-                .zip(blocks(self.0.target)?)
-                .for_each(|(part, target)| *part = *part * self.0.blocks + target);
-        }
-        for (members, part) in rows_by_part(&parts, self.0.blocks.pow(2) as usize).iter().zip(0..) {
-            for members in members.chunks((PARCEL_BYTES / (32 * rows.num_columns())).max(1)) {
-                let mut bytes = Vec::new();
-                put_arrays(
-                    &mut bytes,
-                    &take_arrays(rows.columns(), &UInt32Array::from(members.to_vec()), None)?,
-                )?;
-                for address in self.addresses(part) {
-                    output.metrics.add("bytes_sent", bytes.len());
-                    output.send(parcel(address, tag(self.0.input, part), bytes.clone())?).await;
+    async fn deal(&self, mut input: Batches, output: &Output) -> Result<()> {
+        let join = required(self.0.join.as_ref(), "its join")?;
+        let [source, target] = End::both(join)?;
+        let (width, height) = (self.0.columns, self.0.addresses.len() as u32 / self.0.columns);
+        let column_of: Vec<_> = (0..1 << target.shift()).map(|block: u32| block % width).collect();
+        let mut splitter = Splitter::new((width as usize) << source.shift(), join.memory as usize / 4);
+        let mut outbox = Outbox::new(&self.0.addresses, output);
+        let mut next = input.try_next().await?;
+        while let Some(batch) = next {
+            let rows = Rows::of(join, batch)?;
+            let mut parts = source.blocks_of(&rows)?;
+            if width > 1 {
+                for (part, block) in parts.iter_mut().zip(target.blocks_of(&rows)?) {
+                    *part = *part * width + column_of[block as usize];
+                }
+            }
+            let full = splitter.push(rows.into_columns(), &parts);
+            next = input.try_next().await?;
+            if full || next.is_none() {
+                for piece in splitter.drain()? {
+                    let (part, piece) = piece?;
+                    let (block, column) = (part / width, part % width);
+                    outbox.put((block % height * width + column) as usize, block.into(), &[&piece]).await?;
                 }
             }
         }
-        Ok(())
+        outbox.finish().await
     }
 }
 
@@ -96,20 +74,7 @@ impl Operator for Deal {
         Some(operator::Kind::Deal(self.0.clone()))
     }
 
-    fn run(self: Arc<Self>, mut input: Batches, partition: Partition) -> Batches {
-        Output::stream(partition.metrics, |output| async move {
-            // Rows gather until each pair's share is worth a parcel.
-            let enough = (self.0.memory as usize / 16).min(self.0.blocks.pow(2) as usize * PARCEL_BYTES / 4);
-            let (mut held, mut bytes) = (Vec::new(), 0);
-            while let Some(batch) = input.try_next().await? {
-                bytes += 16 * batch.num_rows() * batch.num_columns();
-                held.push(batch);
-                if bytes >= enough {
-                    self.deal(&std::mem::take(&mut held), &output).await?;
-                    bytes = 0;
-                }
-            }
-            self.deal(&held, &output).await
-        })
+    fn run(self: Arc<Self>, input: Batches, partition: Partition) -> Batches {
+        Output::stream(partition.metrics, |output| async move { self.deal(input, &output).await })
     }
 }

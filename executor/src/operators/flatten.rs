@@ -29,7 +29,7 @@ pub struct Flatten {
 }
 
 /// Drops the edges for which any of `found` is [`ABSENT`], from `edges` and from `found`.
-pub(super) fn drop_dangling(edges: RecordBatch, found: &mut [Vec<u32>]) -> Result<RecordBatch> {
+fn drop_dangling(edges: RecordBatch, found: &mut [Vec<u32>]) -> Result<RecordBatch> {
     if !found.iter().any(|numbers| numbers.contains(&ABSENT)) {
         return Ok(edges);
     }
@@ -67,8 +67,7 @@ impl Flatten {
                 let build_time = metrics.time("build_time");
                 let _timer = build_time.timer();
                 let vertices = concat_batches(&schema, &std::mem::take(&mut batches))?;
-                let ids = IdTable::new(vertices.column(0), None)
-                    .map_err(|_| Error::internal("a built label repeats an id"))?;
+                let ids = IdTable::new(vertices.column(0), None)?;
                 metrics.add("vertices_loaded", vertices.num_rows());
                 Ok::<_, Error>((ids, vertices))
             }))
@@ -84,7 +83,7 @@ impl Flatten {
             .collect_vec();
         let mut found = Vec::new();
         for probe in order.iter().map(|probe| probes[*probe]) {
-            found.push(vertices[probe.vertices as usize].0.find(edges.column(probe.column as usize)));
+            found.push(vertices[probe.vertices as usize].0.find(edges.column(probe.column as usize))?);
             edges = drop_dangling(edges, &mut found)?;
         }
         let rows = order

@@ -137,14 +137,8 @@ impl Groups {
         if partial.rows == 0 {
             return Ok(());
         }
-        let (count, fields) =
-            (partial.profiler.count(), (0..self.0.group_expr().expr().len() as u32).collect_vec());
-        let keys = partial
-            .profiler
-            .table(&fields, &vec![true; count])?
-            .columns
-            .into_iter()
-            .sorted_by_key(|key| key.field);
+        let count = partial.profiler.count();
+        let keys = partial.profiler.table()?.columns.into_iter().sorted_by_key(|key| key.field);
         let mut columns: Vec<_> =
             keys.map(|key| take(&key.values, &UInt32Array::from(key.codes), None)).try_collect()?;
         for accumulator in &mut partial.accumulators {

@@ -3,8 +3,9 @@
 //! ```text
 //! text files ─► Convert ─► Parquet          query ─► Sink ─► Parquet
 //!
-//! Scan(edges) ────────► Aggregate ─► runs of finest cells
-//! Scan(vertices) ─whole──┘            (or both through Deal and a shuffle, if vertices outgrow a task)
+//! Scan(vertices) ─► DealVertices ─► shuffle ─► Encode ─► tables of ids, in blocks
+//!
+//! Scan(edges) ─► Aggregate ─► runs of finest cells     (through Deal and a shuffle, if the tables outgrow a task)
 //!
 //! runs ─► Scatter ─► shuffle ─► RollUp ─► Parquet
 //! ```
@@ -15,6 +16,7 @@ mod aggregate;
 mod compact;
 mod convert;
 mod deal;
+mod encode;
 mod flatten;
 mod groups;
 mod pass;
@@ -22,16 +24,17 @@ mod pause;
 mod reach;
 mod relay;
 mod roll_up;
+mod rows;
 mod scan;
 mod scatter;
 pub mod shuffle;
-mod vertices;
 
 pub use aggregate::Aggregate;
 pub use convert::{Convert, Sink};
 use datafusion::config::ConfigOptions;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 pub use deal::Deal;
+pub use encode::{DealVertices, Encode};
 pub use flatten::Flatten;
 use graphcube_error::Result;
 pub use reach::Reach;

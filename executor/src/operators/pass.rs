@@ -1,41 +1,44 @@
-//! One pass over rows, with the vertex tables that they need at hand: the join and the first aggregation.
+//! One task's pass over its rows: the steps of the join, and the first aggregation.
 //!
-//! A row has up to three *parts*: its own dimensions, its source's and its target's. Each part's values are numbered
-//! as a profile, and the three numbers make the key of the row's cell. A voice call (profile 0) from a woman in Lyon
-//! (5) to a man in Rome (2) adds one to the cell (0, 5, 2).
+//! Each part of a row is replaced by its profile (see [`Rows`]), and the three numbers make the key of the row's cell.
+//! A voice call (profile 0) from a woman in Lyon (5) to a man in Rome (2) adds one to the cell (0, 5, 2).
 //!
 //! Cells are written to scratch storage in files called *runs*, with one [`Legend`] that says what their numbers
 //! stand for.
 
-use arrow::array::{Array, ArrayRef, RecordBatch};
-use arrow::buffer::NullBuffer;
-use arrow::util::display::array_value_to_string;
-use graphcube_error::{Error, Result};
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt32Array};
+use arrow::buffer::{BooleanBuffer, NullBuffer};
+use arrow::datatypes::UInt32Type;
+use graphcube_error::Result;
 use graphcube_kernels::cells::stored::{Extent, Recipe};
 use graphcube_kernels::cells::{Cells, Combiner, Layout, bits_for};
-use graphcube_kernels::encode::{ABSENT, Legend, Profiler};
+use graphcube_kernels::encode::{ABSENT, IdTable, Legend, ProfileTable, Profiler};
 use graphcube_planner::sizes::mix;
+use graphcube_proto::report::Kind;
 use graphcube_proto::{self as proto, Aggregated, Fault, Run, fault};
 use graphcube_store::storage::{Storage, child, parse_url};
 use itertools::Itertools;
 
-use super::flatten::drop_dangling;
-use super::vertices::Vertices;
-use crate::plan::{required, unique};
+use super::rows::{End, Rows};
+use crate::plan::{Output, required, unique};
 
 /// Runs are the unit in which the next stage is shared out.
 const RUN_CELLS: u64 = 1 << 18;
+const ROWS_PER_REPORT: u64 = 1 << 20;
 
 enum Profiles<'a> {
-    Own(Profiler),
-    End { column: usize, vertices: &'a Vertices },
+    /// Numbered by this task, from its first rows on.
+    Own(Option<Profiler>),
+    End(&'a ProfileTable),
 }
 
 impl Profiles<'_> {
-    fn profiler(&self) -> &Profiler {
+    fn count(&self) -> usize {
         match self {
-            Self::Own(profiler) => profiler,
-            Self::End { vertices, .. } => &vertices.profiler,
+            Self::Own(profiler) => profiler.as_ref().map_or(0, Profiler::count),
+            Self::End(table) => table.profiles,
         }
     }
 }
@@ -43,6 +46,7 @@ impl Profiles<'_> {
 pub(super) struct Pass<'a> {
     message: &'a proto::Aggregate,
     storage: &'a Storage,
+    output: &'a Output,
     recipes: Vec<Recipe>,
     extents: Vec<Extent>,
     parts: Vec<Profiles<'a>>,
@@ -55,6 +59,8 @@ pub(super) struct Pass<'a> {
     used: Vec<Vec<bool>>,
     sample: Vec<Vec<u32>>,
     cells: u64,
+    /// The rows that the driver has been told of.
+    reported: u64,
     result: Aggregated,
 }
 
@@ -63,29 +69,20 @@ pub(super) fn fault(kind: fault::Kind, part: usize, id: Option<String>) -> Fault
 }
 
 impl<'a> Pass<'a> {
-    /// `ends` has the vertex table of each part that is looked up, and `first` shows the input's types.
+    /// `labels` has the profiles of each of the message's labels.
     pub fn new(
         message: &'a proto::Aggregate,
         storage: &'a Storage,
-        ends: &[&'a Vertices],
-        first: &RecordBatch,
+        labels: &'a [ProfileTable],
+        output: &'a Output,
     ) -> Result<Self> {
-        let mut ends = ends.iter();
-        let parts = message.parts.iter().map(|part| {
-            Ok(match part.probe {
-                Some(probe) => Profiles::End {
-                    column: probe.column as usize,
-                    vertices: required(ends.next(), "a vertex table")?,
-                },
-                None => Profiles::Own(Profiler::new(
-                    part.columns.iter().map(|c| first.column(*c as usize).data_type()),
-                )),
-            })
-        });
-        let parts = parts.collect::<Result<Vec<_>>>()?;
-        let width = |part: &Profiles| {
-            if matches!(part, Profiles::Own(_)) { 32 } else { bits_for(part.profiler().count()) }
+        let profiles = |part: &proto::Part| match part.probe {
+            Some(probe) => Profiles::End(&labels[probe.vertices as usize]),
+            None => Profiles::Own(None),
         };
+        let parts = message.parts.iter().map(profiles).collect_vec();
+        let width =
+            |part: &Profiles| if matches!(part, Profiles::Own(_)) { 32 } else { bits_for(part.count()) };
         let widths = parts.iter().map(width).collect_vec();
         Ok(Self {
             recipes: crate::recipes(&message.states)?,
@@ -96,87 +93,102 @@ impl<'a> Pass<'a> {
             used: vec![Vec::new(); parts.len()],
             sample: vec![Vec::new(); parts.len()],
             cells: 0,
+            reported: 0,
             result: Aggregated {
                 legend: child(&parse_url(&message.folder)?, &format!("legend-{}", unique())).to_string(),
                 ..Aggregated::default()
             },
             message,
             storage,
+            output,
             parts,
             widths,
         })
     }
 
-    /// Gives a fault if the rows cannot be taken.
-    pub async fn add(&mut self, rows: RecordBatch) -> Result<Option<Fault>> {
-        if self.message.id.is_some_and(|id| has_empty(rows.column(id as usize))) {
+    /// The first step, which needs no table of ids: it numbers the rows' own profiles, and marks self-loops.
+    pub fn begin(&mut self, rows: &mut Rows) -> Result<Option<Fault>> {
+        if self.message.id.is_some_and(|id| has_empty(&rows.columns[id as usize])) {
             return Ok(Some(fault(fault::Kind::EmptyId, 0, None)));
         }
-        let (mut ends, mut found) = (Vec::new(), Vec::new());
-        for (part, profiles) in self.parts.iter().enumerate() {
-            let Profiles::End { column, vertices } = profiles else { continue };
-            let (ids, numbers) = (rows.column(*column), vertices.ids.find(rows.column(*column)));
-            if !self.message.skip_dangling && numbers.contains(&ABSENT) {
-                let row =
-                    numbers.iter().position(|number| *number == ABSENT).filter(|row| ids.is_valid(*row));
-                let id = row.map(|row| array_value_to_string(ids, row)).transpose()?;
-                return Ok(Some(fault(fault::Kind::Dangling, part, id)));
-            }
-            ends.push(*column);
-            found.push(numbers);
+        let count = rows.len();
+        for (profiles, part, numbers) in
+            itertools::izip!(&mut self.parts, &self.message.parts, &mut rows.parts)
+        {
+            let Profiles::Own(profiler) = profiles else { continue };
+            let columns = part.columns.iter().map(|column| &rows.columns[*column as usize]);
+            let profiler =
+                profiler.get_or_insert_with(|| Profiler::new(columns.clone().map(|c| c.data_type())));
+            *numbers = Arc::new(UInt32Array::from(profiler.intern(columns, count)?));
         }
-        let read = rows.num_rows();
-        let rows = if self.message.skip_dangling { drop_dangling(rows, &mut found)? } else { rows };
-        self.result.skipped += (read - rows.num_rows()) as u64;
-        self.result.rows += rows.num_rows() as u64;
-        if rows.num_rows() == 0 {
-            return Ok(None);
-        }
-        let cells = self.cells_of(&rows, &ends, found)?;
-        // The rows of a view are distinct already.
-        let ready = if self.message.merges { Some(cells) } else { self.combiner.push(&cells) };
-        if let Some(cells) = ready {
-            self.hand_on(&cells).await?;
+        rows.keep(self.message, std::iter::empty());
+        if self.message.count_loops {
+            let [source, target] = End::both(self.message)?;
+            rows.apart = Arc::new(BooleanArray::new(source.keys(rows)?.differ(&target.keys(rows)?)?, None));
         }
         Ok(None)
     }
 
-    fn cells_of(&mut self, rows: &RecordBatch, ends: &[usize], found: Vec<Vec<u32>>) -> Result<Cells> {
-        let (count, columns, mut found) = (rows.num_rows(), rows.columns(), found.into_iter());
-        let profiles =
-            self.parts.iter_mut().zip(&self.message.parts).map(|(profiles, part)| match profiles {
-                Profiles::Own(profiler) => {
-                    profiler.intern(part.columns.iter().map(|column| &columns[*column as usize]), count)
-                }
-                Profiles::End { .. } => {
-                    found.next().ok_or_else(|| Error::internal("an end was not looked up"))
-                }
-            });
-        let profiles: Vec<_> = profiles.try_collect()?;
-        let apart = match ends {
-            _ if !self.message.count_loops => None,
-            [source, target] => {
-                let differ = arrow::compute::kernels::cmp::neq(&columns[*source], &columns[*target])?;
-                Some(NullBuffer::new(differ.into_parts().0))
+    /// Replaces the keys of an end by their profiles. An edge whose end is not in `table` is dropped, or is a fault.
+    pub fn look_up(&mut self, rows: &mut Rows, end: End, table: &IdTable) -> Result<Option<Fault>> {
+        let numbers = table.find(&rows.parts[end.part])?;
+        let dangling = numbers.contains(&ABSENT);
+        if dangling
+            && !self.message.skip_dangling
+            && let Some(row) = numbers.iter().position(|number| *number == ABSENT)
+        {
+            let id = end.keys(rows)?.show(row, &end.label.id_type.parse()?);
+            return Ok(Some(fault(fault::Kind::Dangling, end.part, id)));
+        }
+        let kept = dangling.then(|| BooleanBuffer::collect_bool(numbers.len(), |row| numbers[row] != ABSENT));
+        rows.parts[end.part] = Arc::new(UInt32Array::from(numbers));
+        if let Some(kept) = kept {
+            self.result.skipped += (kept.len() - kept.count_set_bits()) as u64;
+            rows.filter(&BooleanArray::new(kept, None))?;
+        }
+        Ok(None)
+    }
+
+    /// The last step, for rows whose parts are all profiles.
+    pub async fn add(&mut self, rows: Rows) -> Result<()> {
+        self.result.rows += rows.len() as u64;
+        if rows.len() > 0 {
+            let cells = self.cells_of(&rows)?;
+            // The rows of a view are distinct already.
+            let ready = if self.message.merges { Some(cells) } else { self.combiner.push(&cells) };
+            if let Some(cells) = ready {
+                self.hand_on(&cells).await?;
             }
-            _ => return Err(Error::internal("self-loops were to be counted in rows with no ends")),
-        };
+        }
+        self.report_progress(ROWS_PER_REPORT).await
+    }
+
+    async fn report_progress(&mut self, least: u64) -> Result<()> {
+        let rows = self.result.rows + self.result.skipped - self.reported;
+        if rows < least {
+            return Ok(());
+        }
+        self.reported += rows;
+        self.output.report(Kind::Progress(rows)).await
+    }
+
+    fn cells_of(&mut self, rows: &Rows) -> Result<Cells> {
+        let (count, columns) = (rows.len(), &rows.columns);
+        let profiles = rows.parts.iter().map(|part| &part.as_primitive::<UInt32Type>().values()[..]);
+        let apart = rows.apart.as_boolean_opt().map(|apart| NullBuffer::new(apart.values().clone()));
         self.result.loops += apart.as_ref().map_or(0, |apart| apart.null_count() as u64);
         let states =
             self.recipes.iter().zip(&mut self.extents).map(|(recipe, extent)| match self.message.merges {
                 true => recipe.of_view(columns, &columns[self.message.states[0].inputs[0] as usize], extent),
                 false => recipe.of_rows(columns, count, apart.as_ref(), extent),
             });
-        Ok(Cells {
-            keys: self.layout.pack(count, &profiles.iter().map(Vec::as_slice).collect_vec()),
-            states: states.try_collect()?,
-        })
+        Ok(Cells { keys: self.layout.pack(count, &profiles.collect_vec()), states: states.try_collect()? })
     }
 
     async fn hand_on(&mut self, cells: &Cells) -> Result<()> {
         let profiles = Legend::profiles(&self.widths, &cells.keys);
         for (part, profiles, used) in itertools::izip!(&self.parts, &profiles, &mut self.used) {
-            used.resize(part.profiler().count(), false);
+            used.resize(part.count(), false);
             profiles.iter().for_each(|profile| used[*profile as usize] = true);
         }
         // Reservoir sampling: the nth cell takes a random one of n places, if the sample has that place.
@@ -224,24 +236,33 @@ impl<'a> Pass<'a> {
         Ok(())
     }
 
-    pub async fn finish(mut self) -> Result<Aggregated> {
+    /// Reports what it has written. A task that had no rows says nothing.
+    pub async fn finish(mut self) -> Result<()> {
+        if self.result.rows + self.result.skipped == 0 {
+            return Ok(());
+        }
         if let Some(cells) = std::mem::replace(&mut self.combiner, Combiner::new(0)).finish() {
             self.hand_on(&cells).await?;
         }
         self.end_run().await?;
+        self.report_progress(1).await?;
         let parts = itertools::izip!(&self.parts, &self.message.parts, &self.used);
-        let tables = parts
-            .map(|(profiles, part, used)| profiles.profiler().table(&part.fields, used))
-            .try_collect()?;
-        let legend = Legend { widths: self.widths, tables, sample: self.sample };
+        let tables = parts.map(|(profiles, part, used)| match profiles {
+            Profiles::Own(profiler) => {
+                required(profiler.as_ref(), "rows")?.table()?.of_used(&part.fields, used)
+            }
+            Profiles::End(table) => table.of_used(&part.fields, used),
+        });
+        let legend = Legend { widths: self.widths, tables: tables.try_collect()?, sample: self.sample };
         self.storage.put(&parse_url(&self.result.legend)?, legend.to_bytes()?).await?;
         let extent = |Extent { magnitude, largest }| proto::Extent { magnitude, largest };
-        Ok(Aggregated { extents: self.extents.into_iter().map(extent).collect(), ..self.result })
+        let extents = self.extents.into_iter().map(extent).collect();
+        self.output.report(Kind::Aggregated(Aggregated { extents, ..self.result })).await
     }
 }
 
 fn has_empty(ids: &ArrayRef) -> bool {
-    use arrow::array::AsArray;
     ids.null_count() > 0
         || ids.as_string_view_opt().is_some_and(|text| text.views().iter().any(|view| *view as u32 == 0))
+        || ids.as_binary_opt::<i32>().is_some_and(|bytes| bytes.offsets().lengths().contains(&0))
 }

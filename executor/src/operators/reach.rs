@@ -60,7 +60,7 @@ impl Reach {
         }
         partition.metrics.add("steps_loaded", arcs.len());
         let (adjacency, ids) = (Adjacency::new(ids.count(), arcs.iter().copied()), ids.values()?);
-        let numbers = IdTable::new(&ids, None).map_err(|_| Error::internal("an id was numbered twice"))?;
+        let numbers = IdTable::new(&ids, None)?;
         Ok(Steps { ids, numbers, adjacency, _memory: memory })
     }
 
@@ -72,7 +72,7 @@ impl Reach {
             if self.message.reflexive {
                 output.send(RecordBatch::try_new(self.schema.clone(), vec![starts.clone(); 2])?).await;
             }
-            let (mut rows, mut ends, numbers) = (Vec::new(), Vec::new(), steps.numbers.find(starts));
+            let (mut rows, mut ends, numbers) = (Vec::new(), Vec::new(), steps.numbers.find(starts)?);
             for (row, &start) in numbers.iter().enumerate() {
                 if start != ABSENT {
                     seen[start as usize] = self.message.reflexive;

@@ -106,7 +106,6 @@ impl Worker<'_> {
         for &slice in slices {
             // The cuboids from the root down to the current one, with their steps.
             let mut path = vec![(0, self.root(inbox, slice)?)];
-            inbox.discard(slice);
             let mut computed = 0;
             for (number, step) in batch.steps.iter().enumerate() {
                 if number > 0 {
@@ -133,10 +132,10 @@ impl Worker<'_> {
     }
 
     /// Merges a slice's parcels. Many tasks may have sent the same cells, so they are grouped along the way.
-    fn root(&mut self, inbox: &Inbox, slice: u64) -> Result<Cells> {
+    fn root(&mut self, inbox: &mut Inbox, slice: u64) -> Result<Cells> {
         let (mut cells, mut grouped) = (Cells::default(), 0);
-        for parcel in inbox.read(slice) {
-            cells.append(&Cells::unpack(&mut Reader(&parcel?))?);
+        for kept in inbox.take(slice) {
+            cells.append(&Cells::unpack(&mut Reader(&inbox.open(kept)?))?);
             if cells.len() > 2 * grouped + 4 * self.operator.bag.slice_cells as usize {
                 cells = cells.group(&mut self.ranker);
                 grouped = cells.len();

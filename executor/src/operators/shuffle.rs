@@ -4,11 +4,12 @@
 //! belongs to, such as a slice. DataFusion can only send a row where its hash leads. So to reach task 3 we try
 //! numbers until one hashes there, and use that as the address.
 //!
-//! The receiver's `Inbox` sorts parcels by tag, and keeps them on disk once they outgrow its memory.
+//! A sender's `Outbox` bundles small parcels, so that their cost does not grow with the number of tags. The receiver's
+//! `Inbox` sorts parcels by tag, and keeps them on disk once they outgrow its memory.
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{Read, Seek, SeekFrom, Write};
+use std::io::{BufWriter, Read, Seek, SeekFrom, Write};
 use std::sync::Arc;
 
 use arrow::array::{AsArray, LargeBinaryArray, RecordBatch, UInt64Array};
@@ -20,11 +21,16 @@ use datafusion::physical_plan::metrics::Time;
 use datafusion::physical_plan::repartition::{BatchPartitioner, RepartitionExec};
 use futures::TryStreamExt;
 use graphcube_error::{Error, Result};
+use graphcube_kernels::wire::{Reader, put_number};
 
-use crate::plan::{Batches, Plan};
+use crate::plan::{Batches, Output, Plan};
 
 /// Parcels stay well below the size of a gRPC message.
 pub(super) const PARCEL_BYTES: usize = 2 << 20;
+
+/// The tag of a parcel that holds others, each after its own tag and length.
+const BUNDLE: u64 = u64::MAX;
+const BUNDLE_BYTES: usize = 256 << 10;
 
 pub(super) fn parcel_schema() -> SchemaRef {
     let field = |name, data_type| Field::new(name, data_type, false);
@@ -66,16 +72,62 @@ pub fn shuffle(parcels: Plan, tasks: usize) -> Result<Plan> {
     Ok(Arc::new(RepartitionExec::try_new(parcels, by_address(tasks))?))
 }
 
-enum Kept {
-    Memory(Vec<u8>),
-    Disk { offset: u64, length: usize },
+/// Bundles the parcels of one sender.
+pub(super) struct Outbox<'a> {
+    addresses: &'a [u64],
+    output: &'a Output,
+    /// Per task.
+    bundles: Vec<Vec<u8>>,
 }
 
-/// The parcels that one task was sent.
+impl<'a> Outbox<'a> {
+    pub fn new(addresses: &'a [u64], output: &'a Output) -> Self {
+        Self { addresses, output, bundles: vec![Vec::new(); addresses.len()] }
+    }
+
+    /// The parcel is all of `pieces`, one after the other.
+    pub async fn put(&mut self, task: usize, tag: u64, pieces: &[&[u8]]) -> Result<()> {
+        let (bundle, length) =
+            (&mut self.bundles[task], pieces.iter().map(|piece| piece.len()).sum::<usize>());
+        [tag, length as u64].into_iter().for_each(|number| put_number(bundle, number));
+        pieces.iter().for_each(|piece| bundle.extend_from_slice(piece));
+        self.output.metrics.add("bytes_sent", length);
+        if bundle.len() >= BUNDLE_BYTES.min(8 * PARCEL_BYTES / self.addresses.len()) {
+            self.send(task).await?;
+        }
+        Ok(())
+    }
+
+    async fn send(&mut self, task: usize) -> Result<()> {
+        let bundle = std::mem::take(&mut self.bundles[task]);
+        if !bundle.is_empty() {
+            self.output.send(parcel(self.addresses[task], BUNDLE, bundle)?).await;
+        }
+        Ok(())
+    }
+
+    pub async fn finish(mut self) -> Result<()> {
+        for task in 0..self.bundles.len() {
+            self.send(task).await?;
+        }
+        Ok(())
+    }
+}
+
+/// A parcel in an [`Inbox`].
+pub(super) enum Kept {
+    Memory(Box<[u8]>),
+    Disk { offset: u64, length: u32 },
+}
+
+/// The parcels that one task was sent, or has set aside.
 #[derive(Default)]
 pub(super) struct Inbox {
     parcels: BTreeMap<u64, Vec<Kept>>,
-    spill: Option<File>,
+    /// What is left of it.
+    memory: usize,
+    spill: Option<BufWriter<File>>,
+    spilled: u64,
     pub bytes: u64,
 }
 
@@ -87,32 +139,55 @@ fn spill_failed(error: std::io::Error) -> Error {
 }
 
 impl Inbox {
-    pub async fn receive(mut parcels: Batches, mut memory: usize) -> Result<Self> {
-        let mut inbox = Self::default();
+    pub fn new(memory: usize) -> Self {
+        Self { memory, ..Self::default() }
+    }
+
+    pub async fn receive(mut parcels: Batches, memory: usize) -> Result<Self> {
+        let mut inbox = Self::new(memory);
         while let Some(batch) = parcels.try_next().await? {
             let tags = batch.column(1).as_primitive::<UInt64Type>().values();
             for (tag, bytes) in tags.iter().zip(batch.column(2).as_binary::<i64>().iter().flatten()) {
-                let kept = if bytes.len() <= memory {
-                    Kept::Memory(bytes.to_vec())
-                } else {
-                    inbox.spill(bytes).map_err(spill_failed)?
-                };
-                memory = memory.saturating_sub(bytes.len());
-                inbox.bytes += bytes.len() as u64;
-                inbox.parcels.entry(*tag).or_default().push(kept);
+                if *tag != BUNDLE {
+                    inbox.keep(*tag, bytes)?;
+                    continue;
+                }
+                let mut bundle = Reader(bytes);
+                while !bundle.is_empty() {
+                    inbox.keep(bundle.number()?, bundle.bytes()?)?;
+                }
             }
         }
         Ok(inbox)
     }
 
+    pub fn keep(&mut self, tag: u64, bytes: &[u8]) -> Result<()> {
+        let kept = match bytes.len() <= self.memory {
+            true => Kept::Memory(bytes.into()),
+            false => self.spill(bytes).map_err(spill_failed)?,
+        };
+        self.memory = self.memory.saturating_sub(bytes.len());
+        self.bytes += bytes.len() as u64;
+        self.parcels.entry(tag).or_default().push(kept);
+        Ok(())
+    }
+
     fn spill(&mut self, bytes: &[u8]) -> std::io::Result<Kept> {
         let file = match &mut self.spill {
             Some(file) => file,
-            None => self.spill.insert(tempfile::tempfile()?),
+            None => {
+                // It has no name once it is open, and is written at its end wherever it was last read.
+                let file = tempfile::Builder::new().append(true).tempfile()?.into_file();
+                self.spill.insert(BufWriter::with_capacity(2 * BUNDLE_BYTES, file))
+            }
         };
-        let offset = file.stream_position()?;
         file.write_all(bytes)?;
-        Ok(Kept::Disk { offset, length: bytes.len() })
+        let kept = Kept::Disk {
+            offset: self.spilled,
+            length: bytes.len().try_into().map_err(std::io::Error::other)?,
+        };
+        self.spilled += bytes.len() as u64;
+        Ok(kept)
     }
 
     /// In order.
@@ -120,23 +195,22 @@ impl Inbox {
         self.parcels.keys().copied().collect()
     }
 
-    /// The contents of the parcels with this tag, read one at a time.
-    pub fn read(&self, tag: u64) -> impl Iterator<Item = Result<std::borrow::Cow<'_, [u8]>>> {
-        self.parcels.get(&tag).into_iter().flatten().map(|kept| match (kept, self.spill.as_ref()) {
-            (Kept::Memory(bytes), _) => Ok(bytes.into()),
-            (Kept::Disk { offset, length }, Some(mut file)) => {
-                let mut bytes = vec![0; *length];
-                file.seek(SeekFrom::Start(*offset))
-                    .and_then(|_| file.read_exact(&mut bytes))
-                    .map_err(spill_failed)?;
-                Ok(bytes.into())
-            }
-            (Kept::Disk { .. }, None) => Err(Error::internal("a parcel was spilled to no file")),
-        })
+    /// Removes the parcels with this tag, to be opened one at a time.
+    pub fn take(&mut self, tag: u64) -> Vec<Kept> {
+        self.parcels.remove(&tag).unwrap_or_default()
     }
 
-    pub fn discard(&mut self, tag: u64) {
-        self.parcels.remove(&tag);
+    pub fn open(&mut self, kept: Kept) -> Result<Vec<u8>> {
+        match (kept, &mut self.spill) {
+            (Kept::Memory(bytes), _) => Ok(bytes.into()),
+            (Kept::Disk { offset, length }, Some(file)) => {
+                let mut bytes = vec![0; length as usize];
+                let read =
+                    file.seek(SeekFrom::Start(offset)).and_then(|_| file.get_mut().read_exact(&mut bytes));
+                read.map(|()| bytes).map_err(spill_failed)
+            }
+            (Kept::Disk { .. }, None) => Err(Error::internal("a parcel was spilled to no file")),
+        }
     }
 }
 

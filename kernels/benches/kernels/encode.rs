@@ -23,10 +23,13 @@ enum Ids {
     SparseToProfiles,
     /// Hashed integers that lead to their rows, as in a query.
     SparseToRows,
-    Text,
+    Uuids,
+    ShortText,
+    LongText,
 }
 
-const IDS: [Ids; 4] = [Ids::Dense, Ids::SparseToProfiles, Ids::SparseToRows, Ids::Text];
+const IDS: [Ids; 6] =
+    [Ids::Dense, Ids::SparseToProfiles, Ids::SparseToRows, Ids::Uuids, Ids::ShortText, Ids::LongText];
 
 impl Ids {
     fn of(self, vertices: impl Iterator<Item = u64>) -> ArrayRef {
@@ -35,7 +38,13 @@ impl Ids {
             Self::SparseToProfiles | Self::SparseToRows => {
                 Arc::new(Int64Array::from_iter_values(vertices.map(|vertex| mix(vertex) as i64)))
             }
-            Self::Text => Arc::new(StringViewArray::from_iter_values(
+            Self::Uuids => Arc::new(StringViewArray::from_iter_values(vertices.map(|vertex| {
+                format!("{:08x}-7d4e-4c1a-9b3f-{:012x}", mix(vertex) >> 32, mix(!vertex) >> 16)
+            }))),
+            Self::ShortText => {
+                Arc::new(StringViewArray::from_iter_values(vertices.map(|vertex| format!("user-{vertex}"))))
+            }
+            Self::LongText => Arc::new(StringViewArray::from_iter_values(
                 vertices.map(|vertex| format!("user-{:016x}", mix(vertex))),
             )),
         }
@@ -44,9 +53,7 @@ impl Ids {
     fn numbers(self) -> Option<Vec<u32>> {
         match self {
             Self::SparseToRows => None,
-            Self::Dense | Self::SparseToProfiles | Self::Text => {
-                Some(draws(1, VERTICES, 1000).map(|profile| profile as u32).collect())
-            }
+            _ => Some(draws(1, VERTICES, 1000).map(|profile| profile as u32).collect()),
         }
     }
 }

@@ -21,6 +21,6 @@ mod interner;
 mod profiles;
 
 pub use dictionary::{Dictionaries, Dictionary};
-pub use ids::{ABSENT, IdTable, block_of};
+pub use ids::{ABSENT, Block, IdTable, Keys, Repeated, block_of};
 pub use interner::Interner;
 pub use profiles::{Legend, ProfileTable, Profiler};

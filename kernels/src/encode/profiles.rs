@@ -12,7 +12,7 @@
 //! The numbers mean something only to the task that gave them. Its [`Legend`] tells later stages which values each
 //! stood for.
 
-use arrow_array::{ArrayRef, UInt32Array};
+use arrow_array::{ArrayRef, UInt64Array};
 use arrow_schema::DataType;
 use arrow_select::take::take;
 use foldhash::HashMap;
@@ -21,7 +21,7 @@ use itertools::Itertools;
 
 use super::Interner;
 use crate::cells::{Layout, Ranker, bits_for};
-use crate::wire::{Reader, put_arrays, put_integers, put_number};
+use crate::wire::{Reader, garbled, put_arrays, put_integers, put_number};
 
 const UNSEEN: u32 = u32::MAX;
 /// Pairs are looked up in an array while it has no more than this many bits of index.
@@ -112,29 +112,19 @@ impl Profiler {
         Ok(profiles)
     }
 
-    /// What the profiles marked in `used` stand for, under the table's `fields`. Others get any code.
-    pub fn table(&self, fields: &[u32], used: &[bool]) -> Result<ProfileTable> {
-        let profiles = used.iter().positions(|used| *used).collect_vec();
-        let mut rest = profiles.iter().map(|profile| *profile as u32).collect_vec();
-        let (mut columns, mut ranker) = (Vec::new(), Ranker::default());
+    /// What the profiles stand for. The field of each column is its position.
+    pub fn table(&self) -> Result<ProfileTable> {
+        let (mut rest, mut columns) = ((0..self.count() as u32).collect_vec(), Vec::new());
         for (position, column) in self.columns.iter().enumerate().rev() {
             let split = |number: &u32| match position.checked_sub(1) {
                 Some(pairs) => self.pairs[pairs].pairs[*number as usize],
                 None => (0, *number),
             };
-            let numbers: Vec<u64>;
-            (rest, numbers) = rest.iter().map(split).map(|(left, right)| (left, u64::from(right))).unzip();
-            let (ranks, distinct) = ranker.rank(&numbers, 64);
-            let values = take(
-                &column.values()?,
-                &UInt32Array::from_iter_values(distinct.iter().map(|n| *n as u32)),
-                None,
-            )?;
-            let mut codes = vec![0; used.len()];
-            profiles.iter().zip(ranks).for_each(|(profile, rank)| codes[*profile] = rank);
-            columns.push(ProfileColumn { field: fields[position], values, codes });
+            let codes;
+            (rest, codes) = rest.iter().map(split).unzip();
+            columns.push(ProfileColumn { field: position as u32, values: column.values()?, codes });
         }
-        Ok(ProfileTable { profiles: used.len(), columns })
+        Ok(ProfileTable { profiles: self.count(), columns })
     }
 }
 
@@ -148,6 +138,46 @@ pub struct ProfileColumn {
 pub struct ProfileTable {
     pub profiles: usize,
     pub columns: Vec<ProfileColumn>,
+}
+
+impl ProfileTable {
+    /// With only the values of the profiles marked in `used`, and with `fields` in place of the columns' positions.
+    /// Other profiles get any code.
+    pub fn of_used(&self, fields: &[u32], used: &[bool]) -> Result<Self> {
+        let (profiles, mut ranker) = (used.iter().positions(|used| *used).collect_vec(), Ranker::default());
+        let column = |column: &ProfileColumn| {
+            let numbers = profiles.iter().map(|profile| u64::from(column.codes[*profile])).collect_vec();
+            let (ranks, distinct) = ranker.rank(&numbers, 64);
+            let values = take(&column.values, &UInt64Array::from(distinct), None)?;
+            let mut codes = vec![0; used.len()];
+            profiles.iter().zip(ranks).for_each(|(profile, rank)| codes[*profile] = rank);
+            Ok(ProfileColumn {
+                field: *fields.get(column.field as usize).ok_or_else(garbled)?,
+                values,
+                codes,
+            })
+        };
+        Ok(Self { profiles: used.len(), columns: self.columns.iter().map(column).collect::<Result<_>>()? })
+    }
+
+    pub fn pack(&self, out: &mut Vec<u8>) -> Result<()> {
+        [self.profiles, self.columns.len()].into_iter().for_each(|count| put_number(out, count as u64));
+        for column in &self.columns {
+            put_number(out, column.field.into());
+            put_arrays(out, std::slice::from_ref(&column.values))?;
+            put_integers(out, &column.codes, |code| i64::from(*code));
+        }
+        Ok(())
+    }
+
+    pub fn unpack(reader: &mut Reader) -> Result<Self> {
+        let (profiles, columns) = (reader.count()?, reader.count()?);
+        let column = |_| {
+            let (field, values) = (reader.number()? as u32, reader.array()?);
+            Ok(ProfileColumn { field, values, codes: reader.integers(profiles, |code| code as u32)? })
+        };
+        Ok(Self { profiles, columns: (0..columns).map(column).collect::<Result<_>>()? })
+    }
 }
 
 /// What the keys of one task's runs mean.
@@ -173,15 +203,11 @@ impl Legend {
         let mut out = Vec::new();
         put_number(&mut out, self.tables.len() as u64);
         for (width, table, sample) in itertools::izip!(&self.widths, &self.tables, &self.sample) {
-            for number in [*width as usize, table.profiles, table.columns.len(), sample.len()] {
-                put_number(&mut out, number as u64);
-            }
+            [u64::from(*width), sample.len() as u64]
+                .into_iter()
+                .for_each(|number| put_number(&mut out, number));
             put_integers(&mut out, sample, |profile| i64::from(*profile));
-            for column in &table.columns {
-                put_number(&mut out, column.field.into());
-                put_arrays(&mut out, std::slice::from_ref(&column.values))?;
-                put_integers(&mut out, &column.codes, |code| i64::from(*code));
-            }
+            table.pack(&mut out)?;
         }
         Ok(out)
     }
@@ -191,15 +217,9 @@ impl Legend {
         let mut legend = Self { widths: Vec::new(), tables: Vec::new(), sample: Vec::new() };
         for _ in 0..reader.count()? {
             legend.widths.push(reader.number()? as u32);
-            let (profiles, columns, sampled) = (reader.count()?, reader.count()?, reader.count()?);
+            let sampled = reader.count()?;
             legend.sample.push(reader.integers(sampled, |profile| profile as u32)?);
-            let column = |_| {
-                let (field, values) = (reader.number()? as u32, reader.array()?);
-                Ok(ProfileColumn { field, values, codes: reader.integers(profiles, |code| code as u32)? })
-            };
-            legend
-                .tables
-                .push(ProfileTable { profiles, columns: (0..columns).map(column).collect::<Result<_>>()? });
+            legend.tables.push(ProfileTable::unpack(&mut reader)?);
         }
         Ok(legend)
     }
@@ -209,7 +229,7 @@ impl Legend {
 mod tests {
     use std::sync::Arc;
 
-    use arrow_array::Int64Array;
+    use arrow_array::{Int64Array, UInt32Array};
     use arrow_cast::cast;
     use graphcube_planner::sizes::mix;
 
@@ -241,7 +261,13 @@ mod tests {
                 );
             }
             assert!(profiler.count() <= values.saturating_pow(6) as usize);
-            for found in profiler.table(&[0, 1, 2, 3, 4, 5], &vec![true; profiler.count()]).unwrap().columns {
+            for found in profiler
+                .table()
+                .unwrap()
+                .of_used(&[0, 1, 2, 3, 4, 5], &vec![true; profiler.count()])
+                .unwrap()
+                .columns
+            {
                 let rows = UInt32Array::from_iter_values(
                     profiles.iter().map(|profile| found.codes[*profile as usize]),
                 );

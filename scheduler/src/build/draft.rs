@@ -24,7 +24,7 @@ use super::compute::compute;
 use super::ingest::Ingest;
 use super::jobs::Jobs;
 use super::reshape::reshape;
-use super::{faults, states, survey};
+use super::{labels, states, survey};
 
 pub(super) struct Draft {
     /// The new table, but for its views and its sample.
@@ -105,7 +105,7 @@ impl Draft {
         if matches!(spec.role, Role::Vertex { keep_first: false, .. })
             && !joined.any(|end| end.vertex == spec.name)
         {
-            faults::check_unique(jobs, &draft.base).await?;
+            labels::check_unique(jobs, &draft.base).await?;
         }
         Ok(draft)
     }

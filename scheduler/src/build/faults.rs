@@ -6,7 +6,6 @@
 
 use arrow::array::{Array, AsArray, RecordBatch};
 use arrow::datatypes::{DataType, UInt32Type, UInt64Type};
-use datafusion::functions_aggregate::expr_fn::count;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder, cast, lit};
 use graphcube_catalog::files::{ROW, SOURCE};
 use graphcube_catalog::shape::{Rows, column};
@@ -28,19 +27,6 @@ fn text(value: Expr) -> Expr {
     cast(value, DataType::Utf8)
 }
 
-/// Fails if two vertices of a label have one id.
-pub(super) async fn check_unique(jobs: &Jobs<'_>, label: &BaseTable) -> Result<()> {
-    let rows = label.rows(&jobs.state, label.files()?)?;
-    let id = rows.column(label.model.keys[0]);
-    let counted = LogicalPlanBuilder::from(rows.plan).aggregate([id.clone()], [count(lit(1)).alias(ROW)])?;
-    let repeated =
-        counted.filter(column(ROW).gt(lit(1i64)))?.project([text(id)])?.limit(0, Some(1))?.build()?;
-    match jobs.collect(&repeated).await?.iter().find(|batch| batch.num_rows() > 0) {
-        Some(found) => Err(repeated_id(jobs, label, found.column(0).as_string::<i32>().value(0)).await),
-        None => Ok(()),
-    }
-}
-
 pub(super) async fn explain(jobs: &Jobs<'_>, base: &BaseTable, fault: &Fault) -> Error {
     let (table, keys) = (base.table.spec.heading(), &base.model.keys);
     // Part 0 is the table itself, and its ends follow.
@@ -48,7 +34,7 @@ pub(super) async fn explain(jobs: &Jobs<'_>, base: &BaseTable, fault: &Fault) ->
         (fault.part as usize).checked_sub(1).and_then(|end| Some((keys.get(end)?, base.ends().get(end)?)));
     let places_of = |key| places(jobs, base, key, fault.id.as_deref());
     match (Kind::try_from(fault.kind), end) {
-        (Ok(Kind::RepeatedId), Some((_, label))) => repeated_id(jobs, label, fault.id()).await,
+        (Ok(Kind::RepeatedId), None) => repeated_id(jobs, base, fault.id()).await,
         (Ok(Kind::EmptyId), None) => {
             let (name, (place, _)) =
                 (&base.model.fields[keys[0]].name, places_of(keys[0]).await.swap_remove(0));

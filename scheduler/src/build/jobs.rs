@@ -18,7 +18,7 @@ use graphcube_executor::plan::{Batches, OperatorExec, Plan, messages};
 use graphcube_languages::sql::session::session;
 use graphcube_planner::refuse;
 use graphcube_proto::report::Kind;
-use graphcube_proto::{Aggregated, Fault, Report, Written};
+use graphcube_proto::{Aggregated, Encoded, Fault, Report, Written};
 use graphcube_sources::listing::Found;
 use graphcube_store::log::Entry;
 use graphcube_store::manifest::{Column, Manifest, RowFile, StoredFile};
@@ -29,6 +29,7 @@ use prost::Message;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use super::labels::EncodedLabel;
 use super::{Build, Event, SHARE, Traffic};
 use crate::runner::{Cargo, Slots};
 
@@ -59,6 +60,8 @@ pub(super) struct Jobs<'a> {
     pub moved: Mutex<Traffic>,
     /// By table. Graph functions read some tables before their turn.
     pub ingested: Mutex<HashMap<String, Ingested>>,
+    /// The labels that edges have needed so far.
+    pub encoded: Mutex<Vec<EncodedLabel>>,
     warned: Mutex<HashSet<String>>,
     memory: Url,
     /// Local scratch space, where the store is not local.
@@ -69,6 +72,7 @@ pub(super) struct Jobs<'a> {
 pub(super) struct Reports {
     pub written: Vec<Written>,
     pub aggregated: Vec<Aggregated>,
+    pub encoded: Vec<Encoded>,
     pub fault: Option<Fault>,
 }
 
@@ -117,6 +121,7 @@ impl<'a> Jobs<'a> {
             history: Mutex::new(checksum(&inputs)),
             moved: Mutex::default(),
             ingested: Mutex::default(),
+            encoded: Mutex::default(),
             warned: Mutex::default(),
             memory: Url::parse(&format!("memory://scratch-{}/", build.id)).map_err(Error::internal)?,
             disk: (!remote && local_path(&folder).is_none()).then(tempfile::tempdir).transpose()?,
@@ -180,6 +185,7 @@ impl<'a> Jobs<'a> {
             match report.kind {
                 Some(Kind::Written(written)) => reports.written.push(written),
                 Some(Kind::Aggregated(aggregated)) => reports.aggregated.push(aggregated),
+                Some(Kind::Encoded(encoded)) => reports.encoded.push(encoded),
                 Some(Kind::Fault(fault)) => reports.fault = Some(fault),
                 Some(Kind::Warning(warning)) => self.warn(warning),
                 Some(Kind::Shuffled(bytes)) => self.moved.lock().bytes_shuffled += bytes,
@@ -219,6 +225,7 @@ impl<'a> Jobs<'a> {
     async fn check_shared(&self, reports: &[Report]) -> Result<()> {
         for report in reports.iter().filter(|_| local_path(&self.folder).is_some()) {
             let (Some(Kind::Written(Written { url, .. }))
+            | Some(Kind::Encoded(Encoded { url, .. }))
             | Some(Kind::Aggregated(Aggregated { legend: url, .. }))) = &report.kind
             else {
                 continue;

@@ -1,8 +1,8 @@
 //! The driver of a build, which decides what to compute and has a [`Runner`] compute it.
 //!
 //! 1. Each table in turn becomes a `draft`. Its rows are brought into Parquet (`ingest`, `reshape`), given the values
-//!    of graph functions (`structure`), and added up into finest cells (`survey`). What the last version shows to be
-//!    unchanged is not read again.
+//!    of graph functions (`structure`), joined to their ends (`labels`) and added up into finest cells (`survey`).
+//!    What the last version shows to be unchanged is not read again.
 //! 2. A sample of those cells (`census`) tells how large each cuboid would be. Views of `patterns` are sized from
 //!    samples of their own (`pattern_sample`).
 //! 3. The most useful views that fit the budget are chosen (`choose`), and computed (`compute`, `pattern_view`).
@@ -19,6 +19,7 @@ mod draft;
 mod faults;
 mod ingest;
 mod jobs;
+mod labels;
 mod order;
 mod pattern_sample;
 mod pattern_view;

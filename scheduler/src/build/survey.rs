@@ -1,23 +1,19 @@
 //! Plans the one pass over a table's rows, which checks them and adds them up into *finest cells*.
 //!
 //! These are its groups by all dimensions at once. For calls between people that may be (src_city, dst_city, kind),
-//! and every cuboid is rolled up from them. The vertex tables are joined whole if they fit in a task's memory, and
+//! and every cuboid is rolled up from them. The tables of ids are joined whole if they fit in a task's memory, and
 //! otherwise in blocks.
 //!
 //! A refresh also reads stored views back into cells, to merge them with those of the added rows.
 
-use std::sync::Arc;
+use std::cmp::Reverse;
 
-use datafusion::physical_expr::expressions::Column;
-use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
-use datafusion::physical_plan::union::UnionExec;
 use graphcube_catalog::files::Files;
 use graphcube_catalog::table::BaseTable;
 use graphcube_error::{Error, Result};
 use graphcube_executor::operators::shuffle::{addresses, shuffle};
 use graphcube_executor::operators::{Aggregate, Deal};
 use graphcube_executor::plan::{OperatorExec, Plan};
-use graphcube_kernels::encode::IdTable;
 use graphcube_planner::measure::{State, StateKind};
 use graphcube_planner::model::Part;
 use graphcube_planner::names;
@@ -27,18 +23,15 @@ use graphcube_store::manifest::{RowFile, Totals};
 use itertools::Itertools;
 
 use super::jobs::Jobs;
-use super::{faults, states};
+use super::{faults, labels, states};
 use crate::runner::Cargo;
-
-/// More blocks than this make parcels too small to be worth sending.
-const MOST_BLOCKS: u64 = 256;
 
 /// The columns that a plan reads, in the order in which they were first asked for.
 #[derive(Default)]
-struct Inputs(Vec<usize>);
+pub(super) struct Inputs(pub Vec<usize>);
 
 impl Inputs {
-    fn position(&mut self, column: usize) -> u32 {
+    pub fn position(&mut self, column: usize) -> u32 {
         let known = self.0.iter().position(|other| *other == column);
         known.unwrap_or_else(|| {
             self.0.push(column);
@@ -58,7 +51,7 @@ fn message(jobs: &Jobs, base: &BaseTable, rows: u64) -> Result<proto::Aggregate>
 }
 
 /// Reads `columns`, with text that serves only as a dimension left in its dictionaries.
-async fn read(jobs: &Jobs<'_>, base: &BaseTable, files: Files, columns: &[usize]) -> Result<Plan> {
+pub(super) async fn read(jobs: &Jobs<'_>, base: &BaseTable, files: Files, columns: &[usize]) -> Result<Plan> {
     let (model, spec) = (&base.model, &base.table.spec);
     let expressions =
         spec.filter.iter().chain(spec.derive.values()).chain(spec.derive.keys()).join(" ").to_lowercase();
@@ -72,23 +65,6 @@ async fn read(jobs: &Jobs<'_>, base: &BaseTable, files: Files, columns: &[usize]
     base.read(&jobs.state, files.with_dictionaries(coded), columns).await
 }
 
-/// Into how many blocks each end's label must be cut for two of them to fit. Zero if they fit whole.
-fn blocks(jobs: &Jobs, labels: &[&BaseTable]) -> u32 {
-    let bytes = |label: &&BaseTable| {
-        label.table.totals.rows * IdTable::BYTES_PER_ID * if label.id_type().is_string() { 2 } else { 1 }
-    };
-    let total: u64 = labels.iter().map(bytes).sum();
-    // The tasks of one process share whole tables, but each has its own pair of blocks.
-    let sharing = if jobs.build.runner.is_remote() { 1 } else { jobs.slots.tasks as u64 };
-    match total <= jobs.slots.memory * sharing {
-        true => 0,
-        false => (4 * total / labels.len() as u64)
-            .div_ceil(jobs.slots.memory.max(1))
-            .max(jobs.slots.tasks.isqrt() as u64 + 1)
-            .min(MOST_BLOCKS) as u32,
-    }
-}
-
 /// Aggregates the rows of `files`, which are some or all of the table's, and checks them.
 pub(super) async fn rows(
     jobs: &Jobs<'_>,
@@ -99,7 +75,7 @@ pub(super) async fn rows(
     let count = files.iter().map(|file| file.rows).sum();
     let (mut inputs, mut aggregate) = (Inputs::default(), message(jobs, base, count)?);
     let keys = model.keys.iter().map(|key| inputs.position(*key)).collect_vec();
-    let labels = base.ends().iter().map(AsRef::as_ref).dedup_by(|a, b| a.name() == b.name()).collect_vec();
+    let labels = base.ends().iter().dedup_by(|a, b| a.name() == b.name()).collect_vec();
     let dimensions = model.fields_of(model.lattice.finest());
     for part in Part::ALL.into_iter().take(1 + base.ends().len()) {
         let fields =
@@ -117,25 +93,24 @@ pub(super) async fn rows(
     aggregate.id = Some(keys[0]).filter(|_| labels.is_empty());
     aggregate.skip_dangling = table.spec.edge().is_some_and(|edge| edge.skip_dangling);
     aggregate.count_loops = model.joins_one_label();
-    aggregate.blocks = blocks(jobs, &labels);
+    let mut bytes = Vec::new();
+    for label in labels {
+        let encoded = labels::encoded(jobs, label).await?;
+        aggregate.labels.push(encoded.label);
+        bytes.push(encoded.bytes);
+    }
+    // The tasks of one process share whole tables.
+    let sharing = if jobs.build.runner.is_remote() { 1 } else { jobs.slots.tasks as u64 };
+    aggregate.dealt = bytes.iter().sum::<u64>() > jobs.slots.memory * sharing;
 
     let own = Files::of_rows(jobs.store, base.name(), &table.sources, files, &table.file_columns)?;
-    let (mut input, mut vertices) = (read(jobs, base, own, &inputs.0).await?, Vec::new());
-    for label in &labels {
-        let columns =
-            [label.model.keys.clone(), label.model.fields_of(label.model.lattice.finest())].concat();
-        vertices.push(read_repeating(jobs, label, &columns).await?);
-    }
-    let cargo = if aggregate.blocks > 0 { Cargo::Parcels } else { Cargo::Rows };
-    if cargo == Cargo::Parcels {
-        // A block that no edge needs is never loaded, so the join would not notice its repeated ids.
-        for label in &labels {
-            faults::check_unique(jobs, label).await?;
-        }
-        input = deal(jobs, &aggregate, input, std::mem::take(&mut vertices))?;
-    }
+    let input = read(jobs, base, own, &inputs.0).await?;
+    let (input, cargo) = match aggregate.dealt {
+        true => (deal(jobs, &aggregate, &bytes, input)?, Cargo::Parcels),
+        false => (input, Cargo::Rows),
+    };
     jobs.stage(format!("aggregating {}", base.name()), count);
-    let plan = OperatorExec::plan(Aggregate::new(aggregate, jobs.storage().clone()), input, vertices);
+    let plan = OperatorExec::plan(Aggregate::new(aggregate, jobs.storage().clone()), input, Vec::new());
     let reports = jobs.run(format!("survey {} {count}", base.name()).as_bytes(), plan, cargo).await;
     let reports = reports.map_err(|error| error.at(format!("[{}]", table.spec.heading())))?;
     if let Some(fault) = reports.fault {
@@ -149,43 +124,24 @@ pub(super) async fn rows(
     Ok((reports.aggregated, totals))
 }
 
-/// Reads a label's `columns`, which repeat the id if that is a dimension too.
-async fn read_repeating(jobs: &Jobs<'_>, label: &BaseTable, columns: &[usize]) -> Result<Plan> {
-    let mut inputs = Inputs::default();
-    let positions = columns.iter().map(|column| inputs.position(*column) as usize).collect_vec();
-    let plan = read(jobs, label, label.files()?, &inputs.0).await?;
-    if inputs.0.len() == columns.len() {
-        return Ok(plan);
-    }
-    let column = |(output, input): (usize, usize)| {
-        ProjectionExpr::new(
-            Arc::new(Column::new(plan.schema().field(input).name(), input)),
-            format!("c{output}"),
-        )
-    };
-    Ok(Arc::new(ProjectionExec::try_new(positions.into_iter().enumerate().map(column).collect_vec(), plan)?))
+/// The rows and columns of the grid of tasks that keeps the most of them busy, and then has each load the least.
+/// `ends` are the blocks and the bytes of the source's label, and of the target's.
+fn grid(tasks: usize, [source, target]: [(usize, u64); 2]) -> (usize, usize) {
+    let grids = (1..=tasks.min(source.0)).rev().map(|rows| (rows, (tasks / rows).min(target.0)));
+    let loaded = |rows: usize, columns: usize| source.1 / rows as u64 + target.1 / columns as u64;
+    grids.min_by_key(|&(rows, columns)| (Reverse(rows * columns), loaded(rows, columns))).unwrap_or((1, 1))
 }
 
-/// Shuffles edges and vertices to the tasks of their pairs of blocks.
-fn deal(jobs: &Jobs, aggregate: &proto::Aggregate, edges: Plan, vertices: Vec<Plan>) -> Result<Plan> {
-    let addresses = addresses(jobs.slots.tasks)?;
-    let probes = aggregate.parts.iter().filter_map(|part| part.probe).collect_vec();
-    let dealt = [edges].into_iter().chain(vertices).zip(0u32..).map(|(plan, input)| {
-        let [source, target] = [0, 1].map(|end| match input.checked_sub(1) {
-            None => Some(probes[end].column),
-            Some(table) => (probes[end].vertices == table).then_some(0),
-        });
-        let deal = proto::Deal {
-            input,
-            source,
-            target,
-            blocks: aggregate.blocks,
-            addresses: addresses.clone(),
-            memory: aggregate.memory,
-        };
-        OperatorExec::plan(Deal::new(deal), plan, Vec::new())
-    });
-    shuffle(UnionExec::try_new(dealt.collect())?, jobs.slots.tasks)
+/// Shuffles edges to the tasks that have the blocks of their ends. `bytes` are those of the join's labels.
+fn deal(jobs: &Jobs, join: &proto::Aggregate, bytes: &[u64], edges: Plan) -> Result<Plan> {
+    let ends = [0, bytes.len() - 1].map(|label| (join.labels[label].blocks.len(), bytes[label]));
+    let (rows, columns) = grid(jobs.slots.tasks, ends);
+    let deal = proto::Deal {
+        join: Some(join.clone()),
+        columns: columns as u32,
+        addresses: addresses(rows * columns)?,
+    };
+    shuffle(OperatorExec::plan(Deal::new(deal), edges, Vec::new()), rows * columns)
 }
 
 /// Reads a stored view of `old` back into runs.
@@ -219,4 +175,17 @@ pub(super) async fn view(jobs: &Jobs<'_>, old: &BaseTable, position: usize) -> R
     jobs.stage(format!("reading {}", view.name), view.rows);
     let plan = OperatorExec::plan(Aggregate::new(aggregate, jobs.storage().clone()), input, Vec::new());
     Ok(jobs.run(format!("view {}", view.name).as_bytes(), plan, Cargo::Rows).await?.aggregated)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_grid_cuts_the_larger_label_more_and_no_label_beyond_its_blocks() {
+        assert_eq!(grid(16, [(64, 900); 2]), (4, 4));
+        assert_eq!(grid(7, [(64, 900); 2]), (7, 1));
+        assert_eq!(grid(16, [(64, 100), (64, 400)]), (2, 8));
+        assert_eq!(grid(16, [(1, 5), (8, 900)]), (1, 8));
+    }
 }

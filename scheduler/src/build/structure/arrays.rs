@@ -70,7 +70,7 @@ async fn load(workspace: &Workspace<'_>, label: &BaseTable, edges: &BaseTable) -
         let (batches, empty) = (workspace.jobs.collect(&rows.plan).await?, new_empty_array(label.id_type()));
         let own = concat(&batches.iter().map(|batch| &**batch.column(0)).chain([&*empty]).collect_vec())?;
         let table = IdTable::new(&own, Some((first..first + own.len() as u32).collect()));
-        numbers.push((label.name(), table.map_err(|_| Error::internal("a repeated id was not noticed"))?));
+        numbers.push((label.name(), table?));
         first += own.len() as u32;
         ids.push(own);
     }
@@ -79,7 +79,7 @@ async fn load(workspace: &Workspace<'_>, label: &BaseTable, edges: &BaseTable) -
     let mut batches = workspace.jobs.stream(&workspace.plan(&ends).await?.plan).await?;
     let mut pairs = Vec::with_capacity(edges.table.totals.rows as usize);
     while let Some(batch) = batches.try_next().await? {
-        let found = from.find(batch.column(0)).into_iter().zip(to.find(batch.column(1)));
+        let found = from.find(batch.column(0))?.into_iter().zip(to.find(batch.column(1))?);
         pairs.extend(found.map(<[u32; 2]>::from).filter(|ends| !ends.contains(&ABSENT)));
     }
     Ok(Loaded { name: edges.name().to_owned(), ids, edges: pairs, directed: is_directed(edges) })
@@ -111,12 +111,13 @@ impl Loaded {
     }
 
     /// The sample goes by a hash of the ids, so it is the same in every build.
-    fn sample(&self, count: usize, stop: CancellationToken) -> Sources {
+    fn sample(&self, count: usize, stop: CancellationToken) -> Result<Sources> {
         if count == self.vertices() {
-            return Sources::all(count, stop);
+            return Ok(Sources::all(count, stop));
         }
-        let hashes = self.ids.iter().flat_map(|ids| block_of(ids, u32::MAX));
-        Sources { vertices: hashes.zip(0..).k_smallest(count).map(|(_, vertex)| vertex).collect(), stop }
+        let hashes: Vec<_> = self.ids.iter().map(|ids| block_of(ids, u32::MAX)).try_collect()?;
+        let drawn = hashes.into_iter().flatten().zip(0..).k_smallest(count);
+        Ok(Sources { vertices: drawn.map(|(_, vertex)| vertex).collect(), stop })
     }
 
     /// A component is named by its lowest id.
@@ -138,8 +139,8 @@ impl Loaded {
         let mut values = match function {
             Function::Component => return self.components(),
             Function::PageRank => algorithms::pagerank(&self.arcs(true), None),
-            Function::Closeness(_) => algorithms::closeness(&self.arcs(false), &sample()),
-            Function::Betweenness(_) => algorithms::betweenness(&self.arcs(false), &sample()),
+            Function::Closeness(_) => algorithms::closeness(&self.arcs(false), &sample()?),
+            Function::Betweenness(_) => algorithms::betweenness(&self.arcs(false), &sample()?),
             Function::Clustering => {
                 let arcs =
                     self.edges.iter().map(|&[a, b]| if self.directed || a < b { [a, b] } else { [b, a] });

@@ -1,0 +1,253 @@
+//! Brings ids of every type into a fixed width, so that they are hashed and compared without following a pointer.
+//!
+//! A 64-bit integer is its own *key*. Any other id becomes two words and a *form*, which says how to read them:
+//!
+//! | Id | Words | Form |
+//! |---|---|---|
+//! | `ann`, or any 16 bytes at most | The bytes | Their number |
+//! | `123e4567-e89b-12d3-a456-426614174000` | The 128 bits that it spells | Its style of spelling |
+//! | `ann.example@example.org` | A hash | *Long*: the bytes are kept beside the key, and compared |
+
+use std::sync::{Arc, LazyLock};
+
+use arrow_array::cast::AsArray;
+use arrow_array::types::{Decimal128Type, UInt8Type, UInt64Type};
+use arrow_array::{Array, ArrayRef, LargeBinaryArray, StructArray, UInt8Array, UInt64Array};
+use arrow_buffer::{BooleanBuffer, OffsetBuffer, ScalarBuffer};
+use arrow_schema::{DataType, Field, Fields};
+use graphcube_error::{Error, Result};
+use itertools::Itertools;
+use twox_hash::XxHash3_64;
+
+use super::hex;
+use crate::cpu::tuned;
+
+/// The forms. Those from `SHORT` add the length, and those from `HEX` the style.
+const NULL: u8 = 0;
+const SHORT: u8 = 1;
+const HEX: u8 = SHORT + 17;
+pub(super) const LONG: u8 = HEX + hex::STYLES;
+
+const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
+
+/// The keys of a column of ids.
+pub enum Keys {
+    Integers(ArrayRef, ScalarBuffer<u64>),
+    Bytes(ByteKeys),
+}
+
+pub struct ByteKeys {
+    low: ScalarBuffer<u64>,
+    high: ScalarBuffer<u64>,
+    pub(super) forms: ScalarBuffer<u8>,
+    /// Empty, but for long ids.
+    pub(super) long: LargeBinaryArray,
+}
+
+/// One key, as a label of `1 << shift` blocks sees it.
+#[derive(Clone, Copy)]
+pub(super) struct Key {
+    pub block: usize,
+    /// Its high bits choose a place within the block.
+    pub hash: u64,
+    /// With the form, they tell the key from all others of its block.
+    pub words: [u64; 2],
+    pub form: u8,
+}
+
+impl Key {
+    /// The low bits of the id, turned by a hash of the rest, are its block. So blocks are even whatever the pattern
+    /// of the ids, a block need only know the rest, and the rests of consecutive ids are consecutive.
+    ///
+    /// The hash is a permutation of the rests, with `shift` low bits of zero.
+    #[inline(always)]
+    pub fn of_integer(id: u64, shift: u32) -> Self {
+        let rest = (id ^ 1 << 63) >> shift;
+        let hash = ((rest ^ rest >> 32) << shift).wrapping_mul(ODD);
+        let block = id.wrapping_add(hash >> 32) & ((1 << shift) - 1);
+        Self { block: block as usize, hash, words: [rest, 0], form: SHORT }
+    }
+}
+
+/// Keys of one kind, so that a loop over them is compiled for it.
+pub(super) trait Column {
+    fn key(&self, row: usize, shift: u32) -> Key;
+}
+
+impl Column for [u64] {
+    #[inline(always)]
+    fn key(&self, row: usize, shift: u32) -> Key {
+        Key::of_integer(self[row], shift)
+    }
+}
+
+impl Column for ByteKeys {
+    #[inline(always)]
+    fn key(&self, row: usize, shift: u32) -> Key {
+        let stir = |word: u64| (word ^ word >> 32).wrapping_mul(ODD);
+        let (words, form) = ([self.low[row], self.high[row]], self.forms[row]);
+        let hash = stir(stir(stir(words[1]) ^ words[0]) ^ u64::from(form));
+        Key { block: (hash >> 32 >> (32 - shift)) as usize, hash: hash << shift, words, form }
+    }
+}
+
+impl ByteKeys {
+    #[inline(always)]
+    fn new<'a>(ids: impl ExactSizeIterator<Item = &'a [u8]>) -> Self {
+        let count = ids.len();
+        let (mut low, mut high, mut forms) = (vec![0; count], vec![0; count], vec![NULL; count]);
+        let (mut ends, mut long) = (vec![0; count + 1], Vec::new());
+        for (id, low, high, form, end) in
+            itertools::izip!(ids, &mut low, &mut high, &mut forms, &mut ends[1..])
+        {
+            ([*low, *high], *form) = if id.len() <= 16 {
+                (padded(id), SHORT + id.len() as u8)
+            } else if let Some((words, style)) = hex::pack(id) {
+                (words, HEX + style)
+            } else {
+                long.extend_from_slice(id);
+                ([hash_of_long(id), 0], LONG)
+            };
+            *end = long.len() as i64;
+        }
+        let long = LargeBinaryArray::new(OffsetBuffer::new(ends.into()), long.into(), None);
+        Self { low: low.into(), high: high.into(), forms: forms.into(), long }
+    }
+
+    fn bytes(&self, row: usize) -> Option<Vec<u8>> {
+        let words = [self.low[row], self.high[row]];
+        match self.forms[row] {
+            NULL => None,
+            form @ SHORT..HEX => {
+                Some(words.map(u64::to_le_bytes).concat()[..usize::from(form - SHORT)].to_vec())
+            }
+            form @ HEX..LONG => Some(hex::spell(words, form - HEX)),
+            LONG.. => Some(self.long.value(row).to_vec()),
+        }
+    }
+}
+
+/// Tests keep few bits of it, so that long ids collide.
+fn hash_of_long(id: &[u8]) -> u64 {
+    XxHash3_64::oneshot(id) >> if cfg!(test) { 52 } else { 0 }
+}
+
+/// At most 16 bytes, followed by zeros. Two loads that overlap are quicker than a copy of unknown length.
+#[inline(always)]
+fn padded(id: &[u8]) -> [u64; 2] {
+    if let (Some(first), Some(last)) = (id.first_chunk(), id.last_chunk()) {
+        let rest = u64::from_le_bytes(*last).checked_shr(8 * (16 - id.len() as u32));
+        [u64::from_le_bytes(*first), rest.unwrap_or(0)]
+    } else if let (Some(first), Some(last)) = (id.first_chunk(), id.last_chunk()) {
+        let [first, last] = [first, last].map(|bytes| u64::from(u32::from_le_bytes(*bytes)));
+        [first | last << (8 * (id.len() - 4)), 0]
+    } else {
+        [id.iter().rev().fold(0, |word, byte| word << 8 | u64::from(*byte)), 0]
+    }
+}
+
+static FIELDS: LazyLock<Fields> = LazyLock::new(|| {
+    use DataType::{LargeBinary, UInt8, UInt64};
+    let fields = [("low", UInt64), ("high", UInt64), ("form", UInt8), ("long", LargeBinary)];
+    fields.into_iter().map(|(name, kind)| Field::new(name, kind, true)).collect()
+});
+
+impl Keys {
+    /// Takes ids, or what [`Self::into_array`] gave.
+    pub fn of(ids: &dyn Array) -> Result<Self> {
+        let mut keys = match ids.data_type() {
+            DataType::Int64 | DataType::UInt64 => {
+                let data = ids.to_data();
+                let words = ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len());
+                return Ok(Self::Integers(ids.slice(0, ids.len()), words));
+            }
+            DataType::Struct(fields) if *fields == *FIELDS => {
+                let columns = ids.as_struct().columns();
+                let [low, high] = [0, 1].map(|at| columns[at].as_primitive::<UInt64Type>().values().clone());
+                let forms = columns[2].as_primitive::<UInt8Type>().values().clone();
+                ByteKeys { low, high, forms, long: columns[3].as_binary().clone() }
+            }
+            DataType::Utf8View => {
+                let text = ids.as_string_view();
+                tuned(
+                    #[inline(always)]
+                    || ByteKeys::new((0..text.len()).map(|row| text.value(row).as_bytes())),
+                )
+            }
+            DataType::Binary => {
+                let bytes = ids.as_binary::<i32>();
+                ByteKeys::new((0..bytes.len()).map(|row| bytes.value(row)))
+            }
+            DataType::Decimal128(..) => {
+                ByteKeys::new(ids.as_primitive::<Decimal128Type>().values().inner().chunks_exact(16))
+            }
+            other => return Err(Error::internal(format!("ids of the type {other}"))),
+        };
+        if let Some(valid) = ids.nulls().filter(|valid| valid.null_count() > 0) {
+            keys.forms =
+                keys.forms.iter().zip(valid).map(|(form, valid)| if valid { *form } else { NULL }).collect();
+        }
+        Ok(Self::Bytes(keys))
+    }
+
+    /// The keys as a column, which can be filtered and sent with the rest of its rows.
+    pub fn into_array(self) -> ArrayRef {
+        match self {
+            Self::Integers(ids, _) => ids,
+            Self::Bytes(ByteKeys { low, high, forms, long }) => {
+                let [low, high] =
+                    [low, high].map(|words| Arc::new(UInt64Array::new(words, None)) as ArrayRef);
+                let columns = vec![low, high, Arc::new(UInt8Array::new(forms, None)), Arc::new(long)];
+                Arc::new(StructArray::new(FIELDS.clone(), columns, None))
+            }
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        match self {
+            Self::Integers(_, words) => words.len(),
+            Self::Bytes(keys) => keys.forms.len(),
+        }
+    }
+
+    /// Each key's block among `1 << shift`, the same on every machine. NULL has any.
+    pub fn blocks(&self, shift: u32) -> Vec<u32> {
+        match self {
+            Self::Integers(_, ids) => tuned(
+                #[inline(always)]
+                || ids.iter().map(|id| Key::of_integer(*id, shift).block as u32).collect(),
+            ),
+            Self::Bytes(keys) => (0..self.len()).map(|row| keys.key(row, shift).block as u32).collect(),
+        }
+    }
+
+    /// Per row, whether `other` has another id. Rows where either is NULL get any answer.
+    pub fn differ(&self, other: &Self) -> Result<BooleanBuffer> {
+        match (self, other) {
+            (Self::Integers(_, a), Self::Integers(_, b)) => {
+                let [a, b] = [a, b].map(|words| UInt64Array::new(words.clone(), None));
+                Ok(arrow_ord::cmp::neq(&a, &b)?.into_parts().0)
+            }
+            (Self::Bytes(a), Self::Bytes(b)) => Ok(BooleanBuffer::collect_bool(self.len(), |row| {
+                a.low[row] != b.low[row]
+                    || (a.high[row], a.forms[row]) != (b.high[row], b.forms[row])
+                    || a.long.value(row) != b.long.value(row)
+            })),
+            _ => Err(Error::internal("ids of different types were compared")),
+        }
+    }
+
+    /// The id of a row as text, unless it is NULL. `kind` is the type that the ids had. Binary ids are in hexadecimal.
+    pub fn show(&self, row: usize, kind: &DataType) -> Option<String> {
+        match self {
+            Self::Integers(ids, _) if ids.is_null(row) => None,
+            Self::Integers(_, ids) if *kind == DataType::Int64 => Some((ids[row] as i64).to_string()),
+            Self::Integers(_, ids) => Some(ids[row].to_string()),
+            Self::Bytes(keys) => keys.bytes(row).map(|bytes| match (kind, bytes.first_chunk()) {
+                (DataType::Decimal128(..), Some(number)) => i128::from_ne_bytes(*number).to_string(),
+                (DataType::Binary, _) => bytes.iter().map(|byte| format!("{byte:02x}")).join(""),
+                _ => String::from_utf8_lossy(&bytes).into_owned(),
+            }),
+        }
+    }
+}
