@@ -14,7 +14,7 @@ use graphcube_error::Result;
 use graphcube_kernels::cells::{Place, Ranker, bits_for};
 use graphcube_kernels::cpu::tuned;
 use graphcube_kernels::pages::{Code, deltas, hybrid};
-use parquet::basic::{Compression, Encoding};
+use parquet::basic::{Compression, Encoding, Type};
 use parquet::column::page::{CompressedPage, Page, PageWriter};
 use parquet::column::writer::ColumnCloseResult;
 use parquet::file::metadata::ColumnChunkMetaData;
@@ -180,10 +180,15 @@ fn present<T: ArrowPrimitiveType>(array: &PrimitiveArray<T>) -> (Vec<u8>, Cow<'_
     }
 }
 
+/// Also for a column of 32 bits, whose deltas are written alike if the values have nine digits at most.
 pub fn integer_chunk(column: ColumnDescPtr, array: &Int64Array) -> Result<Chunk> {
     let (mut data, values) = present(array);
     deltas(&values, &mut data);
-    let statistics = Statistics::int64(None, None, None, Some(array.null_count() as u64), false);
+    let nulls = Some(array.null_count() as u64);
+    let statistics = match column.physical_type() {
+        Type::INT32 => Statistics::int32(None, None, None, nulls, false),
+        _ => Statistics::int64(None, None, None, nulls, false),
+    };
     assemble(column, None, data, Encoding::DELTA_BINARY_PACKED, array.len(), statistics)
 }
 

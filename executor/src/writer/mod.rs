@@ -13,7 +13,7 @@ use arrow::datatypes::{DataType, Field, Float64Type, Int64Type, Schema, SchemaRe
 use bytes::Bytes;
 use chunks::{Chunk, Plain, float_chunk, integer_chunk};
 use graphcube_error::Result;
-use graphcube_kernels::cells::stored::Recipe;
+use graphcube_kernels::cells::stored::{NARROW_DIGITS, Recipe, narrow_decimals};
 use graphcube_kernels::cells::{Cells, Layout, Ranker, bits_for};
 use graphcube_proto::Written;
 use graphcube_store::storage::{Storage, checksum, child, parse_url};
@@ -109,7 +109,7 @@ impl CuboidWriter {
             .iter()
             .map(|(column, _)| &columns.keys[*column])
             .map(|c| (&c.name, c.values.data_type().clone()));
-        let states = columns.states.iter().map(|(name, _, recipe)| (name, recipe.stored_type()));
+        let states = columns.states.iter().map(|(name, _, recipe)| (name, recipe.written_type()));
         let fields =
             keys.chain(states).map(|(name, data_type)| Field::new(name, data_type, true)).collect_vec();
         Self {
@@ -194,6 +194,9 @@ impl CuboidWriter {
                 DataType::Int64 => {
                     Encoded::Direct(integer_chunk(descriptor, array.as_primitive::<Int64Type>())?.into())
                 }
+                DataType::Decimal128(..=NARROW_DIGITS, _) => Encoded::Direct(
+                    integer_chunk(descriptor, &narrow_decimals(array.as_primitive())?)?.into(),
+                ),
                 DataType::Float64 => Encoded::Direct(
                     float_chunk(descriptor, array.as_primitive::<Float64Type>(), ranker)?.into(),
                 ),

@@ -91,3 +91,52 @@ fn floats_come_back_bit_for_bit_and_take_no_more_than_their_size() {
         assert!(found.eq(expected), "{rows} rows of {values} values, {nulls} NULL");
     }
 }
+
+#[test]
+fn states_of_decimals_come_back_at_every_precision() {
+    use StateKind::{Max, Min, Sum};
+    let mut random = StdRng::seed_from_u64(1);
+    for (precision, kind) in itertools::iproduct!([1, 2, 9, 10, 18, 19, 38], [Min, Max, Sum]) {
+        let most = 10i128.pow(u32::from(precision).min(if kind == Sum { 30 } else { 38 })) - 1;
+        let value = |_| {
+            [None, Some(most), Some(-most), Some(random.random_range(-most..=most))]
+                [random.random_range(0..4)]
+        };
+        let values = (0..900).map(value).collect_vec();
+        let decimals = |values: &[Option<i128>], kind: DataType| -> ArrayRef {
+            Arc::new(arrow::array::Decimal128Array::from(values.to_vec()).with_data_type(kind))
+        };
+        let measured = DataType::Decimal128(precision, 1);
+        let recipe = Recipe { inputs: vec![0], wide: precision > 10, ..recipe(kind, measured.clone()) };
+        let states = vec![
+            States::Narrow(vec![1; 900]),
+            States::Narrow(values.iter().map(|value| i64::from(value.is_none())).collect()),
+            recipe.of_rows(&[decimals(&values, measured)], 900, None, &mut Default::default()).unwrap(),
+        ];
+        let (stored, mut ranker) = (recipe.stored_type(), Ranker::default());
+        let cells = Cells { keys: vec![(0..900).map(|row| row / 3).collect()], states }.group(&mut ranker);
+        let columns = Columns { keys: Vec::new(), states: vec![("state".into(), 2, recipe)] };
+        let mut writer = CuboidWriter::new(Arc::new(columns), &[]);
+        writer.write(&cells, &mut ranker).unwrap();
+
+        let (file, _) = writer.finish(&mut ranker).unwrap().unwrap();
+        let read =
+            ParquetRecordBatchReaderBuilder::try_new(file).unwrap().build().unwrap().next().unwrap().unwrap();
+        let merge = |a: i128, b: i128| {
+            if kind == Sum {
+                a + b
+            } else if kind == Min {
+                a.min(b)
+            } else {
+                a.max(b)
+            }
+        };
+        let expected =
+            values.chunks(3).map(|cell| cell.iter().flatten().copied().reduce(merge)).collect_vec();
+        assert_eq!(
+            &cast(read.column(0), &stored).unwrap(),
+            &decimals(&expected, stored),
+            "{kind:?} of {precision} digits"
+        );
+    }
+}

@@ -5,12 +5,13 @@
 //! out which case it is in as it goes.
 //!
 //! Cells first gather in a buffer. If their keys turn out small enough to index an array, they move to one, and later
-//! cells are added in place (to `counters`, while the states are small enough for those). Otherwise the buffer is
-//! grouped whenever it fills, and handed on once grouping no longer halves it. So a key may come out more than once,
+//! cells are added in place (to `counters` while the states are small enough for those, else to `slots`). Otherwise the
+//! buffer is grouped whenever it fills, and handed on once grouping no longer halves it. So a key may come out more than once,
 //! and the receiver must group again.
 
 use super::counters::Counters;
-use super::{Cells, Ranker, States};
+use super::slots::Slots;
+use super::{Cells, Ranker};
 
 /// Cells that are grouped at once.
 const BUFFER_CELLS: usize = 1 << 18;
@@ -24,8 +25,7 @@ pub struct Combiner {
     most_slots: usize,
     buffer: Cells,
     buffer_bytes: usize,
-    /// States indexed by key, and how many.
-    array: Option<(Vec<States>, usize)>,
+    array: Option<Slots>,
     counters: Option<Counters>,
     /// Counters are tried once.
     counted: bool,
@@ -56,7 +56,7 @@ impl Combiner {
     /// Returns cells when it is time to hand some on.
     pub fn push(&mut self, cells: &Cells) -> Option<Cells> {
         if self.counters.as_mut().is_some_and(|counters| counters.add(cells))
-            || (self.array.is_some() && self.add_in_place(cells))
+            || self.array.as_mut().is_some_and(|array| array.add(cells))
         {
             return None;
         }
@@ -72,7 +72,11 @@ impl Combiner {
             let counters = Counters::new(&full, (self.memory / 16).min(4 * self.most_slots));
             self.counters = counters.and_then(|mut counters| counters.add(&full).then_some(counters));
         }
-        if self.counters.is_some() || self.add_in_place(&full) {
+        if self.counters.is_none() {
+            let mut array = Slots::new(self.memory, self.most_slots);
+            self.array = array.add(&full).then_some(array);
+        }
+        if self.counters.is_some() || self.array.is_some() {
             return None;
         }
         if self.resting > 0 {
@@ -88,51 +92,8 @@ impl Combiner {
         Some(grouped)
     }
 
-    /// Whether the cells' keys fit an array. States that grow as they merge are not put in one.
-    fn add_in_place(&mut self, cells: &Cells) -> bool {
-        // Only its count of rows tells a used slot from an empty one.
-        let ([keys], [States::Narrow(_), ..]) = (&cells.keys[..], &cells.states[..]) else { return false };
-        if cells
-            .states
-            .iter()
-            .any(|s| matches!(s, States::LeastRow(_) | States::Distinct(_) | States::Quantiles(_)))
-        {
-            return false;
-        }
-        let bytes = cells.states.iter().map(States::bytes).sum::<usize>() / keys.len().max(1);
-        let most = (self.memory / bytes.max(8)).min(self.most_slots);
-        let (held, bound) =
-            (self.array.as_ref().map_or(0, |(_, slots)| *slots), keys.iter().fold(0, |all, key| all | key));
-        let largest = if bound < held as u64 { 0 } else { keys.iter().copied().max().unwrap_or(0) };
-        if largest >= most as u64 {
-            return false;
-        }
-        let (columns, slots) = self.array.get_or_insert_with(|| (vec![States::Zero; cells.states.len()], 0));
-        if largest as usize >= held {
-            *slots = (largest as usize + 1).next_power_of_two().min(most);
-        }
-        let targets: Vec<_> = keys.iter().map(|key| *key as u32).collect();
-        columns
-            .iter_mut()
-            .zip(&cells.states)
-            .for_each(|(column, states)| column.merge_scattered(*slots, &targets, states));
-        true
-    }
-
     fn drain_array(&mut self) -> Option<Cells> {
-        if let Some(counters) = self.counters.take() {
-            return Some(counters.drain());
-        }
-        let (columns, _) = self.array.take()?;
-        let Some(States::Narrow(counts)) = columns.first() else { return None };
-        let (mut used, mut found) = (vec![0u32; counts.len() + 1], 0);
-        for (slot, count) in (0..).zip(counts) {
-            used[found] = slot;
-            found += usize::from(*count > 0);
-        }
-        used.truncate(found);
-        let keys = vec![used.iter().map(|slot| u64::from(*slot)).collect()];
-        Some(Cells { keys, states: columns.iter().map(|column| column.take(&used)).collect() })
+        self.counters.take().map(Counters::drain).or_else(|| self.array.take().map(Slots::drain))
     }
 
     pub fn finish(mut self) -> Option<Cells> {

@@ -20,6 +20,7 @@ mod combine;
 mod counters;
 mod layout;
 mod rank;
+mod slots;
 mod state;
 pub mod stored;
 #[cfg(test)]

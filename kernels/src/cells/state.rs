@@ -5,7 +5,6 @@
 
 use graphcube_error::Result;
 
-use crate::cpu::{AHEAD, prefetch};
 use crate::sketch::{Distinct, Quantiles, Sketch};
 use crate::wire::{Reader, garbled, put_bytes, put_integers};
 
@@ -29,6 +28,7 @@ pub enum States {
     Wide(Vec<i128>),
     Float(Vec<f64>),
     Least(Vec<Least>),
+    LeastWide(Vec<LeastWide>),
     /// Values in Arrow's row format, which compares as they do.
     LeastRow(Vec<Option<Box<[u8]>>>),
     Moments(Vec<Moments>),
@@ -39,7 +39,7 @@ pub enum States {
 /// Evaluates `$body` for whichever column this is. `$wrap` makes another of its kind.
 macro_rules! with_column {
     ($states:expr, $zero:expr, |$column:ident, $wrap:pat_param| $body:expr) => {
-        with_column!(@ $states, $zero, $column, $wrap, $body, Narrow Wide Float Least LeastRow Moments Distinct Quantiles)
+        with_column!(@ $states, $zero, $column, $wrap, $body, Narrow Wide Float Least LeastWide LeastRow Moments Distinct Quantiles)
     };
     (@ $states:expr, $zero:expr, $column:ident, $wrap:pat_param, $body:expr, $($kind:ident)*) => {
         match $states {
@@ -52,7 +52,7 @@ macro_rules! with_column {
 /// Evaluates `$body` for two columns of one kind.
 macro_rules! with_columns {
     ($pair:expr, |$a:ident, $b:ident| $body:expr) => {
-        with_columns!(@ $pair, $a, $b, $body, Narrow Wide Float Least LeastRow Moments Distinct Quantiles)
+        with_columns!(@ $pair, $a, $b, $body, Narrow Wide Float Least LeastWide LeastRow Moments Distinct Quantiles)
     };
     (@ $pair:expr, $a:ident, $b:ident, $body:expr, $($kind:ident)*) => {
         match $pair {
@@ -81,7 +81,7 @@ impl States {
     }
 
     /// Makes this a column of `cells` states of `other`'s kind. Sums only ever go from narrow to wide.
-    fn conform(&mut self, cells: usize, other: &Self) {
+    pub(super) fn conform(&mut self, cells: usize, other: &Self) {
         match (&*self, other) {
             (Self::Zero, _) => *self = with_column!(other, Self::Zero, |_column, wrap| wrap(Vec::new())),
             (Self::Narrow(_), Self::Wide(_)) => self.widen(),
@@ -96,18 +96,6 @@ impl States {
         with_columns!((self, other), |ours, theirs| {
             let ours = &mut ours[..];
             targets.iter().zip(theirs).for_each(|(target, state)| ours[*target as usize].merge(state));
-        });
-    }
-
-    /// [`Self::merge`] for targets all over a column that outgrows the cache.
-    pub(super) fn merge_scattered(&mut self, cells: usize, targets: &[u32], other: &Self) {
-        self.conform(cells, other);
-        with_columns!((self, other), |ours, theirs| {
-            let ours = &mut ours[..];
-            for (row, (target, state)) in targets.iter().zip(theirs).enumerate() {
-                prefetch(&ours[*targets.get(row + AHEAD).unwrap_or(target) as usize]);
-                ours[*target as usize].merge(state);
-            }
         });
     }
 
@@ -136,6 +124,7 @@ impl States {
             Self::Moments(_) => 6,
             Self::Distinct(_) => 7,
             Self::Quantiles(_) => 8,
+            Self::LeastWide(_) => 9,
         });
         with_column!(self, (), |column, _| Merge::pack(column, out));
     }
@@ -151,6 +140,7 @@ impl States {
             6 => Self::Moments(Merge::unpack(reader, cells)?),
             7 => Self::Distinct(Merge::unpack(reader, cells)?),
             8 => Self::Quantiles(Merge::unpack(reader, cells)?),
+            9 => Self::LeastWide(Merge::unpack(reader, cells)?),
             _ => return Err(garbled()),
         })
     }
@@ -213,6 +203,28 @@ impl Merge for Least {
     }
     fn unpack(reader: &mut Reader, cells: usize) -> Result<Vec<Self>> {
         reader.integers(cells, Self)
+    }
+}
+
+/// For decimals of more than 18 digits.
+#[derive(Debug, Clone, Copy)]
+pub struct LeastWide(pub i128);
+
+impl Default for LeastWide {
+    fn default() -> Self {
+        Self(i128::MAX)
+    }
+}
+
+impl Merge for LeastWide {
+    fn merge(&mut self, other: &Self) {
+        self.0 = self.0.min(other.0);
+    }
+    fn pack(column: &[Self], out: &mut Vec<u8>) {
+        i128::pack(&column.iter().map(|least| least.0).collect::<Vec<_>>(), out);
+    }
+    fn unpack(reader: &mut Reader, cells: usize) -> Result<Vec<Self>> {
+        Ok(i128::unpack(reader, cells)?.into_iter().map(Self).collect())
     }
 }
 

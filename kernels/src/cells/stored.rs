@@ -13,12 +13,16 @@ use arrow_select::nullif::nullif;
 use graphcube_error::{Error, Result};
 use graphcube_planner::measure::StateKind;
 
-use super::state::Least;
+use super::state::{Least, LeastWide};
 use super::{Cells, Moments, States};
 use crate::sketch::{Sketch, float_order};
 
 /// Sums that cannot pass this are held in 64 bits.
 pub const NARROW_SUM: f64 = 4e18;
+/// The same for sums of decimals, which files then hold in [`NARROW_DIGITS`] digits.
+pub const NARROW_DECIMAL_SUM: f64 = 9e17;
+/// The digits that 64 bits can hold.
+pub const NARROW_DIGITS: u8 = 18;
 /// Sums that might pass this cannot be stored.
 pub const WIDE_SUM: f64 = 9e37;
 
@@ -69,6 +73,22 @@ fn integers(array: &dyn Array) -> Result<Int64Array> {
     Ok(cast(array, &DataType::Int64)?.as_primitive::<Int64Type>().clone())
 }
 
+/// The digits of decimals whose type has [`NARROW_DIGITS`] at most, without their point.
+pub fn narrow_decimals(decimals: &Decimal128Array) -> Result<Int64Array> {
+    // Nothing makes a file's values keep to its type.
+    let limit = 10u128.pow(decimals.precision().min(NARROW_DIGITS).into());
+    let long = |value: &i128| value.unsigned_abs() >= limit;
+    if decimals.values().iter().any(long)
+        && let Some(row) = decimals.iter().position(|value| value.as_ref().is_some_and(long))
+    {
+        let (digits, kind) = (decimals.value(row), decimals.data_type());
+        return Err(Error::Mistake(format!(
+            "a value with the digits {digits} is too long for its type {kind}; CAST it in `derive`"
+        )));
+    }
+    Ok(decimals.unary(|value| value as i64))
+}
+
 fn fits_integer(kind: &DataType) -> bool {
     (kind.is_integer() && *kind != DataType::UInt64)
         || matches!(kind, DataType::Date32 | DataType::Timestamp(..))
@@ -85,6 +105,16 @@ impl Recipe {
             (StateKind::Sum | StateKind::M2, _) => DataType::Float64,
             (StateKind::Min | StateKind::Max, kind) => kind.clone(),
             (StateKind::Distinct | StateKind::Quantiles, _) => DataType::Binary,
+        }
+    }
+
+    /// The type of its column in a view's files. A reader casts it to [`Self::stored_type`].
+    pub fn written_type(&self) -> DataType {
+        match (self.kind, self.stored_type()) {
+            (StateKind::Sum, DataType::Decimal128(_, scale @ 0..=18)) if !self.wide => {
+                DataType::Decimal128(NARROW_DIGITS, scale)
+            }
+            (_, stored) => stored,
         }
     }
 
@@ -159,13 +189,19 @@ impl Recipe {
             States::Least(each(floats(values)?.values(), kept, |value| {
                 Least(float_order(value.to_bits() as i64) ^ inversion)
             }))
+        } else if let Some(decimals) = values.as_primitive_opt::<Decimal128Type>() {
+            if decimals.precision() > NARROW_DIGITS {
+                let least = |value: &i128| LeastWide(value ^ i128::from(inversion));
+                return Ok(States::LeastWide(each(decimals.values(), kept, least)));
+            }
+            States::Least(each(narrow_decimals(decimals)?.values(), kept, |value| Least(value ^ inversion)))
         } else {
             let rows = self.row_format()?.convert_columns(&[cast(values, &self.measured)?])?;
             States::LeastRow(each(&rows.iter().collect::<Vec<_>>(), kept, |row| Some(row.as_ref().into())))
         })
     }
 
-    /// The view's column for the state at `position` of `cells`. It is NULL where no value was measured.
+    /// The column of a view's file for the state at `position` of `cells`. It is NULL where no value was measured.
     pub fn to_array(&self, cells: &Cells, position: usize) -> Result<ArrayRef> {
         let States::Narrow(counts) = &cells.states[0] else {
             return Err(Error::internal("cells without counts"));
@@ -176,7 +212,7 @@ impl Recipe {
             }
             _ => counts.clone(),
         };
-        let stored = self.stored_type();
+        let stored = self.written_type();
         let array: ArrayRef = match &cells.states[position] {
             _ if self.kind == StateKind::Count && !self.counts_rows => {
                 return Ok(Arc::new(Int64Array::from(present())));
@@ -194,6 +230,14 @@ impl Recipe {
             States::Float(sums) => Arc::new(Float64Array::from(sums.clone())),
             States::Moments(moments) => {
                 Arc::new(Float64Array::from_iter_values(moments.iter().map(|moments| moments.m2)))
+            }
+            States::LeastWide(least) => {
+                let values = least.iter().map(|least| least.0 ^ i128::from(self.inversion()));
+                Arc::new(Decimal128Array::from_iter_values(values).with_data_type(stored))
+            }
+            States::Least(least) if stored.is_decimal() => {
+                let values = least.iter().map(|least| i128::from(least.0 ^ self.inversion()));
+                Arc::new(Decimal128Array::from_iter_values(values).with_data_type(stored))
             }
             States::Least(least) => {
                 let values = least.iter().map(|least| least.0 ^ self.inversion());

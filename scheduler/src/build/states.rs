@@ -3,7 +3,7 @@
 use arrow::datatypes::DataType;
 use graphcube_catalog::table::BaseTable;
 use graphcube_error::Result;
-use graphcube_kernels::cells::stored::{NARROW_SUM, WIDE_SUM};
+use graphcube_kernels::cells::stored::{NARROW_DECIMAL_SUM, NARROW_SUM, WIDE_SUM};
 use graphcube_planner::lattice::MAX_FULL_LATTICE;
 use graphcube_planner::measure::{State, StateKind, Takes};
 use graphcube_planner::spec::Budget;
@@ -63,17 +63,19 @@ pub(super) fn to_proto(
     mut inputs: impl FnMut(&State) -> Vec<u32>,
 ) -> Vec<proto::State> {
     let states = base.model.states();
+    let kind = |state: &State| {
+        measured(base, state).map_or(&DataType::Int64, |field| base.schema.field(field).data_type())
+    };
+    let narrow = |state: &State| if kind(state).is_decimal() { NARROW_DECIMAL_SUM } else { NARROW_SUM };
     let convert = |(position, state): (usize, &State)| proto::State {
         kind: state.kind.name().to_owned(),
         counts_rows: *state == State::ROWS,
-        r#type: measured(base, state)
-            .map_or(&DataType::Int64, |field| base.schema.field(field).data_type())
-            .to_string(),
+        r#type: kind(state).to_string(),
         inputs: inputs(state),
         nonloop: state.nonloop,
         missing: states.iter().position(|other| *other == state.with_kind(StateKind::Count)).unwrap_or(0)
             as u32,
-        wide: totals.magnitudes.get(position).is_some_and(|magnitude| *magnitude >= NARROW_SUM),
+        wide: totals.magnitudes.get(position).is_some_and(|magnitude| *magnitude >= narrow(state)),
     };
     states.iter().enumerate().map(convert).collect()
 }
