@@ -136,7 +136,7 @@ def test_a_stage_that_starts_over_doubles_no_rows(lake):
     # So little memory makes the join shuffle blocks.
     hold, build = (
         lake.proxy.inject(r"PUT .*/legend-", "hold", after=CALLS_READ),
-        lake.build("--memory", "1MB"),
+        lake.build("--memory", "64KB"),
     )
     assert hold.struck.wait(90)
     executors[hold.sender].popen.kill()

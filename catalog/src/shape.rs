@@ -147,7 +147,8 @@ impl Rows {
             .map_err(|error| error.at(at("where")))
     }
 
-    /// Gives every column its final type. An edge type's ends get `id_types`, or NULL where they are not of it.
+    /// Gives every column its final type. An edge type's ends get `id_types`, or NULL where they are not of it. A
+    /// label's id gets the one that is given, if its type has been settled.
     pub fn typed(self, spec: &TableSpec, id_types: &[DataType]) -> Result<Self> {
         let find = |name: &str| names::find(name, &self.names);
         let ends = spec.edge().iter().flat_map(|edge| &edge.ends).map(|end| find(&end.column)).collect_vec();
@@ -157,9 +158,9 @@ impl Rows {
             let measures =
                 || spec.measures.iter().filter(|m| m.column.as_deref().and_then(find) == Some(position));
             let wanted = match kind {
-                _ if spec.id().and_then(find) == Some(position) => id_type(kind).ok_or_else(|| {
+                _ if spec.id().and_then(find) == Some(position) => id_types.first().cloned().or(id_type(kind)).ok_or_else(|| {
                     Error::Mistake(format!(
-                        "{}.id: `{name}` is {kind}, but an id is an integer or text; CAST it in `derive`",
+                        "{}.id: `{name}` is {kind}, but an id is an integer, text or binary; CAST it in `derive`",
                         spec.heading()
                     ))
                 })?,
@@ -179,6 +180,11 @@ impl Rows {
                         let whole = try_cast(value.clone(), DataType::Decimal128(38, 0));
                         when(trunc(vec![value.clone()]).eq(value), try_cast(whole, id.clone())).end()?
                     }
+                    // A cast would round it.
+                    Some(id) if id.is_decimal() && kind.is_string() => {
+                        let whole = try_cast(value.clone(), id.clone());
+                        when(cast(whole.clone(), kind.clone()).eq(value), whole).end()?
+                    }
                     Some(id) => try_cast(value, id.clone()),
                     None if wanted == *kind => value,
                     None => cast(value, wanted),
@@ -193,6 +199,7 @@ fn id_type(kind: &DataType) -> Option<DataType> {
     match normal_type(kind) {
         kind @ (DataType::UInt64 | DataType::Utf8View) => Some(kind),
         DataType::Null | DataType::Decimal128(_, 0) => Some(DataType::Int64),
+        kind if kind.is_binary() => Some(DataType::Binary),
         kind => kind.is_integer().then_some(DataType::Int64),
     }
 }

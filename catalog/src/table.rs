@@ -79,6 +79,14 @@ impl BaseTable {
         self.schema.field(self.model.keys[0]).data_type()
     }
 
+    /// The type of a label's ids, or those of an edge type's ends.
+    pub fn id_types(&self) -> Vec<DataType> {
+        match self.is_label() {
+            true => vec![self.id_type().clone()],
+            false => self.ends().iter().map(|end| end.id_type().clone()).collect(),
+        }
+    }
+
     /// A flat column as an expression.
     pub fn column(&self, field: usize) -> Expr {
         column(self.schema.field(field).name())
@@ -107,7 +115,7 @@ impl BaseTable {
     pub fn rows(&self, state: &SessionState, files: Files) -> Result<Rows> {
         let rows = Rows::of(files)?;
         let rows = if self.table.shaped { rows } else { rows.derive(state, &self.table.spec)? };
-        rows.typed(&self.table.spec, &self.ends().iter().map(|end| end.id_type().clone()).collect_vec())
+        rows.typed(&self.table.spec, &self.id_types())
     }
 
     /// Plans a read of some of the table's own columns from `files`.

@@ -84,12 +84,8 @@ impl ScalarUDFImpl for Sampled {
 
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let ids = args.args[0].to_array(args.number_rows)?;
-        let (
-            DataType::Int64 | DataType::UInt64 | DataType::Utf8View,
-            ColumnarValue::Scalar(ScalarValue::UInt32(Some(one_in))),
-        ) = (ids.data_type(), &args.args[1])
-        else {
-            return internal_err!("only ids can be sampled");
+        let ColumnarValue::Scalar(ScalarValue::UInt32(Some(one_in))) = &args.args[1] else {
+            return internal_err!("a sample has no size");
         };
         let drawn = block_of(&ids, *one_in)?.into_iter().map(|block| block == 0).collect::<Vec<_>>();
         Ok(ColumnarValue::Array(Arc::new(BooleanArray::from(drawn))))

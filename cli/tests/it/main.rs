@@ -11,6 +11,7 @@ mod cypher;
 mod faults;
 mod format;
 mod golap;
+mod ids;
 mod init;
 mod metrics;
 mod naive;

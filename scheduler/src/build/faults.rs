@@ -6,7 +6,8 @@
 
 use arrow::array::{Array, AsArray, RecordBatch};
 use arrow::datatypes::{DataType, UInt32Type, UInt64Type};
-use datafusion::logical_expr::{Expr, LogicalPlanBuilder, cast, lit};
+use datafusion::functions::encoding::expr_fn::encode;
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlanBuilder, cast, lit};
 use graphcube_catalog::files::{ROW, SOURCE};
 use graphcube_catalog::shape::{Rows, column};
 use graphcube_catalog::table::BaseTable;
@@ -23,8 +24,13 @@ use super::jobs::Jobs;
 /// The key's value before it is given the type of the ids.
 const AS_WRITTEN: &str = "__graphcube_written";
 
-fn text(value: Expr) -> Expr {
-    cast(value, DataType::Utf8)
+/// A column of `rows` as a fault spells it.
+fn text(rows: &Rows, value: &Expr) -> Result<Expr> {
+    let spelled = match value.get_type(rows.plan.schema())?.is_binary() {
+        true => encode(cast(value.clone(), DataType::Binary), lit("hex")),
+        false => value.clone(),
+    };
+    Ok(cast(spelled, DataType::Utf8))
 }
 
 pub(super) async fn explain(jobs: &Jobs<'_>, base: &BaseTable, fault: &Fault) -> Error {
@@ -94,25 +100,23 @@ async fn places(
     places
 }
 
-fn id_types(base: &BaseTable) -> Vec<DataType> {
-    base.ends().iter().map(|end| end.id_type().clone()).collect()
-}
-
 async fn find(jobs: &Jobs<'_>, base: &BaseTable, key: usize, id: Option<&str>) -> Result<Vec<RecordBatch>> {
     let mut rows = Rows::of(base.files()?.with_provenance())?;
     if !base.table.shaped {
         rows = rows.derive(&jobs.state, &base.table.spec)?;
     }
     let key = base.column(key);
-    let rows = rows.with_column(AS_WRITTEN, text(key.clone()))?.typed(&base.table.spec, &id_types(base))?;
+    let written = text(&rows, &key)?;
+    let rows = rows.with_column(AS_WRITTEN, written)?.typed(&base.table.spec, &base.id_types())?;
+    let spelled = text(&rows, &key)?;
     let matches = match id {
-        Some(id) => text(key).eq(lit(id)),
-        None => key.clone().is_null().or(text(key).eq(lit(""))),
+        Some(id) => spelled.eq(lit(id)),
+        None => key.is_null().or(spelled.eq(lit(""))),
     };
     let found = LogicalPlanBuilder::from(rows.plan).filter(matches)?.project([
         column(SOURCE),
         column(ROW),
-        text(column(AS_WRITTEN)),
+        cast(column(AS_WRITTEN), DataType::Utf8),
     ])?;
     jobs.collect(
         &found.sort([SOURCE, ROW].map(|key| column(key).sort(true, true)))?.limit(0, Some(2))?.build()?,
@@ -129,7 +133,7 @@ async fn place(jobs: &Jobs<'_>, base: &BaseTable, source: usize, row: u64) -> St
     let line = async {
         match format_of(jobs.storage(), source).await? {
             Format::Parquet => Ok(row + 1),
-            _ => line_of(jobs.storage(), source, text_settings(&table.spec, &id_types(base)), row).await,
+            _ => line_of(jobs.storage(), source, text_settings(&table.spec, &base.id_types()), row).await,
         }
     };
     line.await.map_or_else(|_| source.show(), |line| format!("{}, row {line}", source.show()))

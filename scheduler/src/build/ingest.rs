@@ -52,7 +52,7 @@ pub(super) fn text_settings(spec: &TableSpec, id_types: &[DataType]) -> Settings
     };
     let ends = || spec.edge().into_iter().flat_map(|edge| &edge.ends).map(|end| end.column.as_str());
     let keys = spec.id().into_iter().chain(ends()).collect_vec();
-    let text_ends = ends().zip(id_types).filter(|(column, id)| id.is_string() && in_source(column));
+    let text_ends = ends().zip(id_types).filter(|(column, id)| !id.is_integer() && in_source(column));
     let measured_names = spec.measures.iter().filter_map(|measure| measure.column.as_ref());
     let sql = spec.query.iter().chain(&spec.filter).chain(spec.derive.values());
     let uses =

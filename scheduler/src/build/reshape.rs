@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use arrow::array::AsArray;
 use arrow::datatypes::{DataType, Int64Type, UInt8Type};
 use datafusion::functions_window::expr_fn::row_number;
-use datafusion::logical_expr::{ExprFunctionExt, LogicalPlanBuilder, lit};
+use datafusion::logical_expr::{ExprFunctionExt, LogicalPlanBuilder, lit, try_cast};
 use graphcube_catalog::files::{Files, ROW, SOURCE};
 use graphcube_catalog::shape::{Rows, column};
 use graphcube_catalog::table::Tables;
@@ -53,7 +53,9 @@ pub(super) async fn reshape(
         None if keep_first => Rows::of(files.with_provenance())?,
         None => Rows::of(files)?,
     };
-    let mut rows = rows.derive(&jobs.state, spec)?.typed(spec, id_types)?;
+    let rows = rows.derive(&jobs.state, spec)?;
+    let long = long_decimal_ids(jobs, spec, &rows).await?;
+    let mut rows = rows.typed(spec, long.as_ref().map_or(id_types, std::slice::from_ref))?;
     if let Some(id) = spec.id().filter(|_| keep_first) {
         let id = names::resolve("column", id, &rows.names)
             .map_err(|error| error.at(format!("{}.id", spec.heading())))?;
@@ -68,6 +70,20 @@ pub(super) async fn reshape(
         table.predicates = predicates(jobs, table).await?;
     }
     Ok(())
+}
+
+/// The type of a label's ids if they are whole decimals that pass 64 bits. Warehouses write every integer as a decimal
+/// of 38 digits, so only the values can tell.
+async fn long_decimal_ids(jobs: &Jobs<'_>, spec: &TableSpec, rows: &Rows) -> Result<Option<DataType>> {
+    let Some(position) = spec.id().and_then(|id| names::find(id, &rows.names)) else { return Ok(None) };
+    let (id, kind) = (rows.column(position), rows.plan.schema().field(position).data_type());
+    if !matches!(kind, DataType::Decimal128(19.., 0)) {
+        return Ok(None);
+    }
+    let long = id.clone().is_not_null().and(try_cast(id.clone(), DataType::Int64).is_null());
+    let first = LogicalPlanBuilder::from(rows.plan.clone()).filter(long)?.project([id])?.limit(0, Some(1))?;
+    let found = jobs.collect(&first.build()?).await?;
+    Ok(found.iter().any(|batch| batch.num_rows() > 0).then(|| kind.clone()))
 }
 
 /// The folders with their attributes, or their members.

@@ -139,7 +139,7 @@ impl<'a> Structure<'a> {
             workspace.plan(&format!("SELECT v.*{columns} FROM {} v{joined}", quoted(label.name()))).await?;
         let own = label.table.columns.len();
         rows.names.splice(..own, label.table.columns.iter().map(|column| column.name.clone()));
-        let rows = rows.derive(&jobs.state, &split.late)?.typed(&table.spec, &[])?;
+        let rows = rows.derive(&jobs.state, &split.late)?.typed(&table.spec, &label.id_types())?;
         let kept = (0..own).chain(own + split.calls.len()..rows.names.len()).collect_vec();
         reshape::store(jobs, table, rows.keep(&kept)?).await
     }
