@@ -9,7 +9,8 @@
 //!    [`Local`](graphcube_scheduler::runner::Local), or the one for Ballista in [`graphcube_cluster`].
 //! 2. **Read.** The sources are found by [`listing`](graphcube_sources::listing). Those that are not Parquet are
 //!    [`read`](graphcube_sources::read) for the operator [`Convert`](graphcube_executor::operators::Convert).
-//! 3. **Join and aggregate.** Both ends of each edge are looked up in an
+//! 3. **Join and aggregate.** [`Encode`](graphcube_executor::operators::Encode) indexes each label's ids once. Both
+//!    ends of each edge are looked up in that
 //!    [`IdTable`](graphcube_kernels::encode::IdTable), and the edges are folded into the finest
 //!    [`Cells`](graphcube_kernels::cells::Cells). The operator is
 //!    [`Aggregate`](graphcube_executor::operators::Aggregate).
