@@ -26,11 +26,19 @@ pub struct Combiner {
     buffer: Cells,
     buffer_bytes: usize,
     array: Option<Slots>,
+    /// Cells so far.
+    pushed: usize,
     counters: Option<Counters>,
-    /// Counters are tried once.
-    counted: bool,
+    /// Whether the buffer has been full before.
+    filled: bool,
     resting: u32,
     ranker: Ranker,
+}
+
+/// How large an array may become after the first buffer. Where keys keep growing, as with a file a day, it would be
+/// doubled and cleared again and again for slots that are hardly used twice.
+fn earned_slots(most_slots: usize, pushed: usize) -> usize {
+    (pushed / 2).max(BUFFER_CELLS).min(most_slots)
 }
 
 impl Combiner {
@@ -41,8 +49,9 @@ impl Combiner {
             buffer: Cells::default(),
             buffer_bytes: 0,
             array: None,
+            pushed: 0,
             counters: None,
-            counted: false,
+            filled: false,
             resting: 0,
             ranker: Ranker::default(),
         }
@@ -55,6 +64,8 @@ impl Combiner {
 
     /// Returns cells when it is time to hand some on.
     pub fn push(&mut self, cells: &Cells) -> Option<Cells> {
+        self.pushed += cells.len();
+        self.array.iter_mut().for_each(|array| array.most_slots = earned_slots(self.most_slots, self.pushed));
         if self.counters.as_mut().is_some_and(|counters| counters.add(cells))
             || self.array.as_mut().is_some_and(|array| array.add(cells))
         {
@@ -68,12 +79,16 @@ impl Combiner {
         }
         let full = std::mem::take(&mut self.buffer);
         let bytes = std::mem::take(&mut self.buffer_bytes);
-        if !std::mem::replace(&mut self.counted, true) {
+        let first = !std::mem::replace(&mut self.filled, true);
+        if first {
             let counters = Counters::new(&full, (self.memory / 16).min(4 * self.most_slots));
             self.counters = counters.and_then(|mut counters| counters.add(&full).then_some(counters));
         }
         if self.counters.is_none() {
-            let mut array = Slots::new(self.memory, self.most_slots);
+            let mut array = Slots::new(
+                self.memory,
+                if first { self.most_slots } else { earned_slots(self.most_slots, self.pushed) },
+            );
             self.array = array.add(&full).then_some(array);
         }
         if self.counters.is_some() || self.array.is_some() {

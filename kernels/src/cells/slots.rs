@@ -88,7 +88,7 @@ fn fits(states: &States, kind: &States) -> bool {
 
 pub(super) struct Slots {
     memory: usize,
-    most_slots: usize,
+    pub most_slots: usize,
     /// Per state, an empty column of its kind, and its first word in a slot.
     fields: Vec<(States, usize)>,
     /// The words of a slot.
@@ -125,12 +125,18 @@ impl Slots {
             fields.push((kind, stride));
             stride += words;
         }
-        let most = (self.memory / (8 * stride)).min(self.most_slots);
-        let needed = largest.saturating_add(1).max((self.words.len() / self.stride) as u64);
+        let held = self.words.len() / self.stride;
+        let most = (self.memory / (8 * stride)).min(self.most_slots.max(held));
+        let needed = largest.saturating_add(1).max(held as u64);
         if needed > most as u64 {
             return false;
         }
-        let mut words = large_table(0, (needed as usize).next_power_of_two().min(most) * stride);
+        let slots = (needed as usize).next_power_of_two().min(most);
+        // Growing by small steps would copy the array for each.
+        if slots > held && 2 * slots < 3 * held {
+            return false;
+        }
+        let mut words = large_table(0, slots * stride);
         if stride == self.stride && !self.fields.is_empty() {
             words[..self.words.len()].copy_from_slice(&self.words);
             self.words = words;
