@@ -1,9 +1,8 @@
 //! Packs text that spells 128 bits in hexadecimal, such as a UUID or an MD5 digest, into those bits.
 //!
 //! Each way of spelling is a *style* of its own, so `…0A` and `…0a` stay different ids, and the text can be had back.
-//! Text that mixes the cases has no style. The digits are checked and packed eight at a time, within 64-bit words.
+//! Text that mixes the cases has no style.
 
-const ONES: u64 = 0x0101_0101_0101_0101;
 const DASHES: [usize; 4] = [8, 13, 18, 23];
 
 /// The bits of a style.
@@ -18,14 +17,44 @@ fn word(text: &[u8], start: usize) -> u64 {
     u64::from_le_bytes(bytes)
 }
 
-/// Whether every byte is a digit, or one of the six letters from `a` on.
+/// The values of 32 digits, whose letters start at `a`. Each byte has one of the first 16 below one of the last.
+#[cfg(any(test, not(target_arch = "x86_64")))]
+fn values_plainly(digits: [u64; 4], a: u8) -> Option<[u64; 2]> {
+    let mut values = [0; 2];
+    for (at, digit) in digits.into_iter().flat_map(u64::to_le_bytes).enumerate() {
+        let value =
+            if digit.is_ascii_digit() { digit - b'0' } else { digit.checked_sub(a).filter(|v| *v < 6)? + 10 };
+        values[at / 8 % 2] |= u64::from(value) << (at % 8 * 8 + at / 16 * 4);
+    }
+    Some(values)
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+use values_plainly as values;
+
+/// The same, 16 digits at a time.
+#[cfg(target_arch = "x86_64")]
 #[inline(always)]
-fn are_digits(words: [u64; 4], a: u8) -> bool {
-    // Adding 0x80 - n sets the top bit of each byte that is at least n.
-    let at_least = |word: u64, n: u8| word.wrapping_add(ONES * u64::from(0x80 - n));
-    let within = |word, first: u8, count: u8| at_least(word, first) & !at_least(word, first + count);
-    let valid = words.iter().fold(!0, |all, &w| all & (within(w, b'0', 10) | within(w, a, 6)) & !w);
-    valid & (ONES << 7) == ONES << 7
+fn values(digits: [u64; 4], a: u8) -> Option<[u64; 2]> {
+    use std::arch::x86_64::*;
+    // SAFETY: SSE2 is part of x86-64, and none of these touches memory.
+    unsafe {
+        let all = |byte: u8| _mm_set1_epi8(byte as i8);
+        let half = |low: u64, high: u64| {
+            let digits = _mm_set_epi64x(high as i64, low as i64);
+            let within = |first: u8, last: u8| {
+                _mm_and_si128(_mm_cmpgt_epi8(digits, all(first - 1)), _mm_cmpgt_epi8(all(last + 1), digits))
+            };
+            let letters = within(a, a + 5);
+            let values = _mm_add_epi8(_mm_and_si128(digits, all(0x0f)), _mm_and_si128(letters, all(9)));
+            (values, _mm_or_si128(letters, within(b'0', b'9')))
+        };
+        let (first, last) = (half(digits[0], digits[1]), half(digits[2], digits[3]));
+        let both = _mm_or_si128(first.0, _mm_slli_epi64::<4>(last.0));
+        let words =
+            [_mm_cvtsi128_si64(both) as u64, _mm_cvtsi128_si64(_mm_unpackhi_epi64(both, both)) as u64];
+        (_mm_movemask_epi8(_mm_and_si128(first.1, last.1)) == 0xffff).then_some(words)
+    }
 }
 
 /// The bits and the style, if `text` has one. The digits are in an order that is quick to make.
@@ -42,22 +71,36 @@ pub(super) fn pack(text: &[u8]) -> Option<([u64; 2], u8)> {
         }
         _ => return None,
     };
-    let case = match are_digits(words, b'a') {
-        true => 0,
-        false => are_digits(words, b'A').then_some(UPPER)?,
-    };
-    let value = |word: u64| (word & (ONES * 0x0f)) + 9 * (word >> 6 & ONES);
-    Some(([value(words[0]) | value(words[1]) << 4, value(words[2]) | value(words[3]) << 4], style | case))
+    match values(words, b'a') {
+        Some(values) => Some((values, style)),
+        None => Some((values(words, b'A')?, style | UPPER)),
+    }
 }
 
 /// The text that [`pack`] was given.
 pub(super) fn spell([low, high]: [u64; 2], style: u8) -> Vec<u8> {
     let digits = if style & UPPER == 0 { b"0123456789abcdef" } else { b"0123456789ABCDEF" };
-    let values = [low, low >> 4, high, high >> 4].into_iter().flat_map(u64::to_le_bytes);
+    let values = [low, high, low >> 4, high >> 4].into_iter().flat_map(u64::to_le_bytes);
     let mut text: Vec<_> = values.map(|value| digits[usize::from(value & 0x0f)]).collect();
     if style & DASHED != 0 {
         text.splice(16..16, [text[8], text[13], b'-', text[19]]);
         DASHES.iter().for_each(|at| text[*at] = b'-');
     }
     text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_byte_in_any_place_is_read_as_the_plain_loop_reads_it() {
+        for (at, byte, a) in itertools::iproduct!(0..32, 0..=255, [b'a', b'A']) {
+            let mut digits: Vec<_> =
+                (0..32).map(|n| if n % 3 == 0 { a + n % 6 } else { b'0' + n % 10 }).collect();
+            digits[at] = byte;
+            let words = [0, 8, 16, 24].map(|start| word(&digits, start));
+            assert_eq!(values(words, a), values_plainly(words, a));
+        }
+    }
 }

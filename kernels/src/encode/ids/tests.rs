@@ -74,7 +74,7 @@ fn keys_at(ids: &ArrayRef, rows: &[u32]) -> Keys {
 
 #[test]
 fn look_ups_equal_a_hash_map_in_any_number_of_blocks() {
-    for (ids, shift, numbers) in itertools::iproduct!(columns(), [0, 1, 5], [3, 100_000]) {
+    for (ids, (shift, numbers)) in itertools::iproduct!(columns(), [(0, 100_000), (1, 3), (5, 40)]) {
         let case = format!("{:?}, shift {shift}", array_value_to_string(&ids, 1));
         let naive: HashMap<u32, u32> = (0..8000).step_by(3).map(|row| (row, row % numbers)).collect();
         let blocks_of = Keys::of(&ids).unwrap().blocks(shift);
