@@ -12,18 +12,17 @@
 //! Rows are handed on in *blocks* of a few thousand, so a file of any size takes little memory.
 
 use std::collections::HashMap;
-use std::mem::{replace, take};
+use std::mem::take;
 
-use arrow::array::StringArray;
-use arrow::buffer::OffsetBuffer;
 use graphcube_error::Result;
 use graphcube_planner::{names, refuse};
 use unicode_normalization::UnicodeNormalization;
 
+use super::texts::{Span, Texts};
 use super::{Findings, MAX_COLUMNS, Marker, TextType};
 
-const BLOCK_ROWS: usize = 16_384;
-const BLOCK_BYTES: usize = 8 << 20;
+pub(super) const BLOCK_ROWS: usize = 16_384;
+pub(super) const BLOCK_BYTES: usize = 8 << 20;
 
 #[derive(Debug, Clone)]
 pub(super) struct Heading {
@@ -34,18 +33,37 @@ pub(super) struct Heading {
     pub quoted: bool,
 }
 
-/// An empty cell is an empty string.
 pub(super) struct Block {
     pub headings: Vec<Heading>,
-    pub cells: Vec<StringArray>,
-    pub lines: Vec<u64>,
+    pub rows: Rows,
     /// Of delimited text, where it hints at how numbers are spelled.
     pub separator: Option<u8>,
 }
 
-struct Column {
-    text: Vec<u8>,
-    offsets: Vec<i32>,
+#[derive(Default)]
+pub(super) struct Rows {
+    pub text: String,
+    /// Per column, where its cells lie in the text.
+    pub columns: Vec<Vec<Span>>,
+    pub lines: Vec<u64>,
+}
+
+impl Rows {
+    /// With no rows yet, and room for as many as these.
+    pub fn successor(&self) -> Self {
+        let columns = self.columns.iter().map(|spans| Vec::with_capacity(spans.len())).collect();
+        Self { text: String::new(), columns, lines: Vec::with_capacity(self.lines.len()) }
+    }
+
+    pub fn column(&self, position: usize) -> Texts<'_> {
+        Texts { text: &self.text, spans: &self.columns[position] }
+    }
+
+    /// Whether they make a block, if their text has this length.
+    #[inline]
+    pub fn are_enough(&self, text: usize) -> bool {
+        self.lines.len() >= BLOCK_ROWS || text + 4 * self.columns.len() * self.lines.len() >= BLOCK_BYTES
+    }
 }
 
 pub(super) struct Cells<'a> {
@@ -53,11 +71,9 @@ pub(super) struct Cells<'a> {
     pub headings: Vec<Heading>,
     pub separator: Option<u8>,
     pub findings: Findings,
-    columns: Vec<Column>,
+    rows: Rows,
     /// Columns by their spelling in the file.
     known: HashMap<String, usize>,
-    lines: Vec<u64>,
-    bytes: usize,
     /// Whether more blocks are wanted, once one was given.
     wanted: Option<bool>,
     each: &'a mut dyn FnMut(Block) -> Result<bool>,
@@ -65,24 +81,13 @@ pub(super) struct Cells<'a> {
 
 impl<'a> Cells<'a> {
     pub fn new(file: &'a str, each: &'a mut dyn FnMut(Block) -> Result<bool>) -> Self {
-        let (headings, findings, columns, known, lines) = Default::default();
-        Self {
-            file,
-            headings,
-            separator: None,
-            findings,
-            columns,
-            known,
-            lines,
-            bytes: 0,
-            wanted: None,
-            each,
-        }
+        let (headings, findings, rows, known) = Default::default();
+        Self { file, headings, separator: None, findings, rows, known, wanted: None, each }
     }
 
     /// A new column. A name that is taken gets a number.
     pub fn add(&mut self, name: &str, floor: TextType) -> Result<usize> {
-        if self.columns.len() == MAX_COLUMNS {
+        if self.headings.len() == MAX_COLUMNS {
             refuse!(
                 "{} has more than {MAX_COLUMNS} columns; check `separator`, or leave some out",
                 self.file
@@ -93,8 +98,8 @@ impl<'a> Cells<'a> {
             name = names::unused(&name, &self.headings.iter().map(|h| h.name.as_str()).collect::<Vec<_>>());
         }
         self.headings.push(Heading { name, floor, quoted: false });
-        self.columns.push(Column { text: Vec::new(), offsets: vec![0; self.lines.len() + 1] });
-        Ok(self.columns.len() - 1)
+        self.rows.columns.push(vec![Span::default(); self.rows.lines.len()]);
+        Ok(self.headings.len() - 1)
     }
 
     /// The column of this key, which is added if it is new.
@@ -113,24 +118,15 @@ impl<'a> Cells<'a> {
     }
 
     pub fn is_set(&self, column: usize) -> bool {
-        self.columns[column].offsets.len() > self.lines.len() + 1
-    }
-
-    /// Sets a cell of the current row, which must be unset, to UTF-8.
-    #[inline]
-    pub fn push(&mut self, column: usize, text: &[u8]) {
-        let column = &mut self.columns[column];
-        column.text.extend_from_slice(text);
-        column.offsets.push(column.text.len() as i32);
-        self.bytes += text.len();
+        self.rows.columns[column].len() > self.rows.lines.len()
     }
 
     pub fn set(&mut self, column: usize, text: &str, line: u64) -> Result<()> {
         if self.is_set(column) {
             refuse!("{}, row {line} gives `{}` twice; remove one", self.file, self.headings[column].name);
         }
-        self.push(column, text.as_bytes());
-        if self.bytes > 4 * BLOCK_BYTES {
+        self.rows.columns[column].push(Span::appended(&mut self.rows.text, text));
+        if self.rows.text.len() > 4 * BLOCK_BYTES {
             refuse!("{}, row {line} is longer than 16 MB; shorten it", self.file);
         }
         Ok(())
@@ -139,31 +135,27 @@ impl<'a> Cells<'a> {
     /// Says whether more rows are wanted.
     #[inline]
     pub fn end_row(&mut self, line: u64) -> Result<bool> {
-        self.lines.push(line);
-        for column in self.columns.iter_mut().filter(|column| column.offsets.len() == self.lines.len()) {
-            column.offsets.push(column.text.len() as i32);
+        let Rows { columns, lines, .. } = &mut self.rows;
+        lines.push(line);
+        columns.iter_mut().for_each(|spans| spans.resize(lines.len(), Span::default()));
+        if !self.rows.are_enough(self.rows.text.len()) {
+            return Ok(true);
         }
-        self.bytes += 4 * self.columns.len();
-        if self.lines.len() < BLOCK_ROWS && self.bytes < BLOCK_BYTES { Ok(true) } else { self.flush() }
+        let next = Rows { text: String::with_capacity(self.rows.text.len()), ..self.rows.successor() };
+        let rows = std::mem::replace(&mut self.rows, next);
+        self.give(rows)
     }
 
-    fn flush(&mut self) -> Result<bool> {
-        let array = |column: &mut Column| {
-            let (rows, bytes) = (column.offsets.len(), column.text.len());
-            let offsets = replace(&mut column.offsets, Vec::with_capacity(rows));
-            let text = replace(&mut column.text, Vec::with_capacity(bytes + bytes / 8));
-            column.offsets.push(0);
-            StringArray::try_new(OffsetBuffer::new(offsets.into()), text.into(), None)
-        };
-        let cells = self.columns.iter_mut().map(array).collect::<Result<_, _>>()?;
-        let (headings, lines) = (self.headings.clone(), take(&mut self.lines));
-        self.bytes = 0;
-        Ok(*self.wanted.insert((self.each)(Block { headings, cells, lines, separator: self.separator })?))
+    /// Hands on a whole block. Says whether more rows are wanted.
+    pub fn give(&mut self, rows: Rows) -> Result<bool> {
+        let block = Block { headings: self.headings.clone(), rows, separator: self.separator };
+        Ok(*self.wanted.insert((self.each)(block)?))
     }
 
     pub fn finish(mut self) -> Result<Findings> {
-        if self.wanted.is_none_or(|wanted| wanted && !self.lines.is_empty()) {
-            self.flush()?;
+        if self.wanted.is_none_or(|wanted| wanted && !self.rows.lines.is_empty()) {
+            let rows = take(&mut self.rows);
+            self.give(rows)?;
         }
         Ok(self.findings)
     }

@@ -3,6 +3,8 @@
 //! `calls.csv.gz` is delimited text. `part-0007` has a name that says nothing, and is Parquet if it starts with
 //! `PAR1`. What nothing else fits is read as delimited text.
 
+const COMPRESSED: [&str; 3] = [".gz", ".zst", ".zstd"];
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Format {
     Parquet,
@@ -26,7 +28,7 @@ impl Format {
     /// Compression, as in `calls.csv.gz`, does not matter.
     pub fn of_name(path: &str) -> Option<Self> {
         let name = path.rsplit('/').next()?.to_lowercase();
-        let packed = [".gz", ".zst", ".zstd"].iter().find_map(|suffix| name.strip_suffix(suffix));
+        let packed = COMPRESSED.iter().find_map(|suffix| name.strip_suffix(suffix));
         let (stem, extension) = match packed.unwrap_or(&name).rsplit_once('.') {
             Some(parts) => parts,
             None => return packed.map(|_| Self::Delimited),
@@ -45,6 +47,10 @@ impl Format {
             "yml" | "yaml" if stem.ends_with(".vertex") || stem.ends_with(".edge") => Self::GraphAr,
             _ => return None,
         })
+    }
+
+    pub(super) fn is_compressed(path: &str) -> bool {
+        COMPRESSED.iter().any(|suffix| path.to_lowercase().ends_with(suffix))
     }
 
     pub fn of_content(start: &[u8]) -> Self {

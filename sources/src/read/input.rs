@@ -24,14 +24,20 @@ use graphcube_planner::refuse;
 use graphcube_planner::units::show_bytes;
 use graphcube_store::storage::{Pin, Storage, show};
 use object_store::GetResultPayload;
+use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
-use super::{MAX_ROW_BYTES, Reading};
+use super::{MAX_ROW_BYTES, Reading, Settings};
 
 pub(super) type Input = Box<dyn Read + Send>;
 
-pub(super) const BUFFER_BYTES: usize = 256 << 10;
+const BUFFER_BYTES: usize = 256 << 10;
+
+const GZIP: &[u8] = &[0x1f, 0x8b];
+const ZSTD: &[u8] = &[0x28, 0xb5, 0x2f, 0xfd];
+/// Enough to tell an encoding by.
+pub(super) const HEAD_BYTES: u64 = 128;
 
 #[derive(Clone)]
 pub(super) struct Files {
@@ -75,11 +81,28 @@ impl Files {
             )),
         };
         let (head, input) = peek(input, 4, &file)?;
-        Ok(match head[..] {
-            [0x1f, 0x8b, ..] => Box::new(Bounded::new(flate2::read::MultiGzDecoder::new(input), pin)),
-            [0x28, 0xb5, 0x2f, 0xfd] => Box::new(Bounded::new(zstd::Decoder::new(input)?, pin)),
+        Ok(match head {
+            _ if head.starts_with(GZIP) => {
+                Box::new(Bounded::new(flate2::read::MultiGzDecoder::new(input), pin))
+            }
+            _ if head.starts_with(ZSTD) => Box::new(Bounded::new(zstd::Decoder::new(input)?, pin)),
             _ => input,
         })
+    }
+
+    /// The bytes from `offset` on, as they are stored.
+    pub fn stream_from(&self, pin: &Pin, offset: u64) -> Result<Input> {
+        fn from(mut input: impl Read + Seek + Send + 'static, offset: u64) -> Result<Input> {
+            input.seek(SeekFrom::Start(offset))?;
+            Ok(Box::new(input))
+        }
+        let is_local = pin.url.scheme() == "file";
+        let opened =
+            is_local.then(|| self.runtime.block_on(self.storage.open_pinned(pin, None))).transpose()?;
+        match opened.map(|opened| opened.payload) {
+            Some(GetResultPayload::File(local, _)) => from(local, offset),
+            _ => from(self.seekable(pin.clone()), offset),
+        }
     }
 
     pub fn seekable(&self, pin: Pin) -> Seekable {
@@ -248,24 +271,34 @@ fn declared(head: &[u8]) -> Option<&'static Encoding> {
     )
 }
 
+/// The encoding of a file that starts with `head`, if the file or the spec tells it.
+fn encoding_of(head: &[u8], settings: &Settings) -> Result<Option<&'static Encoding>> {
+    Ok(match (Encoding::for_bom(head), &settings.options.encoding, head) {
+        (Some((marked, _)), _, _) => Some(marked),
+        (None, Some(label), _) => match Encoding::for_label_no_replacement(label.as_bytes()) {
+            None => refuse!(
+                "unknown `encoding` `{label}`; write one like utf-8, utf-16, windows-1252 or shift_jis"
+            ),
+            known => known,
+        },
+        (None, None, [1..=255, 0, 1..=255, 0, ..]) => Some(UTF_16LE),
+        (None, None, [0, 1..=255, 0, 1..=255, ..]) => Some(UTF_16BE),
+        (None, None, _) => declared(head),
+    })
+}
+
+/// Whether parsers get the very bytes of a file that starts with `head`, apart from a byte-order mark.
+pub(super) fn is_verbatim(head: &[u8], settings: &Settings) -> Result<bool> {
+    let is_compressed = head.starts_with(GZIP) || head.starts_with(ZSTD);
+    Ok(!is_compressed && encoding_of(head, settings)?.is_none_or(|encoding| encoding == UTF_8))
+}
+
 impl Reading<'_> {
     /// The file as UTF-8, or as bytes that the decoder has yet to judge.
     pub(super) fn text(self) -> Result<(Input, Decoder)> {
-        let (head, input) = peek(self.files.stream(&self.source.pin()?)?, 128, self.file)?;
-        let encoding = match (Encoding::for_bom(&head), &self.settings.options.encoding, &head[..]) {
-            (Some((marked, _)), _, _) => marked,
-            (None, Some(label), _) => match Encoding::for_label_no_replacement(label.as_bytes()) {
-                Some(encoding) => encoding,
-                None => refuse!(
-                    "unknown `encoding` `{label}`; write one like utf-8, utf-16, windows-1252 or shift_jis"
-                ),
-            },
-            (None, None, [1..=255, 0, 1..=255, 0, ..]) => UTF_16LE,
-            (None, None, [0, 1..=255, 0, 1..=255, ..]) => UTF_16BE,
-            (None, None, _) => match declared(&head) {
-                Some(encoding) => encoding,
-                None => return Ok((input, Decoder::Undecided)),
-            },
+        let (head, input) = peek(self.files.stream(&self.source.pin()?)?, HEAD_BYTES, self.file)?;
+        let Some(encoding) = encoding_of(&head, self.settings)? else {
+            return Ok((input, Decoder::Undecided));
         };
         // UTF-8 passes through undecoded, so that a bad byte is an error and not a replacement character.
         let mut builder = DecodeReaderBytesBuilder::new();
@@ -278,11 +311,14 @@ impl Reading<'_> {
 }
 
 /// Decodes the fields of a file that declares no encoding. Its first letter outside ASCII settles which.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub(super) enum Decoder {
+    #[default]
     Undecided,
     Utf8,
-    Windows1252 { since_line: u64 },
+    Windows1252 {
+        since_line: u64,
+    },
 }
 
 /// A spec or a file of queries as text: UTF-8, or UTF-16 with its byte-order mark.
@@ -317,6 +353,20 @@ impl Decoder {
                 refuse!("{file}, row {line}: `{value:.80}` is not UTF-8; mend it, or set `encoding`")
             }
         }
+    }
+
+    /// Many fields at once, if they need no decoding. Otherwise it gives them back.
+    pub fn whole(&mut self, bytes: Vec<u8>) -> Result<String, Vec<u8>> {
+        if bytes.is_ascii() {
+            // SAFETY: ASCII is UTF-8.
+            return Ok(unsafe { String::from_utf8_unchecked(bytes) });
+        }
+        if matches!(self, Self::Windows1252 { .. }) {
+            return Err(bytes);
+        }
+        let text = String::from_utf8(bytes).map_err(|error| error.into_bytes())?;
+        *self = Self::Utf8;
+        Ok(text)
     }
 
     pub fn warning(self, file: &str) -> Option<String> {

@@ -10,11 +10,12 @@
 //! `input` undoes compression and encodings. Most formats give `cells` of text, and `typing` gives each column the
 //! narrowest of the `types` that loses nothing. Where it meets `1.234,5` or `31/01/2024`, it reads the whole file
 //! once more to settle that `spelling`. Types can widen and columns appear from one batch to the next; the caller
-//! reads the file again if that would change earlier values.
+//! reads the file again if that would change earlier values. A large delimited file can be read in [`splits`].
 
 mod cells;
 mod columnar;
 mod delimited;
+mod digits;
 mod format;
 pub mod graphar;
 mod header;
@@ -24,6 +25,7 @@ mod rdf;
 mod spelling;
 #[cfg(test)]
 mod tests;
+mod texts;
 mod types;
 mod typing;
 mod workbook;
@@ -33,6 +35,7 @@ use std::collections::BTreeMap;
 
 use arrow::array::RecordBatch;
 use cells::{Block, Cells};
+pub use delimited::splits;
 pub use format::Format;
 use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
@@ -120,12 +123,21 @@ pub async fn read_rows<T: Send + 'static>(
     mut state: T,
     mut each: impl FnMut(&mut T, RecordBatch, &[u64]) -> Result<bool> + Send + 'static,
 ) -> Result<(T, Findings)> {
-    let (files, own) = (Files::new(storage), source.clone());
-    let read = move || {
-        let reading = Reading { files: &files, source: &own, file: &own.show(), settings: &settings };
+    on_own_thread(storage, source, settings, move |reading| {
         let findings = reading.rows(&mut |batch, lines| each(&mut state, batch, lines))?;
         Ok((state, findings))
-    };
+    })
+    .await
+}
+
+async fn on_own_thread<T: Send + 'static>(
+    storage: &Storage,
+    source: &Source,
+    settings: Settings,
+    read: impl FnOnce(Reading) -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let (files, own) = (Files::new(storage), source.clone());
+    let read = move || read(Reading { files: &files, source: &own, file: &own.show(), settings: &settings });
     // Libraries may panic on a file that is broken in a way they do not expect.
     let outcome = tokio::task::spawn_blocking(read).await.unwrap_or_else(|stopped| {
         Err(Error::Mistake(format!(
@@ -149,7 +161,7 @@ pub async fn line_of(storage: &Storage, source: &Source, settings: Settings, pos
     Ok(line.unwrap_or(position + 1))
 }
 
-impl Reading<'_> {
+impl<'a> Reading<'a> {
     fn rows(self, each: Consumer) -> Result<Findings> {
         let format = self.format()?;
         match format {
@@ -158,18 +170,24 @@ impl Reading<'_> {
             Format::GraphAr => return graphar::read(self, each),
             _ => {}
         }
-        let survey = || {
-            let mut survey = Survey::new(self.settings);
-            self.cells(format, &mut |block| {
-                survey.add(&block);
-                Ok(true)
-            })?;
-            Ok(survey)
-        };
+        let survey = || self.survey(format);
         let mut typing = Typing::new(self.file, self.settings, &survey);
-        let mut findings = self.cells_ahead(format, |block| each(typing.batch(&block)?, &block.lines))?;
+        let mut each = |block: Block| each(typing.batch(&block)?, &block.rows.lines);
+        // Splitting plain text is so quick that a block is best typed while it is in this core's cache.
+        let is_quick = format == Format::Delimited && !Format::is_compressed(&self.source.url);
+        let mut findings =
+            if is_quick { self.cells(format, &mut each) } else { self.cells_ahead(format, each) }?;
         typing.report(&mut findings);
         Ok(findings)
+    }
+
+    fn survey(self, format: Format) -> Result<Survey<'a>> {
+        let mut survey = Survey::new(self.settings);
+        self.cells(format, &mut |block| {
+            survey.add(&block);
+            Ok(true)
+        })?;
+        Ok(survey)
     }
 
     /// Parses on a second thread. It is always just one block ahead, so what it finds does not depend on timing.

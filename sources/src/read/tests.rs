@@ -2,7 +2,6 @@ use std::io::Write;
 use std::sync::LazyLock;
 
 use arrow::array::AsArray;
-use arrow::util::pretty::pretty_format_batches;
 use graphcube_store::storage::child;
 use itertools::Itertools;
 use rand::rngs::StdRng;
@@ -15,22 +14,28 @@ use crate::listing::list;
 
 const CLEAN: &str = "id,city,age\n1,Zürich,30\n2,NA,\n";
 
+pub(super) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
+
+/// A source in memory.
+pub(super) fn stored(name: &str, bytes: impl Into<Vec<u8>>) -> Result<(Storage, Source)> {
+    let (storage, folder) = (Storage::default(), Url::parse("memory:///").unwrap());
+    RUNTIME.block_on(storage.put(&child(&folder, name), bytes.into()))?;
+    let mut found =
+        RUNTIME.block_on(list(&storage, &folder, &child(&folder, "store"), &[name.to_owned()]))?;
+    Ok((storage, found.sources.remove(0)))
+}
+
 fn read_file(
     name: &str,
     bytes: impl Into<Vec<u8>>,
     settings: &Settings,
 ) -> Result<(Vec<RecordBatch>, Findings)> {
-    static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
-    let (storage, folder) = (Storage::default(), Url::parse("memory:///").unwrap());
-    RUNTIME.block_on(async {
-        storage.put(&child(&folder, name), bytes.into()).await?;
-        let source = &list(&storage, &folder, &child(&folder, "store"), &[name.to_owned()]).await?.sources[0];
-        let keep = |all: &mut Vec<_>, batch, _: &[u64]| {
-            all.push(batch);
-            Ok(true)
-        };
-        read_rows(&storage, source, settings.clone(), Vec::new(), keep).await
-    })
+    let (storage, source) = stored(name, bytes)?;
+    let keep = |all: &mut Vec<_>, batch, _: &[u64]| {
+        all.push(batch);
+        Ok(true)
+    };
+    RUNTIME.block_on(read_rows(&storage, &source, settings.clone(), Vec::new(), keep))
 }
 
 fn read_with(bytes: impl Into<Vec<u8>>, settings: &Settings) -> Result<Vec<RecordBatch>> {
@@ -93,8 +98,7 @@ fn columns_get_the_narrowest_type_that_loses_nothing() {
     for (values, expected) in cases {
         assert_eq!(TextType::of(values.iter().copied()), expected, "{values:?}");
     }
-    let ids = pretty_format_batches(&read("id\n1.10\n1.1\n").unwrap()).unwrap().to_string();
-    assert!(ids.contains("1.10"), "{ids}");
+    assert_eq!(read("id\n1.10\n1.1\n").unwrap()[0].column(0).as_string::<i32>().value(0), "1.10");
 }
 
 #[test]

@@ -11,16 +11,16 @@
 
 use std::sync::Arc;
 
-use arrow::array::{
-    Array, ArrayRef, BooleanArray, NullArray, NullBufferBuilder, PrimitiveArray, StringArray,
-};
-use arrow::buffer::{BooleanBuffer, NullBuffer};
+use arrow::array::{ArrayRef, BooleanArray, NullArray, NullBufferBuilder, PrimitiveArray};
 use arrow::compute::kernels::cast_utils::{Parser, string_to_datetime};
 use arrow::datatypes::*;
+use graphcube_kernels::cpu::tuned;
 use graphcube_planner::names;
 use serde::{Deserialize, Serialize};
 
 use super::Settings;
+use super::digits::Short;
+use super::texts::{Span, Texts};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum TextType {
@@ -39,7 +39,7 @@ pub enum TextType {
     Text,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(super) enum Use {
     Any,
     /// Integers or text, so that `1.10` and `1.1` stay two ids.
@@ -107,8 +107,8 @@ impl TextType {
     }
 
     fn of_value(value: &str, used_as: Use) -> Self {
-        let cell = StringArray::from(vec![value]);
-        ALL.into_iter().find(|candidate| candidate.parse(&cell, used_as).is_ok()).unwrap_or(Text)
+        let cell = Texts { text: value, spans: &[Span::new(0, value.len())] };
+        ALL.into_iter().find(|candidate| candidate.parse(cell, used_as).is_ok()).unwrap_or(Text)
     }
 
     /// A strictly wider type, given a value that this one does not hold.
@@ -117,9 +117,9 @@ impl TextType {
     }
 
     /// The cells as this type, or the position of the first that is not of it.
-    pub(super) fn parse(self, cells: &StringArray, used_as: Use) -> Result<ArrayRef, usize> {
+    pub(super) fn parse(self, cells: Texts, used_as: Use) -> Result<ArrayRef, usize> {
         fn each<T, A: FromIterator<Option<T>>>(
-            cells: &StringArray,
+            cells: Texts,
             read: impl Fn(&str) -> Option<T>,
         ) -> Result<A, usize> {
             let cell = |row| match cells.value(row).trim_ascii() {
@@ -128,22 +128,47 @@ impl TextType {
             };
             (0..cells.len()).map(cell).collect()
         }
-        fn primitive<T: ArrowPrimitiveType>(
-            cells: &StringArray,
+        /// `quick` gives what `read` would for the short numbers that it takes.
+        fn number<T: ArrowPrimitiveType>(
+            cells: Texts,
             data_type: TextType,
+            quick: impl Fn(Span) -> Option<T::Native>,
             read: impl Fn(&str) -> Option<T::Native>,
         ) -> Result<ArrayRef, usize> {
-            let (mut values, mut nulls) =
-                (Vec::with_capacity(cells.len()), NullBufferBuilder::new(cells.len()));
-            for row in 0..cells.len() {
-                let text = cells.value(row).trim_ascii();
-                nulls.append(!text.is_empty());
-                values.push(if text.is_empty() { T::Native::default() } else { read(text).ok_or(row)? });
-            }
+            let mut values = vec![T::Native::default(); cells.len()];
+            let mut nulls = NullBufferBuilder::new(cells.len());
+            tuned(
+                #[inline(always)]
+                || {
+                    for (row, (span, value)) in cells.spans.iter().zip(&mut values).enumerate() {
+                        *value = match quick(*span) {
+                            Some(short) => short,
+                            None => match cells.value(row).trim_ascii() {
+                                "" => {
+                                    nulls.append_n_non_nulls(row - nulls.len());
+                                    nulls.append_null();
+                                    continue;
+                                }
+                                text => read(text).ok_or(row)?,
+                            },
+                        };
+                    }
+                    Ok::<_, usize>(())
+                },
+            )?;
+            nulls.append_n_non_nulls(cells.len() - nulls.len());
             Ok(Arc::new(
                 PrimitiveArray::<T>::new(values.into(), nulls.finish()).with_data_type(data_type.arrow()),
             ))
         }
+        fn primitive<T: ArrowPrimitiveType>(
+            cells: Texts,
+            data_type: TextType,
+            read: impl Fn(&str) -> Option<T::Native>,
+        ) -> Result<ArrayRef, usize> {
+            number::<T>(cells, data_type, |_| None, read)
+        }
+        let short = |span: Span| Short::read(cells.word(span)?, span.len());
         let plain = |text: &str| used_as == Use::Number || is_plain_number(text);
         let allowed = used_as != Use::Key || matches!(self, Integer | Text);
         match if allowed { self } else { Empty } {
@@ -159,13 +184,21 @@ impl TextType {
                 };
                 Ok(Arc::new(each::<_, BooleanArray>(cells, read)?))
             }
-            Integer => primitive::<Int64Type>(cells, self, |text| integer(text).filter(|_| plain(text))),
+            Integer => number::<Int64Type>(
+                cells,
+                self,
+                |span| short(span)?.integer(),
+                |text| integer(text).filter(|_| plain(text)),
+            ),
             Huge => primitive::<Decimal128Type>(cells, self, |text| {
                 text.parse().ok().filter(|value: &i128| plain(text) && value.unsigned_abs() < 10u128.pow(38))
             }),
-            Float => primitive::<Float64Type>(cells, self, |text| {
-                text.parse().ok().filter(|value: &f64| value.is_finite() && plain(text))
-            }),
+            Float => number::<Float64Type>(
+                cells,
+                self,
+                |span| short(span).map(Short::float),
+                |text| text.parse().ok().filter(|value: &f64| value.is_finite() && plain(text)),
+            ),
             Date => primitive::<Date32Type>(cells, self, |text| {
                 Date32Type::parse(text).filter(|_| shaped(text, "0000-00-00") && text.len() == 10)
             }),
@@ -174,11 +207,7 @@ impl TextType {
             Time => primitive::<Time64MicrosecondType>(cells, self, |text| {
                 Time64MicrosecondType::parse(text).filter(|_| shaped(text, "00:00:00"))
             }),
-            Text => {
-                let filled = BooleanBuffer::collect_bool(cells.len(), |row| cells.value_length(row) > 0);
-                let nulls = Some(NullBuffer::new(filled)).filter(|nulls| nulls.null_count() > 0);
-                Ok(Arc::new(StringArray::new(cells.offsets().clone(), cells.values().clone(), nulls)))
-            }
+            Text => Ok(Arc::new(cells.to_array())),
         }
     }
 }
@@ -207,7 +236,7 @@ fn shaped(text: &str, shape: &str) -> bool {
 
 fn moment(text: &str, with_offset: bool) -> Option<i64> {
     let time = text.get(10..).filter(|_| shaped(text, "0000-00-00"))?;
-    let clock = time.trim_start_matches(|c: char| c.is_ascii_digit() || "Tt :.".contains(c));
+    let clock = time.trim_start_matches(|c| matches!(c, '0'..='9' | 'T' | 't' | ' ' | ':' | '.'));
     if clock.is_empty() == with_offset {
         return None;
     }

@@ -7,18 +7,21 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, StringArray};
+use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Field, Schema};
 use graphcube_error::Result;
 use graphcube_planner::{names, refuse};
+use serde::{Deserialize, Serialize};
 
 use super::cells::{Block, Heading};
 use super::spelling::{Spelling, Survey, Verdict, may_be_grouped};
+use super::texts::Texts;
 use super::types::Use;
 use super::{Findings, Settings, TextType};
 
-#[derive(Clone)]
-struct Column {
+/// What the rows so far have shown of a column.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Column {
     data_type: TextType,
     used_as: Use,
     /// Set once the file has been surveyed.
@@ -28,12 +31,33 @@ struct Column {
     warned: bool,
 }
 
+impl Column {
+    /// What is known after the rows that showed this and those that showed `later`.
+    pub fn join(&self, later: &Self) -> Self {
+        Self {
+            data_type: self.data_type.join(later.data_type),
+            used_as: self.used_as,
+            spelling: self.spelling.or(later.spelling),
+            has_fractions: self.has_fractions || later.has_fractions,
+            warned: self.warned || later.warned,
+        }
+    }
+
+    /// Whether rows that led from `assumed` to `found` with no warning would have been read alike from here.
+    pub fn confirms(&self, assumed: &Self, found: &Self) -> bool {
+        let is_typed_alike = [assumed.data_type, found.data_type].contains(&self.data_type)
+            || found.data_type == TextType::Empty;
+        let is_spelled_alike = assumed.spelling == self.spelling && found.spelling == self.spelling;
+        self.join(assumed) == *self && is_typed_alike && is_spelled_alike
+    }
+}
+
 pub(super) struct Typing<'a> {
     file: &'a str,
     settings: &'a Settings,
     take_survey: &'a dyn Fn() -> Result<Survey<'a>>,
     survey: Option<Survey<'a>>,
-    columns: Vec<Column>,
+    pub columns: Vec<Column>,
     findings: Findings,
 }
 
@@ -83,7 +107,7 @@ impl<'a> Typing<'a> {
             Field::new(&heading.name, array.data_type().clone(), true)
         };
         let schema = Schema::new(block.headings.iter().zip(&arrays).map(field).collect::<Vec<_>>());
-        let options = RecordBatchOptions::new().with_row_count(Some(block.lines.len()));
+        let options = RecordBatchOptions::new().with_row_count(Some(block.rows.lines.len()));
         Ok(RecordBatch::try_new_with_options(Arc::new(schema), arrays, &options)?)
     }
 
@@ -128,10 +152,9 @@ impl<'a> Typing<'a> {
         let heading = &block.headings[position];
         self.settle(position, heading)?;
         let (file, name, column) = (self.file, &heading.name, &mut self.columns[position]);
-        let respelled =
-            column.spelling.flatten().map(|found| found.apply(&block.cells[position], column.used_as));
-        let (cells, unsurveyed) =
-            (respelled.as_ref().unwrap_or(&block.cells[position]), self.survey.is_none());
+        let (written, unsurveyed) = (block.rows.column(position), column.spelling.is_none());
+        let respelled = column.spelling.flatten().map(|found| found.apply(written, column.used_as));
+        let cells = respelled.as_ref().map_or(written, |(text, spans)| Texts { text, spans });
         let is_ordered = self.settings.ordered.iter().any(|other| names::same(other, name));
         let array = loop {
             let is_string = heading.quoted && column.used_as != Use::Number;
@@ -144,14 +167,14 @@ impl<'a> Typing<'a> {
             };
             let wider = column.data_type.widen(cells.value(row), column.used_as);
             let is_spelled = |spelling: Spelling| match column.used_as {
-                Use::Number => spelling.fits(&cells.slice(row, 1), column.used_as),
+                Use::Number => spelling.fits(cells.only(row), column.used_as),
                 _ => spelling.fits(cells, column.used_as),
             };
             let candidates = || Spelling::candidates(self.settings, column.used_as).into_iter();
             if wider == TextType::Text && unsurveyed && candidates().any(is_spelled) {
                 return Ok(None);
             }
-            let problem = || not_a_number(file, block.lines[row], cells.value(row), name);
+            let problem = || not_a_number(file, block.rows.lines[row], cells.value(row), name);
             if column.used_as == Use::Number && !wider.is_number() {
                 refuse!("{}{NEEDED}", problem());
             }
@@ -161,7 +184,7 @@ impl<'a> Typing<'a> {
             column.data_type = wider;
         };
         if column.data_type == TextType::Float && !column.has_fractions {
-            let mut pointed = cells.iter().flatten().filter(|cell| cell.contains('.')).peekable();
+            let mut pointed = cells.iter().filter(|cell| cell.contains('.')).peekable();
             column.has_fractions = pointed.peek().is_some();
             let is_english = matches!(block.separator, None | Some(b','));
             let may_group = self.settings.options.decimal.map_or(!is_english, |mark| mark == ',');
@@ -176,7 +199,7 @@ impl<'a> Typing<'a> {
             column.warned = true;
             self.findings.warnings.push(format!(
                 "{file}, row {}: `{}` in column `{name}` is read as an id; if this is a row of totals, remove it",
-                block.lines[row],
+                block.rows.lines[row],
                 cells.value(row)
             ));
         }
@@ -190,10 +213,10 @@ fn not_a_number(file: &str, line: u64, cell: &str, name: &str) -> String {
     format!("{file}, row {line}: `{cell:.80}` in column `{name}` is not a number like the others")
 }
 
-fn row_of_totals(cells: &StringArray) -> Option<usize> {
+fn row_of_totals(cells: Texts) -> Option<usize> {
     let is_total =
         |cell: &str| ["total", "sum", "grand total"].iter().any(|word| cell.eq_ignore_ascii_case(word));
-    cells.iter().flatten().position(is_total)
+    cells.iter().position(is_total)
 }
 
 /// Whether `name` stands in `text` as a word of its own, in any letter case.

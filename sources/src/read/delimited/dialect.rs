@@ -67,7 +67,9 @@ pub(super) fn detect(head: &[u8], settings: &Settings, columns: Option<usize>) -
 fn rows(head: &[u8], separator: u8, skip: u64) -> Vec<Row> {
     let mut records = Records::new(head, separator, "");
     let mut rows = Vec::new();
-    while rows.len() < SNIFFED_ROWS && records.skip_lines(skip).and_then(|()| records.advance()) == Ok(true) {
+    while rows.len() < SNIFFED_ROWS
+        && records.skip_lines(skip).and_then(|()| records.advance_to_filled()) == Ok(true)
+    {
         let text = |bytes| match std::str::from_utf8(bytes) {
             Ok(text) => text.to_owned(),
             Err(_) => encoding_rs::WINDOWS_1252.decode_without_bom_handling(bytes).0.into_owned(),

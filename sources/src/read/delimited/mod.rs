@@ -7,18 +7,22 @@
 //! ```
 //!
 //! `dialect` finds the separator and the header, and `records` splits the rows. A row with too few fields, or with
-//! values beyond the last column, is an error that names its line.
+//! values beyond the last column, is an error that names its line. `splits` lets several tasks read one file.
 
 mod dialect;
 mod records;
+pub mod splits;
+#[cfg(test)]
+mod tests;
 
 use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
 use graphcube_planner::spec::Header;
-use records::Records;
+use records::{Records, is_blank};
 
-use super::cells::Cells;
+use super::cells::{BLOCK_ROWS, Cells, Rows};
 use super::input::{Decoder, Input, peek};
+use super::texts::Span;
 use super::{Reading, header};
 
 const SNIFFED_BYTES: u64 = 64 << 10;
@@ -27,6 +31,8 @@ struct Table {
     records: Records<Input>,
     decoder: Decoder,
     dialect: dialect::Dialect,
+    /// The first line that repeats the header.
+    repeated: Option<u64>,
 }
 
 impl Table {
@@ -44,67 +50,136 @@ impl Table {
         let dialect = dialect::detect(&head, reading.settings, columns);
         let mut records = Records::new(input, dialect.separator, reading.file);
         records.skip_lines(dialect.skip)?;
-        Ok(Self { records, decoder, dialect })
+        Ok(Self { records, decoder, dialect, repeated: None })
     }
 
     fn header(&mut self, file: &str) -> Result<Vec<String>> {
-        if !self.records.advance()? {
+        if !self.records.advance_to_filled()? {
             return Ok(Vec::new());
         }
         let line = self.records.line();
         self.records.fields().map(|field| Ok(self.decoder.text(field, file, line)?.into_owned())).collect()
     }
+
+    /// Declares the file's columns, and gives their headers. Stops before the first row.
+    fn start(reading: Reading, cells: &mut Cells) -> Result<(Self, Vec<String>)> {
+        let file = reading.file;
+        let given = match (&reading.settings.options.header, reading.source.companions.first()) {
+            (Some(Header::Names(names)), _) => Some(names.clone()),
+            (Some(Header::File(_)), Some(source)) => {
+                let mut settings = reading.settings.clone();
+                settings.options.skip = None;
+                let file = &source.show();
+                Some(
+                    Self::open(Reading { source, file, settings: &settings, ..reading }, None)?
+                        .header(file)?,
+                )
+            }
+            (Some(Header::File(header)), None) => {
+                return Err(Error::internal(format!("{file} was listed without its header `{header}`")));
+            }
+            (None, _) => None,
+        };
+        let mut table = Self::open(reading, given.as_ref().map(Vec::len))?;
+        let headers = given.map_or_else(|| table.header(file), Ok)?;
+        header::declare(&headers, cells)?;
+        cells.separator = Some(table.dialect.separator);
+        Ok((table, headers))
+    }
+
+    /// Reads the rows that start before the offset `until`.
+    fn read(&mut self, headers: &[String], until: u64, cells: &mut Cells) -> Result<()> {
+        let may_repeat = headers.len() > 1 && !cells.findings.lacks_header;
+        let mut next = Rows { columns: vec![Vec::new(); headers.len()], ..Rows::default() };
+        self.records.take_text();
+        loop {
+            let mut rows = next;
+            let more = self.gather(headers, may_repeat, until, &mut rows, cells.file);
+            // A bad letter in an earlier row is reported before a row that cannot be split.
+            self.decode(&mut rows, cells.file)?;
+            let more = more?;
+            next = rows.successor();
+            let wanted = rows.lines.is_empty() || cells.give(rows)?;
+            if !wanted || !more {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Finds the cells of one block, and says whether more may follow.
+    fn gather(
+        &mut self,
+        headers: &[String],
+        may_repeat: bool,
+        until: u64,
+        rows: &mut Rows,
+        file: &str,
+    ) -> Result<bool> {
+        let (records, expected) = (&mut self.records, headers.len());
+        // Any other row may be blank, or the header again.
+        let usual =
+            |first: &[u8]| first.first().is_some_and(|byte| *byte > b' ') && first != headers[0].as_bytes();
+        while !rows.are_enough(records.held()) {
+            if !self.dialect.padded {
+                let (line, room) = (records.next_line(), BLOCK_ROWS - rows.lines.len());
+                let count = records.advance_plainly(&mut rows.columns, room, until, usual);
+                if count > 0 {
+                    rows.lines.extend(line..line + count as u64);
+                    continue;
+                }
+            }
+            if records.next_offset() >= until || !records.advance()? {
+                return Ok(false);
+            }
+            if is_blank(records.fields()) {
+                continue;
+            }
+            let (line, found) = (records.line(), records.spans().len());
+            let has_more = || records.fields().skip(expected).any(|extra| !extra.trim_ascii().is_empty());
+            if found != expected && (found < expected || has_more()) {
+                refuse!(
+                    "{file}, row {line}: {found} fields, but the header has {expected}; mend the row, or set `separator` or `skip`"
+                );
+            }
+            if may_repeat && records.fields().zip(headers).all(|(field, header)| field == header.as_bytes()) {
+                self.repeated.get_or_insert(line);
+                continue;
+            }
+            for (column, span) in rows.columns.iter_mut().zip(records.spans()) {
+                let padding = self.dialect.padded && records.field(*span).starts_with(b" ");
+                column.push(Span { start: span.start + u32::from(padding), end: span.end });
+            }
+            rows.lines.push(line);
+        }
+        Ok(true)
+    }
+
+    /// Gives the rows their text, as UTF-8.
+    fn decode(&mut self, rows: &mut Rows, file: &str) -> Result<()> {
+        match self.decoder.whole(self.records.take_text()) {
+            Ok(text) => rows.text = text,
+            Err(bytes) => {
+                for (row, line) in rows.lines.iter().enumerate() {
+                    for span in rows.columns.iter_mut().map(|spans| &mut spans[row]) {
+                        let cell = self.decoder.text(&bytes[span.range()], file, *line)?;
+                        *span = Span::appended(&mut rows.text, &cell);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn warnings(&self, file: &str) -> Vec<String> {
+        let repeated =
+            self.repeated.map(|line| format!("{file}, row {line} repeats the header, and was left out"));
+        self.decoder.warning(file).into_iter().chain(repeated).collect()
+    }
 }
 
 pub(super) fn read(reading: Reading, cells: &mut Cells) -> Result<()> {
-    let file = reading.file;
-    let given = match (&reading.settings.options.header, reading.source.companions.first()) {
-        (Some(Header::Names(names)), _) => Some(names.clone()),
-        (Some(Header::File(_)), Some(source)) => {
-            let mut settings = reading.settings.clone();
-            settings.options.skip = None;
-            let file = &source.show();
-            Some(Table::open(Reading { source, file, settings: &settings, ..reading }, None)?.header(file)?)
-        }
-        (Some(Header::File(header)), None) => {
-            return Err(Error::internal(format!("{file} was listed without its header `{header}`")));
-        }
-        (None, _) => None,
-    };
-    let mut table = Table::open(reading, given.as_ref().map(Vec::len))?;
-    let headers = given.map_or_else(|| table.header(file), Ok)?;
-    header::declare(&headers, cells)?;
-    cells.separator = Some(table.dialect.separator);
-
-    let Table { mut records, mut decoder, dialect } = table;
-    let (expected, mut repeated) = (headers.len(), None);
-    while records.advance()? {
-        let (line, found) = (records.line(), records.len());
-        let has_more = || records.fields().skip(expected).any(|extra| !extra.trim_ascii().is_empty());
-        if found != expected && (found < expected || has_more()) {
-            refuse!(
-                "{file}, row {line}: {found} fields, but the header has {expected}; mend the row, or set `separator` or `skip`"
-            );
-        }
-        let is_header = || records.fields().zip(&headers).all(|(field, header)| field == header.as_bytes());
-        if expected > 1 && !cells.findings.lacks_header && is_header() {
-            repeated.get_or_insert(line);
-            continue;
-        }
-        let is_ascii = records.is_ascii();
-        for (column, field) in records.fields().take(expected).enumerate() {
-            let field = if dialect.padded { field.strip_prefix(b" ").unwrap_or(field) } else { field };
-            if is_ascii {
-                cells.push(column, field);
-            } else {
-                cells.push(column, decoder.text(field, file, line)?.as_bytes());
-            }
-        }
-        if !cells.end_row(line)? {
-            break;
-        }
-    }
-    let repeated = repeated.map(|line| format!("{file}, row {line} repeats the header, and was left out"));
-    cells.findings.warnings.extend(decoder.warning(file).into_iter().chain(repeated));
+    let (mut table, headers) = Table::start(reading, cells)?;
+    table.read(&headers, u64::MAX, cells)?;
+    cells.findings.warnings.extend(table.warnings(reading.file));
     Ok(())
 }

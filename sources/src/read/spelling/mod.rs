@@ -7,16 +7,17 @@
 mod dates;
 mod numbers;
 
-use arrow::array::{Array, StringArray, StringBuilder};
 use graphcube_planner::spec::DateOrder;
 use itertools::Itertools;
 pub(super) use numbers::may_be_grouped;
+use serde::{Deserialize, Serialize};
 
 use super::Settings;
 use super::cells::Block;
+use super::texts::{Span, Texts};
 use super::types::Use;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) enum Spelling {
     /// With this decimal mark.
     Number(char),
@@ -67,18 +68,20 @@ impl Spelling {
         }
     }
 
-    pub fn fits(self, cells: &StringArray, used_as: Use) -> bool {
+    pub fn fits(self, cells: Texts, used_as: Use) -> bool {
         let mut out = String::new();
         filled(cells).all(|(_, cell)| self.respell(cell, used_as, &mut out).is_some())
     }
 
-    pub fn apply(self, cells: &StringArray, used_as: Use) -> StringArray {
-        let (mut plain, mut out) =
-            (StringBuilder::with_capacity(cells.len(), cells.value_data().len()), String::new());
-        for cell in cells.iter().flatten().map(str::trim) {
-            plain.append_value(if self.respell(cell, used_as, &mut out).is_some() { &out } else { cell });
-        }
-        plain.finish()
+    /// The cells in their plain spelling, as a text and its spans.
+    pub fn apply(self, cells: Texts, used_as: Use) -> (String, Vec<Span>) {
+        let (mut text, mut out) = (String::new(), String::new());
+        let spans = cells.iter().map(str::trim).map(|cell| {
+            let plain = if self.respell(cell, used_as, &mut out).is_some() { &out } else { cell };
+            Span::appended(&mut text, plain)
+        });
+        let spans = spans.collect();
+        (text, spans)
     }
 
     fn is_like(self, other: Self) -> bool {
@@ -86,8 +89,8 @@ impl Spelling {
     }
 }
 
-fn filled(cells: &StringArray) -> impl Iterator<Item = (usize, &str)> {
-    cells.iter().flatten().map(str::trim).enumerate().filter(|(_, cell)| !cell.is_empty())
+fn filled(cells: Texts<'_>) -> impl Iterator<Item = (usize, &str)> {
+    cells.iter().map(str::trim).enumerate().filter(|(_, cell)| !cell.is_empty())
 }
 
 /// What the cells of one column show.
@@ -150,12 +153,12 @@ impl<'a> Survey<'a> {
             self.columns.push(Evidence { used_as, left: left.collect(), disputed, stray, currency, traits });
         }
         let mut buffers = Default::default();
-        for (evidence, cells) in self.columns.iter_mut().zip(&block.cells) {
-            for (row, cell) in filled(cells) {
+        for (position, evidence) in self.columns.iter_mut().enumerate() {
+            for (row, cell) in filled(block.rows.column(position)) {
                 if evidence.left.is_empty() {
                     break;
                 }
-                evidence.add(cell, block.lines[row], &mut buffers);
+                evidence.add(cell, block.rows.lines[row], &mut buffers);
             }
         }
     }
