@@ -283,6 +283,7 @@ impl Output {
             }
             report::Kind::Encoded(file) => add("bytes_staged", file.bytes),
             report::Kind::Shuffled(bytes) => add("bytes_received", *bytes),
+            report::Kind::SplitRead(_) => add("splits_read", 1),
             report::Kind::Progress(_) | report::Kind::Fault(_) | report::Kind::Warning(_) => {}
         }
         self.send(message_batch(&[Report { kind: Some(kind) }])?).await;

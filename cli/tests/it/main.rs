@@ -13,6 +13,7 @@ mod format;
 mod golap;
 mod ids;
 mod init;
+mod large_csv;
 mod metrics;
 mod naive;
 mod patterns;

@@ -4,16 +4,21 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use futures::TryStreamExt;
+use futures::{FutureExt, StreamExt, TryStreamExt};
 use graphcube_error::{Error, Result};
 use graphcube_proto::report::Kind;
-use graphcube_proto::{self as proto, ConvertTask, Written, operator};
+use graphcube_proto::{self as proto, ConvertTask, SplitRead, Written, operator};
+use graphcube_sources::converted::{Encoder, File};
+use graphcube_sources::read::splits::Split;
 use graphcube_sources::read::{Settings, read_rows};
 use graphcube_store::manifest::Source;
 use graphcube_store::storage::Storage;
+use tokio::sync::mpsc::Sender;
 
-use crate::plan::{Batches, Operator, Output, Partition, message_schema, messages};
-use crate::writer::RowWriter;
+use crate::plan::{Batches, Operator, Output, Partition, column_to_proto, message_schema, messages};
+use crate::writer::{RowWriter, save};
+
+const SAVES_AT_ONCE: usize = 2;
 
 pub struct Convert {
     message: proto::Convert,
@@ -25,27 +30,46 @@ impl Convert {
         Self { message, storage }
     }
 
-    async fn convert(&self, task: ConvertTask, output: &Output) -> Result<()> {
+    /// Reads and encodes one source or split, and sends its files on to be saved.
+    async fn convert(&self, task: ConvertTask, files: &Sender<(u32, File)>, output: &Output) -> Result<()> {
         let settings: Settings = serde_json::from_str(&self.message.settings)?;
         let source: Source = serde_json::from_str(&task.file)?;
-        let (sender, mut batches) = tokio::sync::mpsc::channel(8);
-        let parse = read_rows(&self.storage, &source, settings, (), move |(), batch, _| {
-            Ok(batch.num_columns() == 0 || sender.blocking_send(batch).is_ok())
-        });
-        let mut writer = RowWriter::new(&self.storage, &self.message.folder, self.message.memory);
-        let write = async {
-            while let Some(batch) = batches.recv().await {
-                writer.write(&batch).await?;
+        let (encoder, sender, number) = (Encoder::new(self.message.memory), files.clone(), task.source);
+        let encode = move |encoder: &mut Encoder, batch: RecordBatch, _: &[u64]| {
+            if batch.num_columns() > 0 {
+                for file in encoder.write(batch)? {
+                    sender.blocking_send((number, file)).map_err(Error::internal)?;
+                }
             }
-            Ok(())
+            if sender.is_closed() { Err(Error::internal("the task was cancelled")) } else { Ok(true) }
         };
-        for warning in futures::try_join!(parse, write)?.0.1.warnings {
-            output.report(Kind::Warning(warning)).await?;
+        let encoder = match task.split.as_deref().map(serde_json::from_str::<Split>).transpose()? {
+            Some(split) => {
+                let (encoder, outcome) =
+                    split.read(&self.storage, &source, settings, encoder, encode).await?;
+                let outcome = serde_json::to_string(&outcome)?;
+                output.report(Kind::SplitRead(SplitRead { task: number, outcome })).await?;
+                encoder
+            }
+            None => {
+                let (encoder, findings) =
+                    read_rows(&self.storage, &source, settings, encoder, encode).await?;
+                for warning in findings.warnings {
+                    output.report(Kind::Warning(warning)).await?;
+                }
+                encoder
+            }
+        };
+        for file in tokio::task::spawn_blocking(|| encoder.finish()).await?? {
+            files.send((number, file)).await.map_err(Error::internal)?;
         }
-        for written in writer.finish().await? {
-            output.report(Kind::Written(Written { source: task.source, ..written })).await?;
-        }
-        output.report(Kind::Progress(source.bytes())).await
+        output.report(Kind::Progress(task.bytes)).await
+    }
+
+    async fn save(&self, source: u32, file: File, output: &Output) -> Result<()> {
+        let columns = file.schema.fields().iter().map(|field| column_to_proto(field)).collect();
+        let saved = save(&self.storage, &self.message.folder, "rows", file.content, file.rows).await?;
+        output.report(Kind::Written(Written { source, first_row: file.first_row, columns, ..saved })).await
     }
 }
 
@@ -64,11 +88,19 @@ impl Operator for Convert {
 
     fn run(self: Arc<Self>, input: Batches, partition: Partition) -> Batches {
         Output::stream(partition.metrics, |output| async move {
-            let mut tasks = messages(input);
-            while let Some(task) = tasks.try_next().await? {
-                self.convert(task, &output).await?;
-            }
-            Ok(())
+            let (this, output, (sender, mut files)) = (&self, &output, tokio::sync::mpsc::channel(1));
+            let convert = async move {
+                let mut tasks = messages(input);
+                while let Some(task) = tasks.try_next().await? {
+                    this.convert(task, &sender, output).await?;
+                }
+                Ok(())
+            };
+            // Reading goes on while the disk is busy.
+            let save = futures::stream::poll_fn(move |context| files.poll_recv(context))
+                .map(Ok)
+                .try_for_each_concurrent(SAVES_AT_ONCE, |(source, file)| this.save(source, file, output));
+            futures::try_join!(convert, save.boxed()).map(drop)
         })
     }
 }

@@ -18,6 +18,7 @@ use graphcube_error::{Error, Result};
 use graphcube_planner::names;
 use graphcube_proto::scan_column::Origin;
 use graphcube_proto::{self as proto, ScanTask, operator};
+use graphcube_sources::converted::unpack;
 use graphcube_sources::footer::{footer_of, unreadable};
 use graphcube_store::storage::{Pin, Storage};
 use itertools::Itertools;
@@ -172,7 +173,8 @@ impl Scan {
             };
             Some(read.and_then(|read| {
                 row += read.num_rows() as u64;
-                self.conform(&file, &read, row - read.num_rows() as u64)
+                let first_row = row - read.num_rows() as u64;
+                self.conform(&file, &unpack(read)?, first_row)
             }))
         };
         Ok(futures::stream::iter(std::iter::from_fn(next)).boxed())

@@ -7,20 +7,18 @@ use datafusion::logical_expr::binary::comparison_coercion;
 use futures::{StreamExt, TryStreamExt};
 use graphcube_catalog::shape::normal_type;
 use graphcube_error::{Error, Result};
-use graphcube_executor::operators::Convert;
-use graphcube_executor::plan::{OperatorExec, share_out, tasks};
 use graphcube_planner::measure::{Measure, Takes};
 use graphcube_planner::spec::{GraphPart, TableSpec};
 use graphcube_planner::{names, refuse};
-use graphcube_proto::{self as proto, ConvertTask};
+use graphcube_proto as proto;
 use graphcube_sources::footer::footer_of;
 use graphcube_sources::listing::format_of;
 use graphcube_sources::read::{Format, Settings, TextType};
 use graphcube_store::manifest::{Column, RowFile, Source};
 use itertools::Itertools;
 
+use super::convert::Conversion;
 use super::jobs::{Ingested, Jobs};
-use crate::runner::Cargo;
 
 /// A Parquet file, and the position of the source that it is or came from.
 struct Part {
@@ -150,29 +148,7 @@ impl Ingest<'_> {
         settings.floors.extend(
             known.iter().filter(|c| c.data_type.is_string()).map(|c| (c.name.clone(), TextType::Text)),
         );
-        let task = |source: &usize| {
-            Ok::<_, Error>(ConvertTask {
-                file: serde_json::to_string(&sources[*source])?,
-                source: *source as u32,
-            })
-        };
-        let shares = share_out(text.iter().map(task).try_collect()?, jobs.slots.tasks, |task| {
-            sources[task.source as usize].bytes() + 1
-        });
-        let convert = proto::Convert {
-            folder: jobs.folder.to_string(),
-            settings: serde_json::to_string(&settings)?,
-            memory: jobs.slots.memory,
-        };
-        let plan =
-            OperatorExec::plan(Convert::new(convert, jobs.storage().clone()), tasks(shares)?, Vec::new());
-
-        jobs.stage(
-            format!("reading {}", spec.name),
-            text.iter().map(|source| sources[*source].bytes()).sum(),
-        );
-        let reports =
-            jobs.run(format!("convert {} {text:?}", spec.name).as_bytes(), plan, Cargo::Rows).await?;
+        let written = Conversion { jobs, table: &spec.name, sources, settings }.run(text).await?;
         let part = |written: &proto::Written| {
             let column = |c: &proto::Column| {
                 Ok::<_, Error>(Column { name: c.name.clone(), data_type: normal_type(&c.r#type.parse()?) })
@@ -186,12 +162,7 @@ impl Ingest<'_> {
             };
             Ok(Part { source, file, columns: written.columns.iter().map(column).try_collect()? })
         };
-        reports
-            .written
-            .iter()
-            .sorted_by_key(|written| (written.source, written.first_row))
-            .map(part)
-            .collect()
+        written.iter().map(part).collect()
     }
 
     /// Matches columns by name, and gives each a type that holds its values in every file.

@@ -74,6 +74,7 @@ pub(super) struct Reports {
     pub aggregated: Vec<Aggregated>,
     pub encoded: Vec<Encoded>,
     pub fault: Option<Fault>,
+    pub splits: Vec<graphcube_proto::SplitRead>,
 }
 
 impl<'a> Jobs<'a> {
@@ -187,6 +188,7 @@ impl<'a> Jobs<'a> {
                 Some(Kind::Aggregated(aggregated)) => reports.aggregated.push(aggregated),
                 Some(Kind::Encoded(encoded)) => reports.encoded.push(encoded),
                 Some(Kind::Fault(fault)) => reports.fault = Some(fault),
+                Some(Kind::SplitRead(split)) => reports.splits.push(split),
                 Some(Kind::Warning(warning)) => self.warn(warning),
                 Some(Kind::Shuffled(bytes)) => self.moved.lock().bytes_shuffled += bytes,
                 Some(Kind::Progress(_)) => {}

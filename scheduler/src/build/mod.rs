@@ -15,6 +15,7 @@ mod advise;
 mod census;
 mod choose;
 mod compute;
+mod convert;
 mod draft;
 mod faults;
 mod ingest;
