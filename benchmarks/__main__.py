@@ -8,6 +8,8 @@ from .graphs import Graphs
 BENCHMARKS = {
     "build": builds.beside_duckdb,
     "csv": builds.from_csv,
+    "ledger": builds.of_a_ledger,
+    "multitude": builds.past_memory,
     "shapes": shapes.beside_duckdb,
     "scaling": shapes.by_size,
     "memory": builds.within_memory,
@@ -20,6 +22,7 @@ BENCHMARKS = {
     "explorer": explorer.drill_down,
     "planning": choices.twenty_dimensions,
     "cluster": cluster.scaling,
+    "executors": cluster.on_other_graphs,
     "load": load.serving,
 }
 

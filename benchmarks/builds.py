@@ -3,8 +3,6 @@
 import shutil
 from pathlib import Path
 
-import duckdb
-
 from . import duck
 from .graphs import Graph, Graphs
 from .product import Run, fastest, run, scratch
@@ -22,12 +20,12 @@ def best_build(spec: Path, *flags: object) -> Run:
     return Run(best.seconds, max(build.peak_mib for build in runs), best.output)
 
 
-def compare(graph: Graph, ending: str = "parquet") -> None:
+def compare(graph: Graph, memory: str | None = None) -> None:
     """Builds the whole cube both ways, and checks that the cells are the same."""
     with scratch() as folder:
         spec = graph.spec(folder)
-        spec.write_text(spec.read_text().replace(".parquet'", f".{ending}'").replace(', "more"', ""))
-        ours, theirs = best_build(spec), fastest(lambda: duck.build_cube(graph, folder, ending), RUNS)
+        ours = best_build(spec, *(["--memory", memory] if memory else []))
+        theirs = fastest(lambda: duck.build_cube(graph, folder, memory), RUNS)
         for view in run("status", spec).output["views"]:
             cuboid = frozenset(view["dimensions"])
             files = (view["files"], [f"{folder}/{duck.cuboid_name(cuboid)}.parquet"])
@@ -35,10 +33,10 @@ def compare(graph: Graph, ending: str = "parquet") -> None:
                 raise SystemExit(f"{view['name']} differs from DuckDB's")
         their_bytes = sum(file.stat().st_size for file in folder.glob("*.parquet"))
     print(
-        f"{graph.name} from {ending}: {ours.output['cells']:,} cells. graphcube {ours.seconds:.2f} s in "
+        f"{graph.name}{f' within {memory}' if memory else ''}: {ours.output['cells']:,} cells. graphcube {ours.seconds:.2f} s in "
         f"{ours.peak_mib} MiB, writing {ours.output['bytes'] / 2**20:.1f} MiB. DuckDB {theirs:.2f} s, writing "
         f"{their_bytes / 2**20:.1f} MiB: {theirs / ours.seconds:.1f}x. "
-        f"Only reading the Parquet: {fastest(lambda: duck.read_input(graph), RUNS):.2f} s"
+        f"Only reading: {fastest(lambda: duck.read_input(graph), RUNS):.2f} s"
     )
 
 
@@ -50,11 +48,24 @@ def beside_duckdb(graphs: Graphs) -> None:
 
 def from_csv(graphs: Graphs) -> None:
     """the same from CSV"""
-    graph = graphs["dense"]
-    for table in (graph.folder / name for name in ("person", "knows")):
-        if not table.with_suffix(".csv").exists():
-            duckdb.execute(f"COPY (FROM '{table}.parquet') TO '{table}.csv'")
-    compare(graph, "csv")
+    compare(graphs["dense"].as_csv())
+
+
+def of_a_ledger(graphs: Graphs) -> None:
+    """UUIDs, money and a file a day: as Parquet, as CSV, and as one CSV file with line breaks in quotes"""
+    graph = graphs["ledger"]
+    for form in (graph, graph.as_csv(), graph.as_csv(one_file=True)):
+        compare(form)
+
+
+def past_memory(graphs: Graphs) -> None:
+    """more vertices than fit --memory, beside DuckDB and at several limits"""
+    graph = graphs["multitude"]
+    compare(graph, "512MB")
+    for memory in ("256MB", "1GB", "2GB", "16GB"):
+        with scratch() as folder:
+            build = best_build(graph.spec(folder), "--memory", memory)
+        print(f"{graph.name} within {memory}: {build.seconds:.2f} s in {build.peak_mib} MiB")
 
 
 def of_specs(specs: list[Path]) -> None:

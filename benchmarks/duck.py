@@ -8,11 +8,13 @@ import duckdb
 from .graphs import Graph
 
 
-def connect(graph: Graph, people: str = "person", ending: str = "parquet") -> duckdb.DuckDBPyConnection:
+def connect(graph: Graph, people: str = "person", memory: str | None = None) -> duckdb.DuckDBPyConnection:
     """With `person` and the flat `knows` as views of the files."""
     database = duckdb.connect(config={"preserve_insertion_order": False})
-    kind = "VIEW" if ending == "parquet" else "TABLE"
-    database.execute(f"CREATE {kind} person AS FROM '{graph.folder}/person.{ending}'")
+    if memory:
+        database.execute(f"SET memory_limit = '{memory}'; SET temp_directory = '{graph.folder}/spilled'")
+    kind = "VIEW" if graph.ending == "parquet" else "TABLE"
+    database.execute(f"CREATE {kind} person AS FROM '{graph.files('person')}'")
     if people != "person":
         for name in graph.shape.of_vertices:
             database.execute(f"CREATE TYPE {name}_values AS ENUM (SELECT DISTINCT {name} FROM person)")
@@ -22,9 +24,7 @@ def connect(graph: Graph, people: str = "person", ending: str = "parquet") -> du
         f"{end}_end.{d} AS {end}_{d}" for end in ("src", "dst") for d in (*graph.shape.of_vertices, "income")
     )
     joins = " ".join(f"JOIN {people} {end}_end ON e.{end} = {end}_end.id" for end in ("src", "dst"))
-    database.execute(
-        f"CREATE VIEW knows AS SELECT e.*, {ends} FROM '{graph.folder}/knows.{ending}' e {joins}"
-    )
+    database.execute(f"CREATE VIEW knows AS SELECT e.*, {ends} FROM '{graph.files('knows')}' e {joins}")
     return database
 
 
@@ -32,9 +32,9 @@ def cuboid_name(cuboid: frozenset[str]) -> str:
     return "by_" + "_".join(sorted(cuboid))
 
 
-def build_cube(graph: Graph, folder: Path, ending: str = "parquet") -> None:
+def build_cube(graph: Graph, folder: Path, memory: str | None = None) -> None:
     """Vertex dimensions as enums, and each cuboid from its smallest parent."""
-    database, sizes = connect(graph, "coded", ending), dict[frozenset[str], int]()
+    database, sizes = connect(graph, "coded", memory), dict[frozenset[str], int]()
     own = ", ".join(graph.shape.of_vertices)
     database.execute(
         f"COPY (SELECT {own}, count(*), sum(income) FROM coded GROUP BY CUBE ({own})) TO '{folder}/v.parquet'"
@@ -54,8 +54,9 @@ def build_cube(graph: Graph, folder: Path, ending: str = "parquet") -> None:
                 cuboid_name(cuboid),
                 f"{count}::BIGINT AS count, sum({total})::BIGINT AS sum_strength",
             )
-            for function in (measure.split("(")[0] for measure in graph.more_measures):
-                states += f", {function}({f'{function}_score' if parents else 'score'}) AS {function}_score"
+            for function, column in (measure.rstrip(")").split("(") for measure in graph.more_measures):
+                state = f"{function}_{column}"
+                states += f", {function}({state if parents else column}) AS {state}"
             database.execute(f"CREATE TABLE {name} AS SELECT {keys} {states} FROM {source} GROUP BY ALL")
             sizes[cuboid] = database.execute(f"COPY {name} TO '{folder}/{name}.parquet'").fetchall()[0][0]
 
@@ -66,6 +67,9 @@ def fingerprint(graph: Graph, cuboid: frozenset[str], files: list[str]) -> objec
         "count",
         "sum_strength",
     ]
+    # Sums of floats depend on their order, and CSV gives money as floats.
+    columns += ["min_score", "max_score"] if graph.shape.floats else []
+    columns += [f"round(100 * {state}_amount)::BIGINT" for state in ("sum", "max") if graph.shape.money]
     digest = f"hash({', '.join(f'{column}::VARCHAR' for column in columns)})"
     return duckdb.execute(f"SELECT count(*), sum({digest}) FROM read_parquet(?)", [files]).fetchall()
 
@@ -73,4 +77,4 @@ def fingerprint(graph: Graph, cuboid: frozenset[str], files: list[str]) -> objec
 def read_input(graph: Graph) -> None:
     """Decodes every column. Anything cheaper than a hash would be answered from the file's statistics."""
     for table in ("person", "knows"):
-        duckdb.execute(f"SELECT bit_xor(hash(COLUMNS(*))) FROM '{graph.folder}/{table}.parquet'").fetchall()
+        duckdb.execute(f"SELECT bit_xor(hash(COLUMNS(*))) FROM '{graph.files(table)}'").fetchall()
