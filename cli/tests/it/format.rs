@@ -32,3 +32,15 @@ fn format_1_opens_and_is_built_upon() {
         sandbox.build().unwrap();
     }
 }
+
+#[test]
+fn format_2_opens_with_its_packed_columns() {
+    let sandbox = Sandbox::copy_of("tests/fixtures/format-2");
+    sandbox.run(&["verify", "."]);
+    let cube = sandbox.open();
+    assert_eq!((cube.0.manifest.format, cube.0.manifest.version), (2, 1));
+    let totals = "SELECT src_city, sum(price), sum(fee)::text FROM sale GROUP BY 1 ORDER BY 1";
+    assert_eq!((cube.route(totals), cube.line(totals).as_str()), ("cuboid", "Lyon 7.25 0.73; Oslo 13.49 1.35"));
+    crate::sandbox::assert_same(cube.try_rows(totals, false).unwrap(), cube.rows(totals), totals);
+    assert_eq!(cube.line("SELECT buyer FROM sale WHERE price = 7.25"), "00000000-0000-4000-8000-0000000000b2");
+}
