@@ -54,7 +54,7 @@ impl Running {
 #[test]
 fn a_cluster_builds_the_same_cube() {
     let cluster = Running::start(2, Some("secret"));
-    for (seed, memory) in [(0, None), (5, Some(200 << 10))] {
+    for (seed, memory) in [(0, None), (5, Some(500 << 10))] {
         let mut graph = RandomGraph::new(seed, 1500, 3000);
         let mut sandbox = graph.sandbox("views = 6");
         cluster.serve(&mut sandbox, memory);

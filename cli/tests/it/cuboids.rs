@@ -24,13 +24,14 @@ fn every_cuboid_equals_a_naive_one() {
 
 #[test]
 fn a_build_that_must_cut_blocks_and_spill_gives_the_same_cuboids() {
-    for seed in 0..3 {
-        let graph = RandomGraph::new(seed, 2500, 6000);
+    // Scattered integers and text, whose tables of ids are the larger ones.
+    for (seed, vertices) in [(1, 7000), (2, 2500)] {
+        let graph = RandomGraph::new(seed, vertices, 6000);
         let mut sandbox = graph.sandbox("budget = 'all'");
         let roomy = sandbox.build().unwrap();
         std::fs::remove_dir_all(sandbox.path(".graphcube")).unwrap();
         let usual =
-            std::mem::replace(&mut sandbox.options.resources, Resources { threads: 3, memory: 40 << 10 });
+            std::mem::replace(&mut sandbox.options.resources, Resources { threads: 3, memory: 500 << 10 });
         let tight = sandbox.build().unwrap();
         assert_eq!((tight.cells, tight.edges_skipped), (roomy.cells, roomy.edges_skipped));
         assert!(

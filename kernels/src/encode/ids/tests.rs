@@ -90,7 +90,7 @@ fn look_ups_equal_a_hash_map_in_any_number_of_blocks() {
             let block =
                 Block::new(&keys_at(&ids, &rows), &numbers, position as usize, shift).unwrap().unwrap();
             let moved = Buffer::from([&[0][..], block.as_ref()].concat()).slice(1);
-            if position % 2 == 0 { Block::from_bytes(moved).unwrap() } else { block }
+            if position.is_multiple_of(2) { Block::from_bytes(moved).unwrap() } else { block }
         };
         let blocks = (0..1 << shift).map(block).collect_vec();
         let expected = (0..8001).map(|row| *naive.get(&row).unwrap_or(&ABSENT)).collect_vec();
