@@ -42,5 +42,6 @@ fn format_2_opens_with_its_packed_columns() {
     let totals = "SELECT src_city, sum(price), sum(fee)::text FROM sale GROUP BY 1 ORDER BY 1";
     assert_eq!((cube.route(totals), cube.line(totals).as_str()), ("cuboid", "Lyon 7.25 0.73; Oslo 13.49 1.35"));
     crate::sandbox::assert_same(cube.try_rows(totals, false).unwrap(), cube.rows(totals), totals);
-    assert_eq!(cube.line("SELECT buyer FROM sale WHERE price = 7.25"), "00000000-0000-4000-8000-0000000000b2");
+    let receipt = cube.line("SELECT receipt FROM sale WHERE price = 7.25");
+    assert_eq!(receipt, "00000000-0000-4000-8000-000000000002");
 }
