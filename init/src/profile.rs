@@ -169,6 +169,11 @@ pub fn hashes(values: &ArrayRef) -> Result<(Kind, Hashes)> {
                     .collect(),
             ));
         }
+        // UUIDs. Other bytes are more likely a payload than an id.
+        DataType::FixedSizeBinary(16) => {
+            let ids = values.as_fixed_size_binary().iter();
+            return Ok((Kind::Text, ids.map(|id| id.map(|id| state.hash_one(id))).collect()));
+        }
         kind if kind.is_string() => Kind::Text,
         _ => return Ok((Kind::Other, vec![None; values.len()])),
     };

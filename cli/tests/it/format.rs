@@ -40,7 +40,10 @@ fn format_2_opens_with_its_packed_columns() {
     let cube = sandbox.open();
     assert_eq!((cube.0.manifest.format, cube.0.manifest.version), (2, 1));
     let totals = "SELECT src_city, sum(price), sum(fee)::text FROM sale GROUP BY 1 ORDER BY 1";
-    assert_eq!((cube.route(totals), cube.line(totals).as_str()), ("cuboid", "Lyon 7.25 0.73; Oslo 13.49 1.35"));
+    assert_eq!(
+        (cube.route(totals), cube.line(totals).as_str()),
+        ("cuboid", "Lyon 7.25 0.73; Oslo 13.49 1.35")
+    );
     crate::sandbox::assert_same(cube.try_rows(totals, false).unwrap(), cube.rows(totals), totals);
     let receipt = cube.line("SELECT receipt FROM sale WHERE price = 7.25");
     assert_eq!(receipt, "00000000-0000-4000-8000-000000000002");

@@ -153,3 +153,18 @@ fn text_is_a_long_decimal_id_only_if_it_is_whole() {
     sandbox.append("e.csv", &format!("0,0,{id}.2\n"));
     assert_mentions(sandbox.build().unwrap_err(), &["e.csv, row 3", "not the id"]);
 }
+
+#[test]
+fn init_joins_tables_by_their_uuids() {
+    let uuids = |ids: &[u64]| {
+        let bytes = ids.iter().map(|id| u128::from(mix(*id)).to_be_bytes());
+        Arc::new(FixedSizeBinaryArray::try_from_iter(bytes).unwrap()) as ArrayRef
+    };
+    let teams = Arc::new(StringArray::from(vec!["red", "red", "blue"])) as ArrayRef;
+    let people = RecordBatch::try_from_iter([("id", uuids(&[1, 2, 3])), ("team", teams)]).unwrap();
+    let calls = RecordBatch::try_from_iter([("src", uuids(&[1, 2])), ("dst", uuids(&[2, 3]))]).unwrap();
+    let sandbox = Sandbox::empty();
+    sandbox.write_parquet("data/people.parquet", &people).write_parquet("data/calls.parquet", &calls);
+    sandbox.run(&["init", "data"]);
+    assert_eq!(sandbox.open().line("SELECT src_team, dst_team FROM calls ORDER BY 2"), "red blue; red red");
+}
