@@ -84,7 +84,7 @@ pub(super) async fn compute(
     });
     let common = proto::Bag {
         batches: Vec::new(),
-        states: states::to_proto(base, &base.table.totals, |_| Vec::new()),
+        states: states::to_proto(base, &base.table.totals, |_| Vec::new())?,
         stored: stored.collect::<Result<_>>()?,
         dictionaries: census.dictionaries.clone(),
         memory: jobs.slots.memory,

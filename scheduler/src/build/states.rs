@@ -2,7 +2,7 @@
 
 use arrow::datatypes::DataType;
 use graphcube_catalog::table::BaseTable;
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use graphcube_kernels::cells::stored::{NARROW_DECIMAL_SUM, NARROW_SUM, WIDE_SUM};
 use graphcube_planner::lattice::MAX_FULL_LATTICE;
 use graphcube_planner::measure::{State, StateKind, Takes};
@@ -61,21 +61,24 @@ pub(super) fn to_proto(
     base: &BaseTable,
     totals: &Totals,
     mut inputs: impl FnMut(&State) -> Vec<u32>,
-) -> Vec<proto::State> {
+) -> Result<Vec<proto::State>> {
     let states = base.model.states();
     let kind = |state: &State| {
         measured(base, state).map_or(&DataType::Int64, |field| base.schema.field(field).data_type())
     };
     let narrow = |state: &State| if kind(state).is_decimal() { NARROW_DECIMAL_SUM } else { NARROW_SUM };
-    let convert = |(position, state): (usize, &State)| proto::State {
-        kind: state.kind.name().to_owned(),
-        counts_rows: *state == State::ROWS,
-        r#type: kind(state).to_string(),
-        inputs: inputs(state),
-        nonloop: state.nonloop,
-        missing: states.iter().position(|other| *other == state.with_kind(StateKind::Count)).unwrap_or(0)
-            as u32,
-        wide: totals.magnitudes.get(position).is_some_and(|magnitude| *magnitude >= narrow(state)),
+    let convert = |(position, state): (usize, &State)| {
+        let count = states.iter().position(|other| *other == state.with_kind(StateKind::Count));
+        let count = count.ok_or_else(|| Error::internal(format!("`{}` has no count", state.name())))?;
+        Ok(proto::State {
+            kind: state.kind.name().to_owned(),
+            counts_rows: *state == State::ROWS,
+            r#type: kind(state).to_string(),
+            inputs: inputs(state),
+            nonloop: state.nonloop,
+            missing: count as u32,
+            wide: totals.magnitudes.get(position).is_some_and(|magnitude| *magnitude >= narrow(state)),
+        })
     };
     states.iter().enumerate().map(convert).collect()
 }
@@ -84,7 +87,7 @@ pub(super) fn to_proto(
 /// for it, and neither does the share of a type that has no self-loops.
 pub(super) fn stored(base: &BaseTable, totals: &Totals) -> Result<Vec<StoredState>> {
     let model = &base.model;
-    let recipes = graphcube_executor::recipes(&to_proto(base, totals, |_| Vec::new()))?;
+    let recipes = graphcube_executor::recipes(&to_proto(base, totals, |_| Vec::new())?)?;
     let mut taken = model
         .fields_of(model.lattice.finest())
         .into_iter()

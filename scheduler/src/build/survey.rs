@@ -89,7 +89,7 @@ pub(super) async fn rows(
     }
     aggregate.states = states::to_proto(base, &Totals::default(), |s| {
         states::measured(base, s).map(|c| inputs.position(c)).into_iter().collect()
-    });
+    })?;
     aggregate.id = Some(keys[0]).filter(|_| labels.is_empty());
     aggregate.skip_dangling = table.spec.edge().is_some_and(|edge| edge.skip_dangling);
     aggregate.count_loops = model.joins_one_label();
@@ -167,7 +167,7 @@ pub(super) async fn view(jobs: &Jobs<'_>, old: &BaseTable, position: usize) -> R
             .into_iter()
             .filter_map(|kind| column_of(state.with_kind(kind)))
             .collect()
-    });
+    })?;
     let files = old
         .view_files(position)
         .with_dictionaries(|name| columns[..fields.len()].iter().any(|c| c.name == name));

@@ -129,8 +129,8 @@ pub(super) fn repair_node(mut plan: LogicalPlan, schema: &DFSchema) -> Result<Tr
             true
         }
         LogicalPlan::Distinct(Distinct::On(on)) => {
-            let keys = on.sort_expr.iter_mut().flat_map(|keys| keys.get_mut(on.on_expr.len()..));
-            keys.fold(false, |changed, keys| by_length(keys, schema) || changed)
+            let keys = on.sort_expr.as_mut().and_then(|keys| keys.get_mut(on.on_expr.len()..));
+            keys.is_some_and(|keys| by_length(keys, schema))
         }
         _ => false,
     };
