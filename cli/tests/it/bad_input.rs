@@ -1,5 +1,7 @@
 //! Bad input is named with its remedy, and nothing is published.
 
+use graphcube_store::manifest::FORMAT;
+
 use crate::sandbox::{Sandbox, assert_mentions};
 
 #[test]
@@ -66,8 +68,8 @@ fn a_store_of_another_cube_or_a_later_format_is_refused() {
     sandbox.edit("cube.toml", "budget = \"all\"", "views = 0").build().unwrap();
     sandbox.edit("cube.toml", "\n[vertices", "name = 'other'\n[vertices");
     assert_mentions(sandbox.fails(2, &["build", ".", "--full"]), &["holds the cube `cube`, not `other`"]);
-    sandbox.edit(".graphcube/versions/00000001.json", "\"format\":1", "\"format\":2");
-    assert_mentions(sandbox.fails(1, &["status", "."]), &["store format 2", "upgrade"]);
+    sandbox.edit(".graphcube/versions/00000001.json", &format!("\"format\":{FORMAT}"), "\"format\":99");
+    assert_mentions(sandbox.fails(1, &["status", "."]), &["store format 99", "upgrade"]);
 }
 
 #[test]
