@@ -4,7 +4,7 @@
 //! that a rewrite can plan `SELECT * FROM calls` on its way through a statement, to learn what `calls` holds.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::catalog::TableFunctionArgs;
@@ -13,8 +13,8 @@ use datafusion::common::{DFSchema, ResolvedTableReference, TableReference, plan_
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::provider_as_source;
 use datafusion::error::Result;
-use datafusion::execution::SessionState;
-use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner};
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner, TypePlanner};
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{
     AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, ScalarUDF, TableSource, WindowUDF,
@@ -33,12 +33,14 @@ pub(super) struct Context<'a> {
     pub state: &'a SessionState,
     tables: HashMap<ResolvedTableReference, Arc<dyn TableSource>>,
     operators: Vec<Arc<dyn ExprPlanner>>,
+    types: OnceLock<Option<Arc<dyn TypePlanner>>>,
 }
 
 impl<'a> Context<'a> {
     pub fn without_tables(state: &'a SessionState) -> Self {
         let ours: [Arc<dyn ExprPlanner>; 2] = [Arc::new(FullNames), Arc::new(Arithmetic)];
-        Self { state, tables: HashMap::new(), operators: [&ours, state.expr_planners()].concat() }
+        let operators = [&ours, state.expr_planners()].concat();
+        Self { state, tables: HashMap::new(), operators, types: OnceLock::new() }
     }
 
     /// With the tables that `statement` names. An unknown one is an error only when it is planned.
@@ -96,6 +98,12 @@ impl ContextProvider for Context<'_> {
 
     fn get_relation_planners(&self) -> &[Arc<dyn RelationPlanner>] {
         self.state.relation_planners()
+    }
+
+    /// A session for `pg_catalog` knows further types, such as `regtype`. Only a builder gives their planner out.
+    fn get_type_planner(&self) -> Option<Arc<dyn TypePlanner>> {
+        let of_session = || SessionStateBuilder::new_from_existing(self.state.clone()).type_planner().take();
+        self.types.get_or_init(of_session).clone()
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
