@@ -34,10 +34,13 @@ class Lake:
         keys = {"aws_access_key_id": "dummy", "aws_secret_access_key": SECRET, "region_name": "us-east-1"}
         self.client = boto3.client("s3", endpoint_url="http://{}:{}".format(*s3), **keys)
         self.client.create_bucket(Bucket=self.bucket)
-        self.calls = write_graph(start.folder, f"s3://{self.bucket}/", people=5000)
-        for name in ("people.csv", "calls.csv"):
-            self.client.upload_file(str(start.folder / name), self.bucket, name)
+        self.upload(people=5000)
         self.cube = (start.folder / "cube.toml", "--store", f"s3://{self.bucket}/cube")
+
+    def upload(self, people):
+        self.calls = write_graph(self.start.folder, f"s3://{self.bucket}/", people=people)
+        for name in ("people.csv", "calls.csv"):
+            self.client.upload_file(str(self.start.folder / name), self.bucket, name)
 
     def scheduler(self, address="127.0.0.1:0", state="state"):
         process = self.start("scheduler", "--bind", address, "--state", self.start.folder / state)
@@ -131,15 +134,19 @@ def test_an_executor_is_lost(lake, stage, fate):
 
 
 def test_a_stage_that_starts_over_doubles_no_rows(lake):
-    """One executor has finished its share of a stage when the other is lost, with files that the stage reads."""
+    """A stage is partly done when the executors are lost, with the files that it reads."""
     _, executors = lake.cluster()
-    # So little memory makes the join shuffle blocks.
+    # So many people in so little memory make the join shuffle blocks.
+    lake.upload(people=100_000)
     hold, build = (
         lake.proxy.inject(r"PUT .*/legend-", "hold", after=CALLS_READ),
-        lake.build("--memory", "64KB"),
+        lake.build("--memory", "1MB"),
     )
     assert hold.struck.wait(90)
-    executors[hold.sender].popen.kill()
+    # Either of the two may have the shuffled edges.
+    lake.executors(2)
+    for executor in executors.values():
+        executor.popen.kill()
     assert build.result()["edges_read"] == 3000 and "trying a job again" in build.log.read_text()
     lake.check()
 
@@ -225,7 +232,7 @@ def test_executors_on_hosts_of_their_own_and_a_pulled_cable(request, start):
             "-q",
             "--basetemp",
             start.folder / "inner",
-            request.node.nodeid,
+            f"{__file__}::{request.node.name}",
         ]
         subprocess.run(
             [*unshare, "sh", "-c", setup, "sh", *again],
