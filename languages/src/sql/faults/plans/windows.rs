@@ -5,11 +5,13 @@
 //! - Its `bool_and` and `bool_or` cannot slide at all. They become `min` and `max`.
 //! - It takes a running `min` or `max`, or a sliding `count`, to be sorted already, and skips an `ORDER BY` of it.
 //!   But a running `max` starts with its NULLs, and a sliding `count` may fall.
-//! - It leaves a constant key out of the sort beneath a window, and may then refuse its own plan for lacking it.
+//! - It may fail to see that a computed key is that of the sort beneath, and then refuses its own plan. Such a key is
+//!   computed once, as a column.
 
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
+use datafusion::common::Column;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
 use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
@@ -17,7 +19,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, WindowFunctionD
 use graphcube_catalog::rewrite::bare;
 
 use super::opaque::OPAQUE;
-use super::rules::{Rewritten, columns, map_named, project};
+use super::rules::{Rewritten, columns, map_named, narrow, project, with_inputs};
 use super::sliding::SLIDING;
 
 pub fn repair(plan: LogicalPlan) -> Rewritten {
@@ -44,23 +46,37 @@ pub fn repair(plan: LogicalPlan) -> Rewritten {
         }
         Ok(Transformed::no(expr))
     };
-    let repair = |expr| slide(expr)?.transform_data(|expr| Ok(without_constant_keys(expr)));
-    map_named(plan, |expr| expr.transform_up(repair))?.transform_data(forget_order)
+    let schema = Arc::clone(plan.schema());
+    let plan = map_named(plan, |expr| expr.transform_up(slide))?.transform_data(compute_keys)?;
+    plan.transform_data(forget_order)?.map_data(|plan| narrow(plan, &schema))
 }
 
-fn is_constant(key: &Expr) -> bool {
-    match bare(key) {
-        Expr::Cast(cast) => is_constant(&cast.expr),
-        other => other.as_literal().is_some(),
+/// The window's input gains a column for each key that is computed from others.
+fn compute_keys(plan: LogicalPlan) -> Rewritten {
+    let LogicalPlan::Window(window) = &plan else { return Ok(Transformed::no(plan)) };
+    let (input, mut keys) = ((*window.input).clone(), Vec::<Expr>::new());
+    let is_computed = |key: &Expr| key.try_as_col().is_none() && (key.any_column_refs() || key.is_volatile());
+    let name = |position: usize| format!("__window_key_{position}");
+    let mut replace = |mut expr: Expr| {
+        let Expr::WindowFunction(call) = &mut expr else { return Ok(Transformed::no(expr)) };
+        let (params, mut changed) = (&mut call.params, false);
+        let sort_keys = params.order_by.iter_mut().map(|key| &mut key.expr);
+        for key in params.partition_by.iter_mut().chain(sort_keys).filter(|key| is_computed(key)) {
+            let position = keys.iter().position(|known| known == key).unwrap_or_else(|| {
+                keys.push(key.clone());
+                keys.len() - 1
+            });
+            (*key, changed) = (Expr::Column(Column::new_unqualified(name(position))), true);
+        }
+        Ok(Transformed::new_transformed(expr, changed))
+    };
+    let plan = map_named(plan, |expr| expr.transform_up(&mut replace))?;
+    if keys.is_empty() {
+        return Ok(plan);
     }
-}
-
-/// The first key stays, since the frame's bounds have its type.
-fn without_constant_keys(mut expr: Expr) -> Transformed<Expr> {
-    let Expr::WindowFunction(call) = &mut expr else { return Transformed::no(expr) };
-    let dropped = call.params.order_by.len() > 1
-        && call.params.order_by.extract_if(1.., |key| is_constant(&key.expr)).count() > 0;
-    Transformed::new_transformed(expr, dropped)
+    let mut outputs = columns(input.schema());
+    outputs.extend(keys.into_iter().enumerate().map(|(position, key)| key.alias(name(position))));
+    with_inputs(plan.data, vec![project(input, outputs)?]).map(Transformed::yes)
 }
 
 fn forget_order(plan: LogicalPlan) -> Rewritten {
