@@ -131,6 +131,18 @@ def test_an_executor_is_lost(lake, stage, fate):
     # One that was only cut off comes back, and finishes a task that has been done again.
     executors[hold.sender].popen.send_signal(signal.SIGCONT)
     lake.check()
+    lake.await_executors(2 if fate == signal.SIGSTOP else 1)
+
+
+def test_executors_outlast_a_scheduler_that_is_down_for_long(lake):
+    scheduler, executors = lake.cluster()
+    scheduler.popen.kill()
+    for executor in executors.values():
+        executor.logged("the scheduler has given this executor up, or is gone; joining again")
+    lake.scheduler(lake.address)
+    lake.await_executors(2)
+    lake.build().result()
+    lake.check()
 
 
 def test_a_stage_that_starts_over_doubles_no_rows(lake):

@@ -3,13 +3,18 @@
 //! `graphcube executor --scheduler host:50050` first *joins* our job service, which checks its release and notes its
 //! memory. Then it registers with Ballista, which sends it tasks. It joins again every few seconds, so that a
 //! scheduler that was restarted learns of it too.
+//!
+//! Ballista ends an executor that was cut off for a while, or whose scheduler was down. Ours then starts over under a
+//! new id, with no shuffle files, so that a cluster heals by itself.
 
 use std::net::{IpAddr, TcpListener};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use ballista_core::registry::BallistaFunctionRegistry;
 use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_process};
+use ballista_executor::executor_server::TERMINATING;
 use graphcube_catalog::session::Resources;
 use graphcube_error::{Error, Result};
 use graphcube_executor::plan::unique;
@@ -37,19 +42,32 @@ pub struct Options {
 
 /// Runs until a signal ends it, which `stop` tells of.
 pub async fn run(options: Options, stop: CancellationToken) -> Result<()> {
-    let Options { scheduler, bind, ports, advertise, resources, work_dir } = options;
+    loop {
+        serve(&options, &stop).await?;
+        // The pause lets go of the ports.
+        if stop.run_until_cancelled(tokio::time::sleep(HEARTBEAT / 2)).await.is_none() {
+            return Ok(());
+        }
+        tracing::warn!("the scheduler has given this executor up, or is gone; joining again");
+        TERMINATING.store(false, Ordering::Release);
+    }
+}
+
+/// Runs tasks under one id, until a signal or Ballista ends that.
+async fn serve(options: &Options, stop: &CancellationToken) -> Result<()> {
+    let &Options { ref scheduler, bind, ports, ref advertise, resources, ref work_dir } = options;
     let unusable =
         |error| Error::Mistake(format!("cannot use {} ({error}); set --work-dir", work_dir.display()));
-    std::fs::create_dir_all(&work_dir).map_err(unusable)?;
+    std::fs::create_dir_all(work_dir).map_err(unusable)?;
     let folder =
-        tempfile::Builder::new().prefix("graphcube-executor-").tempdir_in(&work_dir).map_err(unusable)?;
+        tempfile::Builder::new().prefix("graphcube-executor-").tempdir_in(work_dir).map_err(unusable)?;
     let identity = Executor {
         id: unique()[..8].to_owned(),
         release: RELEASE.to_owned(),
         memory: resources.memory,
         scheduler: scheduler.address(),
     };
-    let Some(joined) = stop.run_until_cancelled(join(&scheduler, &identity)).await else { return Ok(()) };
+    let Some(joined) = stop.run_until_cancelled(join(scheduler, &identity)).await else { return Ok(()) };
     joined?;
     // Ballista takes numbers, not sockets. Both are held at once, so that they differ.
     let [port, grpc_port] = ports.map(|port| {
@@ -63,7 +81,7 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<()> {
     let host = if bind.is_ipv6() { format!("[{bind}]") } else { bind.to_string() };
     let config = ExecutorProcessConfig {
         executor_id: identity.id.clone(),
-        external_host: advertise.or_else(|| Some(host.clone()).filter(|_| !bind.is_unspecified())),
+        external_host: advertise.clone().or_else(|| Some(host.clone()).filter(|_| !bind.is_unspecified())),
         bind_host: host,
         port,
         grpc_port,
@@ -86,7 +104,7 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<()> {
     let stay = async {
         loop {
             tokio::time::sleep(HEARTBEAT).await;
-            if let Err(refused) = join(&scheduler, &identity).await {
+            if let Err(refused) = join(scheduler, &identity).await {
                 return refused;
             }
         }
@@ -94,8 +112,8 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<()> {
     tokio::select! {
         refused = stay => Err(refused),
         ended = start_executor_process(Arc::new(config)) => match ended {
-            _ if stop.is_cancelled() => Ok(()),
-            Ok(()) => Err(Error::Unavailable("the scheduler has given this executor up; start it again".to_owned())),
+            Ok(()) => Ok(()),
+            Err(_) if stop.is_cancelled() => Ok(()),
             Err(error) => Err(Error::Unavailable(format!(
                 "the scheduler cannot use this executor at {bind}:{grpc_port}; if they are on different hosts, \
                  set --bind, and perhaps --advertise ({error})"
