@@ -4,7 +4,7 @@
 |---|---|---|
 | `GRAPHCUBE_TEST_QUERIES` | 500 | The number of queries. |
 | `GRAPHCUBE_TEST_SEED` | 1 | Any text. Runs with different seeds share nothing, so each core can have one. |
-| `GRAPHCUBE_TEST_SHRINK` | 5 | How many differences are cut down to a minimal query. |
+| `GRAPHCUBE_TEST_SHRINK` | 5 | How many differences, and kinds of refusal, are cut down to a minimal query. |
 
 A difference is shown with the folder of its cube, where `graphcube query` repeats it.
 """

@@ -100,6 +100,14 @@ pub fn bare(expr: &Expr) -> &Expr {
     }
 }
 
+/// The position of `item` in `list`, to which it is added if it is new.
+pub fn position_or_add<T: PartialEq>(list: &mut Vec<T>, item: T) -> usize {
+    list.iter().position(|known| *known == item).unwrap_or_else(|| {
+        list.push(item);
+        list.len() - 1
+    })
+}
+
 /// Replaces the last columns of a node by `formulas` of aggregate or window calls. `node` makes the node anew
 /// from those calls, and a projection above it restores the columns of `schema`.
 pub fn with_formulas(
@@ -113,11 +121,7 @@ pub fn with_formulas(
         if !matches!(expr, Expr::AggregateFunction(_) | Expr::WindowFunction(_)) {
             return Ok(Transformed::no(expr));
         }
-        let position = calls.iter().position(|call| *call == expr).unwrap_or_else(|| {
-            calls.push(expr);
-            calls.len() - 1
-        });
-        Ok(Transformed::yes(Expr::Column(Column::new_unqualified(name(position)))))
+        Ok(Transformed::yes(Expr::Column(Column::new_unqualified(name(position_or_add(&mut calls, expr))))))
     };
     let formulas = formulas
         .into_iter()

@@ -11,6 +11,9 @@ import duckdb
 from .answers import table
 from .graph import COLUMNS, Table, ends
 
+# Pairing the rows of two answers can take the square of this.
+MOST_ROWS = 2000
+
 
 @dataclass
 class Answer:
@@ -93,7 +96,9 @@ class DuckDB:
         try:
             result = self.connection.execute(query)
             types = [str(column[1]) for column in result.description]
-            return Expected(table(result.fetchall(), types), types)
+            if len(rows := result.fetchmany(MOST_ROWS)) == MOST_ROWS:
+                return Failure("too many rows to compare", is_refusal=True)
+            return Expected(table(rows, types), types)
         except duckdb.Error as error:
             return Failure(str(error), is_refusal=True)
 

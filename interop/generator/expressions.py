@@ -26,7 +26,7 @@ TYPES = {
     "interval": "interval",
 }
 KINDS = tuple(TYPES)
-SPANS = ["0 days", "1 day", "24 hours", "36 hours", "90 minutes", "-2 days", "30 days", "1 month"]
+SPANS = ["0 days", "1 day", "24 hours", "36 hours", "90 minutes", "-2 days", "1 month"]
 CONSTANTS = {
     "int": [f"({value})" if value < 0 else str(value) for value in VALUES["int"]],
     "float": [f"'{value}'::float8".replace("nan", "NaN") for value in VALUES["float"]],
@@ -42,12 +42,14 @@ COMPARABLE = {
     "int": ["1.5", "2.0", "-0.5", "100000", "3000000000"],
     "float": ["0", "1", "0.25", "-0.0"],
     "decimal": ["0", "2", "0.1", "2.4", "2.251"],
+    # It equals a month, but is a group of its own here.
+    "interval": ["INTERVAL '30 days'"],
     "date": ["'2020-03-01'", "DATE '9999-12-31'", *CONSTANTS["time"]],
     "time": ["'2020-03-01 00:00:00'", "DATE '9999-12-31'", *CONSTANTS["date"]],
 }
 # `<same>` repeats the hole before it.
 # Left out, since the three dialects differ: floats and decimals as text, the division of decimals,
-# `round` of a float, and casts to integers of a half or more.
+# the type of a date plus whole days, `round` of a float, and casts to integers of a half or more.
 FORMS = {
     "int": [
         "(<int> + <int>)",
@@ -134,7 +136,7 @@ FORMS = {
     "time": [
         "(<time> + <interval>)",
         "(<time> - <interval>)",
-        "(<date> + <interval>)",
+        "CAST(<date> + <interval> AS timestamp)",
         "CAST(<date> AS timestamp)",
         "date_trunc('hour', <time>)",
         "date_trunc('week', <time>)",
@@ -166,6 +168,9 @@ def forms_by_hole() -> dict[str, list[Form]]:
     found = defaultdict(list)
     for kind in KINDS:
         for text in FORMS[kind] + [form.replace("any", kind) for form in FORMS_OF_ANY_KIND]:
+            # DuckDB takes 36 hours for the least of those and a day.
+            if kind == "interval" and text.startswith(("least", "greatest")):
+                continue
             holes = re.findall(r"<(\w+)>", text)
             for hole in set(holes):
                 found[hole].append(Form(kind, re.sub(r"<\w+>", "{}", text), holes))

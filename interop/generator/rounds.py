@@ -30,6 +30,9 @@ class Verdict:
     # With views allowed.
     answer: Answer | None = None
 
+    def kind(self) -> str:
+        return reason(self.detail) if self.outcome == "refused" else self.outcome
+
 
 @dataclass
 class Score:
@@ -37,6 +40,8 @@ class Score:
     routes: Counter = field(default_factory=Counter)
     from_join_views: int = 0
     refused: Counter = field(default_factory=Counter)
+    # For a reason of refusal, a minimal query that meets it.
+    examples: dict[str, str] = field(default_factory=dict)
     unjudged: Counter = field(default_factory=Counter)
     differences: list[str] = field(default_factory=list)
 
@@ -45,7 +50,7 @@ class Score:
 
     def __str__(self) -> str:
         def reasons(counts: Counter) -> list[str]:
-            return [f"{count:8} {reason}" for reason, count in counts.most_common()]
+            return [f"{count:8} {why}{self.examples.get(why, '')}" for why, count in counts.most_common()]
 
         routes = ", ".join(f"{route} {count}" for route, count in sorted(self.routes.items()))
         lines = [
@@ -98,7 +103,7 @@ def judge(ours: Graphcube, query: str, ordered: bool, right: Expected) -> Verdic
 def shrunk(ours: Graphcube, duckdb: DuckDB, query: Sql, verdict: Verdict) -> tuple[str, Verdict]:
     def still_fails(text: str, ordered: bool) -> bool:
         right = duckdb.ask(text)
-        return isinstance(right, Expected) and judge(ours, text, ordered, right).outcome == verdict.outcome
+        return isinstance(right, Expected) and judge(ours, text, ordered, right).kind() == verdict.kind()
 
     text, ordered = shrink(query, still_fails)
     return text, judge(ours, text, ordered, duckdb.ask(text))
@@ -132,7 +137,10 @@ def play(start, folder: Path, seed: str, number: int, size: int, score: Score, t
                 score.routes[verdict.answer.route] += 1
                 score.from_join_views += not ours.join_views.isdisjoint(verdict.answer.views)
             if verdict.outcome == "refused":
-                score.refused[reason(verdict.detail)] += 1
+                score.refused[why := verdict.kind()] += 1
+                if why not in score.examples and len(score.examples) < to_shrink:
+                    text, verdict = shrunk(ours, duckdb, query, verdict)
+                    score.examples[why] = f"\n{'':9}{text}\n{'':9}{verdict.detail}"
             elif verdict.outcome != "agreed":
                 if len(score.differences) < to_shrink:
                     text, verdict = shrunk(ours, duckdb, query, verdict)

@@ -7,7 +7,7 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field, FieldRef, Float32Type, Float64Type, Int64Type};
 use datafusion::error::Result;
 use datafusion::logical_expr::{
-    ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility,
+    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility,
 };
 use graphcube_kernels::sketch::float_order;
 
@@ -55,11 +55,6 @@ impl ScalarUDFImpl for Unary {
             Step::ToRank => "graphcube_to_rank",
             Step::FromRank => "graphcube_from_rank",
         }
-    }
-
-    /// That of the value, since a grouping set has no other way to keep its columns' names.
-    fn schema_name(&self, args: &[Expr]) -> Result<String> {
-        Ok(args[0].schema_name().to_string())
     }
 
     fn signature(&self) -> &Signature {

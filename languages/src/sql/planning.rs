@@ -34,13 +34,12 @@ pub async fn plan_statement(state: &SessionState, mut statement: ast::Statement)
     }
     let context = Context::of(state, &statement).await?;
     faults::syntax::repair(&context, &mut statement)?;
-    let plan = match context.plan(statement.clone()) {
-        Err(error) if clashes::is_clash(&error) => {
-            clashes::name_in_full(&mut statement);
-            context.plan(statement)
-        }
-        planned => planned,
-    };
+    let mut plan = context.plan(statement.clone());
+    if plan.as_ref().map_or_else(clashes::is_clash, clashes::has_twins) {
+        clashes::name_in_full(&mut statement);
+        plan = context.plan(statement);
+    }
+    let plan = plan.and_then(|plan| faults::plans::settle_keys(plan, state.config_options()));
     let plan = plan.and_then(faults::times::repair_plan).map_err(|error| explained(state, error))?;
     let read_only =
         SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);

@@ -11,7 +11,7 @@ use datafusion::optimizer::replace_distinct_aggregate::ReplaceDistinctWithAggreg
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 use graphcube_catalog::rewrite::bare;
 
-use super::rules::{Names, Rewritten, columns, map_named, mentions, with_inputs};
+use super::rules::{Names, Rewritten, columns, map_named, mentions, project, with_inputs};
 use super::zeros::drop_sign;
 
 /// These leave out repeats themselves.
@@ -97,7 +97,11 @@ fn with_first_rows(aggregate: Aggregate) -> Rewritten {
         for key in &mut partition {
             drop_sign(key, input.schema())?;
         }
-        let (numbered, number) = names.number_rows(std::mem::take(&mut input), partition, Vec::new())?;
+        // DataFusion may not recognize a computed key in the sort beneath the window.
+        let (computed, partition): (Vec<_>, _) = partition.into_iter().map(|key| names.give(key)).unzip();
+        let outputs = [columns(input.schema()), computed].concat();
+        let keyed = project(std::mem::take(&mut input), outputs)?;
+        let (numbered, number) = names.number_rows(keyed, partition, Vec::new())?;
         input = numbered;
         params.filter = conjunction(passes.into_iter().chain([number.eq(lit(1u64))])).map(Box::new);
         params.distinct = false;

@@ -4,22 +4,28 @@
 //!
 //! | Step | Rules |
 //! |---|---|
-//! | SQL, once it is planned | [`copies`], [`order`] |
+//! | SQL, once it is planned | [`totals`], [`copies`], [`order`] |
 //! | Any plan, before it is routed | [`decimals`], [`subqueries`] that are correlated, [`zeros`], [`windows`] |
-//! | Any plan, in the optimizer | [`subqueries`], [`simplify`], [`distinct`], [`filters`], [`join_keys`], [`unique_keys`] |
+//! | Any plan, in the optimizer | [`subqueries`], [`simplify`], [`distinct`], [`filters`], [`join_keys`], [`unique_keys`], [`totals`] |
+//! | The physical plan | [`constants`], [`moved_keys`], [`offsets`], [`projections`] |
 
 mod casts;
+mod constants;
 mod copies;
 mod decimals;
 mod distinct;
 mod filters;
 mod join_keys;
+mod moved_keys;
+mod offsets;
 mod opaque;
 mod order;
+mod projections;
 mod rules;
 mod simplify;
 mod sliding;
 mod subqueries;
+mod totals;
 mod unique_keys;
 mod windows;
 mod zeros;
@@ -32,14 +38,17 @@ use datafusion::logical_expr::planner::RelationPlanner;
 use datafusion::optimizer::ApplyOrder::{BottomUp, TopDown};
 use datafusion::optimizer::extract_equijoin_predicate::ExtractEquijoinPredicate;
 use datafusion::optimizer::{AnalyzerRule, Optimizer, OptimizerRule};
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use graphcube_error::Result;
-use rules::{analysis, rule};
+use rules::{analysis, physical, rule};
+pub use totals::settle_keys;
 
 use crate::Functions;
 
 pub(crate) fn functions() -> Functions {
     Functions {
-        scalars: vec![opaque::OPAQUE.clone(), subqueries::ONLY.clone()],
+        scalars: vec![opaque::OPAQUE.clone(), opaque::UNKNOWN.clone(), subqueries::ONLY.clone()],
         aggregates: sliding::SLIDING.iter().map(|(_, function)| function.clone()).collect(),
     }
 }
@@ -86,5 +95,22 @@ pub fn optimizer_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
         "eliminate_join" | "optimize_projections" => vec![forget_false_keys.clone(), theirs],
         _ => vec![theirs],
     };
-    Optimizer::new().rules.into_iter().flat_map(repaired).collect()
+    let last = rule("hide_keys_of_grouping_sets", Some(BottomUp), totals::hide_keys);
+    Optimizer::new().rules.into_iter().flat_map(repaired).chain([last]).collect()
+}
+
+/// The same for physical plans.
+pub fn physical_rules() -> Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>> {
+    let first = [
+        physical("forget_constants", constants::forget),
+        physical("forget_moved_keys", moved_keys::forget),
+        physical("keep_sorts_of_limits", offsets::keep_sorts),
+    ];
+    let repaired = |theirs: Arc<dyn PhysicalOptimizerRule + Send + Sync>| match theirs.name() {
+        "ProjectionPushdown" => Some(physical("push_down_projection_soundly", projections::push_down)),
+        // It limits an aggregate beneath another too, and panics on NaN.
+        "LimitAggregation" => None,
+        _ => Some(theirs),
+    };
+    first.into_iter().chain(PhysicalOptimizer::new().rules.into_iter().filter_map(repaired)).collect()
 }

@@ -13,8 +13,11 @@ use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Projection, SortExpr, Window, WindowFrame};
 use datafusion::optimizer::{AnalyzerRule, ApplyOrder, OptimizerConfig, OptimizerRule};
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::ExecutionPlan;
 
 pub type Rewritten = Result<Transformed<LogicalPlan>>;
+pub type Plan = Arc<dyn ExecutionPlan>;
 
 #[derive(Debug)]
 struct Rule {
@@ -67,6 +70,34 @@ impl AnalyzerRule for Analysis {
 
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
         plan.transform_up_with_subqueries(self.rewrite).data()
+    }
+}
+
+#[derive(Debug)]
+struct Physical {
+    name: &'static str,
+    rewrite: fn(Plan, &ConfigOptions) -> Result<Plan>,
+}
+
+/// `rewrite` gets the whole physical plan.
+pub fn physical(
+    name: &'static str,
+    rewrite: fn(Plan, &ConfigOptions) -> Result<Plan>,
+) -> Arc<dyn PhysicalOptimizerRule + Send + Sync> {
+    Arc::new(Physical { name, rewrite })
+}
+
+impl PhysicalOptimizerRule for Physical {
+    fn name(&self) -> &str {
+        self.name
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+
+    fn optimize(&self, plan: Plan, options: &ConfigOptions) -> Result<Plan> {
+        (self.rewrite)(plan, options)
     }
 }
 

@@ -16,7 +16,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
 use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, WindowFunctionDefinition};
-use graphcube_catalog::rewrite::bare;
+use graphcube_catalog::rewrite::{bare, position_or_add};
 
 use super::opaque::OPAQUE;
 use super::rules::{Rewritten, columns, map_named, narrow, project, with_inputs};
@@ -62,10 +62,7 @@ fn compute_keys(plan: LogicalPlan) -> Rewritten {
         let (params, mut changed) = (&mut call.params, false);
         let sort_keys = params.order_by.iter_mut().map(|key| &mut key.expr);
         for key in params.partition_by.iter_mut().chain(sort_keys).filter(|key| is_computed(key)) {
-            let position = keys.iter().position(|known| known == key).unwrap_or_else(|| {
-                keys.push(key.clone());
-                keys.len() - 1
-            });
+            let position = position_or_add(&mut keys, key.clone());
             (*key, changed) = (Expr::Column(Column::new_unqualified(name(position))), true);
         }
         Ok(Transformed::new_transformed(expr, changed))

@@ -56,8 +56,10 @@ fn compared_bitwise(expr: &mut Expr) -> Vec<&mut Expr> {
             }
             None => Vec::new(),
         },
-        // A list of constants is left to `with_both_zeros`, so that scans still know its column.
-        Expr::InList(within) if within.list.iter().any(Expr::any_column_refs) => {
+        // A column in a list of constants is left to `with_both_zeros`, so that scans still know it.
+        Expr::InList(within)
+            if within.expr.try_as_col().is_none() || within.list.iter().any(Expr::any_column_refs) =>
+        {
             within.list.iter_mut().chain([&mut *within.expr]).collect()
         }
         _ => Vec::new(),

@@ -3,13 +3,15 @@
 //! It refuses `SELECT id, id` (<https://github.com/apache/datafusion/issues/6543>). It also names a value without its
 //! casts and brackets, so that `sum(x)` clashes with `sum(CAST(x AS DOUBLE))`
 //! (<https://github.com/apache/datafusion/issues/4478>). Its names show through a `*`, so they are replaced by full
-//! ones only in a statement that failed with such a clash.
+//! ones only in a statement that has such a clash.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::ControlFlow;
 
+use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Column, DFSchema, SchemaError};
 use datafusion::error::DataFusionError;
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawBinaryExpr};
 use datafusion::sql::sqlparser::ast::{
     BinaryOperator, Expr, Select, SelectItem, Statement, Value, VisitMut, VisitorMut,
@@ -121,6 +123,17 @@ pub(in crate::sql) fn is_clash(error: &DataFusionError) -> bool {
     }
 }
 
+/// Whether an aggregate has the keys `t.x` and `CAST(t.x AS TEXT)`. The second is one name with a dot in it, so they
+/// pass for different here, and are mistaken for each other later.
+pub(in crate::sql) fn has_twins(plan: &LogicalPlan) -> bool {
+    let found = plan.apply_with_subqueries(|node| {
+        let is_unclear = matches!(node, LogicalPlan::Aggregate(_))
+            && !node.schema().columns().iter().map(Column::flat_name).all_unique();
+        Ok(if is_unclear { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+    });
+    matches!(found, Ok(TreeNodeRecursion::Stop))
+}
+
 /// Names each item by its text, and marks what DataFusion's names leave out for [`FullNames`].
 pub(in crate::sql) fn name_in_full(statement: &mut Statement) {
     let _ = statement.visit(&mut FullNames);
@@ -150,13 +163,23 @@ impl VisitorMut for FullNames {
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
+        // `= ANY` of anything but a subquery is a search in a list.
+        if let Expr::AnyOp { right: rows, .. } | Expr::AllOp { right: rows, .. } = expr
+            && let Expr::BinaryOp { left: marked, op: BinaryOperator::Custom(_), .. } = &mut **rows
+        {
+            **rows = take(marked);
+        }
         let is_bracketed = |operand: &Expr| matches!(operand, Expr::Nested(_));
         let name = match &*expr {
             Expr::Cast { .. } | Expr::TypedString(_) => Expr::value(Value::Null),
             Expr::BinaryOp { left, right, .. } if is_bracketed(left) || is_bracketed(right) => {
                 Expr::value(Value::Null)
             }
-            Expr::Subquery(_) | Expr::InSubquery { .. } | Expr::Exists { .. } => {
+            Expr::Subquery(_)
+            | Expr::InSubquery { .. }
+            | Expr::Exists { .. }
+            | Expr::AnyOp { .. }
+            | Expr::AllOp { .. } => {
                 // A hash, since the text holds the names of the subqueries inside, and would double at each level.
                 let hasher = foldhash::fast::FixedState::default();
                 text(format!("subquery {:x}", std::hash::BuildHasher::hash_one(&hasher, &*expr)))

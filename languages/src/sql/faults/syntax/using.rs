@@ -9,7 +9,7 @@
 use datafusion::common::Column;
 use datafusion::sql::sqlparser::ast::{
     BinaryOperator, Distinct, ExcludeSelectItem, Expr, GroupByExpr, JoinConstraint, JoinOperator,
-    ObjectNamePart, OrderByExpr, Select, SelectItem, TableFactor, TableWithJoins, Value,
+    ObjectNamePart, OrderByExpr, Select, SelectItem, SetExpr, TableFactor, TableWithJoins, Value,
     WildcardAdditionalOptions,
 };
 use graphcube_error::{Error, Result};
@@ -27,7 +27,7 @@ pub(super) fn spell_out(select: &mut Select, order: &mut [OrderByExpr], scope: &
     }
     let columns = tables.into_iter().map(|table| scope.try_columns(&tree::only(table.clone()), tree::star()));
     match columns.collect() {
-        Ok(known) => respell(select, order, known),
+        Ok(known) => respell(select, order, known, scope),
         // A table that uses the columns of others cannot be planned alone. Inner joins do without our help.
         Err(_) if kinds.iter().all(|kind| *kind == Kind::Inner) => Ok(()),
         Err(error) => Err(error),
@@ -105,9 +105,10 @@ struct Visible {
 fn table_columns(
     table: &mut TableFactor,
     known: &mut std::vec::IntoIter<Vec<Column>>,
+    scope: &Scope,
 ) -> Result<Vec<Visible>> {
     if let TableFactor::NestedJoin { table_with_joins, alias: None } = table {
-        return joined_columns(table_with_joins, known);
+        return joined_columns(table_with_joins, known, scope);
     }
     let visible = |Column { relation, name, .. }| {
         let value = match relation {
@@ -130,10 +131,11 @@ fn table_columns(
 fn joined_columns(
     from: &mut TableWithJoins,
     known: &mut std::vec::IntoIter<Vec<Column>>,
+    scope: &Scope,
 ) -> Result<Vec<Visible>> {
-    let mut left = table_columns(&mut from.relation, known)?;
+    let mut left = table_columns(&mut from.relation, known, scope)?;
     for join in &mut from.joins {
-        let mut right = table_columns(&mut join.relation, known)?;
+        let mut right = table_columns(&mut join.relation, known, scope)?;
         let Some((kind, constraint)) = parts(&mut join.join_operator) else { continue };
         let keys = match constraint {
             JoinConstraint::Using(keys) => {
@@ -144,7 +146,7 @@ fn joined_columns(
                 left.iter().map(|column| column.name.clone()).filter(shared).collect()
             }
             JoinConstraint::On(condition) => {
-                resolve_keys(condition, &[&left[..], &right].concat())?;
+                resolve_keys(condition, &[&left[..], &right].concat(), scope)?;
                 Vec::new()
             }
             JoinConstraint::None => Vec::new(),
@@ -200,9 +202,19 @@ fn key<'a>(expr: &Expr, columns: &'a [Visible]) -> Option<&'a Visible> {
         .filter(|column| column.is_key)
 }
 
-/// Puts its value in place of each key's name. Subqueries have names of their own, and are left alone.
-fn resolve_keys(expr: &mut Expr, columns: &[Visible]) -> Result<()> {
+/// Puts its value in place of each key's name, also in a subquery whose own tables have no such column.
+fn resolve_keys(expr: &mut Expr, columns: &[Visible], scope: &Scope) -> Result<()> {
     walk(expr, &mut |expr| {
+        if let Expr::Subquery(subquery) | Expr::InSubquery { subquery, .. } | Expr::Exists { subquery, .. } =
+            expr
+            && subquery.with.is_none()
+            && let SetExpr::Select(inner) = &mut *subquery.body
+            && let Some(filter) = &mut inner.selection
+            && let Some(own) = scope.columns(&inner.from, tree::star())
+        {
+            let is_seen = |outer: &&Visible| own.iter().all(|own| own.name != outer.name);
+            resolve_keys(filter, &columns.iter().filter(is_seen).cloned().collect_vec(), scope)?;
+        }
         let Some(key) = key(expr, columns) else { return Ok(Step::Into) };
         *expr = key.value.clone();
         Ok(Step::Over)
@@ -210,11 +222,16 @@ fn resolve_keys(expr: &mut Expr, columns: &[Visible]) -> Result<()> {
 }
 
 /// `known` has the columns of each table in the `FROM`.
-fn respell(select: &mut Select, order: &mut [OrderByExpr], known: Vec<Vec<Column>>) -> Result<()> {
+fn respell(
+    select: &mut Select,
+    order: &mut [OrderByExpr],
+    known: Vec<Vec<Column>>,
+    scope: &Scope,
+) -> Result<()> {
     let (mut from, mut known, mut columns) =
         (std::mem::take(&mut select.from), known.into_iter(), Vec::new());
     for tables in &mut from {
-        columns.extend(joined_columns(tables, &mut known)?);
+        columns.extend(joined_columns(tables, &mut known, scope)?);
     }
     let mut items = Vec::new();
     for item in std::mem::take(&mut select.projection) {
@@ -238,7 +255,7 @@ fn respell(select: &mut Select, order: &mut [OrderByExpr], known: Vec<Vec<Column
     let on = if let Some(Distinct::On(keys)) = &mut select.distinct { keys.as_mut_slice() } else { &mut [] };
     let items = select.projection.iter_mut().filter_map(tree::value_of_mut);
     chain!(items, on, &mut select.selection, groups, &mut select.having, &mut select.qualify, sort_keys)
-        .try_for_each(|expr| resolve_keys(expr, &columns))
+        .try_for_each(|expr| resolve_keys(expr, &columns, scope))
 }
 
 fn alias_of(item: &SelectItem) -> Option<String> {

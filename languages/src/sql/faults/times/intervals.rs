@@ -148,6 +148,8 @@ pub(super) fn even_out<'a>(keys: impl IntoIterator<Item = &'a mut Expr>, schema:
 }
 
 fn by_length(keys: &mut [Sort], schema: &DFSchema) -> bool {
-    let intervals = keys.iter_mut().filter(|key| is_interval(&key.expr, schema));
+    // Durations sort rightly, but cannot bound a window's frame.
+    let intervals =
+        keys.iter_mut().filter(|key| type_of(&key.expr, schema).is_some_and(|kind| is_span(&kind)));
     intervals.map(|key| key.expr = length(&key.expr)).count() > 0
 }
