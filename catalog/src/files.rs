@@ -19,6 +19,7 @@ use futures::{StreamExt, TryStreamExt};
 use graphcube_error::{Error, Result};
 use graphcube_executor::operators::{Scan, stored_position};
 use graphcube_executor::plan::{OperatorExec, Plan, column_to_proto, pin_to_proto, share_out, tasks};
+use graphcube_kernels::encode::Keys;
 use graphcube_proto::scan_column::Origin;
 use graphcube_proto::{self as proto, ScanColumn, ScanTask};
 use graphcube_sources::footer::footer_of;
@@ -137,11 +138,20 @@ impl Files {
 
     /// Reads the text columns that pass `chosen` as dictionaries.
     #[must_use]
-    pub fn with_dictionaries(mut self, chosen: impl Fn(&str) -> bool) -> Self {
-        let coded = DataType::Dictionary(DataType::Int32.into(), DataType::Utf8.into());
+    pub fn with_dictionaries(self, chosen: impl Fn(&str) -> bool) -> Self {
+        self.with_text_as(&DataType::Dictionary(DataType::Int32.into(), DataType::Utf8.into()), chosen)
+    }
+
+    /// Reads those as the keys by which ids are looked up.
+    #[must_use]
+    pub fn with_keys(self, chosen: impl Fn(&str) -> bool) -> Self {
+        self.with_text_as(&Keys::data_type(), chosen)
+    }
+
+    fn with_text_as(mut self, kind: &DataType, chosen: impl Fn(&str) -> bool) -> Self {
         let fields =
             self.schema.fields().iter().zip(&self.names).map(|(field, name)| match field.data_type() {
-                DataType::Utf8View if chosen(name) => Field::new(field.name(), coded.clone(), true),
+                DataType::Utf8View if chosen(name) => Field::new(field.name(), kind.clone(), true),
                 _ => field.as_ref().clone(),
             });
         self.schema = Arc::new(Schema::new(fields.collect_vec()));

@@ -2,10 +2,11 @@
 //!
 //! Given `source = "calls/*.csv"`, [`listing`] finds `calls/1.csv` and `calls/2.csv`, each with its size and a mark
 //! that changes when it is written again. [`read`] turns any one of them into Arrow batches with types, whatever its
-//! format, and [`converted`] encodes those for the store. Parquet is mostly read in place by the operators, which
+//! format, and [`converted`] encodes those for the store, as [`pages`]. Parquet is mostly read in place by the operators, which
 //! need only its [`footer`] from here.
 
 pub mod converted;
 pub mod footer;
 pub mod listing;
+pub mod pages;
 pub mod read;

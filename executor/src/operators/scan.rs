@@ -2,6 +2,8 @@
 //!
 //! Columns are matched by name and cast to the table's types; one that a file lacks is NULL. Every read checks
 //! the pin, so a scan never mixes a file's old and new contents.
+//!
+//! A join may ask for text ids as their [`Keys`], which spares spelling out the UUIDs that a converted file has as bytes.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -11,14 +13,15 @@ use arrow::array::{
     UInt64Array, new_null_array,
 };
 use arrow::compute::{CastOptions, cast_with_options, take};
-use arrow::datatypes::{DataType, Float32Type, Float64Type, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Field, Float32Type, Float64Type, Schema, SchemaRef};
 use bytes::{Buf, Bytes};
 use futures::{StreamExt, TryStreamExt};
 use graphcube_error::{Error, Result};
+use graphcube_kernels::encode::Keys;
 use graphcube_planner::names;
 use graphcube_proto::scan_column::Origin;
 use graphcube_proto::{self as proto, ScanTask, operator};
-use graphcube_sources::converted::unpack;
+use graphcube_sources::converted::{packed_keys, unpack};
 use graphcube_sources::footer::{footer_of, unreadable};
 use graphcube_store::storage::{Pin, Storage};
 use itertools::Itertools;
@@ -83,7 +86,7 @@ impl Scan {
         let mut fields = footer.schema().fields().iter().map(|field| field.as_ref().clone()).collect_vec();
         let mut sources = Vec::new();
         for (column, wanted) in self.message.columns.iter().zip(self.schema.fields()) {
-            let wanted = wanted.data_type();
+            let wanted = as_read(wanted.data_type());
             sources.push(match required(column.origin.as_ref(), "the origin of a column")? {
                 Origin::Stored(name) => {
                     match (stored_position(footer.schema(), name), task.partition.get(name)) {
@@ -174,7 +177,7 @@ impl Scan {
             Some(read.and_then(|read| {
                 row += read.num_rows() as u64;
                 let first_row = row - read.num_rows() as u64;
-                self.conform(&file, &unpack(read)?, first_row)
+                self.conform(&file, &read, first_row)
             }))
         };
         Ok(futures::stream::iter(std::iter::from_fn(next)).boxed())
@@ -182,14 +185,28 @@ impl Scan {
 
     fn conform(&self, file: &File, read: &RecordBatch, first_row: u64) -> Result<RecordBatch> {
         let rows = read.num_rows();
-        let column = |(source, field): (&Source, &Arc<arrow::datatypes::Field>)| match source {
-            Source::Read(position) => cast_with_options(read.column(*position), field.data_type(), &STRICT)
-                .map(with_one_nan)
-                .map_err(|error| unreadable(&file.pin, format!("column `{}`: {error}", field.name()))),
+        let values = |source: &Source, field: &Field| match source {
+            Source::Read(position) => {
+                let stored = unpack(read.schema_ref().field(*position), read.column(*position))?;
+                cast_with_options(&stored, as_read(field.data_type()), &STRICT)
+                    .map(with_one_nan)
+                    .map_err(|error| unreadable(&file.pin, format!("column `{}`: {error}", field.name())))
+            }
             Source::Constant(value) => Ok(take(value, &UInt32Array::from(vec![0; rows]), None)?),
             Source::Row => {
                 Ok(Arc::new(UInt64Array::from_iter_values(first_row..first_row + rows as u64)) as ArrayRef)
             }
+        };
+        let column = |(source, field): (&Source, &Arc<Field>)| {
+            if *field.data_type() != Keys::data_type() {
+                return values(source, field);
+            }
+            if let Source::Read(position) = source
+                && let Some(keys) = packed_keys(read.schema_ref().field(*position), read.column(*position))?
+            {
+                return Ok(keys.into_array());
+            }
+            Keys::of(&values(source, field)?).map(Keys::into_array)
         };
         let columns = file.sources.iter().zip(self.schema.fields()).map(column).try_collect()?;
         Ok(RecordBatch::try_new_with_options(
@@ -224,6 +241,11 @@ fn with_one_nan(values: ArrayRef) -> ArrayRef {
         }
         _ => values,
     }
+}
+
+/// Keys are made of text.
+fn as_read(wanted: &DataType) -> &DataType {
+    if *wanted == Keys::data_type() { &DataType::Utf8View } else { wanted }
 }
 
 fn is_text(kind: &DataType) -> bool {

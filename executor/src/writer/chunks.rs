@@ -14,16 +14,15 @@ use graphcube_error::Result;
 use graphcube_kernels::cells::{Place, Ranker, bits_for};
 use graphcube_kernels::cpu::tuned;
 use graphcube_kernels::pages::{Code, deltas, hybrid};
-use parquet::basic::{Compression, Encoding, Type};
-use parquet::column::page::{CompressedPage, Page, PageWriter};
+use graphcube_sources::pages::{Pages, levels, text_statistics};
+use parquet::basic::{Encoding, Type};
 use parquet::column::writer::ColumnCloseResult;
-use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::statistics::Statistics;
-use parquet::file::writer::{SerializedPageWriter, TrackedWrite};
 use parquet::schema::types::ColumnDescPtr;
 
-/// Longer text is left out of the statistics, which every reader of the footer pays for.
-const STATISTIC_BYTES: usize = 64;
+const ZSTD_LEVEL: i32 = 1;
+/// So many floats are compared to tell whether a column repeats itself.
+const SAMPLE: usize = 2048;
 
 pub struct Chunk {
     pub bytes: Bytes,
@@ -85,9 +84,7 @@ impl Plain {
             Self::Int32(v) => Statistics::int32(least.map(|c| v[c]), most.map(|c| v[c]), None, nulls, false),
             Self::Int64(v) => Statistics::int64(least.map(|c| v[c]), most.map(|c| v[c]), None, nulls, false),
             Self::Text(v) => {
-                let texts = range.map(|(least, most)| (v.value(least), v.value(most)));
-                let (least, most) = texts.filter(|(a, b)| a.len().max(b.len()) <= STATISTIC_BYTES).unzip();
-                Statistics::byte_array(least.map(Into::into), most.map(Into::into), None, nulls, false)
+                text_statistics(range.map(|(least, most)| (v.value(least), v.value(most))), nulls)
             }
         }
     }
@@ -145,22 +142,6 @@ fn indices<T: Code>(codes: &[T], values: usize, data: &mut Vec<u8>) {
     hybrid(codes, width, data);
 }
 
-/// The start of a data page: which of `rows` rows have a value. All do unless `present` is given.
-fn levels(rows: usize, present: Option<&[u8]>) -> Vec<u8> {
-    let mut data = Vec::with_capacity(rows + 64);
-    data.extend([0; 4]);
-    match present {
-        Some(present) => hybrid(present, 1, &mut data),
-        None => {
-            graphcube_kernels::wire::put_number(&mut data, (rows << 1) as u64);
-            data.push(1);
-        }
-    }
-    let length = (data.len() - 4) as u32;
-    data[..4].copy_from_slice(&length.to_le_bytes());
-    data
-}
-
 /// Takes the `null` code out of `codes`, and gives the levels that say where it was.
 fn remove_nulls<T: Code>(codes: &mut Vec<T>, null: Option<u64>) -> Vec<u8> {
     let Some(null) = null else { return levels(codes.len(), None) };
@@ -192,19 +173,28 @@ pub fn integer_chunk(column: ColumnDescPtr, array: &Int64Array) -> Result<Chunk>
     assemble(column, None, data, Encoding::DELTA_BINARY_PACKED, array.len(), statistics)
 }
 
+/// Whether a value comes about three times or more, to judge by a sample. That is far quicker than ranking them all.
+fn seem_to_repeat(values: &[u64]) -> bool {
+    let mut sample: Vec<_> = values.iter().step_by(values.len().div_ceil(SAMPLE).max(1)).collect();
+    sample.sort_unstable();
+    let equal_pairs: usize = sample.chunk_by(|a, b| a == b).map(|run| run.len() * (run.len() - 1)).sum();
+    sample.len() == values.len() || equal_pairs * values.len() >= 2 * sample.len() * sample.len()
+}
+
 /// With a dictionary only where that is smaller. The generic writer starts one for sums too, which never repeat.
 pub fn float_chunk(column: ColumnDescPtr, array: &Float64Array, ranker: &mut Ranker) -> Result<Chunk> {
     let (mut data, values) = present(array);
     let bits: Vec<_> = values.iter().map(|value| value.to_bits()).collect();
-    let (ranks, distinct) = ranker.rank(&bits, 64);
-    let plain = |bits: &[u64]| bits.iter().flat_map(|value| value.to_le_bytes()).collect::<Vec<_>>();
     let statistics = Statistics::double(None, None, None, Some(array.null_count() as u64), false);
-    if 64 * distinct.len() + bits_for(distinct.len()) as usize * bits.len() >= 64 * bits.len() {
-        data.extend(plain(&bits));
+    let is_smaller =
+        |distinct: usize| 64 * distinct + bits_for(distinct) as usize * bits.len() < 64 * bits.len();
+    let ranked = seem_to_repeat(&bits).then(|| ranker.rank(&bits, 64));
+    let Some((ranks, distinct)) = ranked.filter(|(_, distinct)| is_smaller(distinct.len())) else {
+        data.extend(bits.iter().flat_map(|value| value.to_le_bytes()));
         return assemble(column, None, data, Encoding::PLAIN, array.len(), statistics);
-    }
+    };
     indices(&ranks, distinct.len(), &mut data);
-    let dictionary = Some((plain(&distinct), distinct.len()));
+    let dictionary = Some((distinct.iter().flat_map(|value| value.to_le_bytes()).collect(), distinct.len()));
     assemble(column, dictionary, data, Encoding::RLE_DICTIONARY, array.len(), statistics)
 }
 
@@ -216,65 +206,12 @@ fn assemble(
     rows: usize,
     statistics: Statistics,
 ) -> Result<Chunk> {
-    // Packed integers hardly compress, but plain values do.
-    let values = match &dictionary {
-        Some((page, _)) => page.len(),
-        None if encoding == Encoding::PLAIN => data.len(),
-        None => 0,
+    let pages = Pages { dictionary, data, encoding, rows, statistics };
+    // Packed integers hardly compress, but a dictionary does, and plain values may.
+    let compress = match &pages.dictionary {
+        Some((page, _)) => page.len() > 256 && 8 * page.len() > pages.data.len(),
+        None => encoding == Encoding::PLAIN && pages.shrink(ZSTD_LEVEL)?,
     };
-    let compress = values > 256 && 8 * values > data.len();
-    let body = |plain: Vec<u8>| -> Result<(usize, Bytes)> {
-        Ok((plain.len(), if compress { zstd::bulk::compress(&plain, 1)? } else { plain }.into()))
-    };
-    let mut sink = TrackedWrite::new(Vec::with_capacity(data.len() + 1024));
-    let mut pages = SerializedPageWriter::new(&mut sink);
-    let (mut plain_bytes, mut encodings) = (0, vec![Encoding::RLE, encoding]);
-    let has_dictionary = dictionary.is_some();
-    if let Some((page, values)) = dictionary {
-        let (size, buf) = body(page)?;
-        let page = Page::DictionaryPage {
-            buf,
-            num_values: values as u32,
-            encoding: Encoding::PLAIN,
-            is_sorted: false,
-        };
-        plain_bytes += pages.write_page(CompressedPage::new(page, size))?.uncompressed_size;
-        encodings.push(Encoding::PLAIN);
-    }
-    let (size, buf) = body(data)?;
-    let (def_level_encoding, rep_level_encoding) = (Encoding::RLE, Encoding::RLE);
-    let page = Page::DataPage {
-        buf,
-        num_values: rows as u32,
-        encoding,
-        def_level_encoding,
-        rep_level_encoding,
-        statistics: None,
-    };
-    let written = pages.write_page(CompressedPage::new(page, size))?;
-    let bytes = Bytes::from(sink.into_inner()?);
-    let metadata = ColumnChunkMetaData::builder(column)
-        .set_compression(if compress {
-            Compression::ZSTD(Default::default())
-        } else {
-            Compression::UNCOMPRESSED
-        })
-        .set_encodings(encodings)
-        .set_num_values(rows as i64)
-        .set_total_compressed_size(bytes.len() as i64)
-        .set_total_uncompressed_size((plain_bytes + written.uncompressed_size) as i64)
-        .set_dictionary_page_offset(has_dictionary.then_some(0))
-        .set_data_page_offset(written.offset as i64)
-        .set_statistics(statistics)
-        .build()?;
-    let (bytes_written, rows_written) = (bytes.len() as u64, rows as u64);
-    let close = ColumnCloseResult {
-        bytes_written,
-        rows_written,
-        metadata,
-        bloom_filter: None,
-        column_index: None,
-        offset_index: None,
-    };
+    let (bytes, close) = pages.assemble(column, compress.then_some(ZSTD_LEVEL))?;
     Ok(Chunk { bytes, close })
 }

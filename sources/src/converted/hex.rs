@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use arrow::array::{Array, ArrayRef, AsArray, FixedSizeBinaryArray, StringViewArray};
 use graphcube_kernels::cpu::tuned;
+use graphcube_kernels::encode::Keys;
 use parquet::basic::Encoding;
 use parquet::file::statistics::Statistics;
 use serde::{Deserialize, Serialize};
@@ -39,6 +40,15 @@ fn remove_dashes(uuids: &[u8], digits: &mut [u8]) -> bool {
         }
     }
     all_fit
+}
+
+/// `gap` is how much further than after `9` the letters start.
+#[inline(always)]
+fn spell(bytes: &[u8], digits: &mut [u8], gap: u8) {
+    for (pair, byte) in digits.as_chunks_mut::<2>().0.iter_mut().zip(bytes) {
+        *pair = (u16::from(byte >> 4) | u16::from(byte & 15) << 8).to_le_bytes();
+    }
+    digits.iter_mut().for_each(|digit| *digit += b'0' + gap * u8::from(*digit > 9));
 }
 
 #[inline(always)]
@@ -74,11 +84,11 @@ impl Hex {
     pub fn pack(self, arrays: &[ArrayRef]) -> Option<Chunk> {
         let statistics = Statistics::fixed_len_byte_array(None, None, None, nulls(arrays), false);
         let mut chunk = Chunk::new(arrays, Encoding::PLAIN, statistics);
-        chunk.data.reserve(self.bytes * arrays.iter().map(|array| array.len()).sum::<usize>());
+        chunk.0.data.reserve(self.bytes * arrays.iter().map(|array| array.len()).sum::<usize>());
         for array in arrays.iter().map(|array| array.as_string::<i32>()) {
             let mut lengths = array.offsets().lengths().enumerate();
             let is_even = lengths.all(|(row, length)| length == self.length() || array.is_null(row));
-            (is_even && self.append_bytes(&joined(array), &mut chunk.data)).then_some(())?;
+            (is_even && self.append_bytes(&joined(array), &mut chunk.0.data)).then_some(())?;
         }
         Some(chunk)
     }
@@ -115,6 +125,11 @@ impl Hex {
         )
     }
 
+    /// The keys of these ids, if they can be had without spelling them.
+    pub fn keys(self, array: &FixedSizeBinaryArray) -> Option<Keys> {
+        Keys::of_lower_hex(array, self.dashed).filter(|_| !self.upper)
+    }
+
     /// `None` if the array is not of this shape.
     pub fn unpack(self, array: &FixedSizeBinaryArray) -> Option<StringViewArray> {
         let is_shape = BYTES.contains(&self.bytes) && (!self.dashed || self.bytes == 16);
@@ -129,12 +144,7 @@ impl Hex {
             || {
                 for bytes in array.value_data()[..array.len() * self.bytes].chunks(STEP * self.bytes) {
                     let digits = &mut buffer[..2 * bytes.len()];
-                    for (pair, byte) in digits.as_chunks_mut::<2>().0.iter_mut().zip(bytes) {
-                        *pair = (u16::from(byte >> 4) | u16::from(byte & 15) << 8).to_le_bytes();
-                    }
-                    for digit in digits.iter_mut() {
-                        *digit += b'0' + if *digit > 9 { gap } else { 0 };
-                    }
+                    spell(bytes, digits, gap);
                     match self.dashed {
                         true => append_with_dashes(digits, &mut text),
                         false => text.extend_from_slice(digits),

@@ -30,7 +30,7 @@ use chunks::Chunk;
 use graphcube_error::{Error, Result};
 use itertools::Itertools;
 use packing::Packing;
-pub use packing::unpack;
+pub use packing::{packed_keys, unpack};
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_writer::{ArrowRowGroupWriterFactory, compute_leaves};
 use parquet::basic::Compression;

@@ -6,10 +6,11 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, RecordBatch};
-use arrow::datatypes::{DataType, Field, Float64Type, Int64Type, Schema};
+use arrow::array::{ArrayRef, AsArray};
+use arrow::datatypes::{DataType, Field, Float64Type, Int64Type};
 use graphcube_error::{Error, Result};
 use graphcube_kernels::cpu::tuned;
+use graphcube_kernels::encode::Keys;
 use serde::{Deserialize, Serialize};
 
 use super::chunks::{Chunk, present, strings};
@@ -103,20 +104,24 @@ impl Packing {
     }
 }
 
-/// Rows of a Parquet file, with the columns that were packed as they were read from their source.
-pub fn unpack(batch: RecordBatch) -> Result<RecordBatch> {
-    if !batch.schema_ref().fields().iter().any(|field| field.metadata().contains_key(KEY)) {
-        return Ok(batch);
-    }
-    let column = |(field, array): (&Arc<Field>, &ArrayRef)| {
-        let Some(packing) = field.metadata().get(KEY) else { return Ok((field.clone(), array.clone())) };
-        let values = serde_json::from_str::<Packing>(packing).ok().and_then(|packing| packing.unpack(array));
-        let values = values.ok_or_else(|| {
-            Error::internal(format!("column `{}` cannot be unpacked as {packing}", field.name()))
-        })?;
-        Ok((Arc::new(Field::new(field.name(), values.data_type().clone(), true)), values))
-    };
-    let (fields, columns): (Vec<_>, Vec<_>) =
-        batch.schema_ref().fields().iter().zip(batch.columns()).map(column).collect::<Result<_>>()?;
-    Ok(RecordBatch::try_new(Schema::new(fields).into(), columns)?)
+/// Its packing, if the field of a Parquet file has one.
+fn packing(field: &Field) -> Result<Option<Packing>> {
+    field.metadata().get(KEY).map(|json| serde_json::from_str(json).map_err(|_| unfit(field))).transpose()
+}
+
+fn unfit(field: &Field) -> Error {
+    Error::internal(format!("column `{}` cannot be unpacked", field.name()))
+}
+
+/// A column of a Parquet file, as it was read from its source.
+pub fn unpack(field: &Field, array: &ArrayRef) -> Result<ArrayRef> {
+    packing(field)?.map_or(Some(array.clone()), |packing| packing.unpack(array)).ok_or_else(|| unfit(field))
+}
+
+/// The keys of a column of ids, if it was packed to just those bytes.
+pub fn packed_keys(field: &Field, array: &ArrayRef) -> Result<Option<Keys>> {
+    Ok(match (packing(field)?, array.as_fixed_size_binary_opt()) {
+        (Some(Packing::Hex(hex)), Some(bytes)) => hex.keys(bytes),
+        _ => None,
+    })
 }

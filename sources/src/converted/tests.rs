@@ -26,9 +26,11 @@ fn decode(file: &File, text: &DataType) -> RecordBatch {
     let reader =
         ParquetRecordBatchReaderBuilder::try_new_with_options(file.content.clone(), options).unwrap();
     let batches = reader.build().unwrap().map(|batch| {
-        let batch = unpack(batch.unwrap()).unwrap();
-        let columns = batch.columns().iter().zip(file.schema.fields());
-        let columns = columns.map(|(column, field)| cast(column, field.data_type()).unwrap());
+        let batch = batch.unwrap();
+        let columns = itertools::izip!(batch.schema_ref().fields(), batch.columns(), file.schema.fields());
+        let columns = columns.map(|(stored, column, field)| {
+            cast(&unpack(stored, column).unwrap(), field.data_type()).unwrap()
+        });
         RecordBatch::try_new(file.schema.clone(), columns.collect()).unwrap()
     });
     concat_batches(&file.schema, &batches.collect_vec()).unwrap()

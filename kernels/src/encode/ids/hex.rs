@@ -7,7 +7,7 @@ const DASHES: [usize; 4] = [8, 13, 18, 23];
 
 /// The bits of a style.
 const UPPER: u8 = 1;
-const DASHED: u8 = 2;
+pub(super) const DASHED: u8 = 2;
 pub(super) const STYLES: u8 = 4;
 
 #[inline(always)]
@@ -17,14 +17,14 @@ fn word(text: &[u8], start: usize) -> u64 {
     u64::from_le_bytes(bytes)
 }
 
-/// The values of 32 digits, whose letters start at `a`. Each byte has one of the first 16 below one of the last.
+/// The 16 bytes that 32 digits spell, whose letters start at `a`.
 #[cfg(any(test, not(target_arch = "x86_64")))]
 fn values_plainly(digits: [u64; 4], a: u8) -> Option<[u64; 2]> {
     let mut values = [0; 2];
     for (at, digit) in digits.into_iter().flat_map(u64::to_le_bytes).enumerate() {
         let value =
             if digit.is_ascii_digit() { digit - b'0' } else { digit.checked_sub(a).filter(|v| *v < 6)? + 10 };
-        values[at / 8 % 2] |= u64::from(value) << (at % 8 * 8 + at / 16 * 4);
+        values[at / 16] |= u64::from(value) << (((at % 16) ^ 1) * 4);
     }
     Some(values)
 }
@@ -47,27 +47,25 @@ fn values(digits: [u64; 4], a: u8) -> Option<[u64; 2]> {
             };
             let letters = within(a, a + 5);
             let values = _mm_add_epi8(_mm_and_si128(digits, all(0x0f)), _mm_and_si128(letters, all(9)));
-            (values, _mm_or_si128(letters, within(b'0', b'9')))
+            let pairs = _mm_or_si128(_mm_slli_epi16::<4>(values), _mm_srli_epi16::<8>(values));
+            (_mm_and_si128(pairs, _mm_set1_epi16(0xff)), _mm_or_si128(letters, within(b'0', b'9')))
         };
         let (first, last) = (half(digits[0], digits[1]), half(digits[2], digits[3]));
-        let both = _mm_or_si128(first.0, _mm_slli_epi64::<4>(last.0));
+        let both = _mm_packus_epi16(first.0, last.0);
         let words =
             [_mm_cvtsi128_si64(both) as u64, _mm_cvtsi128_si64(_mm_unpackhi_epi64(both, both)) as u64];
         (_mm_movemask_epi8(_mm_and_si128(first.1, last.1)) == 0xffff).then_some(words)
     }
 }
 
-/// The bits and the style, if `text` has one. The digits are in an order that is quick to make.
+/// The bits and the style, if `text` has one.
 #[inline(always)]
 pub(super) fn pack(text: &[u8]) -> Option<([u64; 2], u8)> {
     let (words, style) = match text.len() {
         32 => ([word(text, 0), word(text, 8), word(text, 16), word(text, 24)], 0),
         36 if DASHES.iter().all(|at| text[*at] == b'-') => {
-            // The three digits in the middle take the places of the dashes on either side.
-            let moved = |from: usize, byte: u32| u64::from(text[from] ^ b'-') << (8 * byte);
-            let (second, third) =
-                (word(text, 8) ^ moved(16, 0) ^ moved(17, 5), word(text, 20) ^ moved(19, 3));
-            ([word(text, 0), second, third, word(text, 28)], DASHED)
+            let around = |dash: usize| word(text, dash - 4) & 0xffff_ffff | word(text, dash + 1) << 32;
+            ([word(text, 0), around(13), around(23), word(text, 28)], DASHED)
         }
         _ => return None,
     };
@@ -80,11 +78,10 @@ pub(super) fn pack(text: &[u8]) -> Option<([u64; 2], u8)> {
 /// The text that [`pack`] was given.
 pub(super) fn spell([low, high]: [u64; 2], style: u8) -> Vec<u8> {
     let digits = if style & UPPER == 0 { b"0123456789abcdef" } else { b"0123456789ABCDEF" };
-    let values = [low, high, low >> 4, high >> 4].into_iter().flat_map(u64::to_le_bytes);
-    let mut text: Vec<_> = values.map(|value| digits[usize::from(value & 0x0f)]).collect();
+    let values = [low, high].into_iter().flat_map(u64::to_le_bytes).flat_map(|byte| [byte >> 4, byte & 0x0f]);
+    let mut text: Vec<_> = values.map(|value| digits[usize::from(value)]).collect();
     if style & DASHED != 0 {
-        text.splice(16..16, [text[8], text[13], b'-', text[19]]);
-        DASHES.iter().for_each(|at| text[*at] = b'-');
+        DASHES.iter().for_each(|at| text.insert(*at, b'-'));
     }
     text
 }

@@ -12,7 +12,9 @@ use std::sync::{Arc, LazyLock};
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::{Decimal128Type, UInt8Type, UInt64Type};
-use arrow_array::{Array, ArrayRef, LargeBinaryArray, StructArray, UInt8Array, UInt64Array};
+use arrow_array::{
+    Array, ArrayRef, FixedSizeBinaryArray, LargeBinaryArray, StructArray, UInt8Array, UInt64Array,
+};
 use arrow_buffer::{BooleanBuffer, OffsetBuffer, ScalarBuffer};
 use arrow_schema::{DataType, Field, Fields};
 use graphcube_error::{Error, Result};
@@ -114,6 +116,14 @@ impl ByteKeys {
         Self { low: low.into(), high: high.into(), forms: forms.into(), long }
     }
 
+    fn with_nulls_of(mut self, ids: &dyn Array) -> Self {
+        if let Some(valid) = ids.nulls().filter(|valid| valid.null_count() > 0) {
+            self.forms =
+                self.forms.iter().zip(valid).map(|(form, valid)| if valid { *form } else { NULL }).collect();
+        }
+        self
+    }
+
     fn bytes(&self, row: usize) -> Option<Vec<u8>> {
         let words = [self.low[row], self.high[row]];
         match self.forms[row] {
@@ -155,7 +165,7 @@ static FIELDS: LazyLock<Fields> = LazyLock::new(|| {
 impl Keys {
     /// Takes ids, or what [`Self::into_array`] gave.
     pub fn of(ids: &dyn Array) -> Result<Self> {
-        let mut keys = match ids.data_type() {
+        let keys = match ids.data_type() {
             DataType::Int64 | DataType::UInt64 => {
                 let data = ids.to_data();
                 let words = ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len());
@@ -183,11 +193,25 @@ impl Keys {
             }
             other => return Err(Error::internal(format!("ids of the type {other}"))),
         };
-        if let Some(valid) = ids.nulls().filter(|valid| valid.null_count() > 0) {
-            keys.forms =
-                keys.forms.iter().zip(valid).map(|(form, valid)| if valid { *form } else { NULL }).collect();
-        }
-        Ok(Self::Bytes(keys))
+        Ok(Self::Bytes(keys.with_nulls_of(ids)))
+    }
+
+    /// The keys of the text that spells these bytes in lower case, with a UUID's dashes or none. `None` unless there
+    /// are 16 to a row.
+    pub fn of_lower_hex(ids: &FixedSizeBinaryArray, dashed: bool) -> Option<Self> {
+        let words =
+            &(ids.value_length() == 16).then(|| ids.value_data().as_chunks::<8>().0)?[..2 * ids.len()];
+        let [low, high] = [0, 1].map(|half| {
+            words.as_chunks::<2>().0.iter().map(|id| u64::from_le_bytes(id[half])).collect::<Vec<_>>().into()
+        });
+        let forms = vec![HEX + if dashed { hex::DASHED } else { 0 }; ids.len()].into();
+        let long = LargeBinaryArray::new(OffsetBuffer::new_zeroed(ids.len()), Vec::<u8>::new().into(), None);
+        Some(Self::Bytes(ByteKeys { low, high, forms, long }.with_nulls_of(ids)))
+    }
+
+    /// The type that [`Self::into_array`] gives to ids other than integers.
+    pub fn data_type() -> DataType {
+        DataType::Struct(FIELDS.clone())
     }
 
     /// The keys as a column, which can be filtered and sent with the rest of its rows.
