@@ -18,6 +18,7 @@ use graphcube_store::manifest;
 use itertools::Itertools;
 
 use crate::files::Files;
+use crate::functions::COMPOSITE;
 use crate::keys::keys;
 
 /// How a session plans the SQL of a spec's `where` and `derive`. The languages put this into its config, since this
@@ -147,20 +148,30 @@ impl Rows {
             .map_err(|error| error.at(at("where")))
     }
 
-    /// Gives every column its final type. An edge type's ends get `id_types`, or NULL where they are not of it. A
-    /// label's id gets the one that is given, if its type has been settled.
+    /// The value of a key of `spec`, made from its parts as they are here.
+    pub fn key(&self, spec: &TableSpec, key: &str) -> Result<Expr> {
+        let part = |name| Ok(self.column(names::resolve("column", name, &self.names)?));
+        let parts = spec.parts_of(key).into_iter().map(part).collect::<Result<Vec<_>>>();
+        let mut parts = parts.map_err(|error| error.at(format!("[{}]", spec.heading())))?;
+        Ok(if parts.len() > 1 { COMPOSITE.call(parts) } else { parts.remove(0) })
+    }
+
+    /// Gives every column its final type, and adds those of composite keys. An edge type's ends get `id_types`, or
+    /// NULL where they are not of it. A label's id gets those that are given, if its type has been settled.
     pub fn typed(self, spec: &TableSpec, id_types: &[DataType]) -> Result<Self> {
         let find = |name: &str| names::find(name, &self.names);
-        let ends = spec.edge().iter().flat_map(|edge| &edge.ends).map(|end| find(&end.column)).collect_vec();
+        let keys = spec.key_columns().into_iter().map(find).collect_vec();
+        let (id, ends) = if spec.edge().is_some() { (Vec::new(), keys) } else { (keys, Vec::new()) };
+        let of_id = if id.len() > 1 { part_type } else { id_type };
         let mut columns = Vec::new();
         for (position, field) in self.plan.schema().fields().iter().enumerate() {
             let (value, name, kind) = (self.column(position), &self.names[position], field.data_type());
             let measures =
                 || spec.measures.iter().filter(|m| m.column.as_deref().and_then(find) == Some(position));
             let wanted = match kind {
-                _ if spec.id().and_then(find) == Some(position) => id_types.first().cloned().or(id_type(kind)).ok_or_else(|| {
+                _ if let Some(part) = id.iter().position(|part| *part == Some(position)) => id_types.get(part).cloned().or(of_id(kind)).ok_or_else(|| {
                     Error::Mistake(format!(
-                        "{}.id: `{name}` is {kind}, but an id is an integer, text or binary; CAST it in `derive`",
+                        "{}.id: `{name}` is {kind}, but an id is an integer, text or binary; CAST it in `derive`, or list it in `as_text`",
                         spec.heading()
                     ))
                 })?,
@@ -191,7 +202,10 @@ impl Rows {
                 },
             );
         }
-        self.project(columns)
+        spec.composites.keys().try_fold(self.project(columns)?, |rows, name| {
+            let value = rows.key(spec, name)?;
+            rows.with_column(name, value)
+        })
     }
 }
 
@@ -201,5 +215,16 @@ fn id_type(kind: &DataType) -> Option<DataType> {
         DataType::Null | DataType::Decimal128(_, 0) => Some(DataType::Int64),
         kind if kind.is_binary() => Some(DataType::Binary),
         kind => kind.is_integer().then_some(DataType::Int64),
+    }
+}
+
+/// For one of the several columns of an id, which may also be a time or a Boolean.
+fn part_type(kind: &DataType) -> Option<DataType> {
+    match normal_type(kind) {
+        kind @ (DataType::Decimal128(_, 0)
+        | DataType::Date32
+        | DataType::Timestamp(..)
+        | DataType::Boolean) => Some(kind),
+        kind => id_type(&kind),
     }
 }

@@ -12,6 +12,7 @@ use graphcube_error::{Error, Result};
 use graphcube_executor::plan::Plan;
 use graphcube_planner::lattice::Cuboid;
 use graphcube_planner::model::{Kind, Model, Part};
+use graphcube_planner::spec::TableSpec;
 use graphcube_store::manifest::{
     Table, View, {self},
 };
@@ -79,11 +80,12 @@ impl BaseTable {
         self.schema.field(self.model.keys[0]).data_type()
     }
 
-    /// The type of a label's ids, or those of an edge type's ends.
+    /// The type of each of [`TableSpec::key_columns`].
     pub fn id_types(&self) -> Vec<DataType> {
+        let kind = |part: &usize| self.schema.field(*part).data_type().clone();
         match self.is_label() {
-            true => vec![self.id_type().clone()],
-            false => self.ends().iter().map(|end| end.id_type().clone()).collect(),
+            true => self.model.key_parts[0].iter().map(kind).collect(),
+            false => end_types(&self.table.spec, self.ends()),
         }
     }
 
@@ -118,9 +120,15 @@ impl BaseTable {
         rows.typed(&self.table.spec, &self.id_types())
     }
 
+    /// Whether its files hold its very rows, with nothing left to filter, derive or cast.
+    pub fn is_as_stored(&self) -> bool {
+        let Table { spec, shaped, file_columns, columns, .. } = &self.table;
+        (*shaped || (spec.filter.is_none() && spec.derive.is_empty())) && file_columns == columns
+    }
+
     /// Plans a read of some of the table's own columns from `files`.
     pub async fn read(&self, state: &SessionState, files: Files, columns: &[usize]) -> Result<Plan> {
-        let Table { spec, shaped, file_columns, .. } = &self.table;
+        let file_columns = &self.table.file_columns;
         // Numbering puts two columns between the stored and the derived ones.
         let numbered = |column: &usize| match *column {
             ROW_NUMBER => file_columns.len() + 1,
@@ -130,9 +138,7 @@ impl BaseTable {
             true => (files.numbered(), &columns.iter().map(numbered).collect_vec()[..]),
             false => (files, columns),
         };
-        if (*shaped || (spec.filter.is_none() && spec.derive.is_empty()))
-            && *file_columns == self.table.columns
-        {
+        if self.is_as_stored() {
             return files.plan(state, columns, &[]).await;
         }
         let rows = self.rows(state, files)?;
@@ -185,6 +191,15 @@ impl BaseTable {
         let view = &self.table.views[position];
         Files::of_view(&self.store, &view.name, &view.files, &self.view_columns(self.cuboids[position]))
     }
+}
+
+/// The types that the columns of an edge type's ends must have, given the `labels` of those ends.
+pub fn end_types(spec: &TableSpec, labels: &[Arc<BaseTable>]) -> Vec<DataType> {
+    let of_end = |(key, label): (&str, &Arc<BaseTable>)| match spec.parts_of(key).len() {
+        1 => vec![label.id_type().clone()],
+        _ => label.id_types(),
+    };
+    spec.keys().into_iter().zip(labels).flat_map(of_end).collect()
 }
 
 /// The tables of a version, or those that a build has so far.

@@ -88,6 +88,8 @@ pub struct Model {
     pub fields: Vec<Field>,
     /// The id column of a label, or the two end columns of an edge type.
     pub keys: Vec<usize>,
+    /// For each of those, the columns that it is made of.
+    pub key_parts: Vec<Vec<usize>>,
     pub kind: Kind<Arc<Model>>,
     pub dimensions: Vec<Dimension>,
     pub lattice: Lattice,
@@ -103,12 +105,13 @@ impl Model {
             names::resolve("column", name, columns)
                 .map_err(|error| error.at(format!("{}.{key}", spec.heading())))
         };
-        let keys = match &spec.role {
-            Role::Vertex { id, .. } => vec![column("id", id)?],
-            Role::Edge(edge) => {
-                vec![column("from", &edge.ends[0].column)?, column("to", &edge.ends[1].column)?]
-            }
-        };
+        let (mut keys, mut key_parts) = (Vec::new(), Vec::new());
+        for (key, setting) in
+            spec.keys().into_iter().zip(if kind.is_label() { &["id"][..] } else { &["from", "to"] })
+        {
+            key_parts.push(spec.parts_of(key).into_iter().map(|part| column(setting, part)).try_collect()?);
+            keys.push(column(setting, key)?);
+        }
         let mut measures = spec.measures.clone();
         for name in measures.iter_mut().filter_map(|measure| measure.column.as_mut()) {
             let found = column("measures", name).map_err(|error| match name.contains(['+', '*', '/', '(']) {
@@ -163,7 +166,7 @@ impl Model {
         });
         let dimensions = dimensions.collect_vec();
         let lattice = Lattice::new(dimensions.len(), &steps);
-        Ok(Self { spec: spec.clone(), fields, keys, kind, dimensions, lattice, measures })
+        Ok(Self { spec: spec.clone(), fields, keys, key_parts, kind, dimensions, lattice, measures })
     }
 
     pub fn name(&self) -> &str {

@@ -4,6 +4,7 @@
 //! own, so that a view and the base tables compute a measure in the same way.
 
 mod checked;
+mod composite;
 mod exact;
 mod merged;
 mod patterns;
@@ -24,6 +25,7 @@ macro_rules! functions {
 
 functions! { ScalarUDF:
     CHECKED = checked::Checked::new();
+    COMPOSITE = composite::Composite::default();
     WIDEN = exact::Widen::default();
     TOTAL = exact::Total::default();
     FITS = unary::Unary::new(unary::Step::Fits);
@@ -44,8 +46,8 @@ functions! { AggregateUDF:
     MERGE_M2 = merged::Merged::new(merged::Kind::M2, true);
 }
 
-pub fn scalars() -> [Arc<ScalarUDF>; 10] {
-    [&CHECKED, &WIDEN, &TOTAL, &TIMES, &SAMPLED, &FITS, &GUARDED, &ONE_NAN, &TO_RANK, &FROM_RANK]
+pub fn scalars() -> [Arc<ScalarUDF>; 11] {
+    [&CHECKED, &COMPOSITE, &WIDEN, &TOTAL, &TIMES, &SAMPLED, &FITS, &GUARDED, &ONE_NAN, &TO_RANK, &FROM_RANK]
         .map(|function| Arc::clone(function))
 }
 

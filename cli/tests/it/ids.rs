@@ -168,3 +168,90 @@ fn init_joins_tables_by_their_uuids() {
     sandbox.run(&["init", "data"]);
     assert_eq!(sandbox.open().line("SELECT src_team, dst_team FROM calls ORDER BY 2"), "red blue; red red");
 }
+
+/// Its ids would be equal if their parts were only put side by side, with or without a comma.
+fn accounts() -> Sandbox {
+    let spec = "
+        materialize.budget = 'all'
+        [vertices.account]
+        source = 'accounts.csv'
+        id = ['bank', 'name', 'number']
+        as_text = ['name']
+        derive.sent = 'out_degree(pays)'
+        dimensions = ['team']
+        [edges.pays]
+        source = 'pays.csv'
+        from = { vertex = 'account', column = ['bank', 'payer', 'a'] }
+        to = { vertex = 'account', column = ['bank', 'payee', 'b'] }
+        [edges.shares_a_payee]
+        rotate = 'pays'
+    ";
+    let sandbox = Sandbox::empty();
+    sandbox
+        .write("cube.toml", spec)
+        .write(
+            "accounts.csv",
+            "bank,name,number,team\nx,1,23,red\nx,12,3,blue\n\"x,1\",2,3,green\nx,\"1,2\",3,grey\n",
+        )
+        .write(
+            "pays.csv",
+            "bank,payer,a,payee,b\nx,1,23,12,3.0\nx,1,23,12,3\nx,\"1,2\",03,12,3\n\"x,1\",2,3,2,3\n",
+        );
+    sandbox
+}
+
+#[test]
+fn an_id_may_have_several_columns() {
+    let cube = accounts().open();
+    let by_hand = "SELECT p.team, q.team, count(*) FROM pays t
+        JOIN account p ON (p.bank, p.name, p.number) = (t.bank, t.payer, t.a)
+        LEFT JOIN account q ON t.b = q.number AND q.name = t.payee AND q.bank = t.bank GROUP BY 1, 2 ORDER BY 1";
+    for query in [
+        by_hand,
+        "SELECT src_team, dst_team, count(*) FROM pays GROUP BY 1, 2 ORDER BY 1",
+        "MATCH (p)-[:pays]->(q) RETURN p.team, q.team, count(*) ORDER BY p.team",
+    ] {
+        assert_eq!(cube.line(query), "green green 1; grey blue 1; red blue 2", "{query}");
+        assert_eq!(cube.try_rows(query, false).unwrap(), cube.rows(query), "{query}");
+        assert_eq!(cube.route(query), "cuboid", "{query}");
+    }
+    let by_a_part = "SELECT count(*) FROM pays t JOIN account q ON q.number = t.b AND q.bank = t.bank";
+    assert_eq!(cube.line(by_a_part), "7");
+    let most_sent = r#"SELECT "bank+name+number", sent FROM account ORDER BY sent DESC, team DESC LIMIT 2"#;
+    assert_eq!(cube.line(most_sent), r#"(x,1,23) 2; (x,"1,2",3) 1"#);
+    assert_eq!(cube.line("SELECT src_team, dst_team FROM shares_a_payee ORDER BY 1"), "grey red; red grey");
+}
+
+#[test]
+fn a_fault_in_an_id_of_several_columns_is_named() {
+    let error = |file, row| accounts().append(file, row).build().unwrap_err();
+    assert_mentions(error("accounts.csv", "x,12,3,pink\n"), &["row 3", "row 6", "`(x,12,3)` is repeated"]);
+    assert_mentions(error("accounts.csv", "x,,3,pink\n"), &["row 6", "`bank+name+number` is empty"]);
+    assert_mentions(error("pays.csv", "x,1,23,12,4\n"), &["row 6", "`bank+payee+b` is `(x,12,4"]);
+    let edited = |old, new| accounts().edit("cube.toml", old, new).build().unwrap_err();
+    assert_mentions(edited("'payer', 'a'", "'payer'"), &["edges.pays.from.column", "bank, name, number"]);
+    assert_mentions(edited("'payer'", "'payr'"), &["edges.pays", "did you mean `payer`"]);
+}
+
+#[test]
+fn hexadecimal_ids_that_a_conversion_packs_are_found() {
+    let plain: fn(u64) -> String = |n| format!("{:016x}{:016x}", mix(n), n);
+    let dashed: fn(u64) -> String = |n| format!("{:08x}-7d4e-4c1a-9b3f-{n:012x}", mix(n) >> 32);
+    // Some have no letter, and so no case.
+    let upper: fn(u64) -> String = |n| format!("{n:032X}");
+    for id in [plain, dashed, upper] {
+        let vertices = (0..6000).map(|n| format!("{},{}\n", id(n), n % 2)).join("");
+        let edges = (0..6000).map(|n| format!("0,{},{}\n", id(n), id(n / 3 * 2 + n % 3 % 2))).join("");
+        let sandbox = Sandbox::empty();
+        sandbox
+            .write(
+                "cube.toml",
+                SPEC.replace("parquet", "csv").replace("[edges.f]", "dangling = 'skip'\n[edges.f]"),
+            )
+            .write("v.csv", format!("id,team\n{vertices}"))
+            .write("w.csv", "id,team\n0,0\n")
+            .write("e.csv", format!("n,a,b\n{edges}0,,{}\n", id(0)));
+        let teams = "SELECT src_team, dst_team, count(*) FROM e GROUP BY 1, 2 ORDER BY 1, 2";
+        assert_eq!(sandbox.open().line(teams), "0 0 2000; 0 1 1000; 1 0 2000; 1 1 1000", "{}", id(77));
+    }
+}

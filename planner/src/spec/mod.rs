@@ -44,6 +44,9 @@ pub struct TableSpec {
     pub rdf: Option<Rdf>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub folders: Option<Folders>,
+    /// The parts of each id or end that has several columns. They make one more, whose name is theirs with `+` between.
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    pub composites: IndexMap<String, Vec<String>>,
 }
 
 /// What a table is in RDF. IRIs are in full.
@@ -193,6 +196,7 @@ impl TableSpec {
             measures,
             rdf,
             folders,
+            composites: IndexMap::new(),
         }
     }
 
@@ -213,6 +217,24 @@ impl TableSpec {
             Role::Vertex { id, .. } => Some(id),
             Role::Edge(_) => None,
         }
+    }
+
+    /// The column of its id, or those of its two ends.
+    pub fn keys(&self) -> Vec<&str> {
+        match &self.role {
+            Role::Vertex { id, .. } => vec![id],
+            Role::Edge(edge) => edge.ends.iter().map(|end| end.column.as_str()).collect(),
+        }
+    }
+
+    /// The columns that one of its keys is made of, which is mostly just that key.
+    pub fn parts_of<'a>(&'a self, key: &'a str) -> Vec<&'a str> {
+        self.composites.get(key).map_or(vec![key], |parts| parts.iter().map(String::as_str).collect())
+    }
+
+    /// The parts of all its keys.
+    pub fn key_columns(&self) -> Vec<&str> {
+        self.keys().into_iter().flat_map(|key| self.parts_of(key)).collect()
     }
 
     /// Its heading in the file, for messages: `edges.knows`.

@@ -1,5 +1,6 @@
 //! Reads the `[vertices.…]` and `[edges.…]` of a spec.
 
+use indexmap::IndexMap;
 use itertools::Itertools;
 use toml::Value;
 
@@ -35,17 +36,20 @@ const EDGE_KEYS: [&str; 8] = ["from", "to", "directed", "type", "dangling", "rot
 /// Any of these does in place of `source`.
 const MAKERS: [&str; 6] = ["query", "rotate", "stretch", "class", "values", "property"];
 
+type Composites = IndexMap<String, Vec<String>>;
+
 pub(super) fn all(top: &Section) -> Result<Vec<TableSpec>> {
     let (mut tables, mut stretched) = (Vec::from_iter(rdf::triples(top)?), Vec::new());
     for (name, section) in top.sections("vertices", &[&TABLE_KEYS[..], &LABEL_KEYS].concat())? {
         let stretch = section.text("stretch")?;
-        let id = match section.text("id")? {
+        let mut composites = IndexMap::new();
+        let id = match key(&section, "id", &mut composites)? {
             None if stretch.is_some() => format!("{name}_id"),
             None if section.has("class") || section.has("values") => "id".to_owned(),
             id => id.ok_or_else(|| section.missing("id", "\"id\""))?,
         };
         let role = Role::Vertex { id, keep_first: section.tolerates("duplicates", "first")? };
-        let mut table = table_spec(&name, &section, role)?;
+        let mut table = TableSpec { composites, ..table_spec(&name, &section, role)? };
         rdf::label(&section, &mut table, &tables)?;
         tables.push(table);
         stretched.extend(stretch.map(|edges| (tables.len() - 1, edges, section)));
@@ -81,8 +85,23 @@ pub(super) fn all(top: &Section) -> Result<Vec<TableSpec>> {
     }
 }
 
+/// The name of the column that holds an id, if `setting` is set. Several columns make a new one, among `composites`.
+fn key(section: &Section, setting: &str, composites: &mut Composites) -> Result<Option<String>> {
+    let parts = section.texts(setting)?;
+    if let Some(repeated) = parts.iter().duplicates_by(|part| part.to_lowercase()).next() {
+        refuse!("`{}` repeats `{repeated}`; name it once", section.path(setting));
+    }
+    let name = parts.join("+");
+    if parts.len() > 1 {
+        composites.insert(name.clone(), parts);
+    }
+    Ok(Some(name).filter(|name| !name.is_empty()))
+}
+
 fn edge_type(name: &str, section: &Section, labels: &[String], earlier: &[TableSpec]) -> Result<TableSpec> {
     let directed = section.get("directed", "true or false", Value::as_bool)?.unwrap_or(true);
+    let mut composites = IndexMap::new();
+    let mut end = |side| end(section, side, labels, earlier, &mut composites);
     let (ends, query, middle) = match section.text("rotate")? {
         Some(edges) => {
             reshaped::rotate(section, &edges, directed, earlier).map(|(e, q, m)| (e, Some(q), m))?
@@ -90,28 +109,44 @@ fn edge_type(name: &str, section: &Section, labels: &[String], earlier: &[TableS
         None if section.has("through") => {
             refuse!("`{}` goes with `rotate`; remove it", section.path("through"))
         }
-        None => ([end(section, "from", labels)?, end(section, "to", labels)?], None, None),
+        None => ([end("from")?, end("to")?], None, None),
     };
     let (pattern_type, skip_dangling) = (section.text("type")?, section.tolerates("dangling", "skip")?);
     let mut table =
         table_spec(name, section, Role::Edge(EdgeSpec { ends, directed, pattern_type, skip_dangling }))?;
-    table.query = query.or(table.query);
+    (table.query, table.composites) = (query.or(table.query), composites);
     rdf::edges(section, &mut table, earlier)?;
     middle.into_iter().for_each(|label| reshaped::inherit(section, &mut table, label));
     Ok(table)
 }
 
-fn end(section: &Section, key: &str, labels: &[String]) -> Result<End> {
+fn end(
+    section: &Section,
+    side: &str,
+    labels: &[String],
+    earlier: &[TableSpec],
+    composites: &mut Composites,
+) -> Result<End> {
     let example = "{ vertex = \"person\", column = \"src\" }";
     if section.has("property") {
-        let label = names::resolve("label", &section.required(key, "\"Person\"")?, labels);
-        let vertex = labels[label.map_err(|error| error.at(section.path(key)))?].clone();
-        return Ok(End { vertex, column: if key == "from" { "subject" } else { "object" }.to_owned() });
+        let label = names::resolve("label", &section.required(side, "\"Person\"")?, labels);
+        let vertex = labels[label.map_err(|error| error.at(section.path(side)))?].clone();
+        return Ok(End { vertex, column: if side == "from" { "subject" } else { "object" }.to_owned() });
     }
-    let end = section.section(key, &["vertex", "column"])?.ok_or_else(|| section.missing(key, example))?;
+    let end = section.section(side, &["vertex", "column"])?.ok_or_else(|| section.missing(side, example))?;
     let label = names::resolve("label", &end.required("vertex", "\"person\"")?, labels);
     let vertex = labels[label.map_err(|error| error.at(end.path("vertex")))?].clone();
-    Ok(End { vertex, column: end.required("column", "\"src\"")? })
+    let column = key(&end, "column", composites)?.ok_or_else(|| end.missing("column", "\"src\""))?;
+    let id =
+        earlier.iter().filter(|table| table.name == vertex).flat_map(TableSpec::key_columns).collect_vec();
+    if composites.get(&column).map_or(1, Vec::len) != id.len() {
+        refuse!(
+            "`{}` must name a column for each of the id of `{vertex}`: {}",
+            end.path("column"),
+            id.join(", ")
+        );
+    }
+    Ok(End { vertex, column })
 }
 
 fn table_spec(name: &str, section: &Section, role: Role) -> Result<TableSpec> {

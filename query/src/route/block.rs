@@ -142,8 +142,34 @@ impl Block {
         }
     }
 
+    /// Where filters equate all the parts of two ids of one label, one filter equates those ids instead.
+    pub fn join_composite_keys(&mut self) {
+        let mut keys = Vec::new();
+        for scan in &self.scans {
+            let Scanned::Table(table) = &scan.scanned else { continue };
+            let labels = if table.is_label() { std::slice::from_ref(table) } else { table.ends() };
+            for (label, key, parts) in itertools::izip!(labels, &table.model.keys, &table.model.key_parts) {
+                let parts = parts.iter().map(|part| scan.column(*part)).collect_vec();
+                keys.extend((parts.len() > 1).then(|| (label.name(), scan.column(*key), parts)));
+            }
+        }
+        for [(label, id, parts), (other_label, other_id, other_parts)] in keys.iter().array_combinations() {
+            let written = |(a, b): (&Expr, &Expr)| {
+                [a.clone().eq(b.clone()), b.clone().eq(a.clone())]
+                    .into_iter()
+                    .find(|test| self.filters.contains(test))
+            };
+            let tests: Option<Vec<_>> = parts.iter().zip(other_parts).map(written).collect();
+            if let Some(tests) = tests.filter(|_| label == other_label) {
+                self.filters.retain(|filter| !tests.contains(filter));
+                self.filters.push(id.clone().eq(other_id.clone()));
+            }
+        }
+    }
+
     /// Replaces each label that is joined to the end of an edge by that end's flat columns.
     pub fn absorb_labels(&mut self) -> Result<()> {
+        self.join_composite_keys();
         let first_link = |block: &Self| {
             let links = block.filters.iter().enumerate().map(|(position, filter)| {
                 Ok::<_, DataFusionError>(block.link(filter)?.map(|link| (position, link)))

@@ -97,7 +97,8 @@ fn joined(join: &Join, scans: &mut usize) -> Result<Block, Obstacle> {
     for condition in join.on.iter().map(|(a, b)| a.clone().eq(b.clone())).chain(join.filter.clone()) {
         block.filters.extend(split_conjunction_owned(block.resolve(&condition, &join.schema)?));
     }
-    let conditions = block.filters.len() - left.filters.len() - right.filters.len();
+    block.join_composite_keys();
+    let conditions = block.filters.len().saturating_sub(left.filters.len() + right.filters.len());
     block.absorb_labels()?;
     let always_matches = |label: &Block| {
         let absorbed =

@@ -7,7 +7,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use graphcube_catalog::table::{BaseTable, Tables};
+use graphcube_catalog::table::{BaseTable, Tables, end_types};
 use graphcube_error::{Error, Result};
 use graphcube_planner::lattice::Cuboid;
 use graphcube_planner::matching::cheapest;
@@ -62,8 +62,8 @@ impl Draft {
             return Ok(Self { changed: false, views, ..Self::on(old.clone(), Some(old.clone())) });
         }
         let ends = spec.edge().into_iter().flat_map(|edge| &edge.ends);
-        let id_types =
-            ends.map(|end| Ok(earlier.named(&end.vertex)?.id_type().clone())).collect::<Result<Vec<_>>>()?;
+        let labels: Vec<_> = ends.map(|end| earlier.named(&end.vertex).cloned()).try_collect()?;
+        let id_types = end_types(spec, &labels);
         // Files are read as the whole table needs them, also for a part of it.
         let declared = jobs.build.project.spec.table(&spec.name);
         let declared =

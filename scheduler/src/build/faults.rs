@@ -105,8 +105,8 @@ async fn find(jobs: &Jobs<'_>, base: &BaseTable, key: usize, id: Option<&str>) -
     if !base.table.shaped {
         rows = rows.derive(&jobs.state, &base.table.spec)?;
     }
+    let written = text(&rows, &rows.key(&base.table.spec, &base.model.fields[key].name)?)?;
     let key = base.column(key);
-    let written = text(&rows, &key)?;
     let rows = rows.with_column(AS_WRITTEN, written)?.typed(&base.table.spec, &base.id_types())?;
     let spelled = text(&rows, &key)?;
     let matches = match id {

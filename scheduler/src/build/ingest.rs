@@ -48,9 +48,9 @@ pub(super) fn text_settings(spec: &TableSpec, id_types: &[DataType]) -> Settings
             .map(String::from)
             .collect()
     };
-    let ends = || spec.edge().into_iter().flat_map(|edge| &edge.ends).map(|end| end.column.as_str());
-    let keys = spec.id().into_iter().chain(ends()).collect_vec();
-    let text_ends = ends().zip(id_types).filter(|(column, id)| !id.is_integer() && in_source(column));
+    let keys = spec.key_columns();
+    let ends = keys.iter().copied().zip(id_types).filter(|_| spec.edge().is_some());
+    let text_ends = ends.filter(|(column, id)| !id.is_integer() && !id.is_temporal() && in_source(column));
     let measured_names = spec.measures.iter().filter_map(|measure| measure.column.as_ref());
     let sql = spec.query.iter().chain(&spec.filter).chain(spec.derive.values());
     let uses =
@@ -65,7 +65,7 @@ pub(super) fn text_settings(spec: &TableSpec, id_types: &[DataType]) -> Settings
         }),
         uses,
         keys: if keys.iter().all(in_source) {
-            keys.into_iter().map(String::from).collect()
+            keys.iter().map(|key| (*key).to_owned()).collect()
         } else {
             Vec::new()
         },

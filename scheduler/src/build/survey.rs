@@ -9,6 +9,7 @@
 use std::cmp::Reverse;
 
 use graphcube_catalog::files::Files;
+use graphcube_catalog::rewrite::position_or_add;
 use graphcube_catalog::table::BaseTable;
 use graphcube_error::{Error, Result};
 use graphcube_executor::operators::shuffle::{addresses, shuffle};
@@ -32,11 +33,7 @@ pub(super) struct Inputs(pub Vec<usize>);
 
 impl Inputs {
     pub fn position(&mut self, column: usize) -> u32 {
-        let known = self.0.iter().position(|other| *other == column);
-        known.unwrap_or_else(|| {
-            self.0.push(column);
-            self.0.len() - 1
-        }) as u32
+        position_or_add(&mut self.0, column) as u32
     }
 }
 
@@ -55,7 +52,7 @@ pub(super) async fn read(jobs: &Jobs<'_>, base: &BaseTable, files: Files, column
     let (model, spec) = (&base.model, &base.table.spec);
     let expressions =
         spec.filter.iter().chain(spec.derive.values()).chain(spec.derive.keys()).join(" ").to_lowercase();
-    let keys = model.keys.iter().map(|key| &model.fields[*key].name);
+    let keys = model.keys.iter().chain(model.key_parts.iter().flatten()).map(|key| &model.fields[*key].name);
     let needed_plain =
         keys.chain(model.measures.iter().filter_map(|measure| measure.column.as_ref())).collect_vec();
     let coded = |name: &str| {
@@ -104,6 +101,12 @@ pub(super) async fn rows(
     aggregate.dealt = bytes.iter().sum::<u64>() > jobs.slots.memory * sharing;
 
     let own = Files::of_rows(jobs.store, base.name(), &table.sources, files, &table.file_columns)?;
+    let is_only_joined = |name: &str| {
+        let is_it = |field: &usize| model.fields[*field].name == name;
+        let is_measured = model.measures.iter().any(|measure| measure.column.as_deref() == Some(name));
+        model.keys.iter().any(is_it) && !dimensions.iter().any(is_it) && !is_measured
+    };
+    let own = if base.is_as_stored() && !base.is_label() { own.with_keys(is_only_joined) } else { own };
     let input = read(jobs, base, own, &inputs.0).await?;
     let (input, cargo) = match aggregate.dealt {
         true => (deal(jobs, &aggregate, &bytes, input)?, Cargo::Parcels),
