@@ -110,6 +110,8 @@ pub fn physical_rules() -> Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>> {
         "ProjectionPushdown" => Some(physical("push_down_projection_soundly", projections::push_down)),
         // It limits an aggregate beneath another too, and panics on NaN.
         "LimitAggregation" => None,
+        // It finds columns by name alone, and so filters the wrong side of a join. Filters were pushed down before.
+        "FilterPushdown" | "FilterPushdown(Post)" => None,
         _ => Some(theirs),
     };
     first.into_iter().chain(PhysicalOptimizer::new().rules.into_iter().filter_map(repaired)).collect()

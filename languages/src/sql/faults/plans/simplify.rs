@@ -119,7 +119,7 @@ fn hide_part(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
             }
             DISGUISES.contains(&call.name())
         }
-        Expr::BinaryExpr(binary) => hide_operands(binary, schema),
+        Expr::BinaryExpr(binary) => hide_operands(binary, schema)?,
         // A `CASE` that gives a Boolean becomes `AND` and `OR`, which compute even the branches that it guards.
         Expr::Case(case) if guards_a_test(case, schema)? => {
             case.expr = Some(Box::new(HIDDEN_CONSTANT.call(vec![lit(true)])));
@@ -131,17 +131,17 @@ fn hide_part(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
 }
 
 /// Also says whether the whole must be hidden.
-fn hide_operands(BinaryExpr { left, op, right }: &mut BinaryExpr, schema: &DFSchema) -> bool {
+fn hide_operands(BinaryExpr { left, op, right }: &mut BinaryExpr, schema: &DFSchema) -> Result<bool> {
     use Operator::*;
     match op {
         // Their rules take `-a` for the complement of `a`, and make 0 of `NULL ^ NULL`.
         BitwiseAnd | BitwiseOr | BitwiseXor => {
             hide_in_place(left);
-            return true;
+            return Ok(true);
         }
         RegexMatch | RegexIMatch | RegexNotMatch | RegexNotIMatch => {
             hide_pattern(right);
-            return true;
+            return Ok(true);
         }
         // `a % 1` becomes 0 even for a decimal, and `a * 0` a zero of the wrong scale, unless `a` may be NULL.
         Modulo | Multiply if left.get_type(schema).is_ok_and(|kind| kind.is_decimal()) => {
@@ -149,18 +149,20 @@ fn hide_operands(BinaryExpr { left, op, right }: &mut BinaryExpr, schema: &DFSch
             hide_in_place(right);
         }
         Eq | NotEq | Lt | LtEq | Gt | GtEq => {
-            prepare_comparison(left, right, schema);
-            prepare_comparison(right, left, schema);
+            prepare_comparison(left, right, schema)?;
+            prepare_comparison(right, left, schema)?;
         }
         _ => {}
     }
-    false
+    Ok(false)
 }
 
-fn prepare_comparison(value: &mut Expr, constant: &mut Expr, schema: &DFSchema) {
+fn prepare_comparison(value: &mut Expr, constant: &mut Expr, schema: &DFSchema) -> Result<()> {
     // Constants are told apart by their bits.
     if let Some(positive) = zeros::zero(constant) {
         *constant = lit(positive);
+    } else if constant.as_literal().is_none() && !constant.any_column_refs() {
+        zeros::drop_sign(constant, schema)?;
     }
     // Scans skip files by a time's column only once the cast is off it.
     if let (Some(cast @ Expr::Cast(Cast { expr: time, .. })), Some(constant)) =
@@ -169,6 +171,7 @@ fn prepare_comparison(value: &mut Expr, constant: &mut Expr, schema: &DFSchema) 
     {
         *value = cast.clone();
     }
+    Ok(())
 }
 
 /// `a ~ '.*'` would become `a IS NOT NULL`, and a backslash would become the escape of a `LIKE`.

@@ -55,7 +55,7 @@ pub fn repair(plan: LogicalPlan) -> Rewritten {
 fn compute_keys(plan: LogicalPlan) -> Rewritten {
     let LogicalPlan::Window(window) = &plan else { return Ok(Transformed::no(plan)) };
     let (input, mut keys) = ((*window.input).clone(), Vec::<Expr>::new());
-    let is_computed = |key: &Expr| key.try_as_col().is_none() && (key.any_column_refs() || key.is_volatile());
+    let is_computed = |key: &Expr| !matches!(key, Expr::Column(_) | Expr::Literal(..));
     let name = |position: usize| format!("__window_key_{position}");
     let mut replace = |mut expr: Expr| {
         let Expr::WindowFunction(call) = &mut expr else { return Ok(Transformed::no(expr)) };

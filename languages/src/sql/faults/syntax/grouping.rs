@@ -32,6 +32,12 @@ pub(super) fn respell(select: &mut Select, copies: &mut Copies) -> Result<()> {
         return Ok(());
     }
     *keys = std::mem::take(keys).into_iter().flat_map(fields).collect();
+    // DataFusion adds to a plain key the columns that it determines, which would put those into every set.
+    if keys.iter().any(is_sets) {
+        for key in keys.iter_mut().filter(|key| !is_sets(key)) {
+            *key = Expr::GroupingSets(vec![vec![take(key)]]);
+        }
+    }
     keys.iter_mut().try_for_each(|key| list_sets(key, &select.projection, copies))?;
     keys.retain(|key| *key != Expr::GroupingSets(vec![Vec::new()]));
     if keys.is_empty() {
@@ -41,6 +47,10 @@ pub(super) fn respell(select: &mut Select, copies: &mut Copies) -> Result<()> {
             Some(select.having.take().into_iter().fold(always, |a, b| binary(a, BinaryOperator::And, b)));
     }
     Ok(())
+}
+
+fn is_sets(key: &Expr) -> bool {
+    matches!(key, Expr::Rollup(_) | Expr::Cube(_) | Expr::GroupingSets(_))
 }
 
 fn apply_modifiers(keys: &mut Vec<Expr>, modifiers: Vec<GroupByWithModifier>) -> Result<()> {
