@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::DataType;
+use arrow::compute::can_cast_types;
+use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, DFSchema};
 use datafusion::datasource::provider_as_source;
@@ -185,18 +186,12 @@ impl Rows {
             };
             columns.push(
                 match ends.iter().position(|end| *end == Some(position)).map(|end| &id_types[end]) {
-                    Some(id) if id == kind => value,
-                    // 7.0 is the id 7, and 7.5 is none.
-                    Some(id) if kind.is_floating() || kind.is_decimal() => {
-                        let whole = try_cast(value.clone(), DataType::Decimal128(38, 0));
-                        when(trunc(vec![value.clone()]).eq(value), try_cast(whole, id.clone())).end()?
-                    }
-                    // A cast would round it.
-                    Some(id) if id.is_decimal() && kind.is_string() => {
-                        let whole = try_cast(value.clone(), id.clone());
-                        when(cast(whole.clone(), kind.clone()).eq(value), whole).end()?
-                    }
-                    Some(id) => try_cast(value, id.clone()),
+                    Some(id) => as_id(value, kind, id)?.ok_or_else(|| {
+                        Error::Mistake(format!(
+                            "[{}]: `{name}` is {kind}, but the ids that it refers to are {id}; convert it in `derive`",
+                            spec.heading()
+                        ))
+                    })?,
                     None if wanted == *kind => value,
                     None => cast(value, wanted),
                 },
@@ -207,6 +202,33 @@ impl Rows {
             rows.with_column(name, value)
         })
     }
+}
+
+/// An end of the type `kind` as an `id`, with NULL for a value that would change. `None` if the types do not go together.
+fn as_id(end: Expr, kind: &DataType, id: &DataType) -> Result<Option<Expr>> {
+    let (plain, converted) = (normal_type(kind), try_cast(end.clone(), id.clone()));
+    let is_alike = |test: fn(&DataType) -> bool| test(&plain) && test(id);
+    let is_spelled = plain.is_string() || id.is_string();
+    Ok(Some(match plain {
+        _ if id == kind => end,
+        DataType::Null => converted,
+        _ if !can_cast_types(kind, id) => return Ok(None),
+        // 7.0 is the id 7, and 7.5 is none.
+        _ if (plain.is_floating() || plain.is_decimal()) && (id.is_numeric() || id.is_string()) => {
+            let whole = try_cast(end.clone(), DataType::Decimal128(38, 0));
+            when(trunc(vec![end.clone()]).eq(end), try_cast(whole, id.clone())).end()?
+        }
+        // A cast would round the number, or cut the time short.
+        _ if (plain.is_string() && id.is_decimal()) || is_alike(DataType::is_temporal) => {
+            when(try_cast(converted.clone(), kind.clone()).eq(end), converted).end()?
+        }
+        _ if plain.is_string() && *id == DataType::Date32 => {
+            let time = DataType::Timestamp(TimeUnit::Microsecond, None);
+            return as_id(try_cast(end, time.clone()), &time, id);
+        }
+        _ if is_spelled || is_alike(DataType::is_numeric) || is_alike(DataType::is_binary) => converted,
+        _ => return Ok(None),
+    }))
 }
 
 fn id_type(kind: &DataType) -> Option<DataType> {
@@ -221,10 +243,8 @@ fn id_type(kind: &DataType) -> Option<DataType> {
 /// For one of the several columns of an id, which may also be a time or a Boolean.
 fn part_type(kind: &DataType) -> Option<DataType> {
     match normal_type(kind) {
-        kind @ (DataType::Decimal128(_, 0)
-        | DataType::Date32
-        | DataType::Timestamp(..)
-        | DataType::Boolean) => Some(kind),
+        kind @ (DataType::Decimal128(_, 0) | DataType::Boolean) => Some(kind),
+        kind if kind.is_temporal() => Some(kind),
         kind => id_type(&kind),
     }
 }

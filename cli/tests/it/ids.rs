@@ -255,3 +255,34 @@ fn hexadecimal_ids_that_a_conversion_packs_are_found() {
         assert_eq!(sandbox.open().line(teams), "0 0 2000; 0 1 1000; 1 0 2000; 1 1 1000", "{}", id(77));
     }
 }
+
+#[test]
+fn an_end_is_no_id_that_it_would_become_only_by_changing() {
+    let spec = "
+        vertices.v = { source = 'v.csv', id = ['a', 'b'] }
+        [edges.e]
+        source = 'e.csv'
+        from = { vertex = 'v', column = ['a', 'b'] }
+        to = { vertex = 'v', column = ['a', 'b'] }
+    ";
+    let build = |vertices: &str, edges: &str| {
+        let sandbox = Sandbox::empty();
+        sandbox
+            .write("cube.toml", spec)
+            .write("v.csv", format!("a,{vertices}\n"))
+            .write("e.csv", format!("a,{edges}\n"));
+        sandbox.build()
+    };
+    assert_eq!(build("b\n1,2024-01-31", "b\n1,2024-01-31 00:00:00").unwrap().edges, 1);
+    assert_eq!(build("b\n1,10:00:00", "b\n1,10:00:00").unwrap().edges, 1);
+    for (vertices, edges, message) in [
+        ("b\n1,2024-01-31", "b\n1,2024-01-31 10:00:00", "not the id of any `v`"),
+        ("b\n1,2024-01-31", "b\n1,2024-01-31 10:00:00\n1,NA", "row 2"),
+        ("b\n1,19753", "b\n1,2024-01-31", "`b` is Date32, but the ids that it refers to are Int64"),
+        ("b\n1,2024-01-31", "b\n1,19753", "`b` is Int64"),
+        ("b\n1,1", "b\n1,true", "`b` is Boolean"),
+        ("b,a+b\n1,7,8", "b\n1,7", "has a column `a+b`"),
+    ] {
+        assert_mentions(build(vertices, edges).unwrap_err(), &[message]);
+    }
+}

@@ -54,6 +54,12 @@ pub(super) async fn reshape(
         None => Rows::of(files)?,
     };
     let rows = rows.derive(&jobs.state, spec)?;
+    // A `query` may pass on the whole id of the table that it reads.
+    if let Some(name) = spec.composites.keys().find(|name| names::find(name, &rows.names).is_some())
+        && spec.query.is_none()
+    {
+        refuse!("[{}] has a column `{name}`, which is the name of an id's whole; rename it", spec.heading());
+    }
     let long = long_decimal_ids(jobs, spec, &rows).await?;
     let mut rows = rows.typed(spec, long.as_ref().map_or(id_types, std::slice::from_ref))?;
     if let Some(id) = spec.id().filter(|_| keep_first) {
