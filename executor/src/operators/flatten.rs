@@ -145,6 +145,8 @@ impl Operator for Flatten {
                 Ok(joined)
             }))
         };
-        futures::stream::once(joined).try_flatten().boxed()
+        // Some of DataFusion's functions panic on a batch of no rows.
+        let has_rows = |joined: &RecordBatch| std::future::ready(joined.num_rows() > 0);
+        futures::stream::once(joined).try_flatten().try_filter(has_rows).boxed()
     }
 }

@@ -7,7 +7,7 @@
 //! | SQL, once it is planned | [`totals`], [`copies`], [`order`] |
 //! | Any plan, before it is routed | [`decimals`], [`subqueries`] that are correlated, [`zeros`], [`windows`] |
 //! | Any plan, in the optimizer | [`subqueries`], [`simplify`], [`distinct`], [`filters`], [`join_keys`], [`unique_keys`], [`totals`] |
-//! | The physical plan | [`constants`], [`moved_keys`], [`offsets`], [`projections`] |
+//! | The physical plan | [`moved_keys`], [`constants`], [`offsets`], [`projections`] |
 
 mod casts;
 mod constants;
@@ -102,8 +102,9 @@ pub fn optimizer_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
 /// The same for physical plans.
 pub fn physical_rules() -> Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>> {
     let first = [
-        physical("forget_constants", constants::forget),
+        // It makes unions, so it goes before the rule for those.
         physical("forget_moved_keys", moved_keys::forget),
+        physical("forget_constants", constants::forget),
         physical("keep_sorts_of_limits", offsets::keep_sorts),
     ];
     let repaired = |theirs: Arc<dyn PhysicalOptimizerRule + Send + Sync>| match theirs.name() {
