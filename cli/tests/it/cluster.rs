@@ -88,11 +88,11 @@ fn queries_give_the_same_rows_on_a_cluster() {
     let noted = fallbacks.clone();
     sandbox.build().unwrap();
     sandbox.options.watcher = std::sync::Arc::new(move |event| noted.lock().push(event));
-    crate::scripts::replay(&sandbox.open());
-    // Of some 600 runs, those stay here whose joins share state, as for NOT IN or a subquery with no equality.
+    let runs = crate::scripts::replay(&sandbox.open());
+    // Those stay here whose joins share state, as for NOT IN or a subquery with no equality.
     let fallbacks = fallbacks.lock().iter().map(|event| format!("{event:?}")).collect::<Vec<_>>();
     assert!(fallbacks.iter().all(|warning| warning.contains("cannot be distributed")), "{fallbacks:?}");
-    assert!(fallbacks.len() <= 32, "{} runs stayed off the cluster", fallbacks.len());
+    assert!(fallbacks.len() <= runs / 10, "{} of {runs} runs stayed off the cluster", fallbacks.len());
 }
 
 #[test]

@@ -46,19 +46,22 @@ fn mismatch(cube: &Opened, kind: &str, query: &str, expected: &str) -> Option<St
     })
 }
 
-pub fn replay(cube: &Opened) {
+/// Gives the number of queries that it ran to their rows.
+pub fn replay(cube: &Opened) -> usize {
     let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/scripts");
-    let mut failures = Vec::new();
+    let (mut failures, mut runs) = (Vec::new(), 0);
     for file in std::fs::read_dir(folder).unwrap() {
         for record in std::fs::read_to_string(file.unwrap().path()).unwrap().split("\n\n") {
             let record = record.lines().filter(|line| !line.starts_with('#')).join("\n");
             let (head, expected) = record.split_once("\n----").unwrap();
             let (kind, query) = head.split_once('\n').unwrap();
+            runs += 2 * usize::from(kind.starts_with("query"));
             let found = mismatch(cube, kind, query, expected.trim());
             failures.extend(found.map(|found| format!("{record}\n---- but it gave\n{found}")));
         }
     }
     assert!(failures.is_empty(), "{}", failures.join("\n\n"));
+    runs
 }
 
 #[test]

@@ -98,7 +98,8 @@ fn joined(join: &Join, scans: &mut usize) -> Result<Block, Obstacle> {
         block.filters.extend(split_conjunction_owned(block.resolve(&condition, &join.schema)?));
     }
     block.join_composite_keys();
-    let conditions = block.filters.len().saturating_sub(left.filters.len() + right.filters.len());
+    let is_new = |filter: &&Expr| !left.filters.contains(filter) && !right.filters.contains(filter);
+    let conditions = block.filters.iter().filter(is_new).count();
     block.absorb_labels()?;
     let always_matches = |label: &Block| {
         let absorbed =
