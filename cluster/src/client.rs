@@ -133,12 +133,14 @@ impl Client {
         self.call(DescribeRequest {}, |mut jobs, request| async move { jobs.describe(request).await }).await
     }
 
+    #[cfg(feature = "ballista")]
     pub(super) async fn abandon(&self, id: String) -> Result<()> {
         self.call(JobId { id }, |mut jobs, request| async move { jobs.abandon(request).await })
             .await
             .map(drop)
     }
 
+    #[cfg(feature = "ballista")]
     pub(super) async fn audit(&self, id: String) -> Result<bool> {
         Ok(self.call(JobId { id }, |mut jobs, request| async move { jobs.audit(request).await }).await?.whole)
     }
