@@ -6,7 +6,9 @@ pub mod times;
 
 use crate::Functions;
 
-/// The functions that these rules call, which every session must know.
+/// The functions that these rules call or replace, which every session must know.
 pub(crate) fn functions() -> Functions {
-    plans::functions()
+    let mut functions = plans::functions();
+    functions.scalars.push(times::DATE_TRUNC.clone());
+    functions
 }

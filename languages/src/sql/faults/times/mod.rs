@@ -7,6 +7,7 @@ mod arithmetic;
 mod constants;
 mod intervals;
 mod range;
+mod truncation;
 mod zones;
 
 use std::sync::Arc;
@@ -24,6 +25,7 @@ use graphcube_catalog::rewrite::bare;
 
 pub(in crate::sql) use self::arithmetic::Arithmetic;
 pub(super) use self::constants::respell_constant;
+pub(super) use self::truncation::DATE_TRUNC;
 pub(super) use self::zones::{convert_zone, mark_instants};
 
 /// The rules that run before DataFusion coerces types, and those that run after it.
