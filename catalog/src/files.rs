@@ -59,6 +59,8 @@ pub struct Files {
     schema: SchemaRef,
     /// Filters that a later step applies, known here to skip row groups.
     hints: Vec<Expr>,
+    /// In place of `files`, a plan that makes them as they are read, and about how many rows they have.
+    feed: Option<(Plan, u64)>,
 }
 
 impl Files {
@@ -76,6 +78,7 @@ impl Files {
             names,
             schema,
             hints: Vec::new(),
+            feed: None,
         }
     }
 
@@ -163,7 +166,32 @@ impl Files {
         Self { hints, ..self }
     }
 
+    /// Reads the files that a `Convert` is making, which have about so many `rows`, and no others.
+    #[must_use]
+    pub fn fed_by(self, convert: Plan, rows: u64) -> Self {
+        Self { feed: Some((convert, rows)), ..self }
+    }
+
     pub async fn plan(&self, state: &dyn Session, columns: &[usize], filters: &[Expr]) -> Result<Plan> {
+        let (tasks, rows) = match &self.feed {
+            Some(feed) => feed.clone(),
+            None => self.tasks(state, filters).await?,
+        };
+        let column = |position: &usize| ScanColumn {
+            output: Some(column_to_proto(self.schema.field(*position))),
+            origin: Some(match self.names[*position].as_str() {
+                SOURCE => Origin::Source(true),
+                ROW => Origin::Row(true),
+                name => Origin::Stored(name.to_owned()),
+            }),
+        };
+        let scan =
+            proto::Scan { columns: columns.iter().map(column).collect(), table: self.name.clone(), rows };
+        Ok(OperatorExec::plan(Scan::new(scan, self.storage.clone())?, tasks, Vec::new()))
+    }
+
+    /// The row groups that may hold a match, shared out to partitions, and how many rows they have.
+    async fn tasks(&self, state: &dyn Session, filters: &[Expr]) -> Result<(Plan, u64)> {
         // Pruning only saves reading, so a filter that it cannot use is left to the step that checks it.
         // It takes `CAST(fare AS INT) = 2` for `fare = 2.00`, so it gets no casts. The harmless ones are gone by now.
         let casts =
@@ -195,17 +223,7 @@ impl Files {
         let shares = share_out(groups, partitions, |(_, _, rows)| *rows);
         let shares =
             shares.iter().map(|share| share.chunk_by(|a, b| a.0 == b.0).map(task).collect()).collect();
-        let column = |position: &usize| ScanColumn {
-            output: Some(column_to_proto(self.schema.field(*position))),
-            origin: Some(match self.names[*position].as_str() {
-                SOURCE => Origin::Source(true),
-                ROW => Origin::Row(true),
-                name => Origin::Stored(name.to_owned()),
-            }),
-        };
-        let scan =
-            proto::Scan { columns: columns.iter().map(column).collect(), table: self.name.clone(), rows };
-        Ok(OperatorExec::plan(Scan::new(scan, self.storage.clone())?, tasks(shares)?, Vec::new()))
+        Ok((tasks(shares)?, rows))
     }
 
     /// File, row group and rows of each of a file's row groups that may hold a match.

@@ -146,9 +146,11 @@ impl Remote {
             );
         match cargo {
             Cargo::Rows => settings,
-            Cargo::Parcels => {
-                settings.with_batch_size(1).set_usize("ballista.shuffle.sort_based.batch_size", 1)
-            }
+            // Parcels are packed already, and compressing them again takes longer than sending them.
+            Cargo::Parcels => settings
+                .with_batch_size(1)
+                .set_usize("ballista.shuffle.sort_based.batch_size", 1)
+                .set_str("ballista.shuffle.compression.codec", "none"),
         }
     }
 }

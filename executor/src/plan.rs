@@ -29,7 +29,8 @@ use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use graphcube_error::{Error, Result};
 use graphcube_proto::{self as proto, Report, operator, report};
-use graphcube_store::storage::Pin;
+use graphcube_store::parts::Parts;
+use graphcube_store::storage::{Pin, parse_url};
 use prost::Message;
 
 use crate::metrics::{Metrics, as_input};
@@ -346,12 +347,17 @@ pub(crate) fn required<T>(field: Option<T>, what: &str) -> Result<T> {
 }
 
 pub fn pin_to_proto(pin: &Pin) -> proto::Pin {
-    proto::Pin { url: pin.url.to_string(), size: pin.size, mark: pin.mark.clone() }
+    proto::Pin {
+        url: pin.url.to_string(),
+        size: pin.size,
+        mark: pin.mark.clone(),
+        parts: pin.parts.0.to_string(),
+    }
 }
 
 pub(crate) fn pin_from_proto(pin: Option<proto::Pin>) -> Result<Pin> {
     let pin = required(pin, "a file")?;
-    Ok(Pin { url: graphcube_store::storage::parse_url(&pin.url)?, size: pin.size, mark: pin.mark })
+    Ok(Pin { url: parse_url(&pin.url)?, size: pin.size, mark: pin.mark, parts: Parts(pin.parts.into()) })
 }
 
 pub fn column_to_proto(field: &Field) -> proto::Column {

@@ -13,10 +13,12 @@
 //!
 //! To this crate a file is bytes. What they mean is for `graphcube_sources` and the operators to know.
 
+mod cached;
 pub mod clock;
 pub mod gc;
 pub mod lease;
 pub mod log;
 pub mod manifest;
+pub mod parts;
 pub mod storage;
 pub mod versions;

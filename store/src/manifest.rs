@@ -15,6 +15,7 @@ use graphcube_planner::spec::{Budget, Spec, TableSpec};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use crate::parts::Parts;
 use crate::storage::{Pin, parse_url, show};
 
 /// The format that this release writes, and the newest that it reads.
@@ -87,6 +88,8 @@ pub struct StoredFile {
     pub path: String,
     pub size: u64,
     pub checksum: String,
+    #[serde(default, skip_serializing_if = "Parts::is_empty")]
+    pub parts: Parts,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -160,7 +163,12 @@ pub fn described<'a>(
 
 impl Source {
     pub fn pin(&self) -> Result<Pin> {
-        Ok(Pin { url: parse_url(&self.url)?, size: self.size, mark: Some(self.mark.clone()) })
+        Ok(Pin {
+            url: parse_url(&self.url)?,
+            size: self.size,
+            mark: Some(self.mark.clone()),
+            parts: Parts::default(),
+        })
     }
 
     /// Its path or URL, for messages.

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use chrono::{DateTime, Utc};
 use futures::TryStreamExt;
 use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
@@ -28,6 +29,9 @@ use object_store::{
 use parking_lot::Mutex;
 use url::Url;
 
+use crate::cached;
+use crate::parts::Parts;
+
 /// A file as it was when it was listed.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Pin {
@@ -35,6 +39,7 @@ pub struct Pin {
     pub size: u64,
     /// A source's modification mark. The store's own files never change, and have none.
     pub mark: Option<String>,
+    pub parts: Parts,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -125,8 +130,12 @@ pub fn mark(url: &Url, meta: &ObjectMeta) -> String {
         Some(tag) if url.scheme() != "file" => {
             format!("{} {}", tag.trim_matches('"'), meta.last_modified.timestamp())
         }
-        _ => meta.last_modified.to_rfc3339(),
+        _ => local_mark(meta.last_modified),
     }
+}
+
+fn local_mark(modified: DateTime<Utc>) -> String {
+    modified.to_rfc3339()
 }
 
 /// An equal ETag means equal bytes, and a store may round the time differently in a listing and in a read.
@@ -220,6 +229,9 @@ impl Storage {
     }
 
     pub async fn get(&self, url: &Url) -> Result<Option<Bytes>> {
+        if let Some((bytes, _)) = local_path(url).and_then(|path| cached::read(&path, None)) {
+            return Ok(Some(bytes.into()));
+        }
         let (store, path) = self.open(url)?;
         found(url, async { store.get(&path).await?.bytes().await }.await)
     }
@@ -242,7 +254,27 @@ impl Storage {
         }
     }
 
+    /// Fails if the file has changed, or if the checksums of its parts show damage.
     pub async fn read_pinned(&self, pin: &Pin, range: Range<u64>) -> Result<Bytes> {
+        let read = pin.parts.covering(range.clone(), pin.size);
+        let bytes = self.read_unchecked(pin, read.clone()).await?;
+        if !pin.parts.confirm(&bytes, read.start, pin.size) {
+            let reason = "its checksum is not the one recorded".to_owned();
+            return Err(Error::Corrupt { file: show(&pin.url), reason });
+        }
+        let [start, end] = [range.start, range.end].map(|at| bytes.len().min((at - read.start) as usize));
+        Ok(bytes.slice(start..end))
+    }
+
+    async fn read_unchecked(&self, pin: &Pin, range: Range<u64>) -> Result<Bytes> {
+        if let Some(path) = local_path(&pin.url)
+            && let Some((bytes, state)) = cached::read(&path, Some(range.clone()))
+        {
+            let mark = state.modified().ok().map(|time| local_mark(time.into()));
+            if state.len() == pin.size && (pin.mark.is_none() || pin.mark == mark) {
+                return Ok(bytes.into());
+            }
+        }
         let (mut file, range) = match self.open_pinned(pin, Some(range)).await? {
             GetResult { payload: GetResultPayload::File(file, _), range, .. } => (file, range),
             other => return other.bytes().await.map_err(|error| failed("read", &pin.url, error)),

@@ -60,7 +60,7 @@ impl Store {
     }
 
     pub fn pin(&self, file: &StoredFile) -> Pin {
-        Pin { url: self.url(&file.path), size: file.size, mark: None }
+        Pin { url: self.url(&file.path), size: file.size, mark: None, parts: file.parts.clone() }
     }
 
     /// The path within the store of a file that a build wrote.

@@ -65,6 +65,12 @@ fn a_cluster_builds_the_same_cube() {
         assert_eq!(sandbox.build().unwrap().edges_read, 50);
         check_every_view(&graph, &sandbox.open(), format!("seed {seed}"));
     }
+    for last in ["10,20,1,2,", "10,20,text,2.5,"] {
+        let mut days = crate::early::days("where = 'minutes > 0'", last);
+        cluster.serve(&mut days, None);
+        days.build().unwrap();
+        assert_eq!(crate::early::check(&days), "201");
+    }
     let mut shop = crate::sources::shop();
     cluster.serve(&mut shop, None);
     crate::sources::check_shop(&shop);

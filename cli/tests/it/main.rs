@@ -8,6 +8,7 @@ mod commands;
 mod corners;
 mod cuboids;
 mod cypher;
+mod early;
 mod faults;
 mod format;
 mod golap;

@@ -1,28 +1,55 @@
-//! Puts rows into the store as Parquet: [`Convert`] those of other files, [`Sink`] those of a plan.
+//! Puts the rows of text files into the store as Parquet.
+//!
+//! Each task reads its sources or splits in turn, and its output is reports of the files that it wrote. It can also
+//! *feed* a [`Scan`](super::Scan) with those files while they are still in memory. Its output is then the files, and it
+//! leaves its reports in scratch storage.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use futures::{FutureExt, StreamExt, TryStreamExt};
+use futures::TryStreamExt;
 use graphcube_error::{Error, Result};
 use graphcube_proto::report::Kind;
-use graphcube_proto::{self as proto, ConvertTask, SplitRead, Written, operator};
+use graphcube_proto::{self as proto, ConvertTask, Report, ScanTask, SplitRead, Written, operator};
 use graphcube_sources::converted::{Encoder, File};
 use graphcube_sources::read::splits::Split;
 use graphcube_sources::read::{Settings, read_rows};
 use graphcube_store::manifest::Source;
-use graphcube_store::storage::Storage;
-use tokio::sync::mpsc::Sender;
+use graphcube_store::storage::{Storage, parse_url};
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::sync::Semaphore;
+use tokio::sync::mpsc::{Receiver, Sender};
+use tokio::task::JoinSet;
 
+use super::feed::{feed, feed_schema};
 use crate::plan::{Batches, Operator, Output, Partition, column_to_proto, message_schema, messages};
-use crate::writer::{RowWriter, save};
+use crate::writer::{new_url, put};
 
-const SAVES_AT_ONCE: usize = 2;
+/// Files that are held in memory until they are written. Any number may wait for the disk after that.
+const PUTS_AT_ONCE: usize = 2;
 
 pub struct Convert {
     message: proto::Convert,
     storage: Storage,
+}
+
+/// A file, with the number of its task and the values that its source's folders give.
+struct Made {
+    task: u32,
+    partition: BTreeMap<String, String>,
+    file: File,
+}
+
+/// One partition at work.
+struct Worker<'a> {
+    message: &'a proto::Convert,
+    storage: &'a Storage,
+    output: &'a Output,
+    /// The reports so far, if the output has no room for them.
+    kept: Mutex<Vec<u8>>,
 }
 
 impl Convert {
@@ -30,46 +57,104 @@ impl Convert {
         Self { message, storage }
     }
 
+    /// Where a partition that feeds a scan leaves its reports.
+    pub fn reports_url(stem: &str, first_task: u32) -> String {
+        format!("{stem}-{first_task}")
+    }
+}
+
+impl Worker<'_> {
+    async fn run(self, tasks: Vec<ConvertTask>) -> Result<()> {
+        let (sender, files) = tokio::sync::mpsc::channel(1);
+        let convert = async {
+            let sender = sender;
+            for task in &tasks {
+                self.convert(task, &sender).await?;
+            }
+            Ok(())
+        };
+        // Reading goes on while the disk is busy.
+        futures::try_join!(convert, self.save(files))?;
+        let (Some(stem), Some(first)) = (&self.message.reports, tasks.first()) else { return Ok(()) };
+        self.storage.put(&parse_url(&Convert::reports_url(stem, first.source))?, self.kept.into_inner()).await
+    }
+
+    async fn report(&self, kind: Kind) -> Result<()> {
+        if self.message.reports.is_none() {
+            return self.output.report(kind).await;
+        }
+        self.kept.lock().extend(Report { kind: Some(kind) }.encode_length_delimited_to_vec());
+        Ok(())
+    }
+
     /// Reads and encodes one source or split, and sends its files on to be saved.
-    async fn convert(&self, task: ConvertTask, files: &Sender<(u32, File)>, output: &Output) -> Result<()> {
+    async fn convert(&self, task: &ConvertTask, files: &Sender<Made>) -> Result<()> {
         let settings: Settings = serde_json::from_str(&self.message.settings)?;
         let source: Source = serde_json::from_str(&task.file)?;
-        let (encoder, sender, number) = (Encoder::new(self.message.memory), files.clone(), task.source);
+        let (number, partition) = (task.source, source.partition.clone());
+        let made = move |file| Made { task: number, partition: partition.clone(), file };
+        let (encoder, sender, made_on_thread) =
+            (Encoder::new(self.message.memory), files.clone(), made.clone());
         let encode = move |encoder: &mut Encoder, batch: RecordBatch, _: &[u64]| {
             if batch.num_columns() > 0 {
                 for file in encoder.write(batch)? {
-                    sender.blocking_send((number, file)).map_err(Error::internal)?;
+                    sender.blocking_send(made_on_thread(file)).map_err(Error::internal)?;
                 }
             }
             if sender.is_closed() { Err(Error::internal("the task was cancelled")) } else { Ok(true) }
         };
         let encoder = match task.split.as_deref().map(serde_json::from_str::<Split>).transpose()? {
             Some(split) => {
-                let (encoder, outcome) =
-                    split.read(&self.storage, &source, settings, encoder, encode).await?;
+                let (encoder, outcome) = split.read(self.storage, &source, settings, encoder, encode).await?;
                 let outcome = serde_json::to_string(&outcome)?;
-                output.report(Kind::SplitRead(SplitRead { task: number, outcome })).await?;
+                self.report(Kind::SplitRead(SplitRead { task: number, outcome })).await?;
                 encoder
             }
             None => {
-                let (encoder, findings) =
-                    read_rows(&self.storage, &source, settings, encoder, encode).await?;
+                let (encoder, findings) = read_rows(self.storage, &source, settings, encoder, encode).await?;
                 for warning in findings.warnings {
-                    output.report(Kind::Warning(warning)).await?;
+                    self.report(Kind::Warning(warning)).await?;
                 }
                 encoder
             }
         };
         for file in tokio::task::spawn_blocking(|| encoder.finish()).await?? {
-            files.send((number, file)).await.map_err(Error::internal)?;
+            files.send(made(file)).await.map_err(Error::internal)?;
         }
-        output.report(Kind::Progress(task.bytes)).await
+        self.report(Kind::Progress(task.bytes)).await
     }
 
-    async fn save(&self, source: u32, file: File, output: &Output) -> Result<()> {
-        let columns = file.schema.fields().iter().map(|field| column_to_proto(field)).collect();
-        let saved = save(&self.storage, &self.message.folder, "rows", file.content, file.rows).await?;
-        output.report(Kind::Written(Written { source, first_row: file.first_row, columns, ..saved })).await
+    async fn save(&self, mut files: Receiver<Made>) -> Result<()> {
+        let (mut saving, puts) = (JoinSet::new(), Arc::new(Semaphore::new(PUTS_AT_ONCE)));
+        while let Some(Made { task, partition, file }) = files.recv().await {
+            let turn = puts.clone().acquire_owned().await.map_err(Error::internal)?;
+            let (storage, url) = (self.storage.clone(), new_url(&self.message.folder, "rows")?);
+            let fed = self.message.reports.is_some().then(|| {
+                let pin = proto::Pin { url: url.to_string(), ..proto::Pin::default() };
+                let row_groups = (0..file.row_groups as u32).collect();
+                feed(
+                    &ScanTask { file: Some(pin), row_groups, partition, ..ScanTask::default() },
+                    &file.content,
+                )
+            });
+            saving.spawn(async move {
+                let columns = file.schema.fields().iter().map(|field| column_to_proto(field)).collect();
+                let written = put(&storage, &url, file.content, file.rows).await?;
+                drop(turn);
+                storage.sync(&url).await?;
+                Ok::<_, Error>(Written { source: task, first_row: file.first_row, columns, ..written })
+            });
+            if let Some(fed) = fed {
+                self.output.send(fed?).await;
+            }
+            while let Some(saved) = saving.try_join_next() {
+                self.report(Kind::Written(saved??)).await?;
+            }
+        }
+        while let Some(saved) = saving.join_next().await {
+            self.report(Kind::Written(saved??)).await?;
+        }
+        Ok(())
     }
 }
 
@@ -79,7 +164,7 @@ impl Operator for Convert {
     }
 
     fn schema(&self) -> SchemaRef {
-        message_schema()
+        if self.message.reports.is_some() { feed_schema() } else { message_schema() }
     }
 
     fn to_proto(&self) -> Option<operator::Kind> {
@@ -88,66 +173,9 @@ impl Operator for Convert {
 
     fn run(self: Arc<Self>, input: Batches, partition: Partition) -> Batches {
         Output::stream(partition.metrics, |output| async move {
-            let (this, output, (sender, mut files)) = (&self, &output, tokio::sync::mpsc::channel(1));
-            let convert = async move {
-                let mut tasks = messages(input);
-                while let Some(task) = tasks.try_next().await? {
-                    this.convert(task, &sender, output).await?;
-                }
-                Ok(())
-            };
-            // Reading goes on while the disk is busy.
-            let save = futures::stream::poll_fn(move |context| files.poll_recv(context))
-                .map(Ok)
-                .try_for_each_concurrent(SAVES_AT_ONCE, |(source, file)| this.save(source, file, output));
-            futures::try_join!(convert, save.boxed()).map(drop)
-        })
-    }
-}
-
-pub struct Sink {
-    message: proto::Sink,
-    storage: Storage,
-}
-
-impl Sink {
-    pub fn new(message: proto::Sink, storage: Storage) -> Self {
-        Self { message, storage }
-    }
-}
-
-impl Operator for Sink {
-    fn name(&self) -> &'static str {
-        "SinkExec"
-    }
-
-    fn schema(&self) -> SchemaRef {
-        message_schema()
-    }
-
-    fn to_proto(&self) -> Option<operator::Kind> {
-        Some(operator::Kind::Sink(self.message.clone()))
-    }
-
-    fn run(self: Arc<Self>, mut input: Batches, partition: Partition) -> Batches {
-        Output::stream(partition.metrics, |output| async move {
-            let mut writer = RowWriter::new(&self.storage, &self.message.folder, self.message.memory);
-            while let Some(batch) = input.try_next().await? {
-                if batch.num_columns() != self.message.names.len() {
-                    return Err(Error::internal("rows to be stored do not have a name for each column"));
-                }
-                let columns = self
-                    .message
-                    .names
-                    .iter()
-                    .zip(batch.columns())
-                    .map(|(name, column)| (name, column.clone(), true));
-                writer.write(&RecordBatch::try_from_iter_with_nullable(columns)?).await?;
-            }
-            for written in writer.finish().await? {
-                output.report(Kind::Written(written)).await?;
-            }
-            Ok(())
+            let Self { message, storage } = &*self;
+            let worker = Worker { message, storage, output: &output, kept: Mutex::default() };
+            worker.run(messages(input).try_collect().await?).await
         })
     }
 }

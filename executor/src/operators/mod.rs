@@ -17,6 +17,7 @@ mod compact;
 mod convert;
 mod deal;
 mod encode;
+mod feed;
 mod flatten;
 mod groups;
 mod pass;
@@ -28,9 +29,10 @@ mod rows;
 mod scan;
 mod scatter;
 pub mod shuffle;
+mod sink;
 
 pub use aggregate::Aggregate;
-pub use convert::{Convert, Sink};
+pub use convert::Convert;
 use datafusion::config::ConfigOptions;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 pub use deal::Deal;
@@ -41,6 +43,7 @@ pub use reach::Reach;
 pub use roll_up::RollUp;
 pub use scan::{Scan, stored_position};
 pub use scatter::Scatter;
+pub use sink::Sink;
 
 use crate::plan::Plan;
 

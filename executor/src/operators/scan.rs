@@ -1,7 +1,8 @@
 //! Reads row groups of pinned Parquet files as the columns of one table.
 //!
 //! Columns are matched by name and cast to the table's types; one that a file lacks is NULL. Every read checks
-//! the pin, so a scan never mixes a file's old and new contents.
+//! the pin, so a scan never mixes a file's old and new contents. A file that was just converted comes with its task,
+//! and is not read from the store.
 //!
 //! A join may ask for text ids as their [`Keys`], which spares spelling out the UUIDs that a converted file has as bytes.
 
@@ -33,8 +34,9 @@ use parquet::errors::ParquetError;
 use parquet::file::reader::{ChunkReader, Length};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::feed::tasks_of;
 use crate::metrics::Metrics;
-use crate::plan::{Batches, Operator, Partition, messages, pin_from_proto, required, schema_from_proto};
+use crate::plan::{Batches, Operator, Partition, pin_from_proto, required, schema_from_proto};
 
 const BATCH_ROWS: usize = 8192;
 /// Column chunks this close are fetched in one request.
@@ -63,6 +65,8 @@ enum Source {
 
 struct File {
     pin: Pin,
+    /// All of it, if it came with its task.
+    content: Option<Bytes>,
     footer: ArrowReaderMetadata,
     mask: ProjectionMask,
     sources: Vec<Source>,
@@ -80,9 +84,12 @@ impl Scan {
         })
     }
 
-    async fn open(&self, task: &ScanTask) -> Result<File> {
+    async fn open(&self, task: &ScanTask, content: Option<Bytes>) -> Result<File> {
         let pin = pin_from_proto(task.file.clone())?;
-        let footer = footer_of(&self.storage, &pin).await?;
+        let footer = match &content {
+            Some(content) => ArrowReaderMetadata::load(content, ArrowReaderOptions::new())?,
+            None => footer_of(&self.storage, &pin).await?,
+        };
         let mut fields = footer.schema().fields().iter().map(|field| field.as_ref().clone()).collect_vec();
         let mut sources = Vec::new();
         for (column, wanted) in self.message.columns.iter().zip(self.schema.fields()) {
@@ -121,6 +128,7 @@ impl Scan {
         Ok(File {
             mask: ProjectionMask::roots(footer.parquet_schema(), read),
             pin,
+            content,
             footer,
             sources,
             first_row: task.first_row,
@@ -128,6 +136,9 @@ impl Scan {
     }
 
     async fn fetch(&self, file: &File, group: usize, metrics: &Metrics) -> Result<Fetched> {
+        if let Some(content) = &file.content {
+            return Ok(Fetched(vec![(0, content.clone())]));
+        }
         let missing = || unreadable(&file.pin, "a row group is out of place");
         let chunks =
             file.footer.metadata().row_groups().get(group).ok_or_else(missing)?.columns().iter().enumerate();
@@ -277,10 +288,10 @@ impl Operator for Scan {
     fn run(self: Arc<Self>, input: Batches, partition: Partition) -> Batches {
         let (opener, fetcher) = (self.clone(), self.clone());
         let (metrics, fetch_time) = (partition.metrics.clone(), partition.metrics.time("fetch_time"));
-        let groups = messages::<ScanTask>(input).and_then(move |task| {
+        let groups = tasks_of(input).and_then(move |(task, content)| {
             let scan = opener.clone();
             async move {
-                let file = Arc::new(scan.open(&task).await?);
+                let file = Arc::new(scan.open(&task, content).await?);
                 Ok(futures::stream::iter(task.row_groups)
                     .map(move |group| Ok::<_, Error>((file.clone(), group as usize))))
             }

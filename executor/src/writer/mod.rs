@@ -16,6 +16,7 @@ use graphcube_error::Result;
 use graphcube_kernels::cells::stored::{NARROW_DIGITS, Recipe, narrow_decimals};
 use graphcube_kernels::cells::{Cells, Layout, Ranker, bits_for};
 use graphcube_proto::Written;
+use graphcube_store::parts::Parts;
 use graphcube_store::storage::{Storage, checksum, child, parse_url};
 use itertools::Itertools;
 use parquet::arrow::ArrowWriter;
@@ -24,24 +25,36 @@ use parquet::basic::Compression;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::writer::SerializedFileWriter;
 pub use rows::RowWriter;
+use url::Url;
 
 /// Fewer cells wait for more before they become a row group.
 const FEWEST_GROUP_CELLS: usize = 1 << 16;
 const MOST_GROUP_CELLS: usize = 1 << 20;
 pub const FILE_BYTES: usize = 128 << 20;
 
-/// Writes `content` under a name that no other task, and no other attempt of this one, uses.
-pub async fn save(storage: &Storage, folder: &str, stem: &str, content: Bytes, rows: u64) -> Result<Written> {
-    let url = child(&parse_url(folder)?, &format!("{stem}-{}.parquet", crate::plan::unique()));
+/// A name that no other task, and no other attempt of this one, uses.
+pub fn new_url(folder: &str, stem: &str) -> Result<Url> {
+    Ok(child(&parse_url(folder)?, &format!("{stem}-{}.parquet", crate::plan::unique())))
+}
+
+/// The file must be synced before it is reported.
+pub async fn put(storage: &Storage, url: &Url, content: Bytes, rows: u64) -> Result<Written> {
     let written = Written {
         url: url.to_string(),
         size: content.len() as u64,
         checksum: checksum(&content),
+        parts: Parts::of(&content).0.to_string(),
         rows,
         ..Written::default()
     };
-    storage.put_durably(&url, content).await?;
-    Ok(written)
+    storage.put(url, content).await.map(|()| written)
+}
+
+/// Writes `content` durably, under a new name.
+pub async fn save(storage: &Storage, folder: &str, stem: &str, content: Bytes, rows: u64) -> Result<Written> {
+    let url = new_url(folder, stem)?;
+    let written = put(storage, &url, content, rows).await?;
+    storage.sync(&url).await.map(|()| written)
 }
 
 /// A column of a cuboid's key.

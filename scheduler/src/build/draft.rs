@@ -16,11 +16,13 @@ use graphcube_planner::spec::{Role, TableSpec};
 use graphcube_planner::units::counted;
 use graphcube_proto::Aggregated;
 use graphcube_store::manifest::{Source, StoredFile, Table, Totals, View};
+use graphcube_store::parts::Parts;
 use graphcube_store::storage::{checksum, child};
 use itertools::Itertools;
 
 use super::census::Census;
 use super::compute::compute;
+use super::early::{Early, Unread};
 use super::ingest::Ingest;
 use super::jobs::Jobs;
 use super::reshape::reshape;
@@ -73,7 +75,7 @@ impl Draft {
         if let Some((old, added)) =
             old.and_then(|old| added_sources(&old, &sources).map(|added| (old, added)))
         {
-            let (files, columns) = ingest.run(&added, &old.table.file_columns).await?;
+            let (files, columns) = ingest.added(&added, &old.table.file_columns).await?;
             if columns == old.table.file_columns {
                 let all = old
                     .table
@@ -87,7 +89,8 @@ impl Draft {
                     open(Table { sources, files: all, views: Vec::new(), ..old.table.clone() })?,
                     Some(old.clone()),
                 );
-                (draft.added, draft.read) = survey::rows(jobs, &draft.base, &files).await?;
+                draft.added = survey::rows(jobs, &draft.base, &files).await?;
+                draft.read = survey::totals(&draft.base, &draft.added);
                 let mut totals = old.table.totals.clone();
                 totals.add(&draft.read);
                 draft.set_totals(jobs, totals)?;
@@ -95,9 +98,12 @@ impl Draft {
             }
         }
         let mut table = Table::new(spec.clone(), sources.clone());
-        (table.files, table.file_columns) = ingest.whole().await?;
+        let (ingested, early) = ingest.whole(Unread { table: &table, earlier, id_types: &id_types }).await?;
+        (table.files, table.file_columns) = ingested;
         reshape(jobs, &mut table, earlier, &id_types).await?;
-        let draft = Self::of_rows(jobs, table, earlier).await?;
+        let early = early.filter(|early| early.holds_for(&table));
+        let mut draft = Self::on(open(table)?, None);
+        draft.read_rest(jobs, early).await?;
 
         // Joining edges to a label checks its ids on the way.
         let mut joined =
@@ -146,8 +152,16 @@ impl Draft {
     }
 
     pub async fn read_whole(&mut self, jobs: &Jobs<'_>) -> Result<()> {
-        let tasks;
-        (tasks, self.read) = survey::rows(jobs, &self.base, &self.base.table.files).await?;
+        self.read_rest(jobs, None).await
+    }
+
+    /// Reads the files that were not added up `early`.
+    async fn read_rest(&mut self, jobs: &Jobs<'_>, early: Option<Early>) -> Result<()> {
+        let mut files = self.base.table.files.clone();
+        files.retain(|file| !early.as_ref().is_some_and(|early| early.covers(file)));
+        let mut tasks = survey::rows(jobs, &self.base, &files).await?;
+        tasks.extend(early.into_iter().flat_map(|early| early.tasks));
+        self.read = survey::totals(&self.base, &tasks);
         // Views that are carried over need the columns that the old totals gave them.
         if self.changed {
             self.set_totals(jobs, self.read.clone())?;
@@ -161,8 +175,12 @@ impl Draft {
     pub async fn prepare_estimates(&mut self, jobs: &Jobs<'_>) -> Result<()> {
         if let Some(file) = &self.sample {
             let pin = jobs.store.pin(file);
-            let json = zstd::decode_all(&jobs.storage().read_pinned(&pin, 0..pin.size).await?[..]);
-            self.recalled = json.ok().and_then(|json| serde_json::from_slice(&json).ok()).map(Estimator::new);
+            // A damaged sample is drawn again.
+            let json = match jobs.storage().read_pinned(&pin, 0..pin.size).await {
+                Err(Error::Corrupt { .. }) => None,
+                read => zstd::decode_all(&read?[..]).ok(),
+            };
+            self.recalled = json.and_then(|json| serde_json::from_slice(&json).ok()).map(Estimator::new);
         }
         let outgrown =
             |recalled: &Estimator| self.base.table.totals.rows > 2 * recalled.sample().rows + 100_000;
@@ -187,6 +205,7 @@ impl Draft {
             path: jobs.store.path_of(url.as_str())?,
             size: bytes.len() as u64,
             checksum: checksum(&bytes),
+            parts: Parts::of(&bytes),
         });
         jobs.storage().put_durably(&url, bytes).await
     }

@@ -18,9 +18,11 @@ use graphcube_store::manifest::{Column, RowFile, Source};
 use itertools::Itertools;
 
 use super::convert::Conversion;
+use super::early::{Early, Unread};
 use super::jobs::{Ingested, Jobs};
 
 /// A Parquet file, and the position of the source that it is or came from.
+#[derive(Clone)]
 struct Part {
     source: usize,
     file: RowFile,
@@ -76,27 +78,36 @@ pub(super) fn text_settings(spec: &TableSpec, id_types: &[DataType]) -> Settings
 }
 
 impl Ingest<'_> {
-    /// All the sources, which are read once in a build.
-    pub async fn whole(&self) -> Result<Ingested> {
+    /// All the sources, which are read once in a build, and the cells of those that were added up on the way.
+    pub async fn whole(&self, table: Unread<'_>) -> Result<(Ingested, Option<Early>)> {
         let known = self.jobs.ingested.lock().get(&self.spec.name).cloned();
-        let ingested = match known {
-            _ if self.sources.is_empty() => Default::default(),
-            Some(ingested) => ingested,
-            None => self.run(&(0..self.sources.len()).collect_vec(), &[]).await?,
-        };
+        if let Some(ingested) = known.or_else(|| self.sources.is_empty().then(Default::default)) {
+            return Ok((ingested, None));
+        }
+        let (mut parts, text) = self.inspect_all(&(0..self.sources.len()).collect_vec()).await?;
+        let (mut conversion, mut early) = (self.conversion(&text, &[]).await?, None);
+        if table.is_surveyed_as_converted()
+            && let Some((first, rows)) = conversion.read_ahead().await?
+            // A clash of types is reported once all files are known.
+            && let Ok(guessed) = self.unify(&[], &self.joined(&parts, &first)?)
+        {
+            early = Box::pin(table.survey(self.jobs, &mut conversion, guessed, rows)).await?;
+        }
+        parts = self.joined(&parts, &conversion.finish().await?)?;
+        let ingested = self.settle(parts, &[]).await?;
         self.jobs.ingested.lock().insert(self.spec.name.clone(), ingested.clone());
-        Ok(ingested)
+        Ok((ingested, early))
     }
 
     /// Files for the sources at the `wanted` positions, and the columns that cover both those and `known`.
-    pub async fn run(&self, wanted: &[usize], known: &[Column]) -> Result<Ingested> {
-        let inspected = futures::stream::iter(wanted.iter().copied())
-            .map(|source| self.inspect(source))
-            .buffered(16)
-            .boxed();
-        let (mut parts, text): (Vec<_>, Vec<_>) =
-            inspected.try_collect::<Vec<_>>().await?.into_iter().partition_result();
-        parts.extend(self.convert(&text, known).await?);
+    pub async fn added(&self, wanted: &[usize], known: &[Column]) -> Result<Ingested> {
+        let (parts, text) = self.inspect_all(wanted).await?;
+        let converted = self.conversion(&text, known).await?.finish().await?;
+        self.settle(self.joined(&parts, &converted)?, known).await
+    }
+
+    /// Gives the parts one schema.
+    async fn settle(&self, mut parts: Vec<Part>, known: &[Column]) -> Result<Ingested> {
         let columns = self.unify(known, &parts)?;
 
         // A column that turned out to be text must keep its spelling in the rows that looked like numbers.
@@ -110,7 +121,7 @@ impl Ingest<'_> {
             parts.iter().filter(|part| part.file.stored.is_some() && part.columns.iter().any(respelled));
         let again = again.map(|part| part.source).unique().collect_vec();
         parts.retain(|part| !again.contains(&part.source));
-        parts.extend(self.convert(&again, &columns).await?);
+        parts = self.joined(&parts, &self.conversion(&again, &columns).await?.finish().await?)?;
 
         parts.sort_by_key(|part| (part.source, part.file.first_row));
         self.check_missing_columns(&parts, &columns)?;
@@ -120,6 +131,12 @@ impl Ingest<'_> {
             found.map_err(|error| error.at(format!("{}.as_text", self.spec.heading())))?;
         }
         Ok((parts.into_iter().map(|part| part.file).collect(), columns))
+    }
+
+    /// The Parquet sources as parts, and the positions of the others.
+    async fn inspect_all(&self, wanted: &[usize]) -> Result<(Vec<Part>, Vec<usize>)> {
+        let inspected = futures::stream::iter(wanted.iter().copied()).map(|source| self.inspect(source));
+        Ok(inspected.buffered(16).boxed().try_collect::<Vec<_>>().await?.into_iter().partition_result())
     }
 
     /// A Parquet source as a part, or else the position of any other source.
@@ -139,16 +156,18 @@ impl Ingest<'_> {
         Ok(Ok(Part { source: position, file, columns: columns.collect() }))
     }
 
-    async fn convert(&self, text: &[usize], known: &[Column]) -> Result<Vec<Part>> {
-        if text.is_empty() {
-            return Ok(Vec::new());
-        }
+    async fn conversion(&self, text: &[usize], known: &[Column]) -> Result<Conversion<'_>> {
         let Self { jobs, spec, sources, .. } = *self;
         let mut settings = text_settings(spec, self.id_types);
         settings.floors.extend(
             known.iter().filter(|c| c.data_type.is_string()).map(|c| (c.name.clone(), TextType::Text)),
         );
-        let written = Conversion { jobs, table: &spec.name, sources, settings }.run(text).await?;
+        Conversion::new(jobs, &spec.name, sources, settings, text).await
+    }
+
+    /// `parts`, followed by one for each converted file.
+    fn joined(&self, parts: &[Part], converted: &[proto::Written]) -> Result<Vec<Part>> {
+        let Self { jobs, sources, .. } = *self;
         let part = |written: &proto::Written| {
             let column = |c: &proto::Column| {
                 Ok::<_, Error>(Column { name: c.name.clone(), data_type: normal_type(&c.r#type.parse()?) })
@@ -162,7 +181,7 @@ impl Ingest<'_> {
             };
             Ok(Part { source, file, columns: written.columns.iter().map(column).try_collect()? })
         };
-        written.iter().map(part).collect()
+        parts.iter().cloned().map(Ok).chain(converted.iter().map(part)).collect()
     }
 
     /// Matches columns by name, and gives each a type that holds its values in every file.

@@ -22,6 +22,7 @@ use graphcube_proto::{Aggregated, Encoded, Fault, Report, Written};
 use graphcube_sources::listing::Found;
 use graphcube_store::log::Entry;
 use graphcube_store::manifest::{Column, Manifest, RowFile, StoredFile};
+use graphcube_store::parts::Parts;
 use graphcube_store::storage::{Storage, checksum, child, local_path, local_url, parse_url, show};
 use graphcube_store::versions::Store;
 use parking_lot::Mutex;
@@ -75,6 +76,12 @@ pub(super) struct Reports {
     pub encoded: Vec<Encoded>,
     pub fault: Option<Fault>,
     pub splits: Vec<graphcube_proto::SplitRead>,
+}
+
+pub(super) fn decode_reports(mut bytes: &[u8]) -> Result<Vec<Report>> {
+    let next =
+        || (!bytes.is_empty()).then(|| Report::decode_length_delimited(&mut bytes).map_err(Error::internal));
+    std::iter::from_fn(next).collect()
 }
 
 impl<'a> Jobs<'a> {
@@ -164,6 +171,7 @@ impl<'a> Jobs<'a> {
             path: self.store.path_of(&written.url)?,
             size: written.size,
             checksum: written.checksum.clone(),
+            parts: Parts(written.parts.as_str().into()),
         })
     }
 
@@ -181,8 +189,13 @@ impl<'a> Jobs<'a> {
 
     /// Runs a plan that gives reports. `identity` tells it from other jobs that could come at this point.
     pub async fn run(&self, identity: &[u8], plan: Plan, cargo: Cargo) -> Result<Reports> {
+        self.gather(self.run_or_replay(identity, plan, cargo).await?)
+    }
+
+    /// Sorts reports by their kind, and passes warnings on.
+    pub fn gather(&self, all: Vec<Report>) -> Result<Reports> {
         let mut reports = Reports::default();
-        for report in self.run_or_replay(identity, plan, cargo).await? {
+        for report in all {
             match report.kind {
                 Some(Kind::Written(written)) => reports.written.push(written),
                 Some(Kind::Aggregated(aggregated)) => reports.aggregated.push(aggregated),
@@ -216,11 +229,7 @@ impl<'a> Jobs<'a> {
             }
         };
         *self.history.lock() = checksum(&[name.as_bytes(), &bytes].concat());
-        let mut rest = &bytes[..];
-        std::iter::from_fn(|| {
-            (!rest.is_empty()).then(|| Report::decode_length_delimited(&mut rest).map_err(Error::internal))
-        })
-        .collect()
+        decode_reports(&bytes)
     }
 
     /// An executor that has another folder at the store's path writes there without complaint.

@@ -2,7 +2,7 @@
 //!
 //! 1. Each table in turn becomes a `draft`. Its rows are brought into Parquet (`ingest`, `reshape`), given the values
 //!    of graph functions (`structure`), joined to their ends (`labels`) and added up into finest cells (`survey`).
-//!    What the last version shows to be unchanged is not read again.
+//!    Text files go through the first and the last of these at once (`early`). What the last version shows to be unchanged is not read again.
 //! 2. A sample of those cells (`census`) tells how large each cuboid would be. Views of `patterns` are sized from
 //!    samples of their own (`pattern_sample`).
 //! 3. The most useful views that fit the budget are chosen (`choose`), and computed (`compute`, `pattern_view`).
@@ -17,6 +17,7 @@ mod choose;
 mod compute;
 mod convert;
 mod draft;
+mod early;
 mod faults;
 mod ingest;
 mod jobs;

@@ -23,7 +23,7 @@ use graphcube_proto::{self as proto, Aggregated, Probe};
 use graphcube_store::manifest::{RowFile, Totals};
 use itertools::Itertools;
 
-use super::jobs::Jobs;
+use super::jobs::{Jobs, Reports};
 use super::{faults, labels, states};
 use crate::runner::Cargo;
 
@@ -62,69 +62,99 @@ pub(super) async fn read(jobs: &Jobs<'_>, base: &BaseTable, files: Files, column
     base.read(&jobs.state, files.with_dictionaries(coded), columns).await
 }
 
-/// Aggregates the rows of `files`, which are some or all of the table's, and checks them.
-pub(super) async fn rows(
-    jobs: &Jobs<'_>,
-    base: &BaseTable,
-    files: &[RowFile],
-) -> Result<(Vec<Aggregated>, Totals)> {
-    let (model, table) = (&base.model, &base.table);
-    let count = files.iter().map(|file| file.rows).sum();
-    let (mut inputs, mut aggregate) = (Inputs::default(), message(jobs, base, count)?);
-    let keys = model.keys.iter().map(|key| inputs.position(*key)).collect_vec();
-    let labels = base.ends().iter().dedup_by(|a, b| a.name() == b.name()).collect_vec();
-    let dimensions = model.fields_of(model.lattice.finest());
-    for part in Part::ALL.into_iter().take(1 + base.ends().len()) {
-        let fields =
-            dimensions.iter().copied().filter(|field| model.fields[*field].part == part).collect_vec();
-        let end = (part as usize).checked_sub(1);
-        aggregate.parts.push(proto::Part {
-            columns: fields.iter().filter(|_| end.is_none()).map(|field| inputs.position(*field)).collect(),
-            fields: fields.into_iter().map(|field| field as u32).collect(),
-            probe: end.map(|end| Probe { column: keys[end], vertices: end.min(labels.len() - 1) as u32 }),
-        });
-    }
-    aggregate.states = states::to_proto(base, &Totals::default(), |s| {
-        states::measured(base, s).map(|c| inputs.position(c)).into_iter().collect()
-    })?;
-    aggregate.id = Some(keys[0]).filter(|_| labels.is_empty());
-    aggregate.skip_dangling = table.spec.edge().is_some_and(|edge| edge.skip_dangling);
-    aggregate.count_loops = model.joins_one_label();
-    let mut bytes = Vec::new();
-    for label in labels {
-        let encoded = labels::encoded(jobs, label).await?;
-        aggregate.labels.push(encoded.label);
-        bytes.push(encoded.bytes);
-    }
-    // The tasks of one process share whole tables.
-    let sharing = if jobs.build.runner.is_remote() { 1 } else { jobs.slots.tasks as u64 };
-    aggregate.dealt = bytes.iter().sum::<u64>() > jobs.slots.memory * sharing;
+/// The job that joins and adds up some of a table's rows.
+pub(super) struct Survey<'a> {
+    jobs: &'a Jobs<'a>,
+    base: &'a BaseTable,
+    aggregate: proto::Aggregate,
+    /// Of the tables of ids of each of the job's labels.
+    bytes: Vec<u64>,
+    /// The table's own columns that it reads.
+    pub columns: Vec<usize>,
+}
 
-    let own = Files::of_rows(jobs.store, base.name(), &table.sources, files, &table.file_columns)?;
-    let is_only_joined = |name: &str| {
-        let is_it = |field: &usize| model.fields[*field].name == name;
-        let is_measured = model.measures.iter().any(|measure| measure.column.as_deref() == Some(name));
-        model.keys.iter().any(is_it) && !dimensions.iter().any(is_it) && !is_measured
-    };
-    let own = if base.is_as_stored() && !base.is_label() { own.with_keys(is_only_joined) } else { own };
-    let input = read(jobs, base, own, &inputs.0).await?;
-    let (input, cargo) = match aggregate.dealt {
-        true => (deal(jobs, &aggregate, &bytes, input)?, Cargo::Parcels),
-        false => (input, Cargo::Rows),
-    };
-    jobs.stage(format!("aggregating {}", base.name()), count);
-    let plan = OperatorExec::plan(Aggregate::new(aggregate, jobs.storage().clone()), input, Vec::new());
-    let reports = jobs.run(format!("survey {} {count}", base.name()).as_bytes(), plan, cargo).await;
-    let reports = reports.map_err(|error| error.at(format!("[{}]", table.spec.heading())))?;
-    if let Some(fault) = reports.fault {
-        return Err(faults::explain(jobs, base, &fault).await);
+impl<'a> Survey<'a> {
+    /// For about so many `rows`. It has the labels of the ends encoded.
+    pub async fn new(jobs: &'a Jobs<'a>, base: &'a BaseTable, rows: u64) -> Result<Self> {
+        let model = &base.model;
+        let (mut inputs, mut aggregate) = (Inputs::default(), message(jobs, base, rows)?);
+        let keys = model.keys.iter().map(|key| inputs.position(*key)).collect_vec();
+        let labels = base.ends().iter().dedup_by(|a, b| a.name() == b.name()).collect_vec();
+        let dimensions = model.fields_of(model.lattice.finest());
+        for part in Part::ALL.into_iter().take(1 + base.ends().len()) {
+            let fields =
+                dimensions.iter().copied().filter(|field| model.fields[*field].part == part).collect_vec();
+            let end = (part as usize).checked_sub(1);
+            aggregate.parts.push(proto::Part {
+                columns: fields
+                    .iter()
+                    .filter(|_| end.is_none())
+                    .map(|field| inputs.position(*field))
+                    .collect(),
+                fields: fields.into_iter().map(|field| field as u32).collect(),
+                probe: end.map(|end| Probe { column: keys[end], vertices: end.min(labels.len() - 1) as u32 }),
+            });
+        }
+        aggregate.states = states::to_proto(base, &Totals::default(), |s| {
+            states::measured(base, s).map(|c| inputs.position(c)).into_iter().collect()
+        })?;
+        aggregate.id = Some(keys[0]).filter(|_| labels.is_empty());
+        aggregate.skip_dangling = base.table.spec.edge().is_some_and(|edge| edge.skip_dangling);
+        aggregate.count_loops = model.joins_one_label();
+        let mut bytes = Vec::new();
+        for label in labels {
+            let encoded = labels::encoded(jobs, label).await?;
+            aggregate.labels.push(encoded.label);
+            bytes.push(encoded.bytes);
+        }
+        // The tasks of one process share whole tables.
+        let sharing = if jobs.build.runner.is_remote() { 1 } else { jobs.slots.tasks as u64 };
+        aggregate.dealt = bytes.iter().sum::<u64>() > jobs.slots.memory * sharing;
+        Ok(Self { jobs, base, aggregate, bytes, columns: inputs.0 })
     }
-    let mut totals = Totals { magnitudes: vec![0.0; model.states().len()], ..Totals::default() };
-    for task in &reports.aggregated {
+
+    /// `identity` tells `files` from others of the table.
+    pub async fn run(self, files: Files, identity: &str) -> Result<Reports> {
+        let Self { jobs, base, aggregate, bytes, columns } = self;
+        let (model, dimensions) = (&base.model, base.model.fields_of(base.model.lattice.finest()));
+        let is_only_joined = |name: &str| {
+            let is_it = |field: &usize| model.fields[*field].name == name;
+            let is_measured = model.measures.iter().any(|measure| measure.column.as_deref() == Some(name));
+            model.keys.iter().any(is_it) && !dimensions.iter().any(is_it) && !is_measured
+        };
+        let files =
+            if base.is_as_stored() && !base.is_label() { files.with_keys(is_only_joined) } else { files };
+        let input = read(jobs, base, files, &columns).await?;
+        let (input, cargo) = match aggregate.dealt {
+            true => (deal(jobs, &aggregate, &bytes, input)?, Cargo::Parcels),
+            false => (input, Cargo::Rows),
+        };
+        let plan = OperatorExec::plan(Aggregate::new(aggregate, jobs.storage().clone()), input, Vec::new());
+        let reports = jobs.run(format!("survey {} {identity}", base.name()).as_bytes(), plan, cargo).await;
+        reports.map_err(|error| error.at(format!("[{}]", base.table.spec.heading())))
+    }
+}
+
+/// Aggregates the rows of `files`, which are some or all of the table's, and checks them.
+pub(super) async fn rows(jobs: &Jobs<'_>, base: &BaseTable, files: &[RowFile]) -> Result<Vec<Aggregated>> {
+    let (table, count) = (&base.table, files.iter().map(|file| file.rows).sum());
+    let survey = Survey::new(jobs, base, count).await?;
+    jobs.stage(format!("aggregating {}", base.name()), count);
+    let files = Files::of_rows(jobs.store, base.name(), &table.sources, files, &table.file_columns)?;
+    let reports = survey.run(files, &count.to_string()).await?;
+    match reports.fault {
+        Some(fault) => Err(faults::explain(jobs, base, &fault).await),
+        None => Ok(reports.aggregated),
+    }
+}
+
+pub(super) fn totals(base: &BaseTable, tasks: &[Aggregated]) -> Totals {
+    let mut totals = Totals { magnitudes: vec![0.0; base.model.states().len()], ..Totals::default() };
+    for task in tasks {
         let magnitudes = task.extents.iter().map(|extent| extent.magnitude).collect();
         totals.add(&Totals { rows: task.rows, skipped: task.skipped, loops: task.loops, magnitudes });
     }
-    Ok((reports.aggregated, totals))
+    totals
 }
 
 /// The rows and columns of the grid of tasks that keeps the most of them busy, and then has each load the least.

@@ -48,6 +48,7 @@ pub struct File {
     /// The position of its first row among those given to the encoder.
     pub first_row: u64,
     pub rows: u64,
+    pub row_groups: usize,
 }
 
 /// Gathers batches into row groups, and those into files.
@@ -139,8 +140,8 @@ impl Encoder {
 
     fn end_file(&mut self) -> Result<()> {
         let Some(OpenFile { schema, writer, rows, .. }) = self.open.take() else { return Ok(()) };
-        let content = writer.into_inner()?.into();
-        self.finished.push(File { content, schema, first_row: self.finished_rows, rows });
+        let (row_groups, content) = (writer.flushed_row_groups().len(), writer.into_inner()?.into());
+        self.finished.push(File { content, schema, first_row: self.finished_rows, rows, row_groups });
         self.finished_rows += rows;
         Ok(())
     }
