@@ -87,9 +87,7 @@ fn a_guess_is_used_only_where_it_changes_nothing() {
 
 #[test]
 fn bad_rows_are_named_as_ever() {
-    for (last, problem) in
-        [("10,99,1,2,", "99"), ("10,20,1,many,", "not a number"), ("10,20,1,2,,x", "6 ")]
-    {
+    for (last, problem) in [("10,99,1,2,", "99"), ("10,20,1,many,", "not a number"), ("10,20,1,2,,x", "6 ")] {
         assert_mentions(days("", last).build().unwrap_err(), &["day=29", "row 12", problem]);
     }
 }

@@ -159,13 +159,8 @@ impl Layout for Bytes {
         (shape.home(key), (key.words, key.form))
     }
     #[inline(always)]
-    fn find(line: &Line, ([low, high], form): Self::Tag) -> u32 {
-        let forms = half(line, 15).to_le_bytes();
-        (0..3).fold(0, |found, slot| {
-            let difference =
-                (line[2 * slot] ^ low) | (line[2 * slot + 1] ^ high) | u64::from(forms[slot] ^ form);
-            found | std::hint::select_unpredictable(difference == 0, half(line, 12 + slot), 0)
-        })
+    fn find(line: &Line, tag: Self::Tag) -> u32 {
+        find_bytes(line, tag)
     }
     #[inline(always)]
     fn is_full(line: &Line) -> bool {
@@ -177,5 +172,65 @@ impl Layout for Bytes {
         (line[2 * slot], line[2 * slot + 1]) = (low, high);
         add(line, 12 + slot, stored);
         add(line, 15, 1 << 24 | u32::from(form) << (8 * slot));
+    }
+}
+
+#[cfg(any(test, not(target_arch = "x86_64")))]
+#[inline(always)]
+fn find_bytes_plainly(line: &Line, ([low, high], form): ([u64; 2], u8)) -> u32 {
+    let forms = half(line, 15).to_le_bytes();
+    (0..3).fold(0, |found, slot| {
+        let difference = (line[2 * slot] ^ low) | (line[2 * slot + 1] ^ high) | u64::from(forms[slot] ^ form);
+        found | std::hint::select_unpredictable(difference == 0, half(line, 12 + slot), 0)
+    })
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+use find_bytes_plainly as find_bytes;
+
+/// The same, for the three slots at once. Each gets a 32-bit lane, as its number has.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+fn find_bytes(line: &Line, (words, form): ([u64; 2], u8)) -> u32 {
+    use std::arch::x86_64::*;
+    // SAFETY: SSE2 is part of x86-64, and each load is of the 16 bytes of an array of two words.
+    unsafe {
+        let load = |words: &[u64; 2]| _mm_loadu_si128(words.as_ptr().cast());
+        let (key, quarters) = (load(&words), line.as_chunks::<2>().0);
+        let compare = |slot: usize| _mm_cmpeq_epi32(load(&quarters[slot]), key);
+        let compared = _mm_packs_epi16(
+            _mm_packs_epi32(compare(0), compare(1)),
+            _mm_packs_epi32(compare(2), _mm_setzero_si128()),
+        );
+        let same_words = _mm_cmpeq_epi32(compared, _mm_set1_epi32(-1));
+        let numbers = load(&quarters[3]);
+        let forms = _mm_cmpeq_epi8(numbers, _mm_set1_epi8(form as i8));
+        let forms = _mm_unpackhi_epi8(forms, forms);
+        let found = _mm_and_si128(numbers, _mm_and_si128(same_words, _mm_unpackhi_epi16(forms, forms)));
+        let found = _mm_or_si128(found, _mm_shuffle_epi32::<0b01_00_11_10>(found));
+        _mm_cvtsi128_si32(_mm_or_si128(found, _mm_shuffle_epi32::<0b10_11_00_01>(found))) as u32
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_that_differs_in_any_bit_is_not_found() {
+        let (mut line, tags) = ([0; 8], [([5, u64::MAX], 17), ([5, u64::MAX], 3), ([0, 0], 1)]);
+        for (tag, stored) in tags.into_iter().zip([7, u32::MAX, 1 << 20]) {
+            Bytes::put(&mut line, tag, stored);
+            assert_eq!(find_bytes(&line, tag), stored);
+            for ((mut words, mut form), bit) in itertools::iproduct!(tags, 0..136) {
+                match words.get_mut(bit / 64) {
+                    Some(word) => *word ^= 1 << (bit % 64),
+                    None => form ^= 1 << (bit % 64),
+                }
+                assert_eq!(find_bytes(&line, (words, form)), 0);
+                assert_eq!(find_bytes_plainly(&line, (words, form)), 0);
+            }
+            assert_eq!(find_bytes_plainly(&line, tag), stored);
+        }
     }
 }
