@@ -61,6 +61,8 @@ pub struct Files {
     hints: Vec<Expr>,
     /// In place of `files`, a plan that makes them as they are read, and about how many rows they have.
     feed: Option<(Plan, u64)>,
+    /// [`ROW`] counts on from one file to the next.
+    is_numbered: bool,
 }
 
 impl Files {
@@ -79,6 +81,7 @@ impl Files {
             schema,
             hints: Vec::new(),
             feed: None,
+            is_numbered: false,
         }
     }
 
@@ -131,12 +134,10 @@ impl Files {
         self
     }
 
-    /// The same, with a [`ROW`] that no two rows of the table share.
+    /// The same, with each row's ordinal as its [`ROW`].
     #[must_use]
-    pub fn numbered(mut self) -> Self {
-        let files = self.files.iter().zip(0..).map(|(file, n)| File { first_row: n << 36, ..file.clone() });
-        self.files = files.collect();
-        self.with_provenance()
+    pub fn numbered(self) -> Self {
+        Self { is_numbered: true, ..self.with_provenance() }
     }
 
     /// Reads the text columns that pass `chosen` as dictionaries.
@@ -206,7 +207,11 @@ impl Files {
             });
         let opened =
             futures::stream::iter(0..self.files.len()).map(|file| self.row_groups(file, pruning.as_deref()));
-        let groups = opened.buffered(16).try_concat().await?;
+        let (mut groups, mut firsts) = (Vec::new(), vec![0]);
+        for (own, rows) in opened.buffered(16).try_collect::<Vec<_>>().await? {
+            groups.extend(own);
+            firsts.push(firsts[firsts.len() - 1] + rows);
+        }
 
         let rows: u64 = groups.iter().map(|(_, _, rows)| rows).sum();
         let partitions = state.config().target_partitions().min((rows / PARTITION_ROWS) as usize);
@@ -217,7 +222,7 @@ impl Files {
                 row_groups: groups.iter().map(|g| g.1).collect(),
                 partition,
                 source,
-                first_row,
+                first_row: if self.is_numbered { firsts[groups[0].0] } else { first_row },
             }
         };
         let shares = share_out(groups, partitions, |(_, _, rows)| *rows);
@@ -226,12 +231,12 @@ impl Files {
         Ok((tasks(shares)?, rows))
     }
 
-    /// File, row group and rows of each of a file's row groups that may hold a match.
+    /// File, row group and rows of each of a file's row groups that may hold a match, and the file's rows.
     async fn row_groups(
         &self,
         position: usize,
         pruning: Option<&PruningPredicate>,
-    ) -> Result<Vec<(usize, u32, u64)>> {
+    ) -> Result<(Vec<(usize, u32, u64)>, u64)> {
         let file = &self.files[position];
         if file.pin.mark.is_some() {
             // The footer may be one that this process read before the file changed.
@@ -246,9 +251,9 @@ impl Files {
             .iter()
             .zip(0..)
             .map(|(group, number)| (position, number, group.num_rows() as u64));
-        Ok(groups
-            .filter(|(_, number, rows)| *rows > 0 && kept.as_ref().is_none_or(|kept| kept[*number as usize]))
-            .collect())
+        let all = groups.clone().map(|(_, _, rows)| rows).sum();
+        let is_kept = |number: u32| kept.as_ref().is_none_or(|kept| kept[number as usize]);
+        Ok((groups.filter(|(_, number, rows)| *rows > 0 && is_kept(*number)).collect(), all))
     }
 }
 

@@ -12,7 +12,7 @@ use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Filter, LogicalPlan, Operator, lit};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use crate::functions::{GUARDED, SAMPLED};
+use crate::functions::GUARDED;
 
 fn has(filter: &Expr, part: impl Fn(&Expr) -> bool) -> bool {
     matches!(filter.exists(|expr| Ok(part(expr))), Ok(true))
@@ -34,7 +34,6 @@ pub fn cannot_fail(filter: &Expr) -> bool {
     use Expr::*;
     !has(filter, |expr| match expr {
         BinaryExpr(binary) => !binary.op.is_logic_operator() && binary.op.negate().is_none(),
-        ScalarFunction(call) => call.func != *SAMPLED,
         Column(_) | Literal(..) | InList(_) | Between(_) | Like(_) | Not(_) => false,
         IsNull(_) | IsNotNull(_) | IsTrue(_) | IsNotTrue(_) | IsFalse(_) | IsNotFalse(_) => false,
         _ => true,

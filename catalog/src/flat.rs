@@ -25,8 +25,8 @@ use crate::filters::{can_move, cannot_fail};
 use crate::rewrite::replace_columns;
 use crate::table::{BaseTable, ROW_NUMBER};
 
-/// The column that tells an edge from the others of its type.
-pub const EDGE_NUMBER: &str = "__graphcube_edge";
+/// The column that has a row's ordinal.
+pub(crate) const ORDINAL: &str = "__graphcube_ordinal";
 
 /// Who reads a flat table. All but the first see its hidden columns.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -36,7 +36,7 @@ pub enum Purpose {
     Joined,
     /// The same, for a pattern of one node or edge.
     Pattern,
-    /// A step of a pattern's plan, which is final. It also sees [`EDGE_NUMBER`].
+    /// A member of a pattern, which is final. It also sees each row's ordinal, and the edges that dangle.
     Planned,
 }
 
@@ -55,7 +55,7 @@ impl FlatTable {
         let fields =
             base.model.fields.iter().positions(|f| purpose != Purpose::Sql || !f.hidden).collect_vec();
         let number =
-            (purpose == Purpose::Planned).then(|| Field::new(EDGE_NUMBER, DataType::UInt64, true).into());
+            (purpose == Purpose::Planned).then(|| Field::new(ORDINAL, DataType::UInt64, true).into());
         let schema = fields.iter().map(|field| base.schema.fields()[*field].clone()).chain(number);
         Arc::new(Self {
             schema: Schema::new(schema.collect_vec()).into(),
@@ -72,7 +72,7 @@ impl FlatTable {
     /// The part that a filter is about, unless it is about several. One about none, such as `false`, is the table's own.
     fn part_of(&self, filter: &Expr) -> Result<Option<Part>> {
         let columns = filter.column_refs();
-        if columns.iter().any(|column| column.name == EDGE_NUMBER) {
+        if columns.iter().any(|column| column.name == ORDINAL) {
             return Ok(None);
         }
         let parts: Vec<_> =
@@ -101,13 +101,15 @@ impl FlatTable {
         let number = model::Field { name: String::new(), part: Part::Own, column: ROW_NUMBER, hidden: true };
         let field =
             |position: &usize| self.fields.get(*position).map(|field| &model.fields[base.simplest(*field)]);
-        // The one column after the fields is the edge's number.
+        // The one column after the fields is the ordinal.
         let found = wanted.iter().map(|position| field(position).unwrap_or(&number)).collect_vec();
         let columns_of =
             |parts: &[Part]| found.iter().filter(|f| parts.contains(&f.part)).map(|f| f.column).collect_vec();
 
         let needed = |part: &Part| {
-            base.table.totals.skipped > 0 || filters.contains_key(part) || !columns_of(&[*part]).is_empty()
+            (base.table.totals.skipped > 0 && self.purpose != Purpose::Planned)
+                || filters.contains_key(part)
+                || !columns_of(&[*part]).is_empty()
         };
         let joined = Part::ENDS.into_iter().take(base.ends().len()).filter(needed).collect_vec();
         let one_table = model.joins_one_label() && joined.iter().all(|part| !filters.contains_key(part));

@@ -2,7 +2,7 @@
 //!
 //! Take the edge type `calls`. [`files::Files`] reads its Parquet, [`shape`] applies its `where` and `derive`, and
 //! [`flat::FlatTable`] gives each call the columns of both people, as `src_city` and `dst_city`. [`pattern`] plans the
-//! matches of several edges over such tables.
+//! matches of several edges, as [`ordinals`].
 //!
 //! Three rules make base tables and views agree: [`exact`] keeps sums from wrapping, [`floats`] gives NaN one place,
 //! and [`filters`] keeps a filter from failing on rows that another drops.
@@ -16,6 +16,7 @@ pub mod flat;
 pub mod floats;
 pub mod functions;
 pub mod keys;
+pub mod ordinals;
 pub mod pattern;
 pub mod rewrite;
 pub mod session;

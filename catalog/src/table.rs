@@ -1,6 +1,6 @@
 //! A label or an edge type of one version, and how its own rows are read.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::SchemaProvider;
@@ -16,6 +16,7 @@ use graphcube_planner::spec::TableSpec;
 use graphcube_store::manifest::{
     Table, View, {self},
 };
+use graphcube_store::storage::checksum;
 use graphcube_store::versions::Store;
 use itertools::Itertools;
 
@@ -26,12 +27,12 @@ use crate::keys::keys;
 use crate::session::schema_of;
 use crate::shape::{Rows, column};
 
-/// In place of a column's position, asks for a number that is unique to each row.
+/// In place of a column's position, asks for each row's ordinal.
 pub(crate) const ROW_NUMBER: usize = usize::MAX;
 
 #[derive(Debug)]
 pub struct BaseTable {
-    store: Store,
+    pub(crate) store: Store,
     pub table: Table,
     pub model: Arc<Model>,
     pub kind: Kind<Arc<BaseTable>>,
@@ -39,6 +40,7 @@ pub struct BaseTable {
     pub schema: SchemaRef,
     /// The cuboid of each of the table's views.
     pub cuboids: Vec<Cuboid>,
+    fingerprint: OnceLock<String>,
 }
 
 impl BaseTable {
@@ -59,7 +61,15 @@ impl BaseTable {
                 .ok_or_else(|| Error::internal(format!("view {} fits no cuboid", view.name)))
         };
         let cuboids = table.views.iter().map(cuboid).try_collect()?;
-        Ok(Arc::new(Self { store: store.clone(), table, model, kind, schema, cuboids }))
+        Ok(Arc::new(Self {
+            store: store.clone(),
+            table,
+            model,
+            kind,
+            schema,
+            cuboids,
+            fingerprint: OnceLock::new(),
+        }))
     }
 
     pub fn name(&self) -> &str {
@@ -73,6 +83,18 @@ impl BaseTable {
     /// The labels of an edge type's source and target.
     pub fn ends(&self) -> &[Arc<BaseTable>] {
         self.kind.ends()
+    }
+
+    /// The rows of its files, which are as many as its ordinals. Some may fail its `where`, or dangle.
+    pub fn stored_rows(&self) -> u64 {
+        self.table.files.iter().map(|file| file.rows).sum()
+    }
+
+    /// The same for the same rows, in any version.
+    pub(crate) fn fingerprint(&self) -> &str {
+        let Table { spec, sources, files, columns, .. } = &self.table;
+        self.fingerprint
+            .get_or_init(|| checksum(format!("{spec:?} {sources:?} {files:?} {columns:?}").as_bytes()))
     }
 
     /// The type of a label's ids.

@@ -35,7 +35,7 @@
 //! 5. **Pick a view.** For one table, that is the [`cheapest`](graphcube_planner::matching::cheapest) one that covers
 //!    the [`required`](graphcube_planner::matching::required) cuboid. For a pattern,
 //!    [`cover`](graphcube_planner::pattern::cover) finds views of its parts,
-//!    [`join`](graphcube_planner::pattern::join) orders the rest, and a
+//!    [`order`](graphcube_planner::pattern::order) orders the rest, and a
 //!    [`Request`](graphcube_catalog::pattern::cells::Request) makes the plan.
 //! 6. **Run.** [`Scan`](graphcube_executor::operators::Scan) reads views and base tables,
 //!    [`Flatten`](graphcube_executor::operators::Flatten) gives edges the columns of their ends, and

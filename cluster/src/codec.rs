@@ -12,7 +12,7 @@ use datafusion::execution::TaskContext;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use graphcube_error::Error;
 use graphcube_executor::operators::{
-    Aggregate, Convert, Deal, DealVertices, Encode, Flatten, Reach, RollUp, Scan, Scatter, Sink,
+    Aggregate, Convert, Deal, DealVertices, Encode, Flatten, Link, Match, Reach, RollUp, Scan, Scatter, Sink,
 };
 use graphcube_executor::plan::{Operator, OperatorExec, Plan};
 use graphcube_proto::operator::Kind;
@@ -48,6 +48,8 @@ impl Codec {
             Some(Kind::Scatter(scatter)) => Arc::new(Scatter::new(scatter, storage)?),
             Some(Kind::RollUp(roll_up)) => Arc::new(RollUp::new(roll_up, storage)?),
             Some(Kind::Reach(reach)) => Arc::new(Reach::new(reach)?),
+            Some(Kind::Match(matching)) => Arc::new(Match::new(matching, storage)?),
+            Some(Kind::Link(link)) => Arc::new(Link::new(link, storage)),
             None => return Err(Error::internal("an operator of no kind")),
         })
     }
@@ -125,6 +127,12 @@ mod tests {
             Kind::DealVertices(proto::DealVertices { shift: 3, addresses: vec![4, 2], memory: 9 }),
             Kind::Encode(proto::Encode { folder: Some(folder.clone()), ..Default::default() }),
             Kind::Scatter(proto::Scatter { bag: bag.clone(), addresses: vec![1] }),
+            Kind::Match(proto::Match {
+                network: serde_json::to_string(&graphcube_planner::pattern::network::Network::default())
+                    .unwrap(),
+                ..Default::default()
+            }),
+            Kind::Link(proto::Link { folder: folder.clone(), part: 2, memory: 9 }),
             Kind::RollUp(proto::RollUp { bag, folder }),
         ];
         for kind in kinds {

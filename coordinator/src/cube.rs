@@ -7,7 +7,7 @@ use graphcube_catalog::session::Resources;
 use graphcube_cluster::client::{Client, submission};
 use graphcube_error::{Error, Result};
 use graphcube_languages::sql::session::session;
-use graphcube_query::hot::HotViews;
+use graphcube_query::hot::Hot;
 use graphcube_query::snapshot::Shared;
 use graphcube_scheduler::build::{Advice, Build, Event, Summary, Watcher};
 use graphcube_scheduler::project::Project;
@@ -68,7 +68,7 @@ impl Cube {
         let shared = Shared {
             store: project.store.clone(),
             state: session(options.resources)?,
-            hot: HotViews::new(options.cache),
+            hot: Hot::new(options.cache),
             log: Arc::default(),
         };
         Ok(Self { project, options, schedule, shared })

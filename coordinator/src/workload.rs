@@ -5,7 +5,7 @@ use graphcube_catalog::session::Resources;
 use graphcube_catalog::table::Tables;
 use graphcube_error::Result;
 use graphcube_languages::sql::session::session;
-use graphcube_query::hot::HotViews;
+use graphcube_query::hot::Hot;
 use graphcube_query::script;
 use graphcube_query::snapshot::{Shared, Snapshot};
 use graphcube_scheduler::build::{Build, Event, WorkloadReader};
@@ -20,7 +20,7 @@ impl WorkloadReader for Workload {
         let shared = Shared {
             store: build.project.store.clone(),
             state: session(Resources::new(Some(1), None))?,
-            hot: HotViews::new(0),
+            hot: Hot::new(0),
             log: Default::default(),
         };
         let (snapshot, mut shapes) =

@@ -5,6 +5,7 @@
 //! run in this process or on a cluster alike. [`operators`] has them in the order of a build, and [`plan`] makes each a
 //! node of a DataFusion plan.
 
+pub mod hot;
 pub mod metrics;
 pub mod operators;
 pub mod plan;

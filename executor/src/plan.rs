@@ -13,6 +13,7 @@ use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::error::{DataFusionError, Result as PlanResult};
+use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{Distribution, EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
@@ -62,9 +63,15 @@ pub trait Operator: Send + Sync + 'static {
     fn rows(&self) -> Option<u64> {
         None
     }
+
+    /// The most that it reads from files, for `EXPLAIN`.
+    fn rows_read(&self) -> u64 {
+        0
+    }
 }
 
 /// What one partition of an operator has to work with, beside its first input.
+#[derive(Clone)]
 pub struct Partition {
     whole: Vec<Plan>,
     pub context: Arc<TaskContext>,
@@ -91,12 +98,22 @@ impl Upstream {
 }
 
 impl Partition {
-    /// Starts to read the further inputs.
+    /// Starts to read one of the further inputs, from its beginning.
+    pub fn whole_input(&self, position: usize) -> Result<(SchemaRef, Batches)> {
+        let plan = required(self.whole.get(position), "an input")?;
+        Ok((plan.schema(), self.upstream.watch(plan.execute(0, self.context.clone())?)))
+    }
+
     pub fn whole_inputs(&self) -> Result<Vec<(SchemaRef, Batches)>> {
-        self.whole
-            .iter()
-            .map(|plan| Ok((plan.schema(), self.upstream.watch(plan.execute(0, self.context.clone())?))))
-            .collect()
+        (0..self.whole.len()).map(|position| self.whole_input(position)).collect()
+    }
+
+    /// What DataFusion's operators and ours may hold between them.
+    pub fn memory(&self) -> usize {
+        match self.context.memory_pool().memory_limit() {
+            MemoryLimit::Finite(bytes) => bytes,
+            MemoryLimit::Infinite | MemoryLimit::Unknown => usize::MAX,
+        }
     }
 }
 
@@ -283,6 +300,7 @@ impl Output {
                 add("cells_staged", pass.runs.iter().map(|run| run.cells).sum());
             }
             report::Kind::Encoded(file) => add("bytes_staged", file.bytes),
+            report::Kind::Linked(links) => add("links_written", links.rows),
             report::Kind::Shuffled(bytes) => add("bytes_received", *bytes),
             report::Kind::SplitRead(_) => add("splits_read", 1),
             report::Kind::Progress(_) | report::Kind::Fault(_) | report::Kind::Warning(_) => {}

@@ -76,6 +76,11 @@ impl<const QUANTILES: bool> Sketch<QUANTILES> {
         self.tidy_if_grown();
     }
 
+    /// As if each value had been seen so many times as often.
+    pub fn repeat(&mut self, times: u64) {
+        self.entries.iter_mut().for_each(|(_, seen)| *seen *= times);
+    }
+
     pub fn bytes(&self) -> usize {
         size_of::<Self>() + 16 * self.entries.capacity()
     }

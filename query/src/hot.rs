@@ -1,4 +1,4 @@
-//! Keeps small views in memory once they are asked for again, dropping the least recently used.
+//! Keeps small views in memory once they are asked for again.
 
 use std::sync::Arc;
 
@@ -13,16 +13,13 @@ use graphcube_catalog::files::Files;
 use graphcube_catalog::pattern::cells;
 use graphcube_catalog::table::BaseTable;
 use graphcube_error::Result;
+pub use graphcube_executor::hot::Hot;
 use graphcube_executor::plan::Plan;
 use graphcube_store::manifest::{PatternView, View};
 use graphcube_store::versions::Store;
-use moka::policy::EvictionPolicy;
-use moka::sync::Cache;
 
 /// A larger view gains more from skipping row groups than from being in memory.
 const MOST_ROWS: u64 = 1 << 18;
-/// A view that was read once takes this much to remember.
-const NOTE_BYTES: usize = 256;
 const PARTITION_BATCHES: usize = 4;
 
 #[derive(Debug, Clone)]
@@ -32,40 +29,11 @@ enum Entry {
     Held(Arc<[RecordBatch]>),
 }
 
-impl Entry {
-    fn bytes(&self) -> u32 {
-        let held = match self {
-            Self::Seen => 0,
-            Self::Held(batches) => batches.iter().map(RecordBatch::get_array_memory_size).sum(),
-        };
-        (NOTE_BYTES + held).min(u32::MAX as usize) as u32
-    }
-}
-
-#[derive(Debug, Clone)]
-pub struct HotViews {
-    limit: u64,
-    /// By the path of a view's first file, so a view that is carried over into the next version stays.
-    entries: Cache<String, Entry>,
-}
-
-impl HotViews {
-    pub fn new(limit: u64) -> Self {
-        let entries = Cache::builder().max_capacity(limit).eviction_policy(EvictionPolicy::lru());
-        Self { limit, entries: entries.weigher(|_, entry: &Entry| entry.bytes()).build() }
-    }
-
-    pub fn bytes(&self) -> u64 {
-        self.entries.run_pending_tasks();
-        self.entries.weighted_size()
-    }
-}
-
 /// Opens the views of one version.
 #[derive(Debug)]
 pub struct Views {
     pub store: Store,
-    pub hot: HotViews,
+    pub hot: Hot,
     pub patterns: Vec<PatternView>,
 }
 
@@ -80,8 +48,12 @@ impl cells::Views for Views {
         &self.patterns
     }
 
-    fn open(&self, PatternView { view, columns, .. }: &PatternView) -> Arc<dyn TableProvider> {
-        ViewTable::new(view, Files::of_view(&self.store, &view.name, &view.files, columns), &self.hot)
+    fn files(&self, PatternView { view, columns, .. }: &PatternView) -> Files {
+        Files::of_view(&self.store, &view.name, &view.files, columns)
+    }
+
+    fn open(&self, stored: &PatternView) -> Arc<dyn TableProvider> {
+        ViewTable::new(&stored.view, self.files(stored), &self.hot)
     }
 }
 
@@ -90,18 +62,18 @@ impl cells::Views for Views {
 pub struct ViewTable {
     pub name: String,
     files: Files,
-    /// Set if the view is small enough to keep.
+    /// The path of its first file, if the view is small enough to keep.
     key: Option<String>,
-    hot: HotViews,
+    hot: Hot,
 }
 
 impl ViewTable {
-    fn new(view: &View, files: Files, hot: &HotViews) -> Arc<Self> {
+    fn new(view: &View, files: Files, hot: &Hot) -> Arc<Self> {
         let bytes = view.rows * 16 * files.names().len() as u64 + view.bytes();
         let key = view
             .files
             .first()
-            .filter(|_| view.rows <= MOST_ROWS && bytes <= hot.limit / 4)
+            .filter(|_| view.rows <= MOST_ROWS && hot.has_room(bytes))
             .map(|file| file.path.clone());
         Arc::new(Self { name: view.name.clone(), files, key, hot: hot.clone() })
     }
@@ -112,16 +84,17 @@ impl ViewTable {
 
     async fn in_memory(&self, state: &dyn Session) -> Result<Option<Arc<[RecordBatch]>>> {
         let Some(key) = &self.key else { return Ok(None) };
-        match self.hot.entries.get(key) {
-            Some(Entry::Held(batches)) => Ok(Some(batches)),
+        match self.hot.get(key).as_deref() {
+            Some(Entry::Held(batches)) => Ok(Some(batches.clone())),
             Some(Entry::Seen) => {
                 let scan = self.files.scan(state, None, &[], None).await?;
                 let batches: Arc<[_]> = collect(scan, state.task_ctx()).await?.into();
-                self.hot.entries.insert(key.clone(), Entry::Held(batches.clone()));
+                let bytes = batches.iter().map(RecordBatch::get_array_memory_size).sum();
+                self.hot.keep(key, Entry::Held(batches.clone()).into(), bytes);
                 Ok(Some(batches))
             }
             None => {
-                self.hot.entries.insert(key.clone(), Entry::Seen);
+                self.hot.keep(key, Entry::Seen.into(), 0);
                 Ok(None)
             }
         }

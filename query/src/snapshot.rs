@@ -18,12 +18,13 @@ use datafusion::sql::sqlparser::ast::Statement;
 use futures::{StreamExt, TryStreamExt};
 use graphcube_catalog::exact::ExactNumbers;
 use graphcube_catalog::flat::FlatTable;
+use graphcube_catalog::pattern::joined::Joined;
 use graphcube_catalog::pattern::matches::MatchTable;
 use graphcube_catalog::session::{CATALOG, Distributed, SCHEMA};
 use graphcube_catalog::table::Tables;
 use graphcube_error::{Error, Result};
-use graphcube_executor::operators::{Scan, for_this_process};
-use graphcube_executor::plan::{Batches, OperatorExec, Plan, batches};
+use graphcube_executor::operators::for_this_process;
+use graphcube_executor::plan::{Batches, OperatorExec, Plan, batches, message_schema};
 use graphcube_languages::cypher::lower::{Lowered, lower};
 use graphcube_languages::sparql::Closure;
 use graphcube_languages::sql::naming::{allow_repeats, result_names};
@@ -39,7 +40,7 @@ use itertools::Itertools;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use crate::hot::{HotViews, ViewTable, Views};
+use crate::hot::{Hot, ViewTable, Views};
 use crate::route::{Findings, Router};
 use crate::system::{StoredViews, System};
 
@@ -49,7 +50,7 @@ pub struct Shared {
     pub store: Store,
     /// A session with no tables.
     pub state: SessionState,
-    pub hot: HotViews,
+    pub hot: Hot,
     /// What has not yet been added to the store's log.
     pub log: Arc<Mutex<QueryLog>>,
 }
@@ -169,10 +170,11 @@ impl Snapshot {
             unsaved: shared.log.clone(),
         };
         let stored = StoredViews::new(&tables, &views);
-        let state = with_schemas(
+        let mut state = with_schemas(
             &shared.state,
             vec![(SCHEMA, tables.schema()?), (CATALOG, Arc::new(system)), ("views", Arc::new(stored))],
         )?;
+        state.config_mut().set_extension(shared.hot.clone().into());
         Ok(Self {
             version,
             folding: Folding::of_tables(&tables),
@@ -343,7 +345,12 @@ fn scanned(plan: &LogicalPlan) -> Result<(Vec<String>, bool)> {
             && let Ok(table) = source_as_provider(&scan.source)
         {
             views.extend(table.downcast_ref::<ViewTable>().map(|view| view.name.clone()));
-            reads_base |= table.is::<FlatTable>() || table.is::<MatchTable>() || table.is::<Closure>();
+            let pieces = table.downcast_ref::<Joined>().into_iter().flat_map(|joined| &joined.pieces);
+            views.extend(pieces.map(|piece| piece.name.clone()));
+            reads_base |= table.is::<FlatTable>()
+                || table.is::<Joined>()
+                || table.is::<MatchTable>()
+                || table.is::<Closure>();
         }
         Ok(TreeNodeRecursion::Continue)
     })?;
@@ -354,6 +361,8 @@ fn rows_read(plan: &Plan) -> Result<u64> {
     let mut rows = 0;
     plan.apply(|node| {
         let in_memory = node.downcast_ref::<DataSourceExec>();
+        // The tasks of our operators are in memory too, and are no rows of a table.
+        let in_memory = in_memory.filter(|_| node.schema() != message_schema());
         let in_memory =
             in_memory.and_then(|source| source.data_source().downcast_ref::<MemorySourceConfig>());
         rows += in_memory
@@ -362,11 +371,9 @@ fn rows_read(plan: &Plan) -> Result<u64> {
             .flatten()
             .map(|batch| batch.num_rows() as u64)
             .sum::<u64>();
-        match node.downcast_ref::<OperatorExec>().filter(|ours| ours.operator().name() == Scan::NAME) {
-            Some(scan) => rows += scan.operator().rows().unwrap_or(0),
-            None => return Ok(TreeNodeRecursion::Continue),
-        }
-        Ok(TreeNodeRecursion::Jump)
+        let Some(ours) = node.downcast_ref::<OperatorExec>() else { return Ok(TreeNodeRecursion::Continue) };
+        rows += ours.operator().rows_read();
+        Ok(TreeNodeRecursion::Continue)
     })?;
     Ok(rows)
 }

@@ -11,6 +11,7 @@ use datafusion::execution::{SessionState, TaskContext};
 use datafusion::physical_plan::execute_stream;
 use graphcube_catalog::session::{Distributed, Resources};
 use graphcube_error::Result;
+use graphcube_executor::hot::Hot;
 use graphcube_executor::plan::{Batches, Plan, batches};
 use graphcube_languages::sql::session::session;
 use serde::{Deserialize, Serialize};
@@ -31,6 +32,8 @@ pub fn working_memory(memory: u64) -> u64 {
 
 /// Less than this, and DataFusion cannot hold even the batches that it would spill.
 pub const LEAST_POOL: u64 = 32 << 20;
+
+const MOST_CACHED: u64 = 512 << 20;
 
 /// Trying again would only delay this message.
 pub const NO_EXECUTORS: &str =
@@ -76,10 +79,10 @@ pub struct Local {
 impl Local {
     pub fn new(resources: Resources) -> Result<Self> {
         // DataFusion's own operators get a share, beside what ours hold outside its accounts.
-        Ok(Self {
-            resources,
-            state: session(Resources { memory: (resources.memory / 4).max(LEAST_POOL), ..resources })?,
-        })
+        let mut state = session(Resources { memory: (resources.memory / 4).max(LEAST_POOL), ..resources })?;
+        // The views of patterns read the same links and columns again and again.
+        state.config_mut().set_extension(Hot::new((resources.memory / 8).min(MOST_CACHED)).into());
+        Ok(Self { resources, state })
     }
 }
 

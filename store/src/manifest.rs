@@ -2,6 +2,7 @@
 //! other change needs a new [`FORMAT`].
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow_schema::DataType;
@@ -9,6 +10,7 @@ use chrono::{DateTime, Utc};
 use graphcube_error::{Error, Result};
 use graphcube_planner::measure::State;
 use graphcube_planner::model::{Kind, Model};
+use graphcube_planner::pattern::order::Degrees;
 use graphcube_planner::pattern::{PatternCuboid, ViewKind};
 use graphcube_planner::rdf::Predicate;
 use graphcube_planner::spec::{Budget, Spec, TableSpec};
@@ -56,6 +58,26 @@ pub struct Table {
     /// Of the label of all triples.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub predicates: BTreeMap<String, Predicate>,
+    /// Of an edge type, if they are stored. They follow from its rows and those of its labels.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub links: Option<Vec<Links>>,
+}
+
+/// The ordinals of the ends of some edges.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Links {
+    /// The table's files that the edges are from. Their own ordinals count from the first row of those.
+    pub files: Range<usize>,
+    pub rows: u64,
+    /// Sorted by source, and by target.
+    pub by_end: [LinkFile; 2],
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct LinkFile {
+    pub file: StoredFile,
+    pub pieces: u32,
+    pub degrees: Degrees,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -199,7 +221,7 @@ impl View {
 impl Table {
     /// Before any of it is read.
     pub fn new(spec: TableSpec, sources: Vec<Source>) -> Self {
-        let (files, file_columns, shaped, columns, totals, states, sample, views, predicates) =
+        let (files, file_columns, shaped, columns, totals, states, sample, views, predicates, links) =
             Default::default();
         Self {
             spec,
@@ -213,6 +235,7 @@ impl Table {
             sample,
             views,
             predicates,
+            links,
         }
     }
 
@@ -233,7 +256,8 @@ impl Table {
     /// Every file of the store that it needs.
     pub fn stored_files(&self) -> impl Iterator<Item = &StoredFile> {
         let rows = self.files.iter().filter_map(|file| file.stored.as_ref());
-        rows.chain(&self.sample).chain(self.views.iter().flat_map(|view| &view.files))
+        let links = self.links.iter().flatten().flat_map(|links| &links.by_end).map(|end| &end.file);
+        rows.chain(links).chain(&self.sample).chain(self.views.iter().flat_map(|view| &view.files))
     }
 }
 

@@ -17,17 +17,25 @@ pub enum Kind {
     M2,
 }
 
+/// What an aggregate takes and gives.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Flow {
+    ValuesToAnswer,
+    StatesToAnswer,
+    /// For a view that is made from finer cells.
+    StatesToState,
+}
+
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Merged {
     kind: Kind,
-    /// The arguments are states, not values.
-    of_states: bool,
+    flow: Flow,
     signature: Signature,
 }
 
 impl Merged {
-    pub fn new(kind: Kind, of_states: bool) -> Self {
-        Self { kind, of_states, signature: Signature::user_defined(Volatility::Immutable) }
+    pub fn new(kind: Kind, flow: Flow) -> Self {
+        Self { kind, flow, signature: Signature::user_defined(Volatility::Immutable) }
     }
 
     fn state_types(&self) -> Vec<DataType> {
@@ -37,11 +45,13 @@ impl Merged {
 
 impl AggregateUDFImpl for Merged {
     fn name(&self) -> &str {
-        match (self.kind, self.of_states) {
-            (Kind::Distinct, false) => "approx_distinct",
-            (Kind::Median, false) => "approx_median",
-            (Kind::Distinct, true) => "graphcube_merge_distinct",
-            (Kind::Median, true) => "graphcube_merge_median",
+        match (self.kind, self.flow) {
+            (Kind::Distinct, Flow::ValuesToAnswer) => "approx_distinct",
+            (Kind::Median, Flow::ValuesToAnswer) => "approx_median",
+            (Kind::Distinct, Flow::StatesToAnswer) => "graphcube_merge_distinct",
+            (Kind::Median, Flow::StatesToAnswer) => "graphcube_merge_median",
+            (Kind::Distinct, Flow::StatesToState) => "graphcube_unite_distinct",
+            (Kind::Median, Flow::StatesToState) => "graphcube_unite_quantiles",
             (Kind::M2, _) => "graphcube_merge_m2",
         }
     }
@@ -52,7 +62,7 @@ impl AggregateUDFImpl for Merged {
 
     fn coerce_types(&self, types: &[DataType]) -> Result<Vec<DataType>> {
         match (self.kind, types) {
-            _ if self.of_states => Ok(self.state_types()),
+            _ if self.flow != Flow::ValuesToAnswer => Ok(self.state_types()),
             (Kind::Distinct, [kind]) => Ok(vec![kind.clone()]),
             (Kind::Median, [kind]) if kind.is_numeric() || kind.is_null() => Ok(vec![DataType::Float64]),
             _ => plan_err!(
@@ -64,11 +74,15 @@ impl AggregateUDFImpl for Merged {
     }
 
     fn return_type(&self, _: &[DataType]) -> Result<DataType> {
-        Ok(if self.kind == Kind::Distinct { DataType::Int64 } else { DataType::Float64 })
+        Ok(match self.kind {
+            _ if self.flow == Flow::StatesToState => DataType::Binary,
+            Kind::Distinct => DataType::Int64,
+            Kind::Median | Kind::M2 => DataType::Float64,
+        })
     }
 
     fn default_value(&self, data_type: &DataType) -> Result<ScalarValue> {
-        if self.kind == Kind::Distinct { Ok(0i64.into()) } else { data_type.try_into() }
+        if *data_type == DataType::Int64 { Ok(0i64.into()) } else { data_type.try_into() }
     }
 
     fn state_fields(&self, args: StateFieldsArgs) -> Result<Vec<FieldRef>> {
@@ -81,11 +95,11 @@ impl AggregateUDFImpl for Merged {
             Kind::Median if args.is_distinct => {
                 return plan_err!("approx_median takes no DISTINCT; use median");
             }
-            Kind::Distinct => Box::new(Sketched::new(self.of_states, |sketch: &mut Distinct| {
-                (sketch.estimate() as i64).into()
-            })),
+            Kind::Distinct => {
+                Box::new(Sketched::new(self.flow, |sketch: &mut Distinct| (sketch.estimate() as i64).into()))
+            }
             Kind::Median => {
-                Box::new(Sketched::new(self.of_states, |sketch: &mut Quantiles| sketch.median().into()))
+                Box::new(Sketched::new(self.flow, |sketch: &mut Quantiles| sketch.median().into()))
             }
             Kind::M2 => Box::new(Spread::default()),
         })
@@ -95,19 +109,19 @@ impl AggregateUDFImpl for Merged {
 #[derive(Debug)]
 struct Sketched<const Q: bool> {
     sketch: Sketch<Q>,
-    of_states: bool,
+    flow: Flow,
     answer: fn(&mut Sketch<Q>) -> ScalarValue,
 }
 
 impl<const Q: bool> Sketched<Q> {
-    fn new(of_states: bool, answer: fn(&mut Sketch<Q>) -> ScalarValue) -> Self {
-        Self { sketch: Sketch::default(), of_states, answer }
+    fn new(flow: Flow, answer: fn(&mut Sketch<Q>) -> ScalarValue) -> Self {
+        Self { sketch: Sketch::default(), flow, answer }
     }
 }
 
 impl<const Q: bool> Accumulator for Sketched<Q> {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
-        if self.of_states {
+        if self.flow != Flow::ValuesToAnswer {
             return self.merge_batch(values);
         }
         let nulls = values[0].logical_nulls();
@@ -129,7 +143,10 @@ impl<const Q: bool> Accumulator for Sketched<Q> {
     }
 
     fn evaluate(&mut self) -> Result<ScalarValue> {
-        Ok((self.answer)(&mut self.sketch))
+        Ok(match self.flow {
+            Flow::StatesToState => ScalarValue::Binary(Some(self.sketch.to_bytes())),
+            Flow::ValuesToAnswer | Flow::StatesToAnswer => (self.answer)(&mut self.sketch),
+        })
     }
 
     fn size(&self) -> usize {

@@ -14,6 +14,8 @@ use std::sync::Arc;
 
 use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
 
+use self::merged::Flow;
+
 /// Declares functions that are made once, when first used.
 #[macro_export]
 macro_rules! functions {
@@ -34,23 +36,34 @@ functions! { ScalarUDF:
     TO_RANK = unary::Unary::new(unary::Step::ToRank);
     FROM_RANK = unary::Unary::new(unary::Step::FromRank);
     TIMES = patterns::Times::default();
-    SAMPLED = patterns::Sampled::default();
 }
 
 functions! { AggregateUDF:
     AVG = exact::Avg::default();
-    APPROX_DISTINCT = merged::Merged::new(merged::Kind::Distinct, false);
-    APPROX_MEDIAN = merged::Merged::new(merged::Kind::Median, false);
-    MERGE_DISTINCT = merged::Merged::new(merged::Kind::Distinct, true);
-    MERGE_MEDIAN = merged::Merged::new(merged::Kind::Median, true);
-    MERGE_M2 = merged::Merged::new(merged::Kind::M2, true);
+    APPROX_DISTINCT = merged::Merged::new(merged::Kind::Distinct, Flow::ValuesToAnswer);
+    APPROX_MEDIAN = merged::Merged::new(merged::Kind::Median, Flow::ValuesToAnswer);
+    MERGE_DISTINCT = merged::Merged::new(merged::Kind::Distinct, Flow::StatesToAnswer);
+    MERGE_MEDIAN = merged::Merged::new(merged::Kind::Median, Flow::StatesToAnswer);
+    MERGE_M2 = merged::Merged::new(merged::Kind::M2, Flow::StatesToAnswer);
+    UNITE_DISTINCT = merged::Merged::new(merged::Kind::Distinct, Flow::StatesToState);
+    UNITE_QUANTILES = merged::Merged::new(merged::Kind::Median, Flow::StatesToState);
 }
 
-pub fn scalars() -> [Arc<ScalarUDF>; 11] {
-    [&CHECKED, &COMPOSITE, &WIDEN, &TOTAL, &TIMES, &SAMPLED, &FITS, &GUARDED, &ONE_NAN, &TO_RANK, &FROM_RANK]
+pub fn scalars() -> [Arc<ScalarUDF>; 10] {
+    [&CHECKED, &COMPOSITE, &WIDEN, &TOTAL, &TIMES, &FITS, &GUARDED, &ONE_NAN, &TO_RANK, &FROM_RANK]
         .map(|function| Arc::clone(function))
 }
 
-pub fn aggregates() -> [Arc<AggregateUDF>; 6] {
-    [&AVG, &APPROX_DISTINCT, &APPROX_MEDIAN, &MERGE_DISTINCT, &MERGE_MEDIAN, &MERGE_M2].map(|f| Arc::clone(f))
+pub fn aggregates() -> [Arc<AggregateUDF>; 8] {
+    [
+        &AVG,
+        &APPROX_DISTINCT,
+        &APPROX_MEDIAN,
+        &MERGE_DISTINCT,
+        &MERGE_MEDIAN,
+        &MERGE_M2,
+        &UNITE_DISTINCT,
+        &UNITE_QUANTILES,
+    ]
+    .map(|f| Arc::clone(f))
 }

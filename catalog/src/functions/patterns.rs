@@ -1,15 +1,14 @@
-//! What the plans of patterns need: to scale a value by a number of matches, and to sample vertices.
+//! Scales a value by the number of matches or rows that have it.
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, ArrowNativeTypeOp, ArrowPrimitiveType, AsArray, BooleanArray, Int64Array};
+use arrow::array::{ArrayRef, ArrowNativeTypeOp, ArrowPrimitiveType, AsArray, Int64Array};
 use arrow::compute::try_binary;
 use arrow::datatypes::{DataType, Decimal128Type, Decimal256Type, Float64Type, Int64Type, i256};
-use datafusion::common::{ScalarValue, internal_err};
+use datafusion::common::internal_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility};
 use graphcube_error::Error;
-use graphcube_kernels::encode::block_of;
 
 /// A value times a 64-bit count, in the value's type, or an error.
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -56,38 +55,5 @@ impl ScalarUDFImpl for Times {
             (DataType::Decimal256(..), Some(counts)) => scale::<Decimal256Type>(&values, counts, i256::from)?,
             (other, _) => return internal_err!("{other} cannot be scaled by {}", counts.data_type()),
         }))
-    }
-}
-
-/// True for one id in so many, the same ones on every machine.
-#[derive(Debug, PartialEq, Eq, Hash)]
-pub struct Sampled(Signature);
-
-impl Default for Sampled {
-    fn default() -> Self {
-        Self(Signature::any(2, Volatility::Immutable))
-    }
-}
-
-impl ScalarUDFImpl for Sampled {
-    fn name(&self) -> &str {
-        "graphcube_sampled"
-    }
-
-    fn signature(&self) -> &Signature {
-        &self.0
-    }
-
-    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
-        Ok(DataType::Boolean)
-    }
-
-    fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let ids = args.args[0].to_array(args.number_rows)?;
-        let ColumnarValue::Scalar(ScalarValue::UInt32(Some(one_in))) = &args.args[1] else {
-            return internal_err!("a sample has no size");
-        };
-        let drawn = block_of(&ids, *one_in)?.into_iter().map(|block| block == 0).collect::<Vec<_>>();
-        Ok(ColumnarValue::Array(Arc::new(BooleanArray::from(drawn))))
     }
 }

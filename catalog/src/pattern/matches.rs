@@ -12,41 +12,51 @@ use datafusion::common::DFSchema;
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
+use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{
     Expr, LogicalPlan, LogicalPlanBuilder, TableProviderFilterPushDown, TableType, Union,
 };
 use graphcube_error::{Error, Result};
 use graphcube_executor::plan::Plan;
 use graphcube_planner::model::Part;
-use graphcube_planner::pattern::{Element, Pattern, Property};
+use graphcube_planner::pattern::{Aside, Element, Pattern, Property};
 use itertools::Itertools;
 
-use crate::filters::{can_move, often_fails};
-use crate::flat::{EDGE_NUMBER, FlatTable, Purpose};
-use crate::pattern::cells::{Filter, Request};
-use crate::pattern::schema::{Graph, key};
-use crate::shape::column;
+use crate::flat::{FlatTable, Purpose};
+use crate::pattern::cells::Request;
+use crate::pattern::filter::Filter;
+use crate::pattern::schema::{Graph, key, value};
 use crate::table::Tables;
 
 #[derive(Debug, Clone)]
 pub struct MatchTable {
     pub tables: Tables,
     pub pattern: Pattern,
+    pub asides: Vec<Aside>,
     pub columns: Vec<Property>,
     schema: SchemaRef,
 }
 
 impl MatchTable {
-    pub fn new(tables: &Tables, pattern: Pattern, columns: Vec<Property>) -> Result<Arc<Self>> {
+    pub fn new(
+        tables: &Tables,
+        pattern: Pattern,
+        asides: Vec<Aside>,
+        columns: Vec<Property>,
+    ) -> Result<Arc<Self>> {
         let field =
             |property| Ok(Field::new(key(property), Graph(tables).type_of(&pattern, property)?, true));
         let schema = Schema::new(columns.iter().map(field).collect::<Result<Vec<_>>>()?).into();
-        Ok(Arc::new(Self { tables: tables.clone(), pattern, columns, schema }))
+        Ok(Arc::new(Self { tables: tables.clone(), pattern, asides, columns, schema }))
     }
 
-    /// Whether a filter over its columns may be checked before the joins, and so on vertices that match nothing.
-    pub fn checks_early(&self, filter: &Expr) -> Result<bool> {
-        Ok(can_move(filter) && !often_fails(filter, &DFSchema::try_from(self.schema.clone())?)?)
+    /// A test over its columns as a filter that is checked during the matching, if it can be.
+    pub fn filter(&self, test: &Expr) -> Result<Option<Filter>> {
+        Filter::new(unnormalize_col(test.clone()), &self.columns, &DFSchema::try_from(self.schema.clone())?)
+    }
+
+    pub fn request<'a>(&'a self, filters: &'a [Filter]) -> Request<'a> {
+        Request { asides: &self.asides, filters, ..Request::all(Graph(&self.tables), &self.pattern) }
     }
 
     pub fn plan(self: &Arc<Self>) -> datafusion::error::Result<LogicalPlan> {
@@ -65,8 +75,8 @@ pub fn matches(tables: &Tables, pattern: &Pattern, columns: Vec<Property>) -> Re
         _ => None,
     };
     match element {
-        Some(element) => read(Graph(tables), pattern, element, &columns, Purpose::Pattern),
-        None => Ok(MatchTable::new(tables, pattern.clone(), columns)?.plan()?),
+        Some(element) => read(Graph(tables), pattern, element, &columns),
+        None => Ok(MatchTable::new(tables, pattern.clone(), Vec::new(), columns)?.plan()?),
     }
 }
 
@@ -80,17 +90,11 @@ pub fn union(mut plans: Vec<LogicalPlan>) -> datafusion::error::Result<LogicalPl
 }
 
 /// The matches of one node, or of one edge with its ends.
-pub(crate) fn read(
-    graph: Graph,
-    pattern: &Pattern,
-    element: Element,
-    columns: &[Property],
-    purpose: Purpose,
-) -> Result<LogicalPlan> {
+fn read(graph: Graph, pattern: &Pattern, element: Element, columns: &[Property]) -> Result<LogicalPlan> {
     let table = graph.table(pattern.table(element))?;
     let edge = if let Element::Edge(edge) = element { Some(&pattern.edges()[edge]) } else { None };
     let oriented = |turn: usize| {
-        let source = provider_as_source(FlatTable::new(table, purpose));
+        let source = provider_as_source(FlatTable::new(table, Purpose::Pattern));
         let mut plan = LogicalPlanBuilder::scan(key(&element.identity()), source, None)?;
         let end = |end: usize| table.column(table.model.keys[end]);
         if edge.is_some_and(|edge| edge.ends[0] == edge.ends[1]) {
@@ -102,9 +106,9 @@ pub(crate) fn read(
             let end =
                 edge.and_then(|edge| edge.ends.iter().position(|end| Element::Node(*end) == property.of));
             let part = end.map_or(Part::Own, |end| Part::ENDS[end ^ turn]);
-            let field =
-                graph.locate(pattern, property)?.1.map(|own| table.simplest(table.model.field(part, own)));
-            Ok(field.map_or_else(|| column(EDGE_NUMBER), |field| table.column(field)).alias(key(property)))
+            let own =
+                graph.locate(pattern, property)?.1.ok_or_else(|| Error::internal("an edge has no id"))?;
+            Ok(table.column(table.simplest(table.model.field(part, own))).alias(key(property)))
         };
         Ok(plan.project(columns.iter().map(flat).collect::<Result<Vec<_>>>()?)?.build()?)
     };
@@ -127,8 +131,10 @@ impl TableProvider for MatchTable {
         filters: &[&Expr],
     ) -> datafusion::error::Result<Vec<TableProviderFilterPushDown>> {
         use TableProviderFilterPushDown::{Exact, Unsupported};
-        let early = |filter: &Expr| self.checks_early(&unnormalize_col(filter.clone()));
-        filters.iter().map(|filter| Ok(if early(filter)? { Exact } else { Unsupported })).collect()
+        filters
+            .iter()
+            .map(|test| Ok(if self.filter(test)?.is_some() { Exact } else { Unsupported }))
+            .collect()
     }
 
     async fn scan(
@@ -144,9 +150,22 @@ impl TableProvider for MatchTable {
             || self.columns.clone(),
             |chosen| chosen.iter().map(|position| self.columns[*position].clone()).collect(),
         );
-        let filter = |test: &Expr| Filter::new(unnormalize_col(test.clone()), &self.columns);
-        let filters: Vec<_> = filters.iter().map(filter).try_collect()?;
-        let request = Request { graph: Graph(&self.tables), pattern: &self.pattern, filters: &filters };
-        state.create_physical_plan(&request.list(&columns)?).await
+        // Simplifying may since have made a comparison into something that must wait for the matches.
+        let (mut early, mut late) = (Vec::new(), Vec::new());
+        for test in filters {
+            match self.filter(test)? {
+                Some(filter) => early.push(filter),
+                None => late.push(unnormalize_col(test.clone())),
+            }
+        }
+        let is_tested =
+            |property: &&Property| late.iter().flat_map(Expr::column_refs).any(|c| c.name == key(property));
+        let listed =
+            columns.iter().chain(self.columns.iter().filter(is_tested)).unique().cloned().collect_vec();
+        let mut rows = LogicalPlanBuilder::from(self.request(&early).list(&listed)?);
+        if let Some(test) = conjunction(late) {
+            rows = rows.filter(test)?.project(columns.iter().map(value))?;
+        }
+        state.create_physical_plan(&rows.build()?).await
     }
 }

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use datafusion::logical_expr::Expr;
 use graphcube_error::{Error, Result};
-use graphcube_planner::measure::{Merge, StateKind};
+use graphcube_planner::measure::StateKind;
 use graphcube_planner::names;
+use graphcube_planner::pattern::order::Degrees;
 use graphcube_planner::pattern::{Element, Name, Pattern, PatternCuboid, Property, Statistics, Tally};
 use graphcube_store::manifest::Column;
 use itertools::Itertools;
@@ -38,13 +39,19 @@ pub fn tally_key(tally: &Tally) -> String {
 
 /// The type in which values of type `of` are tallied, if they can be.
 pub fn tally_type(kind: StateKind, of: &DataType) -> Option<DataType> {
-    match (kind.merge(), of) {
-        _ if kind == StateKind::Count => Some(DataType::Int64),
-        (Merge::Add, DataType::Decimal128(_, scale)) => Some(DataType::Decimal256(76, *scale)),
-        (Merge::Add, _) if of.is_integer() => Some(DataType::Decimal128(38, 0)),
-        (Merge::Add, _) => of.is_floating().then_some(DataType::Float64),
-        (Merge::Least | Merge::Greatest, _) => (!of.is_nested()).then(|| of.clone()),
-        (Merge::Kernel, _) => None,
+    // Kernels neither order intervals as SQL does, nor sum the longest decimals.
+    let is_plain =
+        !of.is_nested() && !matches!(of, DataType::Null | DataType::Interval(_) | DataType::Decimal256(..));
+    match (kind, of) {
+        (StateKind::Count, _) => Some(DataType::Int64),
+        _ if !is_plain => None,
+        (StateKind::Sum, DataType::Decimal128(_, scale)) => Some(DataType::Decimal256(76, *scale)),
+        (StateKind::Sum, _) if of.is_integer() => Some(DataType::Decimal128(38, 0)),
+        (StateKind::Sum, _) => of.is_floating().then_some(DataType::Float64),
+        (StateKind::Min | StateKind::Max, _) => Some(of.clone()),
+        (StateKind::M2, _) => tally_type(StateKind::Sum, of).map(|_| DataType::Float64),
+        (StateKind::Quantiles, _) => of.is_numeric().then_some(DataType::Binary),
+        (StateKind::Distinct, _) => Some(DataType::Binary),
     }
 }
 
@@ -162,12 +169,27 @@ impl Statistics for Graph<'_> {
         if self.0.get(table).is_some_and(is_dimension) { guess.min(20.0) } else { guess }
     }
 
-    /// So it is where the edges are a column of the label's own files.
-    fn is_unique(&self, table: &str, end: usize) -> bool {
-        self.0.get(table).is_some_and(|edges| {
-            let key = |table: &BaseTable, key: usize| table.model.fields[table.model.keys[key]].name.clone();
-            let label = &edges.ends()[end];
-            edges.table.sources == label.table.sources && key(edges, end) == key(label, 0)
-        })
+    fn degrees(&self, table: &str, end: usize) -> Degrees {
+        let Some(edges) = self.0.get(table) else { return Degrees::default() };
+        let (label, rows) = (&edges.ends()[end], self.rows(table));
+        let key = |table: &BaseTable, key: usize| table.model.fields[table.model.keys[key]].name.clone();
+        match &edges.table.links {
+            Some(links) => {
+                links.iter().map(|links| links.by_end[end].degrees).fold(Degrees::default(), Degrees::with)
+            }
+            // The edges are a column of the label's own files.
+            None if edges.table.sources == label.table.sources && key(edges, end) == key(label, 0) => {
+                Degrees::unique(rows)
+            }
+            None => Degrees::guessed(rows, self.rows(label.name())),
+        }
+    }
+
+    fn has_loops(&self, table: &str) -> bool {
+        self.0.get(table).is_none_or(|edges| edges.table.totals.loops > 0)
+    }
+
+    fn is_linked(&self, table: &str) -> bool {
+        self.0.get(table).is_some_and(|edges| edges.table.links.is_some())
     }
 }

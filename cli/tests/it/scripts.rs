@@ -8,9 +8,11 @@ use itertools::Itertools;
 
 use crate::sandbox::{Opened, Sandbox, shown};
 
-/// The scans, filters, joins and aggregates of a query's logical plan, indented by their depth.
+/// The scans, filters, joins and aggregates of a query's logical plan, indented by their depth. Then the order in
+/// which each pattern is matched.
 fn outline(cube: &Opened, query: &str) -> String {
-    let plan = shown(&cube.rows(&format!("EXPLAIN {query}"))[1][1]);
+    let explained = cube.rows(&format!("EXPLAIN {query}"));
+    let [plan, physical] = [1, 2].map(|row| shown(&explained[row][1]));
     let (mut above, mut lines) = (Vec::new(), Vec::new());
     for line in plan.lines() {
         let (kind, rest) = line.trim_start().split_once(':').unwrap_or((line.trim_start(), ""));
@@ -25,6 +27,9 @@ fn outline(cube: &Opened, query: &str) -> String {
         lines.push(format!("{}{shown}", "  ".repeat(above.len())));
         above.push(indent);
     }
+    lines.extend(
+        physical.lines().filter_map(|line| line.split_once("MatchExec: ")).map(|(_, order)| order.to_owned()),
+    );
     lines.join("\n")
 }
 

@@ -8,9 +8,11 @@
 //! Scan(edges) ─► Aggregate ─► runs of finest cells     (through Deal and a shuffle, if the tables outgrow a task)
 //!
 //! runs ─► Scatter ─► shuffle ─► RollUp ─► Parquet
+//!
+//! Scan(edges) ─► Flatten ─► Link ─► files of links
 //! ```
 //!
-//! Queries on base tables use [`Scan`], [`Flatten`], [`Reach`] and [`for_this_process`].
+//! Queries on base tables use [`Scan`], [`Flatten`], [`Match`], [`Reach`] and [`for_this_process`].
 
 mod aggregate;
 mod compact;
@@ -20,6 +22,8 @@ mod encode;
 mod feed;
 mod flatten;
 mod groups;
+mod link;
+mod matching;
 mod pass;
 mod pause;
 mod reach;
@@ -39,6 +43,8 @@ pub use deal::Deal;
 pub use encode::{DealVertices, Encode};
 pub use flatten::Flatten;
 use graphcube_error::Result;
+pub use link::Link;
+pub use matching::Match;
 pub use reach::Reach;
 pub use roll_up::RollUp;
 pub use scan::{Scan, stored_position};

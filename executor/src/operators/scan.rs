@@ -74,8 +74,6 @@ struct File {
 }
 
 impl Scan {
-    pub const NAME: &str = "ScanExec";
-
     pub fn new(message: proto::Scan, storage: Storage) -> Result<Self> {
         Ok(Self {
             schema: schema_from_proto(message.columns.iter().map(|column| column.output.as_ref()))?,
@@ -265,7 +263,7 @@ fn is_text(kind: &DataType) -> bool {
 
 impl Operator for Scan {
     fn name(&self) -> &'static str {
-        Self::NAME
+        "ScanExec"
     }
 
     fn schema(&self) -> SchemaRef {
@@ -283,6 +281,10 @@ impl Operator for Scan {
 
     fn rows(&self) -> Option<u64> {
         Some(self.message.rows)
+    }
+
+    fn rows_read(&self) -> u64 {
+        self.message.rows
     }
 
     fn run(self: Arc<Self>, input: Batches, partition: Partition) -> Batches {

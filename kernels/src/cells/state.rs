@@ -99,6 +99,32 @@ impl States {
         });
     }
 
+    /// Merges each of `other`'s states into the one at its own position, of `cells` in all.
+    pub fn merge_all(&mut self, cells: usize, other: &Self) {
+        self.conform(cells, other);
+        with_columns!((self, other), |ours, theirs| ours
+            .iter_mut()
+            .zip(theirs)
+            .for_each(|(a, b)| a.merge(b)));
+    }
+
+    /// Makes each state that of its values taken so many `times`, which is at least once. Sums must have room for that.
+    pub fn repeat(&mut self, times: &[i64]) {
+        fn each<T>(column: &mut [T], times: &[i64], repeat: impl Fn(&mut T, i64)) {
+            column.iter_mut().zip(times).for_each(|(state, times)| repeat(state, *times));
+        }
+        match self {
+            Self::Narrow(sums) => each(sums, times, |sum, times| *sum *= times),
+            Self::Wide(sums) => each(sums, times, |sum, times| *sum = sum.wrapping_mul(times.into())),
+            Self::Float(sums) => each(sums, times, |sum, times| *sum *= times as f64),
+            Self::Moments(moments) => each(moments, times, |moments, times| {
+                (moments.count, moments.m2) = (moments.count * times as f64, moments.m2 * times as f64);
+            }),
+            Self::Quantiles(sketches) => each(sketches, times, |sketch, times| sketch.repeat(times as u64)),
+            Self::Zero | Self::Least(_) | Self::LeastWide(_) | Self::LeastRow(_) | Self::Distinct(_) => {}
+        }
+    }
+
     /// Puts `other`'s `more` states after this column's `held`.
     pub fn append(&mut self, held: usize, other: &Self, more: usize) {
         self.conform(held, other);

@@ -4,16 +4,19 @@
 //! [`PatternCuboid`] groups the matches by some of their properties. Stored, it is a view, and if it keeps the ids
 //! at its border it can be joined into a larger pattern. Logs and manifests hold these types as JSON.
 //!
-//! `isomorphism` compares patterns, [`cover`] finds the views that help a query, [`join`] orders what is left to
-//! do, [`propose`] lists the views worth weighing, and [`sample`] sizes them.
+//! `isomorphism` compares patterns, and [`cover`] finds the views that help a query. [`wiring`] turns what is left to
+//! do into a [`network`], whose joins [`order`] plans. [`propose`] lists the views worth weighing, and [`sample`]
+//! sizes them.
 
 pub mod cover;
 mod isomorphism;
-pub mod join;
+pub mod network;
+pub mod order;
 pub mod propose;
 pub mod sample;
 #[cfg(test)]
 mod tests;
+pub mod wiring;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -22,6 +25,8 @@ pub use isomorphism::Renaming;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
+use self::network::Rule;
+use self::order::Degrees;
 use crate::measure::{Merge, StateKind};
 
 /// A pattern with more edges is answered, also from views of its parts, but gets no view of its own.
@@ -61,7 +66,25 @@ pub struct Property {
     pub column: Option<Name>,
 }
 
-/// The count, sum, least or greatest of a property over the matches of a cell.
+/// An optional or negated edge, of which a query asks nothing but whether it is there, or how often.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Aside {
+    pub rule: Rule,
+    /// The node that it starts from, and the one that it leads to unless any will do.
+    pub nodes: Vec<usize>,
+    /// What it may be.
+    pub edges: Vec<AsideEdge>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct AsideEdge {
+    pub table: Name,
+    /// Which of its ends is at the first node.
+    pub end: usize,
+    pub both_ways: bool,
+}
+
+/// A state of a property over the matches of a cell, such as its sum.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Tally {
     pub of: Property,
@@ -90,13 +113,17 @@ impl ViewKind {
     }
 }
 
-/// What plans are costed by. Only speed depends on these answers.
+/// What plans are costed by. Only speed depends on these answers, but for one.
 pub trait Statistics {
     fn rows(&self, table: &str) -> f64;
     /// About how many distinct values a column has.
     fn values(&self, table: &str, column: &str) -> f64;
-    /// Whether no two edges of a type seem to share this end.
-    fn is_unique(&self, table: &str, end: usize) -> bool;
+    /// How the edges of a type are spread over the vertices at one end.
+    fn degrees(&self, table: &str, end: usize) -> Degrees;
+    /// This one must be right.
+    fn has_loops(&self, table: &str) -> bool;
+    /// Whether the links of an edge type are stored, so that no id need be looked up.
+    fn is_linked(&self, table: &str) -> bool;
 }
 
 impl Element {
@@ -109,6 +136,10 @@ impl Tally {
     /// Whether it grows with the number of matches.
     pub fn adds_up(&self) -> bool {
         self.kind.merge() == Merge::Add
+    }
+
+    fn follows_from(&self, dimensions: &BTreeSet<Property>) -> bool {
+        dimensions.contains(&self.of) && !self.kind.is_sketch()
     }
 }
 
@@ -150,12 +181,21 @@ impl Pattern {
         }
         let distinct = distinct.into_iter().map(|[a, b]| [a.min(b), a.max(b)]).collect();
         let mut pattern = Self { nodes, edges, distinct };
-        pattern.distinct = pattern.distinct.iter().filter(|pair| pattern.could_meet(pair)).copied().collect();
+        pattern.distinct =
+            pattern.distinct.iter().filter(|pair| pattern.could_meet(pair, &|_| true)).copied().collect();
         pattern
     }
 
+    /// The same matches, without the pairs that only a self-loop could make coincide, where there is none.
+    #[must_use]
+    fn given(&self, has_loops: &dyn Fn(&str) -> bool) -> Self {
+        let distinct =
+            self.distinct.iter().filter(|pair| self.could_meet(pair, has_loops)).copied().collect();
+        Self { distinct, ..self.clone() }
+    }
+
     /// Whether only a rule of their own keeps two elements apart.
-    fn could_meet(&self, pair: &[Element; 2]) -> bool {
+    fn could_meet(&self, pair: &[Element; 2], has_loops: &dyn Fn(&str) -> bool) -> bool {
         if self.table(pair[0]) != self.table(pair[1]) {
             return false;
         }
@@ -164,9 +204,9 @@ impl Pattern {
         (0..=usize::from(a.both_ways || b.both_ways)).any(|turn| {
             let mut merges = Merges::new(self.nodes.len());
             (0..2).for_each(|end| merges.merge(a.ends[end], b.ends[end ^ turn]));
-            !self.distinct.iter().any(
-                |pair| matches!(*pair, [Element::Node(x), Element::Node(y)] if merges.0[x] == merges.0[y]),
-            )
+            let are_one = |[x, y]: [usize; 2]| merges.0[x] == merges.0[y];
+            let breaks = |pair: &[Element; 2]| matches!(*pair, [Element::Node(x), Element::Node(y)] if are_one([x, y]));
+            !self.distinct.iter().any(breaks) && self.edges.iter().all(|e| !are_one(e.ends) || has_loops(&e.table))
         })
     }
 
@@ -245,22 +285,24 @@ impl std::fmt::Display for Pattern {
 }
 
 impl PatternCuboid {
-    /// Keeps no tally of a dimension, which follows from the count, and a count beside each sum.
+    /// Keeps no tally that follows from a dimension and the count. A sum gets its count, and a variance both.
     pub fn new(
         pattern: Pattern,
         dimensions: impl IntoIterator<Item = Property>,
         tallies: impl IntoIterator<Item = Tally>,
     ) -> Self {
         let dimensions: BTreeSet<_> = dimensions.into_iter().collect();
-        let tallies = tallies.into_iter().filter(|tally| !dimensions.contains(&tally.of)).flat_map(|tally| {
-            let count = tally.adds_up().then(|| Tally { kind: StateKind::Count, of: tally.of.clone() });
-            count.into_iter().chain([tally])
-        });
+        let tallies =
+            tallies.into_iter().filter(|tally| !tally.follows_from(&dimensions)).flat_map(|tally| {
+                let count = tally.adds_up().then_some(StateKind::Count);
+                let kinds = tally.kind.merged_from().into_iter().chain(count);
+                kinds.map(move |kind| Tally { kind, of: tally.of.clone() })
+            });
         Self { tallies: tallies.collect(), pattern, dimensions }
     }
 
     pub fn has(&self, tally: &Tally) -> bool {
-        self.tallies.contains(tally) || self.dimensions.contains(&tally.of)
+        self.tallies.contains(tally) || tally.follows_from(&self.dimensions)
     }
 
     /// Whether a view of it is small enough to compare, and right for every version of its tables' files.

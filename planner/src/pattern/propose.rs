@@ -220,23 +220,23 @@ impl Proposal {
 
 fn task<'a>(cuboid: &'a PatternCuboid, statistics: &'a dyn Statistics) -> Task<'a> {
     let subtractable = cuboid.tallies.iter().all(Tally::adds_up);
-    Task { cuboid, conditions: &[], listed: false, subtractable, statistics }
+    Task { cuboid, conditions: &[], asides: &[], listed: false, subtractable, statistics }
 }
 
 impl Pattern {
-    /// A guess at their number, from the sizes of the tables alone.
+    /// A guess at their number, from the sizes and degrees of the tables.
     pub fn matches(&self, statistics: &dyn Statistics) -> f64 {
-        let all = PatternCuboid::new(self.clone(), [], []);
-        Task { listed: true, ..task(&all, statistics) }
+        let all = PatternCuboid::new(self.clone(), self.elements().map(Element::identity), []);
+        Task { subtractable: false, ..task(&all, statistics) }
             .plan_with(&[], &[])
-            .map_or(0.0, |plan| plan.terms[0].0.rows)
+            .map_or(0.0, |plan| plan.rows)
     }
 }
 
 impl PatternCuboid {
     /// What it costs to compute from the base tables, in rows of a view.
     pub fn base_cost(&self, statistics: &dyn Statistics) -> f64 {
-        task(self, statistics).plan_with(&[], &[]).map_or(0.0, |plan| FEW_ROWS + plan.cost())
+        task(self, statistics).plan_with(&[], &[]).map_or(0.0, |plan| FEW_ROWS + plan.cost)
     }
 
     /// Whether `query` can be computed from a view of this alone.
@@ -256,6 +256,6 @@ impl PatternCuboid {
         let places = view.cuboid.pattern.embeddings(&self.pattern).into_iter().take(4);
         let plans =
             places.filter_map(|place| task(self, statistics).plan_with(&[Source::View(0, place)], &[view]));
-        plans.map(|plan| FEW_ROWS + plan.cost()).min_by(f64::total_cmp)
+        plans.map(|plan| FEW_ROWS + plan.cost).min_by(f64::total_cmp)
     }
 }

@@ -6,7 +6,6 @@ use rand::{RngExt, SeedableRng};
 
 use super::Element::{Edge as E, Node as N};
 use super::cover::{Plan, Stored, Task};
-use super::join::{Action, Step};
 use super::propose::Proposal;
 use super::sample::{MatchSample, SampledColumn};
 use super::*;
@@ -24,7 +23,15 @@ impl Statistics for Dense {
         5.0
     }
 
-    fn is_unique(&self, _: &str, _: usize) -> bool {
+    fn degrees(&self, _: &str, _: usize) -> Degrees {
+        Degrees::guessed(1e5, 1e3)
+    }
+
+    fn has_loops(&self, _: &str) -> bool {
+        true
+    }
+
+    fn is_linked(&self, _: &str) -> bool {
         false
     }
 }
@@ -48,20 +55,15 @@ fn by(pattern: &Pattern, dimensions: &[(usize, &str)]) -> PatternCuboid {
     PatternCuboid::new(pattern.clone(), dimensions.iter().map(key), [])
 }
 
-fn plan(cuboid: &PatternCuboid, views: &[(PatternCuboid, f64)]) -> Plan {
+/// The views that it reads, and whether one covers it.
+fn plan(cuboid: &PatternCuboid, views: &[(PatternCuboid, f64)]) -> (Vec<usize>, bool) {
     let views = views.iter().map(|(cuboid, rows)| Stored { cuboid, rows: *rows }).collect_vec();
-    Task { cuboid, conditions: &[], listed: false, subtractable: true, statistics: &Dense }
-        .plan(&views)
-        .unwrap()
-}
-
-fn steps(step: &Step) -> Vec<&Step> {
-    let inputs = match &step.action {
-        Action::Read { .. } => vec![],
-        Action::Group(input) | Action::Reduce { input, .. } => steps(input),
-        Action::Join { smaller, larger, .. } => [steps(smaller), steps(larger)].concat(),
-    };
-    [vec![step], inputs].concat()
+    let task =
+        Task { cuboid, conditions: &[], asides: &[], listed: false, subtractable: true, statistics: &Dense };
+    match task.plan(&views).unwrap() {
+        Plan::Covered(view, _) => (vec![view], true),
+        Plan::Joined(wiring) => (wiring.views(), false),
+    }
 }
 
 #[test]
@@ -92,20 +94,18 @@ fn distinct_authors_need_no_rule_for_their_edges() {
 }
 
 #[test]
-fn counting_a_path_never_lists_it() {
+fn the_edges_of_a_triangle_differ_where_there_are_no_self_loops() {
     let apart = [[E(0), E(1)], [E(0), E(2)], [E(1), E(2)]];
-    for (distinct, terms) in [(&apart[..0], 1), (&apart[..], 8)] {
-        let plan = plan(&by(&pattern("aaaa", &[[1, 2], [0, 1], [2, 3]], distinct), &[]), &[]);
-        assert_eq!(plan.terms.len(), terms);
-        assert!(steps(&plan.terms[0].0).iter().all(|step| step.rows <= 1e5));
-    }
+    let (triangle, star) = ([[0, 1], [1, 2], [2, 0]], [[0, 1], [0, 2], [0, 3]]);
+    let left = |edges, loops| pattern("aaaa", edges, &apart).given(&move |_| loops).distinct.len();
+    assert_eq!([left(&triangle, true), left(&triangle, false), left(&star, false)], [3, 0, 3]);
 }
 
 #[test]
 fn the_smallest_cuboid_comes_first_and_then_substructures_that_can_be_joined() {
     let (whole, part) = (pattern("bup", &[[0, 1], [1, 2]], &[]), pattern("pu", &[[1, 0]], &[]));
     let query = by(&whole, &[(0, "class"), (2, "year")]);
-    let mut views = vec![
+    let views = [
         (by(&whole, &[(0, "class")]), 5.0),
         (by(&part, &[(0, "year")]), 5.0),
         (by(&part, &[(1, "id")]), 10.0),
@@ -113,12 +113,9 @@ fn the_smallest_cuboid_comes_first_and_then_substructures_that_can_be_joined() {
         (by(&whole, &[(0, "class"), (0, "name"), (1, "age"), (2, "year")]), 900.0),
         (by(&whole, &[(0, "class"), (0, "name"), (2, "year")]), 100.0),
     ];
-    assert_eq!((plan(&query, &views).views, plan(&query, &views).is_one_read()), (vec![5], true));
-    views.truncate(4);
-    let joined = plan(&query, &views);
-    assert_eq!(joined.views, [3]);
-    assert!(steps(&joined.terms[0].0).iter().any(|step| matches!(step.action, Action::Reduce { .. })));
-    assert!(plan(&query, &views[..3]).views.is_empty());
+    assert_eq!(plan(&query, &views), (vec![5], true));
+    assert_eq!(plan(&query, &views[..4]), (vec![3], false));
+    assert_eq!(plan(&query, &views[..3]), (vec![], false));
 }
 
 #[test]

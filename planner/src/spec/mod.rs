@@ -148,6 +148,9 @@ pub enum GraphPart {
 pub struct Materialize {
     pub budget: Budget,
     pub workload: Option<String>,
+    /// Whether to store the links of every edge type, or of none. Without, the build decides.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub links: Option<bool>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -27,7 +27,7 @@ impl Spec {
 }
 
 fn materialize(top: &Section) -> Result<Materialize> {
-    let Some(section) = top.section("materialize", &["budget", "views", "workload"])? else {
+    let Some(section) = top.section("materialize", &["budget", "views", "workload", "links"])? else {
         return Ok(Materialize::default());
     };
     let size =
@@ -44,7 +44,8 @@ fn materialize(top: &Section) -> Result<Materialize> {
             Budget::Limits { bytes: bytes.map_err(|error| error.at(section.path("budget")))?, views }
         }
     };
-    Ok(Materialize { budget, workload: section.text("workload")? })
+    let links = section.get("links", "true or false", Value::as_bool)?;
+    Ok(Materialize { budget, workload: section.text("workload")?, links })
 }
 
 fn refresh(top: &Section) -> Result<Refresh> {

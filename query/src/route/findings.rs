@@ -12,6 +12,8 @@ pub struct Findings {
     pub shapes: Vec<Shape>,
     /// A view is read as a substructure.
     pub joins_views: bool,
+    /// Some view of a pattern is read.
+    pub(super) reads_views: bool,
 }
 
 /// Why no view can answer an aggregate, whichever are stored.

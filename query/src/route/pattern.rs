@@ -9,7 +9,7 @@ use datafusion::common::{Column, internal_datafusion_err, internal_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, LogicalPlanBuilder, Operator};
-use graphcube_catalog::pattern::cells::{Cells, Filter, Request};
+use graphcube_catalog::pattern::cells::Cells;
 use graphcube_catalog::pattern::matches::MatchTable;
 use graphcube_catalog::pattern::schema::{Graph, WEIGHT, property, tally_key, value};
 use graphcube_catalog::rewrite::replace_columns;
@@ -17,7 +17,7 @@ use graphcube_catalog::shape::column;
 use graphcube_catalog::table::Tables;
 use graphcube_planner::model::Part;
 use graphcube_planner::pattern::{
-    Edge, Element, Merges, Name, Pattern, PatternCuboid, Property, Tally, ViewKind,
+    Aside, Edge, Element, Merges, Name, Pattern, PatternCuboid, Property, Tally, ViewKind,
 };
 use graphcube_planner::units::counted;
 use graphcube_store::log::Shape;
@@ -34,8 +34,13 @@ struct Apart {
     nodes: Vec<Name>,
     edges: Vec<Edge>,
     distinct: Vec<[Element; 2]>,
+    asides: Vec<Aside>,
     /// Each scan, and what its fields are.
     columns: Vec<(Scan, Vec<Property>)>,
+}
+
+fn moved_aside(aside: &Aside, moved: impl Fn(usize) -> usize) -> Aside {
+    Aside { nodes: aside.nodes.iter().copied().map(moved).collect(), ..aside.clone() }
 }
 
 impl Apart {
@@ -75,6 +80,7 @@ impl Apart {
                 self.edges
                     .extend(edges.map(|own| Edge { ends: own.ends.map(|end| node + end), ..own.clone() }));
                 self.distinct.extend(table.pattern.distinct().iter().map(|pair| pair.map(moved)));
+                self.asides.extend(table.asides.iter().map(|aside| moved_aside(aside, |own| node + own)));
                 table.columns.iter().map(|own| Property { of: moved(own.of), ..own.clone() }).collect()
             }
             Scanned::Rows(_) => return internal_err!("the rows of a plan are no pattern"),
@@ -144,7 +150,12 @@ impl Block {
         };
         let used = self.outputs.iter().chain(&filters).flat_map(Expr::column_refs);
         let columns = Vec::from_iter(used.map(find).collect::<Result<BTreeSet<_>>>()?);
-        let scan = Scan::new("matches", Scanned::Matches(MatchTable::new(tables, pattern, columns.clone())?));
+        let asides =
+            apart.asides.iter().map(|aside| moved_aside(aside, |node| merges.set_of(node))).collect();
+        let scan = Scan::new(
+            "matches",
+            Scanned::Matches(MatchTable::new(tables, pattern, asides, columns.clone())?),
+        );
         let moved = |exprs: &[Expr]| -> Result<Vec<Expr>> {
             let in_scan = |column: &Column| {
                 let property = find(column)?;
@@ -161,7 +172,7 @@ impl Block {
 const MOST_JOINED: usize = 32;
 
 impl Router {
-    /// The `outputs` for each cell of a branch of matches, and whether a view is read. With `whole`, there is one
+    /// The `outputs` for each cell of a branch of matches, and whether views or links save work. With `whole`, there is one
     /// cell for all the matches that agree on the columns used.
     pub(super) fn pattern_cells(
         &self,
@@ -186,9 +197,9 @@ impl Router {
         };
         let (mut filters, mut late) = (Vec::new(), Vec::new());
         for filter in &block.filters {
-            match keyed(filter)? {
-                test if table.checks_early(&test)? => filters.push(Filter::new(test, &table.columns)?),
-                _ => late.push(filter),
+            match table.filter(&keyed(filter)?)? {
+                Some(early) => filters.push(early),
+                None => late.push(filter),
             }
         }
         let dimensions = branch.dimensions(outputs.iter().chain(late.iter().copied()))?;
@@ -199,17 +210,24 @@ impl Router {
         if dimensions.iter().any(|key| graph.type_of(pattern, key).is_ok_and(|kind| kind.is_nested())) {
             return Ok(None);
         }
+        let anchors =
+            table.asides.iter().flat_map(|aside| &aside.nodes).map(|node| Element::Node(*node).identity());
         let shape = PatternCuboid::new(
             pattern.clone(),
-            filters.iter().flat_map(|filter| &filter.properties).chain(&dimensions).cloned(),
+            filters.iter().flat_map(|filter| &filter.properties).chain(&dimensions).cloned().chain(anchors),
             tallies.clone(),
         );
         let stored = self.views.as_ref().map_or(&[][..], |views| &views.patterns);
-        let request = Request { graph, pattern, filters: &filters };
-        let cells = request.cells(&dimensions, &tallies, whole, self.views.as_deref().map(|v| v as _))?;
+        let cells = table.request(&filters).cells(
+            &dimensions,
+            &tallies,
+            whole,
+            self.views.as_deref().map(|v| v as _),
+        )?;
 
         findings.reasons.push(justify(&cells, stored, &shape, &graph.dimensions(&shape)?));
         let is_substructure = |view: &usize| cells.is_joined || stored[*view].kind == ViewKind::Substructure;
+        findings.reads_views |= !cells.views.is_empty();
         findings.joins_views |= cells.views.iter().any(is_substructure);
         if self.views.is_some() && block.is_pattern && shape.can_be_stored() {
             let shape = shape.canonical();
@@ -221,7 +239,10 @@ impl Router {
             plan = plan.filter(keyed(&filter)?)?;
         }
         let outputs = outputs.iter().map(keyed).collect::<Result<Vec<_>>>()?;
-        Ok(Some((plan.project(cell_columns(outputs))?.build()?, !cells.views.is_empty())))
+        Ok(Some((
+            plan.project(cell_columns(outputs))?.build()?,
+            !cells.views.is_empty() || cells.follows_links,
+        )))
     }
 }
 

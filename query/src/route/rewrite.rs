@@ -15,6 +15,7 @@ use super::findings::Obstacle;
 use super::reduce::blocks;
 use super::weigh::{Scales, has_pattern, positions};
 use super::{Findings, Router, cuboid};
+use crate::hot::Views;
 
 impl Router {
     /// The aggregate over cells, unless it is best left as it is. Either way `findings` learns why.
@@ -35,17 +36,24 @@ impl Router {
         if blocks.iter().any(|block| block.table().is_none()) {
             return Ok(self.over_patterns(aggregate, &blocks, findings)?.map(|(plan, _)| plan));
         }
-        let Some(views) = &self.views else { return Ok(None) };
-        let (mut own, mut of_patterns) = (Findings::default(), Findings::default());
-        let from_views = |branch: &Branch, outputs, findings: &mut Findings| {
-            cuboid::cells(branch, outputs, views, findings)
-        };
-        let mut plan = over_cells(aggregate, blocks.clone(), &mut own, from_views)?;
-        if plan.is_none() && (!views.patterns.is_empty() || blocks.iter().any(|block| block.is_pattern)) {
-            // With no view, one table is aggregated fastest as it was written.
+        let (mut own, mut of_patterns, mut plan) = (Findings::default(), Findings::default(), None);
+        if let Some(views) = &self.views {
+            let from_views = |branch: &Branch, outputs, findings: &mut Findings| {
+                cuboid::cells(branch, outputs, views, findings)
+            };
+            plan = over_cells(aggregate, blocks.clone(), &mut own, from_views)?;
+        }
+        let is_linked = |block: &Block| block.table().is_some_and(|table| table.table.links.is_some());
+        let may_help =
+            |views: &Arc<Views>| !views.patterns.is_empty() || blocks.iter().any(|block| block.is_pattern);
+        if plan.is_none() && (self.views.as_ref().is_some_and(may_help) || blocks.iter().all(is_linked)) {
+            // With neither views nor links, one table is aggregated fastest as it was written.
             if let Some((cells, true)) = self.over_patterns(aggregate, &blocks, &mut of_patterns)? {
-                (plan, own.reasons) = (Some(cells), of_patterns.reasons);
+                plan = Some(cells);
                 findings.joins_views |= of_patterns.joins_views;
+                if of_patterns.reads_views {
+                    own.reasons = of_patterns.reasons;
+                }
             }
         }
         findings.reasons.extend(own.reasons);
@@ -53,7 +61,7 @@ impl Router {
         Ok(plan)
     }
 
-    /// With whether each branch reads a view.
+    /// With whether views or links save work in each branch.
     fn over_patterns(
         &self,
         aggregate: &Aggregate,

@@ -23,6 +23,7 @@ use itertools::Itertools;
 
 use super::draft::Draft;
 use super::jobs::Jobs;
+use super::links;
 use super::patterns::PatternDraft;
 
 /// A query of the workload file counts as this many logged ones.
@@ -133,6 +134,7 @@ pub(super) async fn materialize(
 ) -> Result<PatternDraft> {
     let (budget, limits) = (jobs.build.project.spec.materialize.budget, limits(jobs, drafts));
     let (asked, of_patterns) = asked(jobs, drafts).await?;
+    Box::pin(links::store(jobs, drafts, &of_patterns)).await?;
     let mut patterns = Box::pin(PatternDraft::new(jobs, drafts, &of_patterns, previous)).await?;
     if budget == Budget::All {
         let all = everything(drafts, &patterns);

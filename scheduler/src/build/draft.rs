@@ -15,7 +15,7 @@ use graphcube_planner::sizes::{Estimator, Size};
 use graphcube_planner::spec::{Role, TableSpec};
 use graphcube_planner::units::counted;
 use graphcube_proto::Aggregated;
-use graphcube_store::manifest::{Source, StoredFile, Table, Totals, View};
+use graphcube_store::manifest::{Links, Source, StoredFile, Table, Totals, View};
 use graphcube_store::parts::Parts;
 use graphcube_store::storage::{checksum, child};
 use itertools::Itertools;
@@ -86,7 +86,7 @@ impl Draft {
                     .sorted_by(|a, b| a.source.cmp(&b.source))
                     .collect();
                 let mut draft = Self::on(
-                    open(Table { sources, files: all, views: Vec::new(), ..old.table.clone() })?,
+                    open(Table { sources, files: all, views: Vec::new(), links: None, ..old.table.clone() })?,
                     Some(old.clone()),
                 );
                 draft.added = survey::rows(jobs, &draft.base, &files).await?;
@@ -148,6 +148,14 @@ impl Draft {
         }
         let table = Table { states: states::stored(&self.base, &totals)?, totals, ..self.base.table.clone() };
         self.base = BaseTable::new(jobs.store, table, &Tables(self.base.ends().to_vec()))?;
+        Ok(())
+    }
+
+    pub fn set_links(&mut self, jobs: &Jobs, links: Option<Vec<Links>>) -> Result<()> {
+        if links != self.base.table.links {
+            let table = Table { links, ..self.base.table.clone() };
+            self.base = BaseTable::new(jobs.store, table, &Tables(self.base.ends().to_vec()))?;
+        }
         Ok(())
     }
 

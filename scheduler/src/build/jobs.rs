@@ -74,6 +74,7 @@ pub(super) struct Reports {
     pub written: Vec<Written>,
     pub aggregated: Vec<Aggregated>,
     pub encoded: Vec<Encoded>,
+    pub linked: Vec<graphcube_proto::Links>,
     pub fault: Option<Fault>,
     pub splits: Vec<graphcube_proto::SplitRead>,
 }
@@ -200,6 +201,7 @@ impl<'a> Jobs<'a> {
                 Some(Kind::Written(written)) => reports.written.push(written),
                 Some(Kind::Aggregated(aggregated)) => reports.aggregated.push(aggregated),
                 Some(Kind::Encoded(encoded)) => reports.encoded.push(encoded),
+                Some(Kind::Linked(links)) => reports.linked.push(links),
                 Some(Kind::Fault(fault)) => reports.fault = Some(fault),
                 Some(Kind::SplitRead(split)) => reports.splits.push(split),
                 Some(Kind::Warning(warning)) => self.warn(warning),

@@ -22,6 +22,7 @@ mod faults;
 mod ingest;
 mod jobs;
 mod labels;
+mod links;
 mod order;
 mod pattern_sample;
 mod pattern_view;

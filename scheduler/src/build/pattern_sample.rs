@@ -4,10 +4,9 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use arrow::array::RecordBatch;
 use arrow::row::{RowConverter, SortField};
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, lit};
-use graphcube_catalog::functions::SAMPLED;
-use graphcube_catalog::pattern::cells::{Filter, Request};
-use graphcube_catalog::pattern::schema::{Graph, value};
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use graphcube_catalog::pattern::cells::Request;
+use graphcube_catalog::pattern::schema::Graph;
 use graphcube_error::{Error, Result};
 use graphcube_planner::pattern::sample::{MatchSample, SampledColumn};
 use graphcube_planner::pattern::{Element, Pattern, Property, Statistics};
@@ -33,17 +32,14 @@ pub(super) async fn draw(
     let vertices = |node: &usize| graph.rows(&pattern.nodes()[*node]);
     let root = (0..pattern.nodes().len()).max_by(|a, b| vertices(a).total_cmp(&vertices(b)));
     let root = root.ok_or_else(|| Error::internal("a pattern has no nodes"))?;
+    let drawn = |one_in: u32| Request { sample: Some((root, one_in)), ..Request::all(graph, pattern) };
     let (sparsest, root) = ((vertices(&root) / FEWEST_ROOTS).clamp(1.0, 1e9), Element::Node(root).identity());
-    let drawn = |one_in: u32| -> Result<Vec<Filter>> {
-        let test = (one_in > 1).then(|| SAMPLED.call(vec![value(&root), lit(one_in)]));
-        test.into_iter().map(|test| Filter::new(test, std::slice::from_ref(&root))).collect()
-    };
 
     let columns = [&root].into_iter().chain(properties).chain(ids).unique().cloned().collect_vec();
     let (mut one_in, mut best) =
         ((pattern.matches(&graph) / WANTED as f64).clamp(1.0, sparsest) as u32, None);
     for _ in 0..ATTEMPTS {
-        let listed = Request { graph, pattern, filters: &drawn(one_in)? }.list(&columns)?;
+        let listed = drawn(one_in).list(&columns)?;
         let batches = up_to_limit(jobs, listed).await?;
         let rows = batches.as_ref().map(|batches| batches.iter().map(RecordBatch::num_rows).sum::<usize>());
         let next = match rows {
@@ -60,8 +56,7 @@ pub(super) async fn draw(
         return sample(one_in, &columns, &batches);
     }
     let columns = [&root].into_iter().chain(properties).unique().cloned().collect_vec();
-    let cells =
-        Request { graph, pattern, filters: &drawn(sparsest as u32)? }.cells(&columns, &[], true, None)?;
+    let cells = drawn(sparsest as u32).cells(&columns, &[], true, None)?;
     match up_to_limit(jobs, cells.plan).await? {
         Some(batches) => sample(sparsest as u32, &columns, &batches),
         None => Err(Error::Limit("it has too many matches".to_owned())),

@@ -4,9 +4,7 @@
 //! planned like a query, from the views before it where they help.
 
 use std::collections::HashSet;
-use std::sync::Arc;
 
-use datafusion::catalog::TableProvider;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use graphcube_catalog::files::Files;
 use graphcube_catalog::pattern::cells::{Request, Views, merge};
@@ -40,8 +38,8 @@ impl Views for InStore<'_> {
         self.1
     }
 
-    fn open(&self, stored: &PatternView) -> Arc<dyn TableProvider> {
-        Arc::new(Files::of_view(self.0, &stored.view.name, &stored.view.files, &stored.columns))
+    fn files(&self, stored: &PatternView) -> Files {
+        Files::of_view(self.0, &stored.view.name, &stored.view.files, &stored.columns)
     }
 }
 
@@ -89,7 +87,7 @@ impl Candidate {
         let (dimensions, tallies) =
             (Vec::from_iter(cuboid.dimensions.clone()), Vec::from_iter(cuboid.tallies.clone()));
         let cells = |tables: &Tables, stored: &[PatternView], whole| {
-            let request = Request { graph: Graph(tables), pattern: &cuboid.pattern, filters: &[] };
+            let request = Request::all(Graph(tables), &cuboid.pattern);
             request.cells(&dimensions, &tallies, whole, Some(&InStore(store, stored))).map(|cells| cells.plan)
         };
         let grown = drafts_of(&cuboid.pattern, drafts).filter(|draft| draft.changed).exactly_one().ok();
@@ -100,7 +98,8 @@ impl Candidate {
         let files = base.table.files.iter().filter(|file| !known.contains(&file.source)).cloned().collect();
         let totals =
             Totals { rows: base.table.totals.rows - before.table.totals.rows, ..base.table.totals.clone() };
-        let added = BaseTable::new(store, Table { files, totals, ..base.table.clone() }, tables)?;
+        let added =
+            BaseTable::new(store, Table { files, totals, links: None, ..base.table.clone() }, tables)?;
         let only_added = Tables([added].into_iter().chain(tables.0.iter().cloned()).collect());
         match computed.iter().any(|view| view.cuboid.covers(cuboid)) || !old.cuboid.covers(cuboid) {
             true => cells(tables, computed, true),

@@ -32,7 +32,11 @@ pub(super) async fn metrics(State(service): Shared) -> Reply<impl IntoResponse> 
             "When one last succeeded",
             refresh.succeeded.map(|time| time.timestamp()),
         ),
-        ("cache_bytes", "Views held in memory", Some(service.cube.lock().shared.hot.bytes() as i64)),
+        (
+            "cache_bytes",
+            "Views, links and columns held in memory",
+            Some(service.cube.lock().shared.hot.bytes() as i64),
+        ),
         ("resident_bytes", "The memory of the process", resident_bytes()),
     ];
     let kind = [(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")];

@@ -11,7 +11,7 @@ use arrow::datatypes::{DataType, Field};
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{EmptyRelation, Expr, ExprSchemable, LogicalPlan, lit};
-use graphcube_catalog::pattern::matches::{matches, union};
+use graphcube_catalog::pattern::matches::{MatchTable, matches, union};
 use graphcube_catalog::pattern::schema::{Graph, property, value};
 use graphcube_catalog::shape::column;
 use graphcube_catalog::table::BaseTable;
@@ -20,6 +20,7 @@ use graphcube_planner::names;
 use graphcube_planner::pattern::{Element, Property};
 use itertools::Itertools;
 
+use super::asides::Beside;
 use super::typing::{Sketch, Typing};
 use super::values::{Entity, Value};
 use super::{Lowering, Rows};
@@ -138,7 +139,13 @@ impl Columns<'_> {
 
 impl Lowering<'_> {
     /// The matches of the `clauses`, whose `sketch` has a node for each of the `nodes`.
-    pub(super) fn matches(&self, clauses: &[&Match], sketch: &Sketch, nodes: &[&Variable]) -> Result<Rows> {
+    pub(super) fn matches(
+        &self,
+        clauses: &[&Match],
+        sketch: &Sketch,
+        nodes: &[&Variable],
+        asides: &[Beside],
+    ) -> Result<Rows> {
         let labels = self.tables.labels().cloned().collect_vec();
         let typings = sketch.typings(&labels, self.patterns.get())?;
         self.patterns.set(self.patterns.get() + typings.len());
@@ -171,7 +178,8 @@ impl Lowering<'_> {
         }
 
         let outputs = columns.outputs;
-        let plans = typings.iter().enumerate().map(|(n, typing)| self.branch(sketch, typing, n, &outputs));
+        let plans =
+            typings.iter().enumerate().map(|(n, typing)| self.branch(sketch, (typing, n), asides, &outputs));
         let plan = match plans.collect::<Result<Vec<_>>>()? {
             plans if plans.is_empty() => {
                 let fields =
@@ -188,8 +196,8 @@ impl Lowering<'_> {
     fn branch(
         &self,
         sketch: &Sketch,
-        typing: &Typing,
-        number: usize,
+        (typing, number): (&Typing, usize),
+        asides: &[Beside],
         outputs: &[Output],
     ) -> Result<LogicalPlan> {
         // What `[*1..3 {kind: 'voice'}]` asks of each of its edges. A table may lack that property.
@@ -210,7 +218,11 @@ impl Lowering<'_> {
             Origin::Constant(_) => None,
         });
         let used = used.chain(along.iter().filter_map(|(property, _)| property.as_ref())).unique().cloned();
-        let mut rows = Rows::new(Some(matches(self.tables, &typing.pattern, used.collect())?), Vec::new());
+        let plan = match asides.iter().map(|aside| aside.typed(typing)).collect_vec() {
+            asides if asides.is_empty() => matches(self.tables, &typing.pattern, used.collect())?,
+            asides => MatchTable::new(self.tables, typing.pattern.clone(), asides, used.collect())?.plan()?,
+        };
+        let mut rows = Rows::new(Some(plan), Vec::new());
         let mut tests = Vec::new();
         for (property, wanted) in along {
             let own = Value::Scalar(property.as_ref().map_or(lit(ScalarValue::Null), value));

@@ -2,7 +2,8 @@
 //!
 //! A pattern is matched on its own, with the conditions that are about it alone, and then joined to the rows so
 //! far. In an expression it is first counted per combination of the variables that it shares with them:
-//! `WHERE NOT (p)-->()` counts the edges of each node, joins those counts to the rows by `p`, and tests for zero.
+//! `WHERE NOT (p)-->()-->()` counts the paths of each node, joins those counts to the rows by `p`, and tests for
+//! zero. Single edges mostly need no such join: see `asides`.
 
 use std::sync::Arc;
 
@@ -13,28 +14,37 @@ use graphcube_catalog::shape::column;
 use graphcube_catalog::table::BaseTable;
 use graphcube_error::Result;
 use graphcube_planner::names;
+use graphcube_planner::pattern::network::Rule;
 use itertools::Itertools;
 
+use super::asides::searched;
 use super::comparison::same_entity;
 use super::typing::{Hop, Sketch, types_named};
 use super::values::Value;
 use super::{Lowering, Rows, has_pattern, uses};
-use crate::cypher::syntax::{Expression, Form, Match, Name, Variable, Word};
+use crate::cypher::syntax::{Clause, Expression, Form, Match, Name, Variable, Word};
 
 fn is_among(table: &BaseTable, tables: &[Arc<BaseTable>]) -> bool {
     tables.iter().any(|other| other.name() == table.name())
 }
 
 impl Lowering<'_> {
-    pub(super) fn join_matches(&self, rows: &mut Rows, clauses: &[&Match]) -> Result<()> {
-        let (found, later) = self.match_alone(clauses, rows)?;
+    /// Gives how many of the clauses `after` these it has taken in as asides.
+    pub(super) fn join_matches(
+        &self,
+        rows: &mut Rows,
+        clauses: &[&Match],
+        after: &[Clause],
+    ) -> Result<usize> {
+        let after = if clauses[0].optional { &[] } else { after };
+        let (found, later, taken) = self.match_alone(clauses, after, rows)?;
         let mut on = self.shared(rows, &found)?.into_iter().map(|(equal, _)| equal).collect_vec();
         let (plan, added) = (found.builder().build()?, found.scope.into_iter());
         let added = added.filter(|(name, _)| rows.get(name).is_none()).collect_vec();
         rows.scope.extend(added);
         if !clauses[0].optional {
             rows.join(plan, JoinType::Inner, on)?;
-            return self.filter(rows, later);
+            return self.filter(rows, later).map(|()| taken);
         }
         let mut both = rows.clone();
         both.join(plan.clone(), JoinType::Left, Vec::new())?;
@@ -45,14 +55,14 @@ impl Lowering<'_> {
             }
             on.push(self.condition(condition, &both)?);
         }
-        rows.join(plan, JoinType::Left, on)
+        rows.join(plan, JoinType::Left, on).map(|()| taken)
     }
 
     /// Adds to `rows` the number of matches of each pattern in `expression`.
     pub(super) fn count_patterns(&self, rows: &mut Rows, expression: &Expression) -> Result<()> {
         for part in expression.parts() {
             let Form::Count(matching) = &part.form else { continue };
-            let (found, later) = self.match_alone(&[matching], rows)?;
+            let (found, later, _) = self.match_alone(&[matching], &[], rows)?;
             if let Some(condition) = later.first() {
                 let message =
                     "a condition within a subquery is supported only over the variables of its own pattern";
@@ -83,15 +93,37 @@ impl Lowering<'_> {
         Ok(shared)
     }
 
-    /// The matches that pass the conditions about them alone, and the other conditions.
-    fn match_alone<'q>(&self, clauses: &[&'q Match], outer: &Rows) -> Result<(Rows, Vec<&'q Expression>)> {
+    /// The matches that pass the conditions about them alone, the other conditions, and how many of the clauses `after`
+    /// these are asides of the pattern.
+    fn match_alone<'q>(
+        &self,
+        clauses: &[&'q Match],
+        after: &[Clause],
+        outer: &Rows,
+    ) -> Result<(Rows, Vec<&'q Expression>, usize)> {
         let (sketch, nodes) = self.sketch(clauses, outer)?;
-        let mut found = self.matches(clauses, &sketch, &nodes)?;
+        let (mut asides, mut conditions) = (Vec::new(), Vec::new());
+        for clause in after {
+            let Clause::Match(matching @ Match { optional: true, .. }) = clause else { break };
+            let Some(aside) = self.aside(matching, Rule::Optional, &nodes)? else { break };
+            asides.push(aside);
+        }
+        let taken = asides.len();
+        for condition in clauses.iter().flat_map(|clause| &clause.conditions) {
+            match searched(condition)
+                .map(|(matching, rule)| self.aside(matching, rule, &nodes))
+                .transpose()?
+            {
+                Some(Some(aside)) => asides.push(aside),
+                Some(None) | None => conditions.push(condition),
+            }
+        }
+        let mut found = self.matches(clauses, &sketch, &nodes, &asides)?;
         let is_outer = |name: &Name| found.get(name).is_none() && outer.get(name).is_some();
-        let conditions = clauses.iter().flat_map(|clause| &clause.conditions);
-        let (later, own): (Vec<_>, Vec<_>) = conditions.partition(|condition| uses(condition, &is_outer));
+        let (later, own): (Vec<_>, Vec<_>) =
+            conditions.into_iter().partition(|condition| uses(condition, &is_outer));
         self.filter(&mut found, own)?;
-        Ok((found, later))
+        Ok((found, later, taken))
     }
 
     pub(super) fn labels_named(&self, names: &[Word]) -> Result<Vec<Arc<BaseTable>>> {

@@ -12,6 +12,7 @@
 
 mod aggregates;
 mod arithmetic;
+mod asides;
 mod columns;
 mod comparison;
 mod expression;
@@ -170,8 +171,8 @@ impl Lowering<'_> {
                 }
                 Clause::Match(first) => {
                     let together = one_pattern(first, later);
-                    self.join_matches(&mut rows, &together)?;
-                    &clauses[together.len()..]
+                    let optional = self.join_matches(&mut rows, &together, &clauses[together.len()..])?;
+                    &clauses[together.len() + optional..]
                 }
             };
         }

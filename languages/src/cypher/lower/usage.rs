@@ -24,6 +24,8 @@ pub(super) struct Usage {
     needs: HashMap<Name, Needs>,
     /// What `*` needs of every variable.
     of_all: Needs,
+    /// How often each name is written.
+    mentions: HashMap<Name, usize>,
 }
 
 fn variable(expression: &Expression) -> Option<&Name> {
@@ -78,7 +80,22 @@ impl Usage {
                 [own.clone(), later].iter().for_each(|more| needs.entry(name.clone()).or_default().add(more));
             }
         }
-        Self { needs, of_all }
+        let bound = matches.iter().flat_map(|matching| matching.variables()).map(|variable| &variable.name);
+        let paths =
+            matches.iter().flat_map(|matching| &matching.paths).filter_map(|path| path.variable.as_ref());
+        let used = expressions.iter().flat_map(|expression| expression.parts()).filter_map(variable);
+        let aliases = statement.queries.iter().flatten().flat_map(|clause| match clause {
+            Clause::Project(projection) => &projection.items[..],
+            Clause::Match(_) => &[],
+        });
+        let aliases = aliases.map(|(_, alias)| Name::Written(alias.text.clone()));
+        let mentions = bound.chain(paths.map(|path| &path.name)).chain(used).cloned().chain(aliases).counts();
+        Self { needs, of_all, mentions }
+    }
+
+    /// Whether the query could as well have left a variable out.
+    pub fn is_idle(&self, variable: &Name) -> bool {
+        self.mentions.get(variable) == Some(&1) && !self.needs(variable).identity
     }
 
     pub fn needs(&self, variable: &Name) -> Needs {

@@ -99,7 +99,7 @@ impl<'a> Structure<'a> {
             let sources = self.listed[&spec.name].sources.clone();
             return Box::pin(Draft::new(self.jobs, spec, sources, None, earlier)).await;
         };
-        let table = Table { spec: spec.clone(), views: Vec::new(), ..old.clone() };
+        let table = Table { spec: spec.clone(), views: Vec::new(), links: None, ..old.clone() };
         Box::pin(Draft::of_rows(self.jobs, table, earlier)).await
     }
 

@@ -1,0 +1,63 @@
+//! Plans that turn ids into ordinals.
+//!
+//! The *ordinal* of a vertex or an edge is its position among the rows of its table's files. With the people
+//! `[ann, bob, eve]`, the fifth call, from eve to ann, becomes the row `(2, 0, 4)`. A build stores such rows as links,
+//! and a pattern makes them as it goes where there are none.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field};
+use datafusion::execution::SessionState;
+use graphcube_error::{Error, Result};
+use graphcube_executor::operators::Flatten;
+use graphcube_executor::plan::{OperatorExec, Plan, column_to_proto};
+use graphcube_proto::{self as proto, Pick, Probe};
+
+use crate::files::Files;
+use crate::rewrite::position_or_add;
+use crate::table::{BaseTable, ROW_NUMBER};
+
+/// Kernels count in 32 bits, of which one value means *none*.
+pub fn count(name: &str, rows: u64) -> Result<u32> {
+    let too_many =
+        || Error::Limit(format!("`{name}` has over 4 billion rows, which a pattern cannot tell apart"));
+    u32::try_from(rows).ok().filter(|rows| *rows < u32::MAX).ok_or_else(too_many)
+}
+
+/// For each of about so many `rows`: the ordinal of each of its `ids`, and then its column `own` if there is one. An
+/// id is a column with its label. A row is left out if one is unknown.
+pub(crate) async fn look_up(
+    state: &SessionState,
+    (input, rows): (Plan, u64),
+    ids: &[(usize, &Arc<BaseTable>)],
+    own: Option<usize>,
+) -> Result<Plan> {
+    let (mut names, mut labels, mut probes) = (Vec::new(), Vec::new(), Vec::new());
+    for (column, label) in ids {
+        let vertices = position_or_add(&mut names, label.name());
+        if vertices == labels.len() {
+            labels.push(label.read(state, label.files()?, &[label.model.keys[0], ROW_NUMBER]).await?);
+        }
+        probes.push(Probe { column: *column as u32, vertices: vertices as u32 });
+    }
+    let picks =
+        (0..ids.len()).map(|probe| (Some(probe as u32), 1)).chain(own.map(|column| (None, column as u32)));
+    let picks = picks.zip(0..).map(|((probe, column), position)| Pick {
+        output: Some(column_to_proto(&Field::new(format!("ordinal{position}"), DataType::UInt64, true))),
+        probe,
+        column,
+    });
+    Ok(OperatorExec::plan(
+        Flatten::new(proto::Flatten { picks: picks.collect(), probes, rows })?,
+        input,
+        labels,
+    ))
+}
+
+/// The ordinals of the source and the target of each edge in `files`, and its own within those files if asked.
+pub async fn of_edges(state: &SessionState, edges: &BaseTable, files: Files, with_own: bool) -> Result<Plan> {
+    let mut columns = Vec::new();
+    let ends = [0, 1].map(|end| (position_or_add(&mut columns, edges.model.keys[end]), &edges.ends()[end]));
+    let own = with_own.then(|| position_or_add(&mut columns, ROW_NUMBER));
+    look_up(state, (edges.read(state, files, &columns).await?, edges.table.totals.rows), &ends, own).await
+}
