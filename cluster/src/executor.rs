@@ -96,6 +96,7 @@ async fn serve(options: &Options, stop: &CancellationToken) -> Result<()> {
         grpc_max_encoding_message_size: MESSAGE_BYTES as u32,
         executor_heartbeat_interval_seconds: HEARTBEAT.as_secs(),
         memory_pool_size: Some((resources.memory / 2).max(LEAST_POOL * resources.threads as u64)),
+        override_execution_engine: Some(Arc::new(crate::parcels::Engine)),
         override_function_registry: Some(Arc::new(BallistaFunctionRegistry::from(&session(resources)?))),
         override_physical_codec: Some(Arc::new(Codec::new(Storage::default()))),
         ..ExecutorProcessConfig::default()

@@ -7,7 +7,7 @@
 //!
 //! A [`client`] submits a spec to the job service, which drives the build itself (`ledger`), so the client may leave.
 //! The driver's plans, and large queries, go to Ballista through a `remote` runner, with our operators written as
-//! protobuf by the `codec`. What we do about Ballista's own faults is in `reports` and `remote`.
+//! protobuf by the `codec`. What we do about Ballista's own faults is in `parcels`, `reports` and `remote`.
 //!
 //! Without the feature `ballista` only the client is left, which can still submit jobs to a cluster.
 
@@ -22,6 +22,8 @@ pub mod executor;
 mod fleet;
 #[cfg(feature = "ballista")]
 mod ledger;
+#[cfg(feature = "ballista")]
+mod parcels;
 #[cfg(feature = "ballista")]
 pub mod remote;
 #[cfg(feature = "ballista")]

@@ -123,9 +123,9 @@ impl Remote {
         Slots { tasks: cluster.slots as usize, memory: cluster.slot_memory.min(asked) }
     }
 
-    fn settings(&self, name: &str, slots: Slots, cargo: Cargo) -> SessionConfig {
+    fn settings(&self, name: &str, slots: Slots) -> SessionConfig {
         let header = self.client.token.bearer().map(|bearer| ("authorization".to_owned(), bearer));
-        let settings = config(slots.tasks)
+        config(slots.tasks)
             .upgrade_for_ballista()
             .with_ballista_job_name(name)
             .with_ballista_adaptive_query_planner(false)
@@ -143,15 +143,7 @@ impl Remote {
             .set_u64(
                 "ballista.shuffle.reader.max_bytes_in_flight",
                 (slots.memory / 8).clamp(1 << 20, 48 << 20),
-            );
-        match cargo {
-            Cargo::Rows => settings,
-            // Parcels are packed already, and compressing them again takes longer than sending them.
-            Cargo::Parcels => settings
-                .with_batch_size(1)
-                .set_usize("ballista.shuffle.sort_based.batch_size", 1)
-                .set_str("ballista.shuffle.compression.codec", "none"),
-        }
+            )
     }
 }
 
@@ -192,7 +184,7 @@ impl Runner for Remote {
             return Local::new(Resources::new(None, self.memory))?.run(plan, cargo).await;
         }
         let name = format!("{}/{}", self.name, unique());
-        let settings = self.settings(&name, self.slots().await?, cargo);
+        let settings = self.settings(&name, self.slots().await?);
         self.under_way.store(true, Ordering::Relaxed);
         let (url, ballista) = (format!("http://{}", self.client.address()), settings.ballista_config());
         let mut pending = Pending(Some((self.client.clone(), name.clone())));

@@ -32,7 +32,7 @@ pub(super) const PARCEL_BYTES: usize = 2 << 20;
 const BUNDLE: u64 = u64::MAX;
 const BUNDLE_BYTES: usize = 256 << 10;
 
-pub(super) fn parcel_schema() -> SchemaRef {
+pub fn parcel_schema() -> SchemaRef {
     let field = |name, data_type| Field::new(name, data_type, false);
     Arc::new(Schema::new(vec![
         field("address", DataType::UInt64),
