@@ -24,6 +24,11 @@ pub fn count(name: &str, rows: u64) -> Result<u32> {
     u32::try_from(rows).ok().filter(|rows| *rows < u32::MAX).ok_or_else(too_many)
 }
 
+/// The id of each vertex, and its ordinal.
+pub async fn of_vertices(state: &SessionState, label: &BaseTable) -> Result<Plan> {
+    label.read(state, label.files()?, &[label.model.keys[0], ROW_NUMBER]).await
+}
+
 /// For each of about so many `rows`: the ordinal of each of its `ids`, and then its column `own` if there is one. An
 /// id is a column with its label. A row is left out if one is unknown.
 pub(crate) async fn look_up(
@@ -36,7 +41,7 @@ pub(crate) async fn look_up(
     for (column, label) in ids {
         let vertices = position_or_add(&mut names, label.name());
         if vertices == labels.len() {
-            labels.push(label.read(state, label.files()?, &[label.model.keys[0], ROW_NUMBER]).await?);
+            labels.push(of_vertices(state, label).await?);
         }
         probes.push(Probe { column: *column as u32, vertices: vertices as u32 });
     }

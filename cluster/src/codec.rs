@@ -12,7 +12,8 @@ use datafusion::execution::TaskContext;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use graphcube_error::Error;
 use graphcube_executor::operators::{
-    Aggregate, Convert, Deal, DealVertices, Encode, Flatten, Link, Match, Reach, RollUp, Scan, Scatter, Sink,
+    Aggregate, Analyze, Convert, Deal, DealVertices, Encode, Flatten, Link, Match, Reach, RollUp, Scan,
+    Scatter, Sink,
 };
 use graphcube_executor::plan::{Operator, OperatorExec, Plan};
 use graphcube_proto::operator::Kind;
@@ -49,6 +50,7 @@ impl Codec {
             Some(Kind::RollUp(roll_up)) => Arc::new(RollUp::new(roll_up, storage)?),
             Some(Kind::Reach(reach)) => Arc::new(Reach::new(reach)?),
             Some(Kind::Match(matching)) => Arc::new(Match::new(matching, storage)?),
+            Some(Kind::Analyze(analyze)) => Arc::new(Analyze::new(analyze, storage)),
             Some(Kind::Link(link)) => Arc::new(Link::new(link, storage)),
             None => return Err(Error::internal("an operator of no kind")),
         })
@@ -132,6 +134,7 @@ mod tests {
                     .unwrap(),
                 ..Default::default()
             }),
+            Kind::Analyze(proto::Analyze { directed: true, ..Default::default() }),
             Kind::Link(proto::Link { folder: folder.clone(), part: 2, memory: 9 }),
             Kind::RollUp(proto::RollUp { bag, folder }),
         ];

@@ -13,4 +13,3 @@ mod recipes;
 mod writer;
 
 pub use recipes::recipes;
-pub use writer::RowWriter;

@@ -63,29 +63,29 @@ fn a_sample_is_announced_and_is_the_same_each_time() {
     assert_eq!(build(), build());
 }
 
-/// PageRank and components of one label and of two, for a test that runs them as rounds of jobs.
-pub fn check_rounds(prepare: impl Fn(&mut Sandbox)) {
+/// PageRank and components of one label and of two, for a test that runs them on a cluster.
+pub fn check_graph_functions(prepare: impl Fn(&mut Sandbox)) {
     let spec = r#"
         vertices.a = { source = "a.csv", id = "id", derive = { r = "pagerank(ab)", c = "component(ab)", d = "degree(ab)" } }
         vertices.b = { source = "b.csv", id = "id", derive = { c = "component(bb)" } }
         edges.ab = { source = "ab.csv", from = { vertex = "a", column = "x" }, to = { vertex = "b", column = "y" } }
         edges.bb = { source = "bb.csv", from = { vertex = "b", column = "x" }, to = { vertex = "b", column = "y" } }
         materialize.views = 0"#;
-    let answers = [false, true].map(|in_rounds| {
+    let answers = [false, true].map(|is_prepared| {
         let mut sandbox = Sandbox::empty();
         sandbox
             .write("cube.toml", spec)
             .write("a.csv", "id\n3\n1\n2\n4\n")
             .write("b.csv", "id\np\nq\nr\ns\nt\n");
         sandbox.write("ab.csv", "x,y\n3,p\n3,p\n2,p\n2,q\n1,r\n").write("bb.csv", "x,y\nt,s\ns,r\nr,q\n");
-        if in_rounds {
+        if is_prepared {
             prepare(&mut sandbox);
         }
         sandbox.open().rows(
             "SELECT CAST(id AS VARCHAR), r, CAST(c AS VARCHAR), d FROM a UNION ALL SELECT id, 0, c, 0 FROM b",
         )
     });
-    assert_same(answers[1].clone(), answers[0].clone(), "rounds against arrays");
+    assert_same(answers[1].clone(), answers[0].clone(), "against one process");
 }
 
 #[test]

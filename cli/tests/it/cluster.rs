@@ -157,8 +157,18 @@ fn a_path_that_executors_cannot_see_is_named() {
 #[test]
 fn graph_functions_and_partitions_run_on_a_cluster() {
     let (cluster, mut sandbox) = (Running::start(1, None), Sandbox::bibliography());
-    crate::analysis::check_rounds(|sandbox| cluster.serve(sandbox, None));
+    crate::analysis::check_graph_functions(|sandbox| cluster.serve(sandbox, None));
     sandbox.build().unwrap();
     cluster.serve(&mut sandbox, None);
     crate::golap::check_examples(&sandbox, &sandbox.open());
+}
+
+#[test]
+fn links_are_stored_and_patterns_shared_out_on_a_cluster() {
+    let (cluster, mut sandbox) = (Running::start(2, None), crate::links::ring("links = true"));
+    let reference = crate::links::ring("links = false").open();
+    cluster.serve(&mut sandbox, None);
+    sandbox.build().unwrap();
+    sandbox.options.watcher = std::sync::Arc::new(|event| panic!("{event:?}"));
+    crate::links::assert_same_patterns(&sandbox.open(), &reference);
 }

@@ -15,6 +15,7 @@ mod golap;
 mod ids;
 mod init;
 mod large_csv;
+mod links;
 mod metrics;
 mod naive;
 mod patterns;

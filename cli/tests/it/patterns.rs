@@ -15,7 +15,7 @@ use crate::sandbox::{Sandbox, assert_mentions, assert_same, wait};
 pub fn check_random_patterns(seed: u64, budget: &str, prepare: impl Fn(&mut Sandbox)) -> Vec<&'static str> {
     let (graph, random) = (Graph::new(seed), &mut StdRng::seed_from_u64(seed));
     let queries = (0..12).map(|_| Query::new(random)).collect_vec();
-    let mut sandbox = graph.sandbox(&format!("{budget}\nworkload = 'past'"));
+    let mut sandbox = graph.sandbox(&format!("{budget}\nlinks = {}\nworkload = 'past'", seed % 8 < 4));
     prepare(&mut sandbox);
     let cube = sandbox.write("past", queries.iter().step_by(2).map(Query::text).join(";\n")).open();
     let check = |query: &Query| {
@@ -27,7 +27,7 @@ pub fn check_random_patterns(seed: u64, budget: &str, prepare: impl Fn(&mut Sand
 }
 
 #[test]
-fn random_patterns_equal_a_naive_matcher_at_every_budget() {
+fn random_patterns_equal_a_naive_matcher_at_every_budget_with_and_without_links() {
     let seeds = std::env::var("GRAPHCUBE_TEST_SEEDS").map_or(8, |seeds| seeds.parse().unwrap());
     let budgets = ["views = 0", "budget = '6KB'", "budget = '60KB'", "budget = 'all'"].into_iter().cycle();
     let routes =
@@ -52,6 +52,24 @@ fn equal_questions_share_a_view_in_every_language() {
     assert_eq!(json!(cube.rows(stored)), json!([["cuboid", "(A1)-[ab]->(B), (B)-[ba]->(A2)", 2]]));
     let total = "SELECT sum(count) FROM views.ab_ba_cuboid";
     assert_eq!(cube.rows(total), cube.rows("MATCH ()-[:ab]->()-[:ba]->() RETURN count(*)"));
+}
+
+#[test]
+fn views_of_patterns_hold_every_measure() {
+    let measures = "stddev(f.dst_y), approx_distinct(e.src_y), approx_median(f.k), min(e.t), sum(f.dst_y)";
+    let query = |keys: &str, rows: &str| {
+        format!("SELECT {keys}, {measures} FROM ab e JOIN {rows} f ON e.t = f.s GROUP BY ALL")
+    };
+    let cube = Graph::new(4)
+        .sandbox("budget = 'all'\nworkload = 'past'")
+        .write("past", query("e.src_x, e.src_y", "ba"))
+        .open();
+    for keys in ["e.src_x, e.src_y", "e.src_x"] {
+        // A limit keeps the join from being seen as a pattern.
+        let listed = cube.try_rows(&query(keys, "(SELECT * FROM ba LIMIT 1000)"), false).unwrap();
+        assert_same(cube.rows(&query(keys, "ba")), listed, keys);
+        assert_eq!(cube.route(&query(keys, "ba")), "cuboid");
+    }
 }
 
 #[test]

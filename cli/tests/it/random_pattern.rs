@@ -100,7 +100,9 @@ pub struct Query {
     hops: Vec<Hop>,
     apart: Option<[usize; 2]>,
     at_least: Option<(Property, i64)>,
-    absent: Option<Hop>,
+    compared: Option<(Property, &'static str, Property)>,
+    /// With whether it must be there.
+    searched: Option<(Hop, bool)>,
     /// To one more node.
     optional: Option<Hop>,
     keys: Vec<Property>,
@@ -159,7 +161,8 @@ impl Query {
             hops.push(Hop { clause, length, ..hop(random, &mut labels, closes) });
         }
         let count = labels.len();
-        let absent = Some(hop(random, &mut labels.clone(), true)).filter(|_| random.random_bool(0.15));
+        let searched = (hop(random, &mut labels.clone(), count % 3 > 0), random.random_bool(0.3));
+        let searched = Some(searched).filter(|_| random.random_bool(0.3));
         let optional = random.random_bool(0.2).then(|| hop(random, &mut labels, false));
         let property = |random: &mut StdRng, nodes: usize| {
             random.random_bool(0.9).then(|| (random.random_range(0..nodes), random.random_range(0..2)))
@@ -176,7 +179,14 @@ impl Query {
                 .random_bool(0.9)
                 .then(|| (0..random.random_range(0..3)).map(|_| measure(random)).collect()),
             hops,
-            absent,
+            compared: random.random_bool(0.3).then(|| {
+                (
+                    property(random, count),
+                    ["=", "<>", "<", ">="][random.random_range(0..4)],
+                    property(random, count),
+                )
+            }),
+            searched,
             optional,
         }
     }
@@ -200,11 +210,11 @@ impl Query {
         text += " WHERE true";
         text.extend(self.apart.map(|[a, b]| format!(" AND n{a} <> n{b}")));
         text.extend(self.at_least.map(|(of, least)| format!(" AND {} >= {least}", property(&of))));
-        text.extend(
-            self.absent.iter().map(|hop| {
-                format!(" AND NOT {}", hop.text("").replace(&format!("n{}", self.nodes.len()), ""))
-            }),
-        );
+        text.extend(self.compared.map(|(a, how, b)| format!(" AND {} {how} {}", property(&a), property(&b))));
+        text.extend(self.searched.iter().map(|(hop, is_there)| {
+            let hop = hop.text("").replace(&format!("n{}", self.nodes.len()), "");
+            format!(" AND {}{hop}", if *is_there { "" } else { "NOT " })
+        }));
         text.extend(self.optional.iter().map(|hop| format!(" OPTIONAL MATCH {}", hop.text(""))));
         let measures =
             self.measures.iter().flatten().map(|(function, of)| format!("{function}{})", property(of)));
@@ -253,7 +263,18 @@ impl Query {
                 && self
                     .at_least
                     .is_none_or(|(of, least)| value(found, &of).is_some_and(|value| value >= least))
-                && self.absent.as_ref().is_none_or(|hop| self.extend(graph, hop, found).is_empty())
+                && self.compared.is_none_or(|(a, how, b)| {
+                    value(found, &a).zip(value(found, &b)).is_some_and(|(a, b)| match how {
+                        "=" => a == b,
+                        "<>" => a != b,
+                        "<" => a < b,
+                        _ => a >= b,
+                    })
+                })
+                && self
+                    .searched
+                    .as_ref()
+                    .is_none_or(|(hop, is_there)| self.extend(graph, hop, found).is_empty() != *is_there)
         });
         if let Some(hop) = &self.optional {
             let or_alone = |found: Match| {

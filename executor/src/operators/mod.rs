@@ -9,12 +9,13 @@
 //!
 //! runs ─► Scatter ─► shuffle ─► RollUp ─► Parquet
 //!
-//! Scan(edges) ─► Flatten ─► Link ─► files of links
+//! Scan(edges) ─► Flatten ─► Link ─► files of links          (or ─► Analyze ─► Parquet, for graph functions)
 //! ```
 //!
 //! Queries on base tables use [`Scan`], [`Flatten`], [`Match`], [`Reach`] and [`for_this_process`].
 
 mod aggregate;
+mod analyze;
 mod compact;
 mod convert;
 mod deal;
@@ -36,6 +37,7 @@ pub mod shuffle;
 mod sink;
 
 pub use aggregate::Aggregate;
+pub use analyze::Analyze;
 pub use convert::Convert;
 use datafusion::config::ConfigOptions;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;

@@ -115,6 +115,7 @@ impl<'a> Outbox<'a> {
 }
 
 /// A parcel in an [`Inbox`].
+#[derive(Clone)]
 pub(super) enum Kept {
     Memory(Box<[u8]>),
     Disk { offset: u64, length: u32 },

@@ -11,30 +11,46 @@ use rayon::prelude::*;
 
 use super::Adjacency;
 
-/// The lowest vertex of each one's weakly connected component.
-pub fn components(vertices: usize, edges: &[[u32; 2]]) -> Vec<u32> {
-    // A parent is never above its child and always in its component, so stale reads only cost steps.
-    let parents: Vec<_> = (0..vertices as u32).map(AtomicU32::new).collect();
-    let parent = |vertex: u32| parents[vertex as usize].load(Relaxed);
-    let root = |mut vertex: u32| loop {
-        let above = parent(vertex);
-        let further = parent(above);
-        if above == further {
-            return above;
-        }
-        parents[vertex as usize].store(further, Relaxed);
-        vertex = further;
-    };
-    edges.par_iter().for_each(|&[mut a, mut b]| {
+/// Weakly connected components, as a forest that grows with each edge that it is shown.
+///
+/// A parent is never above its child and always in its component, so stale reads only cost steps.
+pub struct Components(Vec<AtomicU32>);
+
+impl Components {
+    pub fn new(vertices: usize) -> Self {
+        Self((0..vertices as u32).map(AtomicU32::new).collect())
+    }
+
+    fn root(&self, mut vertex: u32) -> u32 {
+        let parent = |vertex: u32| self.0[vertex as usize].load(Relaxed);
         loop {
-            (a, b) = (root(a), root(b));
-            let (low, high) = (a.min(b), a.max(b));
-            if low == high || parents[high as usize].compare_exchange(high, low, Relaxed, Relaxed).is_ok() {
-                break;
+            let above = parent(vertex);
+            let further = parent(above);
+            if above == further {
+                return above;
             }
+            self.0[vertex as usize].store(further, Relaxed);
+            vertex = further;
         }
-    });
-    (0..vertices as u32).into_par_iter().map(root).collect()
+    }
+
+    pub fn join(&self, edges: &[[u32; 2]]) {
+        edges.par_iter().for_each(|&[mut a, mut b]| {
+            loop {
+                (a, b) = (self.root(a), self.root(b));
+                let (low, high) = (a.min(b), a.max(b));
+                if low == high || self.0[high as usize].compare_exchange(high, low, Relaxed, Relaxed).is_ok()
+                {
+                    break;
+                }
+            }
+        });
+    }
+
+    /// The lowest vertex of each one's component.
+    pub fn roots(&self) -> Vec<u32> {
+        (0..self.0.len() as u32).into_par_iter().map(|vertex| self.root(vertex)).collect()
+    }
 }
 
 /// The triangles at each vertex, each as the product of the numbers of arcs along its three sides.

@@ -17,12 +17,14 @@ mod pagerank;
 #[cfg(test)]
 mod tests;
 
-pub use cohesion::{clustering, components, triangles};
+pub use cohesion::{Components, clustering, triangles};
 pub use distances::{Sources, betweenness, closeness};
 use graphcube_error::{Error, Result};
 use itertools::Itertools;
-pub use pagerank::{DAMPING, TOLERANCE, pagerank};
+pub use pagerank::{DAMPING, pagerank, pagerank_in_parts};
 use rayon::prelude::*;
+
+use crate::wire::{Reader, put_integers, put_number};
 
 /// The neighbours of each vertex, sorted and without repeats.
 #[derive(Debug, Clone)]
@@ -64,6 +66,25 @@ impl Adjacency {
     /// Each edge both ways round.
     pub fn symmetric(vertices: usize, edges: impl Iterator<Item = [u32; 2]> + Clone) -> Self {
         Self::new(vertices, edges.flat_map(|[a, b]| [[a, b], [b, a]]))
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        [self.offsets.len(), self.targets.len()]
+            .into_iter()
+            .for_each(|count| put_number(&mut bytes, count as u64));
+        put_integers(&mut bytes, &self.offsets, |offset| *offset as i64);
+        put_integers(&mut bytes, &self.targets, |target| (*target).into());
+        bytes
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        let mut reader = Reader(bytes);
+        let (offsets, targets) = (reader.count()?, reader.count()?);
+        Ok(Self {
+            offsets: reader.integers(offsets, |at| at as usize)?,
+            targets: reader.integers(targets, |to| to as u32)?,
+        })
     }
 
     pub fn vertices(&self) -> usize {

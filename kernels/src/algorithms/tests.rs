@@ -122,6 +122,8 @@ fn a_component_is_named_by_its_lowest_vertex() {
             let low = lowest[ends[0] as usize].min(lowest[ends[1] as usize]);
             ends.iter().for_each(|end| lowest[*end as usize] = low);
         }
-        assert_eq!(components(case.size, &case.edges), lowest, "seed {}", case.seed);
+        let components = Components::new(case.size);
+        case.edges.chunks(7).for_each(|edges| components.join(edges));
+        assert_eq!(components.roots(), lowest, "seed {}", case.seed);
     }
 }

@@ -14,7 +14,7 @@ use futures::TryStreamExt;
 use graphcube_catalog::session::Resources;
 use graphcube_error::{Error, Result};
 use graphcube_executor::operators::{Sink, for_this_process};
-use graphcube_executor::plan::{Batches, OperatorExec, Plan, messages};
+use graphcube_executor::plan::{OperatorExec, Plan, messages};
 use graphcube_languages::sql::session::session;
 use graphcube_planner::refuse;
 use graphcube_proto::report::Kind;
@@ -296,10 +296,6 @@ impl<'a> Jobs<'a> {
         let rows = self.physical(plan).await?;
         let plan = OperatorExec::plan(Sink::new(sink, self.storage().clone()), rows, Vec::new());
         Ok(self.run(identity, plan, Cargo::Rows).await?.written)
-    }
-
-    pub async fn stream(&self, plan: &LogicalPlan) -> Result<Batches> {
-        self.build.runner.run(self.physical(plan).await?, Cargo::Rows).await
     }
 
     /// Runs a query whose result is small.

@@ -9,7 +9,7 @@
 //! 4. A manifest that names all the files is published as the next version.
 //!
 //! Each step over a whole table is a plan for the runner (`jobs`). The driver itself reads samples, the values of
-//! dimensions, the rows behind an error, and the edges of graph functions that run on arrays.
+//! dimensions, and the rows behind an error.
 
 mod advise;
 mod census;

@@ -10,7 +10,6 @@ use graphcube_catalog::session::SCHEMA;
 use graphcube_catalog::shape::Rows;
 use graphcube_catalog::table::Tables;
 use graphcube_error::Result;
-use graphcube_executor::RowWriter;
 use graphcube_languages::sql::naming::result_names;
 use graphcube_languages::sql::planning::plan_statement;
 use graphcube_languages::sql::session::with_schemas;
@@ -75,20 +74,7 @@ impl<'a> Workspace<'a> {
         self.hold_written(name, &written, &rows.columns())
     }
 
-    /// Holds rows that this process has made.
-    pub async fn store_batch(&mut self, name: &str, rows: &RecordBatch) -> Result<()> {
-        let mut writer =
-            RowWriter::new(self.jobs.storage(), self.jobs.folder.as_str(), self.jobs.slots.memory);
-        writer.write(rows).await?;
-        let column = |field: &arrow::datatypes::FieldRef| Column {
-            name: field.name().clone(),
-            data_type: field.data_type().clone(),
-        };
-        let columns = rows.schema_ref().fields().iter().map(column).collect_vec();
-        self.hold_written(name, &writer.finish().await?, &columns)
-    }
-
-    fn hold_written(&mut self, name: &str, written: &[Written], columns: &[Column]) -> Result<()> {
+    pub fn hold_written(&mut self, name: &str, written: &[Written], columns: &[Column]) -> Result<()> {
         let files = Files::of_rows(self.jobs.store, name, &[], &self.jobs.row_files(written)?, columns)?;
         self.hold(name, files);
         Ok(())

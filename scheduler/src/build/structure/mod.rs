@@ -1,13 +1,12 @@
 //! Graph functions in `derive`, such as `pagerank(knows)`.
 //!
 //! The label needs the edges, and the edges need the label. So both are first drafted *plain*, without the
-//! columns that come from such `calls`. Each call then gives a table of `id` and `value`: by `joins`, on `arrays`
-//! in this process, or in `rounds` of jobs. The label is its plain rows joined to those.
+//! columns that come from such `calls`. Each call then gives a value for each id: from the `analyses` of an edge type,
+//! or from its `neighbors`. The label is its plain rows joined to those.
 
-mod arrays;
+mod analyses;
 mod calls;
-mod joins;
-mod rounds;
+mod neighbors;
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -105,36 +104,35 @@ impl<'a> Structure<'a> {
 
     async fn compute(&self, split: &Split, table: &mut Table) -> Result<()> {
         let (jobs, mut workspace) = (self.jobs, Workspace::new(self.jobs, &self.plain));
-        let label = joins::table(&self.plain, &split.plain.name)?;
-        let (mut columns, mut joined, mut loaded) = (String::new(), String::new(), None);
-        for (number, call) in split.calls.iter().enumerate() {
-            jobs.stage(format!("computing {}", call.written), 0);
-            let (name, edges) = (Call::column(number), joins::table(&self.plain, &call.path[0])?);
-            let outcome = match call.function {
-                Function::Degree(side) => workspace.store(&name, &joins::degrees(label, edges, side)).await,
-                Function::Neighbor { .. } => joins::neighbors(&mut workspace, &name, label, call).await,
-                Function::PageRank | Function::Component
-                    if jobs.build.runner.is_remote() || arrays::check_fits(jobs, edges).is_err() =>
-                {
-                    rounds::run(&mut workspace, &name, label, edges, &call.function).await
-                }
-                Function::PageRank
-                | Function::Component
-                | Function::Clustering
-                | Function::Closeness(_)
-                | Function::Betweenness(_) => {
-                    arrays::run(&mut workspace, &name, label, call, &mut loaded).await
-                }
+        let label = neighbors::table(&self.plain, &split.plain.name)?;
+        let (mut columns, mut joined) = (vec![String::new(); split.calls.len()], String::new());
+        // The analyses of one edge type share a job.
+        let is_neighbor = |call: &Call| matches!(call.function, Function::Neighbor { .. });
+        let shared = split
+            .calls
+            .iter()
+            .enumerate()
+            .into_group_map_by(|(n, call)| (is_neighbor(call).then_some(*n), &call.path));
+        for calls in shared.into_values().sorted_by_key(|calls| calls[0].0) {
+            let ((first, call), written) = (calls[0], calls.iter().map(|(_, call)| &call.written).join(", "));
+            jobs.stage(format!("computing {written}"), 0);
+            let (name, edges) = (Call::column(first), neighbors::table(&self.plain, &call.path[0])?);
+            let outcome = match is_neighbor(call) {
+                true => neighbors::neighbors(&mut workspace, &name, label, call).await,
+                false => analyses::run(&mut workspace, &name, [label, edges], &calls).await,
             };
-            outcome
-                .map_err(|error| error.at(format!("{}.derive, {}", table.spec.heading(), call.written)))?;
-            columns += &match call.function.counts() {
-                true => format!(", coalesce({name}.value, 0) AS {name}"),
-                false => format!(", {name}.value AS {name}"),
-            };
-            joined += &format!(" LEFT JOIN {name} ON {name}.id = v.{}", joins::key(label, 0));
+            outcome.map_err(|error| error.at(format!("{}.derive, {written}", table.spec.heading())))?;
+            for (number, call) in calls {
+                let column = Call::column(number);
+                let value = format!("{name}.{}", if is_neighbor(call) { "value" } else { &column });
+                columns[number] = match call.function.counts() {
+                    true => format!(", coalesce({value}, 0) AS {column}"),
+                    false => format!(", {value} AS {column}"),
+                };
+            }
+            joined += &format!(" LEFT JOIN {name} ON {name}.id = v.{}", neighbors::key(label, 0));
         }
-        drop(loaded);
+        let columns = columns.concat();
         let mut rows =
             workspace.plan(&format!("SELECT v.*{columns} FROM {} v{joined}", quoted(label.name()))).await?;
         let own = label.table.columns.len();

@@ -1,4 +1,4 @@
-//! The graph functions that are one query: degrees, and the columns of neighbours.
+//! The graph functions that take a column from a vertex's neighbours, each of which is one query.
 
 use graphcube_catalog::table::{BaseTable, Tables};
 use graphcube_error::{Error, Result};
@@ -25,7 +25,7 @@ pub(super) fn is_directed(edges: &BaseTable) -> bool {
 }
 
 /// The ends of `edges` at which a vertex of `label` counts. An undirected edge has no in or out.
-fn ends(label: &BaseTable, edges: &BaseTable, side: Side) -> Vec<usize> {
+pub(super) fn ends(label: &BaseTable, edges: &BaseTable, side: Side) -> Vec<usize> {
     let counts = |end: &usize| side.filter(|_| is_directed(edges)).is_none_or(|side| side == *end);
     (0..2).filter(|end| edges.ends()[*end].name() == label.name()).filter(counts).collect()
 }
@@ -37,15 +37,6 @@ fn steps(edges: &BaseTable, ends: &[usize]) -> String {
         format!("SELECT {here} AS here, {there} AS there FROM {}", quoted(edges.name()))
     };
     ends.iter().map(step).join(" UNION ALL ")
-}
-
-pub(super) fn degrees(label: &BaseTable, edges: &BaseTable, side: Side) -> String {
-    match ends(label, edges, side) {
-        ends if ends.is_empty() => {
-            format!("SELECT {} AS id, 0 AS value FROM {}", key(label, 0), quoted(label.name()))
-        }
-        ends => format!("SELECT here AS id, count(*) AS value FROM ({}) GROUP BY here", steps(edges, &ends)),
-    }
 }
 
 /// Each neighbour counts once, however many ways lead to it.

@@ -1,0 +1,90 @@
+//! Stored links, and patterns past memory, on a graph large enough for several pieces and ranges.
+
+use graphcube_planner::sizes::mix;
+use itertools::Itertools;
+
+use crate::sandbox::{Opened, Sandbox, assert_same, shown, wait};
+
+const PEOPLE: u64 = 20_000;
+const PATTERNS: [&str; 5] = [
+    "MATCH (a)-->(b)-->(c) RETURN a.team, sum(c.age), max(b.age), count(*)",
+    "MATCH (a)--(b)--(c)--(a) RETURN count(*)",
+    "MATCH (a)-[r]->(b)-->(c) WHERE a.age < c.age AND r.minutes > 7 AND NOT (c)-->(a) RETURN b.team, count(*)",
+    "MATCH (a {id: 35})<--(b)<--(c) OPTIONAL MATCH (c)-->() RETURN b.id, count(*)",
+    "SELECT src_team, dst_age % 3, sum(minutes) FROM calls GROUP BY ALL",
+];
+
+fn calls(file: u64, count: u64) -> String {
+    let call = |call: u64| {
+        let [from, to, minutes] = [0, 1, 2].map(|draw| mix(file << 40 | call << 2 | draw));
+        format!("{},{},{}\n", 7 * (from % PEOPLE), 7 * ((from % PEOPLE + to % 9) % PEOPLE), minutes % 10)
+    };
+    format!("caller,callee,minutes\n{}", (0..count).map(call).format(""))
+}
+
+/// Its `where`s leave gaps among the ordinals of both tables.
+pub fn ring(materialize: &str) -> Sandbox {
+    let (sandbox, people) =
+        (Sandbox::empty(), (0..PEOPLE).map(|n| format!("{},t{},{}\n", 7 * n, n % 3, mix(n) % 60)));
+    let spec = "[vertices.person]\nsource = 'people.csv'\nid = 'id'\nwhere = 'id % 1000 <> 7'\n\
+        [edges.calls]\nsource = 'calls'\nwhere = 'minutes > 0'\ndangling = 'skip'\n\
+        from = { vertex = 'person', column = 'caller' }\nto = { vertex = 'person', column = 'callee' }\n";
+    sandbox
+        .write("people.csv", format!("id,team,age\n{}", people.format("")))
+        .write("calls/5.csv", calls(5, 50_000));
+    sandbox.write("cube.toml", format!("{spec}[materialize]\nviews = 0\n{materialize}"));
+    sandbox
+}
+
+/// Whether an operator of a query reports this metric.
+fn reports(cube: &Opened, query: &str, metric: &str) -> bool {
+    let plan = shown(&cube.rows(&format!("EXPLAIN ANALYZE {query}"))[2][1]);
+    plan.contains(&format!("{metric}="))
+}
+
+pub fn assert_same_patterns(cube: &Opened, reference: &Opened) {
+    for query in PATTERNS {
+        let expected = reference.try_rows(query, false).unwrap();
+        assert!(!expected.is_empty(), "{query}");
+        assert_same(cube.try_rows(query, false).unwrap(), expected, query);
+    }
+}
+
+#[test]
+fn patterns_and_flat_tables_give_the_same_rows_past_memory() {
+    let reference = ring("links = false").open();
+    for links in ["links = true", "links = false"] {
+        let mut sandbox = ring(links);
+        sandbox.build().unwrap();
+        sandbox.options.resources.memory = 1500 << 10;
+        let cube = sandbox.open();
+        assert_same_patterns(&cube, &reference);
+        assert!(reports(&cube, PATTERNS[0], "ranges_cut"), "{links}");
+        assert!(reports(&cube, PATTERNS[4], "passes_over_vertices"), "{links}");
+    }
+}
+
+#[test]
+fn added_files_get_links_of_their_own_and_a_changed_label_new_ones() {
+    let (linked, plain) = (ring("links = true"), ring("links = false"));
+    let files = || {
+        let manifest = wait(linked.cube().unwrap().project.store.latest()).unwrap().unwrap();
+        let links = manifest.table("calls").unwrap().links.iter().flatten();
+        links.map(|links| links.by_end[0].file.path.clone()).collect_vec()
+    };
+    linked.build().unwrap();
+    let first = files();
+    // It sorts before the first, whose edges thus get other ordinals.
+    [&linked, &plain]
+        .iter()
+        .for_each(|sandbox| _ = sandbox.write("calls/2.csv", calls(2, 900)).build().unwrap());
+    assert_eq!(files()[1..], first);
+    assert_same_patterns(&linked.open(), &plain.open());
+    [&linked, &plain]
+        .iter()
+        .for_each(|sandbox| _ = sandbox.edit("people.csv", "age\n", "age\n1,t0,5\n").build().unwrap());
+    assert_eq!(files().len(), 1);
+    assert_same_patterns(&linked.open(), &plain.open());
+    assert!(reports(&linked.open(), PATTERNS[1], "link_bytes_read"));
+    linked.run(&["verify", "cube.toml"]);
+}
