@@ -7,6 +7,7 @@ use graphcube_catalog::session::Resources;
 use graphcube_cluster::client::{Client, submission};
 use graphcube_error::{Error, Result};
 use graphcube_languages::sql::session::session;
+use graphcube_planner::refuse;
 use graphcube_query::hot::HotViews;
 use graphcube_query::snapshot::Shared;
 use graphcube_scheduler::build::{Advice, Build, Event, Summary, Watcher};
@@ -32,6 +33,8 @@ pub struct Options {
     pub watcher: Watcher,
     /// Where builds and large queries run, if not here.
     pub cluster: Option<Cluster>,
+    /// Whether a reader builds when it finds no version of the spec's tables.
+    pub readers_build: bool,
 }
 
 #[derive(Clone)]
@@ -50,6 +53,7 @@ impl Default for Options {
             cache: DEFAULT_CACHE,
             watcher: Arc::new(drop),
             cluster: None,
+            readers_build: true,
         }
     }
 }
@@ -130,14 +134,22 @@ impl Cube {
         self.local_build(false).await?.advise().await
     }
 
-    /// That version, or else the latest, which is built first if there is none of this spec.
+    /// That version, or else the latest, which is built first if there is none of this spec and readers may.
     pub async fn manifest(&self, version: Option<u64>, cancel: &CancellationToken) -> Result<Manifest> {
         let store = &self.project.store;
         if let Some(version) = version {
             return store.read(version).await;
         }
         let reason = match store.latest().await? {
-            Some(latest) if latest.follows(&self.project.spec) => return Ok(latest),
+            Some(latest) if latest.follows(&self.project.spec) || !self.options.readers_build => {
+                return Ok(latest);
+            }
+            None if !self.options.readers_build => {
+                refuse!(
+                    "{} has no version yet, and --no-build is set; run `graphcube build`",
+                    show(store.root())
+                )
+            }
             Some(latest) => format!("the spec's tables were redefined since version {}", latest.version),
             None => "there is no version yet".to_owned(),
         };

@@ -7,6 +7,7 @@ pub mod cube;
 #[cfg(feature = "cluster")]
 mod large;
 pub mod reader;
+pub mod rollback;
 pub mod runtime;
 pub mod schedule;
 pub mod server;

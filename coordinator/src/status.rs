@@ -4,6 +4,7 @@ use chrono::{DateTime, Utc};
 use graphcube_error::Result;
 use graphcube_planner::pattern::ViewKind;
 use graphcube_store::manifest::{Manifest, Table, View, described};
+use graphcube_store::rejection::Rejection;
 use graphcube_store::storage::show;
 use serde::Serialize;
 
@@ -16,9 +17,13 @@ pub struct Status {
     /// Absent before the first build.
     pub version: Option<u64>,
     pub created: Option<DateTime<Utc>>,
+    /// The version that a rollback published again as this one.
+    pub restores: Option<u64>,
     pub stale: bool,
     /// Why it is stale.
     pub reason: Option<String>,
+    /// The checks that the last build failed, until one passes.
+    pub failed_checks: Option<Rejection>,
     pub tables: Vec<TableStatus>,
     pub views: Vec<ViewStatus>,
 }
@@ -49,10 +54,16 @@ pub(crate) fn kind(table: &Table) -> &'static str {
 
 impl Cube {
     pub async fn status(&self) -> Result<Status> {
-        Ok(self.status_of(self.project.store.latest().await?.as_ref()).await)
+        let store = &self.project.store;
+        let (manifest, failed_checks) = futures::try_join!(store.latest(), store.rejection())?;
+        Ok(self.status_of(manifest.as_ref(), failed_checks).await)
     }
 
-    pub(crate) async fn status_of(&self, manifest: Option<&Manifest>) -> Status {
+    pub(crate) async fn status_of(
+        &self,
+        manifest: Option<&Manifest>,
+        failed_checks: Option<Rejection>,
+    ) -> Status {
         let store = &self.project.store;
         let reason = match manifest {
             Some(manifest) => self.project.staleness(manifest).await,
@@ -79,8 +90,10 @@ impl Cube {
             store: show(store.root()),
             version: manifest.map(|manifest| manifest.version),
             created: manifest.map(|manifest| manifest.created),
+            restores: manifest.and_then(|manifest| manifest.restores),
             stale: reason.is_some(),
             reason,
+            failed_checks,
             tables: tables().map(table).collect(),
             views: manifest.iter().flat_map(|m| described(&m.tables, &m.patterns)).map(view).collect(),
         }

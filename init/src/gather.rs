@@ -6,7 +6,7 @@ use futures::{StreamExt, TryStreamExt};
 use graphcube_error::Result;
 use graphcube_planner::spec::{GraphPart, Header, TextOptions};
 use graphcube_sources::listing;
-use graphcube_sources::listing::format_of;
+use graphcube_sources::listing::{Place, format_of};
 use graphcube_sources::read::{Findings, Format, Settings, read_rows};
 use graphcube_store::manifest::Source;
 use graphcube_store::storage::{Storage, child, locate, parse_url};
@@ -76,7 +76,8 @@ impl Glimpse {
 async fn glimpse(storage: &Storage, base: &Url, mut source: Source, named: bool) -> Result<Glimpse> {
     let format = format_of(storage, &source).await?;
     if format == Format::GraphAr {
-        source = listing::of_table(storage, base, base, &[source.show()], None).await?.sources.swap_remove(0);
+        let place = Place { storage, base, store: base, marker: None };
+        source = listing::of_table(place, &[source.show()], None).await?.sources.swap_remove(0);
     }
     let first = |first: &mut (Vec<String>, bool), batch: arrow::array::RecordBatch, _: &[u64]| {
         *first = (
@@ -97,6 +98,7 @@ pub async fn tables(
     warnings: &mut Vec<String>,
 ) -> Result<Vec<Files>> {
     let (mut listed, store) = (BTreeMap::new(), child(base, ".graphcube"));
+    let place = Place { storage, base, store: &store, marker: None };
     for location in locations {
         // A GraphAr graph's own file stands for the folder that it is in.
         let location = match location.rsplit_once('/').unwrap_or((".", location)) {
@@ -104,7 +106,7 @@ pub async fn tables(
             _ => location,
         };
         let url = locate(base, location)?;
-        for source in listing::list(storage, base, &store, &[location.to_owned()]).await?.sources {
+        for source in listing::list(place, &[location.to_owned()]).await?.sources {
             let named = source.url == url.as_str();
             listed.entry(source.url.clone()).or_insert((source, false)).1 |= named;
         }
@@ -249,8 +251,12 @@ async fn pattern(storage: &Storage, store: &Url, files: &[Source]) -> Result<Opt
     let glob = format!("{start}*{}", name.find('.').map_or("", |dot| &name[dot..]));
     for pattern in [String::new(), glob] {
         let header = files[0].companions.first().map(|header| &header.url);
-        let found =
-            listing::list(storage, &folder, store, std::slice::from_ref(&pattern)).await.unwrap_or_default();
+        let found = listing::list(
+            Place { storage, base: &folder, store, marker: None },
+            std::slice::from_ref(&pattern),
+        )
+        .await
+        .unwrap_or_default();
         if found
             .sources
             .iter()

@@ -1,13 +1,13 @@
 //! A spec with its place in the world: the folder that its sources are relative to, and its store.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use graphcube_error::{Error, Result};
-use graphcube_planner::spec::Spec;
+use graphcube_planner::spec::{Materialize, Remnant, Spec};
 use graphcube_planner::{names, refuse};
 use graphcube_sources::listing::{
-    Found, {self},
+    Found, Place, {self},
 };
 use graphcube_sources::read::document;
 use graphcube_store::clock::Clock;
@@ -25,11 +25,22 @@ pub struct Project {
     pub store: Store,
 }
 
+fn spec_file(path: &Path) -> PathBuf {
+    if path.is_dir() { path.join("cube.toml") } else { path.to_owned() }
+}
+
+fn store_root(base: &Url, given: Option<&str>, in_spec: Option<&str>) -> Result<Url> {
+    match given {
+        Some(store) => locate(&local_url(Path::new("."))?, store),
+        None => locate(base, in_spec.unwrap_or(".graphcube")),
+    }
+}
+
 impl Project {
     /// `path` is a spec, or a folder with a `cube.toml`. `store` overrides the spec's, and is relative to the
     /// working folder.
     pub fn open(path: &Path, store: Option<&str>, storage: Storage, clock: Clock) -> Result<Self> {
-        let path = if path.is_dir() { path.join("cube.toml") } else { path.to_owned() };
+        let path = spec_file(path);
         let text = std::fs::read(&path).map_err(|error| {
             Error::Mistake(format!(
                 "cannot read the spec {}: {error}; give the path of a cube.toml",
@@ -40,11 +51,41 @@ impl Project {
         let name = path.file_stem().unwrap_or_default().to_string_lossy();
         let spec = Spec::parse(&text, &name).map_err(|error| error.at(path.display()))?;
         let base = locate(&local_url(&path)?, "..")?;
-        let root = match store {
-            Some(store) => locate(&local_url(Path::new("."))?, store)?,
-            None => locate(&base, spec.store.as_deref().unwrap_or(".graphcube"))?,
-        };
+        let root = store_root(&base, store, spec.store.as_deref())?;
         Ok(Self { store: Store::new(storage, clock, root, &spec.name), spec, text, base })
+    }
+
+    /// For a spec that [`Self::open`] refuses: the tables of the last version in its store, if that can still be
+    /// found. The result has no checks and no schedule, so it is for reading, and not for building.
+    pub async fn salvage(
+        path: &Path,
+        store: Option<&str>,
+        storage: Storage,
+        clock: Clock,
+    ) -> Result<Option<Self>> {
+        let path = spec_file(path);
+        let bytes = std::fs::read(&path).ok();
+        let text = bytes.as_deref().unwrap_or_default();
+        let text = document(text, "").unwrap_or_else(|_| String::from_utf8_lossy(text).into_owned());
+        let Some(remnant) = Remnant::of(&text).or(store.map(|_| Remnant::default())) else { return Ok(None) };
+        let base = locate(&local_url(&path)?, "..")?;
+        let root = store_root(&base, store, remnant.store.as_deref())?;
+        let stem = path.file_stem().unwrap_or_default().to_string_lossy();
+        let mut found = Store::new(storage, clock, root, remnant.name.as_deref().unwrap_or(&stem));
+        // The line with the name may be among those that are lost. A path with no file is more likely a slip.
+        if remnant.name.is_none() && !remnant.is_whole && (bytes.is_some() || store.is_some()) {
+            found = found.named_as_stored().await?;
+        }
+        let Some(last) = found.latest().await? else { return Ok(None) };
+        let spec = Spec {
+            name: last.name,
+            store: remnant.store,
+            tables: last.tables.into_iter().map(|table| table.spec).collect(),
+            materialize: Materialize { budget: last.budget, workload: None },
+            refresh: Default::default(),
+            checks: Default::default(),
+        };
+        Ok(Some(Self { spec, text, base, store: found }))
     }
 
     /// The same project as another process described it.
@@ -75,10 +116,14 @@ impl Project {
 
     /// The files of each table as they are now.
     pub async fn list_sources(&self) -> Result<BTreeMap<String, Found>> {
-        let listings = self.spec.tables.iter().map(|table| async {
-            let (storage, header) = (&self.store.storage, table.text.header.as_ref());
-            let found =
-                listing::of_table(storage, &self.base, self.store.root(), &table.source, header).await;
+        let place = Place {
+            storage: &self.store.storage,
+            base: &self.base,
+            store: self.store.root(),
+            marker: self.spec.checks.ready.as_deref(),
+        };
+        let listings = self.spec.tables.iter().map(|table| async move {
+            let found = listing::of_table(place, &table.source, table.text.header.as_ref()).await;
             Ok::<_, Error>((
                 table.name.clone(),
                 found.map_err(|error| error.at(format!("{}.source", table.heading())))?,

@@ -34,6 +34,22 @@ pub struct Found {
     pub sources: Vec<Source>,
     /// Files in a source folder whose names say that they are not tables.
     pub ignored: Vec<String>,
+    /// Whether any of the files were found in a folder, rather than named one by one.
+    pub has_folders: bool,
+    /// Folders with files for which no marker says that they are complete.
+    pub unready: Vec<String>,
+}
+
+/// Where sources are looked for.
+#[derive(Clone, Copy)]
+pub struct Place<'a> {
+    pub storage: &'a Storage,
+    /// The folder that they are relative to.
+    pub base: &'a Url,
+    /// Nothing below it is ever a source.
+    pub store: &'a Url,
+    /// The name of a file that marks its folder, with all below it, as complete.
+    pub marker: Option<&'a str>,
 }
 
 /// A file's format: by its name if that tells, else by its first bytes.
@@ -73,16 +89,10 @@ fn visible(name: &str) -> bool {
 }
 
 /// A table's files, each with its companions.
-pub async fn of_table(
-    storage: &Storage,
-    base: &Url,
-    store: &Url,
-    patterns: &[String],
-    header: Option<&Header>,
-) -> Result<Found> {
-    let mut found = list(storage, base, store, patterns).await?;
+pub async fn of_table(place: Place<'_>, patterns: &[String], header: Option<&Header>) -> Result<Found> {
+    let (storage, mut found) = (place.storage, list(place, patterns).await?);
     if let Some(Header::File(file)) = header {
-        let header = list(storage, base, store, std::slice::from_ref(file)).await?.sources;
+        let header = list(place, std::slice::from_ref(file)).await?.sources;
         if header.len() > 1 {
             refuse!("`{file}` is {} files, and a header is one; name it", header.len());
         }
@@ -95,7 +105,7 @@ pub async fn of_table(
     for source in &mut found.sources {
         if let Some(description) = description_in(storage, source).await? {
             let mut chunks = Found::default();
-            walk(storage, &description.folder(source)?, store, "", &mut chunks).await?;
+            walk(Place { base: &description.folder(source)?, ..place }, "", &mut chunks).await?;
             if chunks.sources.is_empty() {
                 refuse!(
                     "{} describes chunks in {}, and there are none",
@@ -110,9 +120,9 @@ pub async fn of_table(
     Ok(found)
 }
 
-/// The files of `patterns`, which are relative to `base`. Nothing below `store` is ever a source.
-pub async fn list(storage: &Storage, base: &Url, store: &Url, patterns: &[String]) -> Result<Found> {
-    let mut found = Found::default();
+/// The files of `patterns`.
+pub async fn list(place: Place<'_>, patterns: &[String]) -> Result<Found> {
+    let (Place { storage, base, .. }, mut found) = (place, Found::default());
     for pattern in patterns {
         let url = locate(base, pattern)?;
         let before = found.sources.len();
@@ -123,7 +133,7 @@ pub async fn list(storage: &Storage, base: &Url, store: &Url, patterns: &[String
                     "there is no file at {url}; a web server's folders cannot be listed, so name each file"
                 )
             }
-            None => walk(storage, base, store, pattern, &mut found).await?,
+            None => walk(place, pattern, &mut found).await?,
         }
         if found.sources.len() == before {
             let siblings = storage.list(&locate(&url, "..")?).await.unwrap_or_default().files;
@@ -160,7 +170,8 @@ fn source<'a>(url: &Url, meta: &ObjectMeta, folders: impl Iterator<Item = &'a st
 }
 
 /// Lists only the folders that the pattern can reach.
-async fn walk(storage: &Storage, base: &Url, store: &Url, pattern: &str, found: &mut Found) -> Result<()> {
+async fn walk(place: Place<'_>, pattern: &str, found: &mut Found) -> Result<()> {
+    let Place { storage, base, store, marker } = place;
     let segments: Vec<_> = pattern.trim_end_matches('/').split('/').collect();
     let (fixed, wild) = segments.split_at(segments.iter().take_while(|segment| !is_glob(segment)).count());
     let glob = |pattern: &[&str]| match GlobBuilder::new(&pattern.join("/")).literal_separator(true).build() {
@@ -168,15 +179,21 @@ async fn walk(storage: &Storage, base: &Url, store: &Url, pattern: &str, found: 
         Err(error) => Err(Error::Mistake(error.to_string())),
     };
     let whole = glob(wild)?;
-    // Each entry: a folder, its path from the fixed part, and whether all of it is wanted.
-    let mut pending = vec![(locate(base, &fixed.join("/"))?, Vec::<String>::new(), wild.is_empty())];
-    while let Some((folder, path, wanted)) = pending.pop() {
+    // Each entry: a folder, its path from the fixed part, whether all of it is wanted, and whether it is complete.
+    let mut pending =
+        vec![(locate(base, &fixed.join("/"))?, Vec::<String>::new(), wild.is_empty(), marker.is_none())];
+    while let Some((folder, path, wanted, ready)) = pending.pop() {
         if path.len() > MAX_DEPTH {
             refuse!("{} is more than {MAX_DEPTH} folders deep; name the files more closely", show(&folder));
         }
         let below = |name: &str| [&path[..], &[name.to_owned()]].concat();
         let listing = storage.list(&folder).await?;
-        for (url, meta) in listing.files.iter().filter(|(_, meta)| visible(file_name(meta))) {
+        let is_marker = |meta: &ObjectMeta| Some(file_name(meta)) == marker;
+        let (ready, before) =
+            (ready || listing.files.iter().any(|(_, meta)| is_marker(meta)), found.sources.len());
+        for (url, meta) in
+            listing.files.iter().filter(|(_, meta)| visible(file_name(meta)) && !is_marker(meta))
+        {
             let is_table = !file_name(meta).contains('.') || Format::of_name(file_name(meta)).is_some();
             if wanted && !is_table {
                 found.ignored.push(show(url));
@@ -188,12 +205,16 @@ async fn walk(storage: &Storage, base: &Url, store: &Url, pattern: &str, found: 
                 ));
             }
         }
+        if found.sources.len() > before {
+            found.has_folders = true;
+            found.unready.extend((!ready).then(|| show(&folder)));
+        }
         for (url, name) in listing.folders.into_iter().filter(|(url, name)| visible(name) && url != store) {
             let path = below(&name);
             let wanted = wanted || (!wild.contains(&"**") && whole.is_match(path.join("/")));
             let depth = path.len().min(wild.len());
             if wanted || wild[..depth].contains(&"**") || glob(&wild[..depth])?.is_match(path.join("/")) {
-                pending.push((url, path, wanted));
+                pending.push((url, path, wanted, ready));
             }
         }
     }
@@ -219,7 +240,11 @@ mod tests {
         ] {
             storage.put(&child(&base, file), "x").await.unwrap();
         }
-        list(&storage, &base, &child(&base, "st"), &[pattern.to_owned()]).await
+        list(
+            Place { storage: &storage, base: &base, store: &child(&base, "st"), marker: None },
+            &[pattern.to_owned()],
+        )
+        .await
     }
 
     #[tokio::test]

@@ -61,7 +61,7 @@ impl Store {
             })
         };
         let mut collected = Collected::default();
-        let mut needed = HashSet::new();
+        let (mut needed, mut kept) = (HashSet::new(), HashSet::new());
         for (position, manifest) in manifests.iter().enumerate() {
             let expired =
                 manifests.get(position + 1).is_some_and(|successor| successor.created + keep <= now);
@@ -70,11 +70,25 @@ impl Store {
                 self.storage.delete(&self.manifest_url(manifest.version)).await?;
                 collected.versions.push(manifest.version);
             } else {
+                kept.insert(manifest.version);
                 needed.extend(manifest.stored_files().map(|file| self.url(&file.path)));
             }
         }
         // No manifest may come back after a crash and name files that are gone.
         self.storage.sync(&self.url("versions")).await?;
+
+        // A rollback may have read a manifest just before it was removed. Its lease shows that, or else its version
+        // does, and the files then wait for the next run.
+        let (latecomers, _) = self.leases(now).await?;
+        let versions = self.versions().await?;
+        let is_removed = |version: &u64| (1..newest).contains(version) && !kept.contains(version);
+        if latecomers.iter().any(|holder| matches!(holder, Holder::Build { from, .. } if is_removed(from))) {
+            return Ok(collected);
+        }
+        for version in versions.into_iter().filter(|version| !kept.contains(version)) {
+            let manifest = self.try_read(version).await?;
+            needed.extend(manifest.iter().flat_map(Manifest::stored_files).map(|file| self.url(&file.path)));
+        }
 
         let building =
             |name: &str| holders.iter().any(|h| matches!(h, Holder::Build { id, .. } if id == name));

@@ -9,6 +9,7 @@
 //! data/<build>/…            immutable files, written before the manifest that names them
 //! leases/…                  builds and readers at work, which `gc` spares
 //! log/…                     the shapes of recent queries
+//! checks/failed.json        why the last build was not published, if it was not
 //! ```
 //!
 //! To this crate a file is bytes. What they mean is for `graphcube_sources` and the operators to know.
@@ -20,5 +21,7 @@ pub mod lease;
 pub mod log;
 pub mod manifest;
 pub mod parts;
+pub mod rejection;
+mod rollback;
 pub mod storage;
 pub mod versions;

@@ -34,6 +34,9 @@ pub struct Manifest {
     pub tables: Vec<Table>,
     #[serde(default)]
     pub patterns: Vec<PatternView>,
+    /// The version that a rollback published again as this one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restores: Option<u64>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

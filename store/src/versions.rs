@@ -42,6 +42,20 @@ impl Store {
         Self { storage, clock, root, name: name.to_owned() }
     }
 
+    /// The same folder, under the name of the cube that it holds, if it holds one.
+    pub async fn named_as_stored(self) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Head {
+            name: String,
+        }
+        let Some(url) = self.versions().await?.pop().map(|version| self.manifest_url(version)) else {
+            return Ok(self);
+        };
+        let head = serde_json::from_slice::<Head>(&self.storage.fetch(url.as_str()).await?);
+        let head = head.map_err(|error| Error::Corrupt { file: show(&url), reason: error.to_string() })?;
+        Ok(Self { name: head.name, ..self })
+    }
+
     pub fn root(&self) -> &Url {
         &self.root
     }

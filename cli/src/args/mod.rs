@@ -36,6 +36,8 @@ pub enum Command {
     Executor(Executor),
     /// List, follow or cancel a cluster's builds
     Jobs(Jobs),
+    /// Publish an earlier version again as the next one
+    Rollback(Rollback),
     /// Remove expired versions and leftover files
     Gc(Target),
     /// Check the stored files against their checksums
@@ -80,6 +82,9 @@ pub struct Reading {
     /// Read this version, and never build
     #[arg(long, value_name = "N")]
     pub version: Option<u64>,
+    /// Read the latest version even if the spec's tables were redefined, and never build
+    #[arg(long)]
+    pub no_build: bool,
     /// Send builds and large queries to this scheduler
     #[arg(long, value_name = "HOST:PORT")]
     pub cluster: Option<String>,
@@ -118,6 +123,15 @@ pub struct Build {
     pub detach: bool,
     #[command(flatten)]
     pub machine: Machine,
+}
+
+#[derive(Args)]
+pub struct Rollback {
+    #[command(flatten)]
+    pub target: Target,
+    /// The version to go back to
+    #[arg(long, value_name = "N")]
+    pub to: u64,
 }
 
 #[derive(Args)]

@@ -42,14 +42,17 @@ pub async fn run(command: Command) -> Result<()> {
             Command::Query(args) => query::query(args, &progress).await,
             Command::Serve(args) => serve::serve(args).await,
             #[cfg(feature = "cluster")]
-Command::Scheduler(args) => processes::scheduler(args).await,
+            Command::Scheduler(args) => processes::scheduler(args).await,
             #[cfg(feature = "cluster")]
-Command::Executor(args) => processes::executor(args).await,
+            Command::Executor(args) => processes::executor(args).await,
             #[cfg(not(feature = "cluster"))]
-Command::Scheduler(_) | Command::Executor(_) => Err(Error::Mistake(
-"this graphcube was built without the feature `cluster`; install it with its default features".to_owned())),
-Command::Jobs(args) => jobs::jobs(args, &progress).await,
+            Command::Scheduler(_) | Command::Executor(_) => Err(Error::Mistake(
+                "this graphcube was built without the feature `cluster`; install it with its default features"
+                    .to_owned(),
+            )),
+            Command::Jobs(args) => jobs::jobs(args, &progress).await,
             Command::Status(target) => report::status(&plain(target)?, target.format).await,
+            Command::Rollback(args) => report::rollback(&plain(&args.target)?, args.to, args.target.format).await,
             Command::Gc(target) => report::gc(&plain(target)?, target.format).await,
             Command::Verify(target) => report::verify(&plain(target)?, target.format).await,
         }
@@ -110,7 +113,11 @@ async fn listen(address: &str, flag: &str, allow: impl Fn(SocketAddr) -> Result<
 }
 
 async fn read(reading: &Reading, progress: &Progress, stop: &CancellationToken) -> Result<Arc<Reader>> {
-    let options = Options { cluster: cluster_of(reading)?, ..options(&reading.machine, progress) };
+    let options = Options {
+        cluster: cluster_of(reading)?,
+        readers_build: !reading.no_build,
+        ..options(&reading.machine, progress)
+    };
     let reader = open(&reading.target, options)?.reader(reading.version, stop).await;
     progress.clear();
     reader

@@ -1,12 +1,14 @@
-//! `status`, `gc` and `verify`.
+//! `status`, `rollback`, `gc` and `verify`.
 
 use graphcube_coordinator::cube::Cube;
+use graphcube_coordinator::rollback::Redefined;
+use graphcube_coordinator::status::Status;
 use graphcube_error::{Error, Result};
 use graphcube_planner::units::{counted, show_bytes, show_count};
 use itertools::Itertools;
 
 use crate::args::Format;
-use crate::output::{Cell, Sheet, print_json, print_line};
+use crate::output::{Cell, Sheet, print_json, print_line, say};
 
 pub async fn status(cube: &Cube, format: Format) -> Result<()> {
     let status = cube.status().await?;
@@ -19,7 +21,8 @@ pub async fn status(cube: &Cube, format: Format) -> Result<()> {
         (Format::Json, _) => return print_json(&status),
         (Format::Csv, _) => return views.print(format),
         (_, None) => {
-            return print_line(format!("{} has no version yet; run `graphcube build`.", status.store));
+            print_line(format!("{} has no version yet; run `graphcube build`.", status.store))?;
+            return print_failed_checks(&status);
         }
         (_, Some(built)) => built,
     };
@@ -29,15 +32,40 @@ pub async fn status(cube: &Cube, format: Format) -> Result<()> {
         created.format("%F %T UTC"),
         status.store
     ))?;
-    print_line(
-        status.reason.map_or("Up to date with its sources.".to_owned(), |reason| format!("Stale: {reason}.")),
-    )?;
+    if let Some(restored) = status.restores {
+        print_line(format!("It is a rollback to version {restored}."))?;
+    }
+    print_line(match &status.reason {
+        Some(reason) => format!("Stale: {reason}."),
+        None => "Up to date with its sources.".to_owned(),
+    })?;
+    print_failed_checks(&status)?;
     for table in &status.tables {
         print_line(format!("  {}: {} {}", table.name, show_count(table.rows), table.kind))?;
     }
     views.print(format)?;
     let bytes = show_bytes(status.views.iter().map(|view| view.bytes).sum());
     print_line(format!("{} in {bytes}.", counted(status.views.len() as u64, "view", "views")))
+}
+
+fn print_failed_checks(status: &Status) -> Result<()> {
+    let Some(rejection) = &status.failed_checks else { return Ok(()) };
+    let time = rejection.time.format("%F %T UTC");
+    rejection.failures.iter().try_for_each(|failed| {
+        print_line(format!("The build of {time} failed checks.{}: {}.", failed.check, failed.message))
+    })
+}
+
+pub async fn rollback(cube: &Cube, to: u64, format: Format) -> Result<()> {
+    let done = cube.roll_back(to, Redefined::Warn).await?;
+    done.warnings.iter().for_each(|warning| say(format!("warning: {warning}")));
+    match format {
+        Format::Json => print_json(&done),
+        Format::Table => print_line(format!("Published version {to} again as version {}.", done.version)),
+        Format::Csv => Sheet::new(["version", "restores"])
+            .with_rows([[done.version, done.restores].map(Cell::number)])
+            .print(format),
+    }
 }
 
 fn totals(versions: &[u64], files: u64, bytes: u64) -> String {

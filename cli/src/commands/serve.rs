@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use graphcube_cluster::token::Token;
-use graphcube_coordinator::cube::Options;
+use graphcube_coordinator::cube::{Cube, Options};
 use graphcube_coordinator::server::{
     Limits, Protocol, Settings, Tls, {self},
 };
 use graphcube_error::Result;
 use graphcube_scheduler::build::Event;
 use graphcube_scheduler::project::Project;
+use graphcube_store::clock::Clock;
+use graphcube_store::storage::Storage;
 
 use super::{cluster_of, listen, open};
 use crate::signals::stop_requested;
@@ -24,18 +26,40 @@ fn log(event: Event) {
     }
 }
 
+/// A restart must not turn a slip in the spec into an outage. With no version to serve, the slip is what to report.
+async fn open_or_salvage(target: &args::Target, options: Options) -> Result<Cube> {
+    let unreadable = match open(target, options.clone()) {
+        Ok(cube) => return Ok(cube),
+        Err(error) => error,
+    };
+    let clock = Clock::new(chrono::Utc::now);
+    match Project::salvage(&target.spec, target.store.as_deref(), Storage::default(), clock).await {
+        Ok(Some(project)) => Cube::new(project, options),
+        Ok(None) => Err(unreadable),
+        Err(error) => {
+            tracing::warn!("cannot start on the last version: {error}");
+            Err(unreadable)
+        }
+    }
+}
+
 pub async fn serve(args: &args::Serve) -> Result<()> {
     logging::start(&args.logging);
     let (reading, stop) = (&args.reading, stop_requested());
     let resources = reading.machine.resources();
-    let options =
-        Options { resources, cache: args.cache, watcher: Arc::new(log), cluster: cluster_of(reading)? };
-    let cube = open(&reading.target, options)?;
+    let options = Options {
+        resources,
+        cache: args.cache,
+        watcher: Arc::new(log),
+        cluster: cluster_of(reading)?,
+        readers_build: !reading.no_build,
+    };
+    let cube = open_or_salvage(&reading.target, options).await?;
     let (spec, location, store) =
         (reading.target.spec.clone(), reading.target.store.clone(), cube.project.store.clone());
     let settings = Settings {
         version: reading.version,
-        refresh: !args.no_refresh,
+        refresh: !args.no_refresh && !reading.no_build,
         reopen: Box::new(move || {
             Project::open(&spec, location.as_deref(), store.storage.clone(), store.clock.clone())
         }),

@@ -3,6 +3,7 @@
 
 mod analysis;
 mod bad_input;
+mod bad_night;
 mod cluster;
 mod commands;
 mod corners;

@@ -10,13 +10,13 @@ use crate::sandbox::{CALLS_HEADER, Process, Sandbox, assert_mentions, eventually
 const ENDLESS: &str = "SELECT count(*) FROM range(1000000000000000) WHERE value % 7 = 9";
 const ONE_CALL: &str = "10,20,fax,2025-03-01,1\n";
 
-struct Server {
-    process: Process,
+pub struct Server {
+    pub process: Process,
     address: String,
 }
 
 impl Server {
-    fn start(sandbox: &Sandbox, flags: &[&str], token: Option<&str>) -> Self {
+    pub fn start(sandbox: &Sandbox, flags: &[&str], token: Option<&str>) -> Self {
         let mut command = sandbox.command(&[&["serve", ".", "--http", "127.0.0.1:0"], flags].concat());
         command.envs(token.map(|token| ("GRAPHCUBE_TOKEN", token)));
         let process = Process::start(command, &sandbox.path("server.log"));
@@ -42,11 +42,11 @@ impl Server {
         })
     }
 
-    fn get(&self, path: &str) -> String {
+    pub fn get(&self, path: &str) -> String {
         self.send(Method::GET, path, &[], String::new()).1
     }
 
-    fn post(&self, path: &str, body: Value) -> (u16, Value) {
+    pub fn post(&self, path: &str, body: Value) -> (u16, Value) {
         let (status, text) = self.send(Method::POST, path, &[], body.to_string());
         (status, serde_json::from_str(&text).unwrap())
     }
@@ -55,11 +55,11 @@ impl Server {
         self.post("/api/query", json!({"query": text}))
     }
 
-    fn calls(&self) -> Value {
+    pub fn calls(&self) -> Value {
         self.query("SELECT count(*) AS n FROM calls").1["rows"][0]["n"].clone()
     }
 
-    fn status(&self) -> Value {
+    pub fn status(&self) -> Value {
         serde_json::from_str(&self.get("/api/status")).unwrap()
     }
 
@@ -108,7 +108,11 @@ fn every_route_answers_as_it_is_described() {
     let described: Value = serde_json::from_str(&server.get("/openapi.json")).unwrap();
     for (path, methods) in described["paths"].as_object().unwrap() {
         let method = if methods.get("get").is_some() { Method::GET } else { Method::POST };
-        let body = if path == "/api/query" { r#"{"query": "SELECT 1"}"# } else { "" };
+        let body = match path.as_str() {
+            "/api/query" => r#"{"query": "SELECT 1"}"#,
+            "/api/rollback" => r#"{"to": 1}"#,
+            _ => "",
+        };
         assert!([200, 202].contains(&server.send(method, path, &[], body.to_owned()).0), "{path}");
     }
 }

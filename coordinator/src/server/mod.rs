@@ -7,10 +7,11 @@
 //!
 //! ```text
 //! listen ─► http, postgres, flight ─► service ─► settings, metrics, refresher, pg_catalog
-//!                          refresh ─────┘
+//!                  refresh, follow ─────┘
 //! ```
 
 mod flight;
+mod follow;
 mod http;
 mod listen;
 mod metrics;

@@ -15,35 +15,21 @@ use tokio::time::sleep;
 
 use super::refresher::State;
 use super::service::Service;
-use crate::reader::Reader;
 
 const LONGEST_RETRY: Duration = Duration::from_secs(15 * 60);
 /// Timers stand still while a machine is suspended, and the spec may change, so no wait is longer.
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 const LOG_SAVING: Duration = Duration::from_secs(30);
 
-impl Service {
-    fn reread_spec(&self) -> Result<()> {
-        let project = (self.settings.reopen)()?;
-        let mut cube = self.cube.lock();
-        *cube = cube.with_project(project)?;
-        Ok(())
-    }
-
-    async fn load_newest(&self) -> Result<()> {
-        let cube = self.cube.lock().clone();
-        let (store, serving) =
-            (&cube.project.store, self.current().ok().map(|served| served.reader.manifest.version));
-        if let Some(newest) = store.versions().await?.pop().filter(|newest| Some(*newest) > serving) {
-            self.swap(Reader::open(&cube, store.read(newest).await?).await?);
-        }
-        Ok(())
-    }
-}
-
 /// Returns when the server stops, or if there is no first version to be had.
 pub(super) async fn keep_current(service: &Arc<Service>, builds: &Handle) -> Result<()> {
-    let (cube, version, stop) = (service.cube.lock().clone(), service.settings.version, service.stop.clone());
+    let readable = service.reread_spec();
+    let (mut cube, version, stop) =
+        (service.cube.lock().clone(), service.settings.version, service.stop.clone());
+    if let Err(error) = readable {
+        tracing::warn!("starting on the last version, since the spec cannot be read: {error}");
+        cube.options.readers_build = false;
+    }
     if service.settings.refresh || version.is_some() {
         match builds.spawn(async move { cube.reader(version, &stop).await }).await? {
             Err(_) if service.stop.is_cancelled() => return Ok(()),

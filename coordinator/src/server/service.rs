@@ -5,6 +5,7 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt};
 use graphcube_error::{Error, Result};
 use graphcube_query::snapshot::Route;
+use graphcube_store::rejection::Rejection;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
@@ -12,11 +13,12 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::follow::Following;
 use super::metrics::Metrics;
 use super::pg_catalog::PgCatalog;
 use super::refresher::Refresher;
 use super::settings::{Protocol, Settings};
-use crate::cube::Cube;
+use crate::cube::{Cube, PATIENCE};
 use crate::reader::{Answer, Reader};
 
 pub(super) struct Service {
@@ -25,7 +27,7 @@ pub(super) struct Service {
     pub cube: Mutex<Cube>,
     pub metrics: Metrics,
     pub refresher: Refresher,
-
+    pub following: Mutex<Following>,
     pub stop: CancellationToken,
     current: Mutex<Option<Arc<Served>>>,
     threads: Handle,
@@ -89,7 +91,7 @@ impl Service {
             cube: Mutex::new(cube),
             metrics: Metrics::new(),
             refresher: Refresher::default(),
-
+            following: Mutex::default(),
             stop,
             current: Mutex::default(),
             threads,
@@ -111,6 +113,13 @@ impl Service {
             *current = Some(Arc::new(Served { reader, catalog: PgCatalog::default() }));
             tracing::info!(version, "serving");
         }
+    }
+
+    /// The checks that the last build failed. A store that does not answer must not hold up the status.
+    pub async fn rejection(&self) -> Result<Option<Rejection>> {
+        let store = self.cube.lock().project.store.clone();
+        let silent = |_| Err(Error::Unavailable("the store does not answer".to_owned()));
+        tokio::time::timeout(PATIENCE, store.rejection()).await.unwrap_or_else(silent)
     }
 
     /// Queries that run, and that wait.

@@ -4,6 +4,7 @@ mod folders;
 mod levels;
 mod parse;
 mod rdf;
+mod remnant;
 mod reshaped;
 mod section;
 mod tables;
@@ -14,6 +15,7 @@ use std::time::Duration;
 
 use indexmap::IndexMap;
 pub use levels::TIME_LEVELS;
+pub use remnant::Remnant;
 use serde::{Deserialize, Serialize};
 
 use crate::measure::{Function, Measure};
@@ -25,6 +27,7 @@ pub struct Spec {
     pub tables: Vec<TableSpec>,
     pub materialize: Materialize,
     pub refresh: Refresh,
+    pub checks: Checks,
 }
 
 /// A vertex label or an edge type. Manifests hold it, so its JSON is part of the store's format.
@@ -170,6 +173,23 @@ pub struct Refresh {
     pub timezone: Option<String>,
     /// How long a superseded version outlives its successor's arrival.
     pub keep: Duration,
+}
+
+/// What a build must pass to be published.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Checks {
+    /// The percentage of its rows that a table may lose.
+    pub max_shrink: Option<f64>,
+    /// The name of a file that marks a source folder as complete.
+    pub ready: Option<String>,
+    /// Queries that must give true.
+    pub assertions: Vec<String>,
+}
+
+impl Default for Refresh {
+    fn default() -> Self {
+        Self { cron: None, timezone: None, keep: Duration::from_secs(7 * 86_400) }
+    }
 }
 
 impl Spec {

@@ -1,20 +1,17 @@
 //! Turns the text of `cube.toml` into a [`Spec`].
 
-use std::time::Duration;
-
 use toml::Value;
 
 use super::section::Section;
-use super::{Budget, Materialize, Refresh, Spec, tables};
+use super::{Budget, Checks, Materialize, Refresh, Spec, tables};
 use crate::{Mistake, Result, names, refuse, units};
-
-const DEFAULT_KEEP: Duration = Duration::from_secs(7 * 86_400);
 
 impl Spec {
     pub fn parse(text: &str, default_name: &str) -> Result<Self> {
         let table =
             text.trim_start_matches('\u{feff}').parse().map_err(|error| Mistake(format!("{error}")))?;
-        let top = ["name", "store", "vertices", "edges", "rdf", "folders", "materialize", "refresh"];
+        let top =
+            ["name", "store", "vertices", "edges", "rdf", "folders", "materialize", "refresh", "checks"];
         let top = Section::new(String::new(), table, &top)?;
         Ok(Self {
             name: top.text("name")?.unwrap_or_else(|| default_name.to_owned()),
@@ -22,6 +19,7 @@ impl Spec {
             tables: tables::all(&top)?,
             materialize: materialize(&top)?,
             refresh: refresh(&top)?,
+            checks: checks(&top)?,
         })
     }
 }
@@ -49,12 +47,30 @@ fn materialize(top: &Section) -> Result<Materialize> {
 
 fn refresh(top: &Section) -> Result<Refresh> {
     let Some(section) = top.section("refresh", &["cron", "timezone", "keep"])? else {
-        return Ok(Refresh { cron: None, timezone: None, keep: DEFAULT_KEEP });
+        return Ok(Refresh::default());
     };
-    let keep = section.text("keep")?.map_or(Ok(DEFAULT_KEEP), |keep| units::parse_duration(&keep));
+    let keep = section.text("keep")?.map_or(Ok(Refresh::default().keep), |keep| units::parse_duration(&keep));
     Ok(Refresh {
         cron: section.text("cron")?,
         timezone: section.text("timezone")?,
         keep: keep.map_err(|error| error.at(section.path("keep")))?,
+    })
+}
+
+fn checks(top: &Section) -> Result<Checks> {
+    let Some(section) = top.section("checks", &["max_shrink", "ready", "assert"])? else {
+        return Ok(Checks::default());
+    };
+    let percentage = |value: &Value| {
+        let number: f64 = value.as_str()?.trim().strip_suffix('%')?.trim_end().parse().ok()?;
+        (0.0..=100.0).contains(&number).then_some(number)
+    };
+    let file_name = |value: &Value| {
+        value.as_str().filter(|name| !name.is_empty() && !name.contains('/')).map(str::to_owned)
+    };
+    Ok(Checks {
+        max_shrink: section.get("max_shrink", "a share from \"0%\" to \"100%\"", percentage)?,
+        ready: section.get("ready", "the name of a file, like \"_SUCCESS\"", file_name)?,
+        assertions: section.texts("assert")?,
     })
 }

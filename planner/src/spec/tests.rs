@@ -33,3 +33,27 @@ fn mistakes_name_the_key_and_the_remedy() {
     assert!(error("[materialize]\nbudget = 'lots'").starts_with("materialize.budget: `lots` is not a size"));
     assert!(error("[edges.e]\nsource = 'e'").starts_with("[edges.e] lacks `from`"));
 }
+
+#[test]
+fn checks_take_a_share_a_file_name_and_queries() {
+    let text = format!("{PERSON}[checks]\nmax_shrink = '12.5 %'\nready = '_SUCCESS'\nassert = 'SELECT true'");
+    let (ready, assertions) = (Some("_SUCCESS".to_owned()), vec!["SELECT true".to_owned()]);
+    assert_eq!(
+        Spec::parse(&text, "cube").unwrap().checks,
+        Checks { max_shrink: Some(12.5), ready, assertions }
+    );
+    for share in ["0.2", "'20'", "'120%'", "'-1%'", "'NaN%'"] {
+        assert!(error(&format!("[checks]\nmax_shrink = {share}")).starts_with("`checks.max_shrink` must be"));
+    }
+    assert!(error("[checks]\nready = 'a/b'").contains("the name of a file"));
+    assert!(error("[checks]\nasserts = []").ends_with("did you mean `assert`?"));
+}
+
+#[test]
+fn a_broken_spec_tells_its_store_or_that_it_cannot() {
+    let found = Remnant::of("name = 'n'\nstore = 's' # here\n[vertices.a\nname = 'other'").unwrap();
+    assert_eq!(found, Remnant { name: Some("n".to_owned()), store: Some("s".to_owned()), is_whole: false });
+    assert_eq!(Remnant::of(PERSON), Some(Remnant { is_whole: true, ..Remnant::default() }));
+    assert_eq!(Remnant::of(""), Some(Remnant::default()));
+    assert_eq!([Remnant::of("store = 's3://la"), Remnant::of("store = 7")], [None, None]);
+}

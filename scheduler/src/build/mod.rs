@@ -6,13 +6,14 @@
 //! 2. A sample of those cells (`census`) tells how large each cuboid would be. Views of `patterns` are sized from
 //!    samples of their own (`pattern_sample`).
 //! 3. The most useful views that fit the budget are chosen (`choose`), and computed (`compute`, `pattern_view`).
-//! 4. A manifest that names all the files is published as the next version.
+//! 4. A manifest that names all the files is published as the next version, if it passes the spec's `checks`.
 //!
 //! Each step over a whole table is a plan for the runner (`jobs`). The driver itself reads samples, the values of
 //! dimensions, the rows behind an error, and the edges of graph functions that run on arrays.
 
 mod advise;
 mod census;
+mod checks;
 mod choose;
 mod compute;
 mod convert;
@@ -38,10 +39,12 @@ use std::time::Instant;
 
 pub use advise::Advice;
 use async_trait::async_trait;
+use datafusion::execution::SessionState;
 use draft::Draft;
 use futures::{StreamExt, TryStreamExt};
 use graphcube_catalog::table::Tables;
 use graphcube_error::{Error, Result};
+use graphcube_executor::plan::Plan;
 use graphcube_store::lease::Holder;
 use graphcube_store::log::Shape;
 use graphcube_store::manifest::{FORMAT, Manifest, Source};
@@ -66,10 +69,20 @@ pub enum Event {
 
 pub type Watcher = Arc<dyn Fn(Event) + Send + Sync>;
 
-/// Tells the cuboids that the queries of a workload file need. Query languages are not the driver's business.
+/// Reads the queries of a spec, since query languages and routing are not the driver's business.
 #[async_trait]
 pub trait WorkloadReader: Send + Sync {
+    /// The cuboids that the queries of the workload file need.
     async fn shapes(&self, build: &Build, tables: &Tables) -> Result<Vec<Shape>>;
+
+    /// The plan of a query of a version that need not be published, and the tables that the query is about.
+    async fn plan(
+        &self,
+        build: &Build,
+        state: &SessionState,
+        manifest: &Manifest,
+        query: &str,
+    ) -> Result<(Plan, Vec<String>)>;
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -202,7 +215,9 @@ impl Build {
             budget: self.project.spec.materialize.budget,
             tables: drafts.iter().map(|draft| draft.finish(&mut names)).collect(),
             patterns: patterns.finish(&mut names),
+            restores: None,
         };
+        Box::pin(checks::before_publishing(&jobs, &manifest, previous.as_ref())).await?;
         if let Some(same) = previous.filter(|previous| {
             (&previous.tables, &previous.patterns, previous.budget)
                 == (&manifest.tables, &manifest.patterns, manifest.budget)
@@ -227,6 +242,7 @@ impl Build {
             }
             other => other,
         })?;
+        checks::before_reading(self, &listed).await?;
         let jobs = Jobs::start(self, &listed, previous).await?;
         let mut drafts: Vec<Draft> = Vec::new();
         let mut structure = structure::Structure::new(&jobs, &order, &listed, previous)?;

@@ -10,7 +10,7 @@ use tokio::runtime::Runtime;
 use url::Url;
 
 use super::*;
-use crate::listing::list;
+use crate::listing::{Place, list};
 
 const CLEAN: &str = "id,city,age\n1,Zürich,30\n2,NA,\n";
 
@@ -20,8 +20,10 @@ pub(super) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().u
 pub(super) fn stored(name: &str, bytes: impl Into<Vec<u8>>) -> Result<(Storage, Source)> {
     let (storage, folder) = (Storage::default(), Url::parse("memory:///").unwrap());
     RUNTIME.block_on(storage.put(&child(&folder, name), bytes.into()))?;
-    let mut found =
-        RUNTIME.block_on(list(&storage, &folder, &child(&folder, "store"), &[name.to_owned()]))?;
+    let mut found = RUNTIME.block_on(list(
+        Place { storage: &storage, base: &folder, store: &child(&folder, "store"), marker: None },
+        &[name.to_owned()],
+    ))?;
     Ok((storage, found.sources.remove(0)))
 }
 

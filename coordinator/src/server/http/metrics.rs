@@ -16,6 +16,9 @@ pub(super) async fn metrics(State(service): Shared) -> Reply<impl IntoResponse> 
     let (served, refresh, (running, waiting)) =
         (service.current().ok(), service.refresher.state(), service.load());
     let manifest = served.as_ref().map(|served| &served.reader.manifest);
+    let failed =
+        service.rejection().await.ok().map(|found| found.map_or(0, |found| found.failures.len() as i64));
+    let following = service.following.lock().clone();
     let gauges = [
         ("version", "The version being served", manifest.map(|manifest| manifest.version as i64)),
         (
@@ -31,6 +34,17 @@ pub(super) async fn metrics(State(service): Shared) -> Reply<impl IntoResponse> 
             "refresh_succeeded_timestamp_seconds",
             "When one last succeeded",
             refresh.succeeded.map(|time| time.timestamp()),
+        ),
+        ("checks_failed", "Checks that the last build failed", failed),
+        (
+            "spec_unreadable",
+            "Whether the spec could not be read",
+            Some(following.spec_error.is_some().into()),
+        ),
+        (
+            "version_passed_over",
+            "A newer version that is of other table definitions, or 0",
+            Some(following.passed_over.map_or(0, |(version, _)| version as i64)),
         ),
         ("cache_bytes", "Views held in memory", Some(service.cube.lock().shared.hot.bytes() as i64)),
         ("resident_bytes", "The memory of the process", resident_bytes()),

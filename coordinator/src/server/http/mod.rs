@@ -24,6 +24,7 @@ use serde_json::{Value, json};
 
 use super::service::Service;
 use super::settings::GREETING;
+use crate::rollback::{Redefined, RolledBack};
 
 const OPENAPI: &str = include_str!("openapi.json");
 const JSON: [(axum::http::HeaderName, &str); 1] = [(CONTENT_TYPE, "application/json")];
@@ -49,6 +50,7 @@ pub(super) fn routes(service: &Arc<Service>, refusal: Option<Error>) -> Router {
         .route("/api/status", get(status))
         .route("/api/jobs", get(jobs))
         .route("/api/refresh", post(refresh))
+        .route("/api/rollback", post(rollback))
         .fallback(missing)
         .method_not_allowed_fallback(wrong_method)
         .layer(axum::middleware::from_fn_with_state(service.clone(), guard::guard))
@@ -151,7 +153,13 @@ async fn schema(State(service): Shared) -> Reply<Json<Value>> {
 
 async fn status(State(service): Shared) -> Json<Value> {
     let (cube, served) = (service.cube.lock().clone(), service.current().ok());
-    let mut status = json!(cube.status_of(served.as_ref().map(|served| &served.reader.manifest)).await);
+    let (manifest, rejection) =
+        (served.as_ref().map(|served| &served.reader.manifest), service.rejection().await);
+    let mut status = json!(cube.status_of(manifest, rejection.clone().ok().flatten()).await);
+    status["store_error"] = json!(rejection.err().map(|error| error.to_string()));
+    let following = service.following.lock().clone();
+    status["spec_error"] = json!(following.spec_error);
+    status["passed_over"] = json!(following.passed_over.map(|(version, _)| version));
     status["refresh"] = json!(service.refresher.state());
     status["refresh"]["allowed"] = json!(service.settings.builds());
     let (running, waiting) = service.load();
@@ -180,6 +188,14 @@ async fn jobs(State(service): Shared) -> Reply<Json<Value>> {
     Ok(Json(json!({"cluster": cluster.client.address(), "jobs": jobs.collect::<Vec<_>>()})))
 }
 
+/// `command` does the same from the command line.
+fn check_publishes(service: &Service, command: &str) -> Reply<()> {
+    let message = format!(
+        "this server was started with --version, --no-refresh or --no-build; run `graphcube {command}` instead"
+    );
+    if service.settings.builds() { Ok(()) } else { Err(Failure(StatusCode::BAD_REQUEST, message)) }
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Refresh {
@@ -190,10 +206,7 @@ struct Refresh {
 }
 
 async fn refresh(State(service): Shared, Posted(Refresh { full, wait }): Posted<Refresh>) -> Reply<Response> {
-    if !service.settings.builds() {
-        let message = "this server was started with --version or --no-refresh; run `graphcube build` instead";
-        return Err(Failure(StatusCode::BAD_REQUEST, message.to_owned()));
-    }
+    check_publishes(&service, "build")?;
     let mut outcome = service.refresher.ask(full);
     if !wait {
         return Ok((StatusCode::ACCEPTED, Json(json!({"status": "accepted"}))).into_response());
@@ -201,4 +214,24 @@ async fn refresh(State(service): Shared, Posted(Refresh { full, wait }): Posted<
     let stopping = || Err(Error::Unavailable("the server is stopping".to_owned()));
     let outcome = service.stop.run_until_cancelled(outcome.recv()).await.and_then(Result::ok);
     Ok(Json(outcome.unwrap_or_else(stopping)?).into_response())
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Rollback {
+    to: u64,
+}
+
+async fn rollback(
+    State(service): Shared,
+    Posted(Rollback { to }): Posted<Rollback>,
+) -> Reply<Json<RolledBack>> {
+    check_publishes(&service, "rollback")?;
+    // A spec that cannot be read is no reason to stay on a bad version.
+    service.reread_spec().ok();
+    let cube = service.cube.lock().clone();
+    let done = cube.roll_back(to, Redefined::Refuse).await?;
+    tracing::info!(version = done.version, restores = done.restores, "rolled back");
+    service.load_newest().await?;
+    Ok(Json(done))
 }
