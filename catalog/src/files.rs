@@ -26,7 +26,7 @@ use graphcube_sources::footer::footer_of;
 use graphcube_store::manifest::{
     RowFile, Source, StoredFile, {self},
 };
-use graphcube_store::storage::{Pin, Storage};
+use graphcube_store::storage::{IMMUTABLE, Pin, Storage};
 use graphcube_store::versions::Store;
 use itertools::Itertools;
 use parquet::arrow::arrow_reader::ArrowReaderMetadata;
@@ -233,7 +233,7 @@ impl Files {
         pruning: Option<&PruningPredicate>,
     ) -> Result<Vec<(usize, u32, u64)>> {
         let file = &self.files[position];
-        if file.pin.mark.is_some() {
+        if file.pin.mark.as_ref().is_some_and(|mark| mark != IMMUTABLE) {
             // The footer may be one that this process read before the file changed.
             self.storage.check(&file.pin).await?;
         }

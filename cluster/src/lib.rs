@@ -49,7 +49,7 @@ pub fn to_status(error: Error) -> Status {
         Error::Mistake(_) => Code::InvalidArgument,
         Error::Limit(_) | Error::Busy(_) => Code::ResourceExhausted,
         Error::TimedOut(_) => Code::DeadlineExceeded,
-        Error::SourceChanged(_) | Error::FormatTooNew { .. } => Code::FailedPrecondition,
+        Error::SourceChanged(_) | Error::Vacuumed(_) | Error::FormatTooNew { .. } => Code::FailedPrecondition,
         Error::Corrupt { .. } => Code::DataLoss,
         Error::Unavailable(_) => Code::Unavailable,
         Error::Internal(_) => Code::Internal,

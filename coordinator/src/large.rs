@@ -42,7 +42,12 @@ pub(crate) async fn run(
     };
     match Box::pin(attempt).await {
         // A file that executors miss may be there for us, and if it is not, we say so better.
-        Err(error @ (Error::Unavailable(_) | Error::SourceChanged(_) | Error::Corrupt { .. })) => {
+        Err(
+            error @ (Error::Unavailable(_)
+            | Error::SourceChanged(_)
+            | Error::Vacuumed(_)
+            | Error::Corrupt { .. }),
+        ) => {
             cube.warn(format!("a large query runs here, since on the cluster: {error}"));
             prepared.execute()
         }

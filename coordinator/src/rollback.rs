@@ -3,11 +3,12 @@
 //! The store does that. This adds what the operator should know of the result, such as a source that version 6 reads in
 //! place and that has been replaced since.
 
+use std::collections::HashSet;
+
 use futures::{StreamExt, TryStreamExt};
 use graphcube_error::Result;
 use graphcube_planner::refuse;
 use graphcube_store::manifest::Manifest;
-use itertools::Itertools;
 use serde::Serialize;
 
 use crate::cube::Cube;
@@ -54,8 +55,8 @@ impl Cube {
         let mut pins = Vec::new();
         for table in &manifest.tables {
             let in_place = table.files.iter().filter(|file| file.stored.is_none());
-            let in_place = in_place.filter_map(|file| file.source.as_ref()).counts();
-            for source in table.sources.iter().filter(|source| in_place.contains_key(&source.url)) {
+            let in_place: HashSet<_> = in_place.filter_map(|file| file.source.as_ref()).collect();
+            for source in table.sources.iter().filter(|source| in_place.contains(&source.url)) {
                 pins.push(source.pin()?);
             }
         }

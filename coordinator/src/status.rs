@@ -3,6 +3,7 @@
 use chrono::{DateTime, Utc};
 use graphcube_error::Result;
 use graphcube_planner::pattern::ViewKind;
+use graphcube_store::lake::{Snapshot, TableFormat};
 use graphcube_store::manifest::{Manifest, Table, View, described};
 use graphcube_store::rejection::Rejection;
 use graphcube_store::storage::show;
@@ -35,6 +36,16 @@ pub struct TableStatus {
     pub rows: u64,
     /// Dangling edges that were dropped.
     pub skipped: u64,
+    /// Of the lake tables among its sources.
+    pub snapshots: Vec<SnapshotStatus>,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub struct SnapshotStatus {
+    pub format: TableFormat,
+    pub table: String,
+    /// Delta's version or Iceberg's snapshot id.
+    pub id: Option<i64>,
 }
 
 #[derive(Debug, Clone, Serialize)]
@@ -70,11 +81,19 @@ impl Cube {
             None => Some("there is no version yet".to_owned()),
         };
         let tables = || manifest.iter().flat_map(|manifest| &manifest.tables);
+        let snapshots =
+            |table: &Table| manifest.and_then(|manifest| manifest.snapshots.get(&table.spec.name));
+        let snapshot = |Snapshot { format, table, id, .. }: &Snapshot| SnapshotStatus {
+            format: *format,
+            table: table.parse().map_or_else(|_| table.clone(), |url| show(&url)),
+            id: *id,
+        };
         let table = |table: &Table| TableStatus {
             name: table.spec.name.clone(),
             kind: kind(table),
             rows: table.totals.rows,
             skipped: table.totals.skipped,
+            snapshots: snapshots(table).into_iter().flatten().map(snapshot).collect(),
         };
         let view = |(view, kind, of): (&View, ViewKind, String)| ViewStatus {
             name: view.name.clone(),

@@ -31,6 +31,12 @@ pub enum Error {
     /// Build again.
     #[error("{0} has changed since it was listed for this version; run `graphcube build`")]
     SourceChanged(String),
+    /// Build again.
+    #[error(
+        "{0} is gone, though a snapshot of its table lists it: the table was vacuumed, or that snapshot has \
+         expired; run `graphcube build` on the table's current snapshot"
+    )]
+    Vacuumed(String),
     /// Call an operator.
     #[error(
         "{file} is damaged: {reason}; `graphcube verify` checks the store and `build --full` rewrites it"
@@ -57,7 +63,14 @@ const WIRE_MARK: &str = "graphcube-error-";
 impl Error {
     /// Whether the user can fix it. These exit with 2, all others with 1.
     pub fn is_users(&self) -> bool {
-        matches!(self, Self::Mistake(_) | Self::Limit(_) | Self::TimedOut(_) | Self::SourceChanged(_))
+        matches!(
+            self,
+            Self::Mistake(_)
+                | Self::Limit(_)
+                | Self::TimedOut(_)
+                | Self::SourceChanged(_)
+                | Self::Vacuumed(_)
+        )
     }
 
     pub fn internal(what: impl std::fmt::Display) -> Self {

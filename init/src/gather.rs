@@ -1,15 +1,17 @@
 //! Groups files into tables: `calls-01.csv` and `calls-02.csv` are one, and a workbook or a GraphML file is several.
+//! A Delta or Iceberg table is one, of the files that its log lists.
 
 use std::collections::BTreeMap;
 
 use futures::{StreamExt, TryStreamExt};
 use graphcube_error::Result;
 use graphcube_planner::spec::{GraphPart, Header, TextOptions};
+use graphcube_sources::lake::Lake;
 use graphcube_sources::listing;
 use graphcube_sources::listing::{Place, format_of};
 use graphcube_sources::read::{Findings, Format, Settings, read_rows};
 use graphcube_store::manifest::Source;
-use graphcube_store::storage::{Storage, child, locate, parse_url};
+use graphcube_store::storage::{Storage, child, locate, parse_url, show};
 use indexmap::IndexMap;
 use itertools::Itertools;
 use url::Url;
@@ -36,7 +38,10 @@ impl Files {
 
     pub fn show(&self) -> String {
         let sheet = self.options.sheet.as_ref().map(|sheet| format!(", sheet {sheet}"));
-        self.sources[0].show() + &sheet.unwrap_or_default()
+        match &self.pattern {
+            Some((lake, _)) if self.sources[0].layout.is_some() => show(lake),
+            _ => self.sources[0].show() + &sheet.unwrap_or_default(),
+        }
     }
 }
 
@@ -77,7 +82,7 @@ async fn glimpse(storage: &Storage, base: &Url, mut source: Source, named: bool)
     let format = format_of(storage, &source).await?;
     if format == Format::GraphAr {
         let place = Place { storage, base, store: base, marker: None };
-        source = listing::of_table(place, &[source.show()], None).await?.sources.swap_remove(0);
+        source = listing::with_companions(place, &[source.show()], None).await?.sources.swap_remove(0);
     }
     let first = |first: &mut (Vec<String>, bool), batch: arrow::array::RecordBatch, _: &[u64]| {
         *first = (
@@ -99,6 +104,7 @@ pub async fn tables(
 ) -> Result<Vec<Files>> {
     let (mut listed, store) = (BTreeMap::new(), child(base, ".graphcube"));
     let place = Place { storage, base, store: &store, marker: None };
+    let mut lakes = BTreeMap::new();
     for location in locations {
         // A GraphAr graph's own file stands for the folder that it is in.
         let location = match location.rsplit_once('/').unwrap_or((".", location)) {
@@ -106,7 +112,12 @@ pub async fn tables(
             _ => location,
         };
         let url = locate(base, location)?;
-        for source in listing::list(place, &[location.to_owned()]).await?.sources {
+        let found = listing::list(place, &[location.to_owned()]).await?;
+        for (own, lake) in found.lakes.into_iter().filter_map(|lake| Some((lake.url()?.clone(), lake))) {
+            let named = own.as_str().trim_end_matches('/') == url.as_str().trim_end_matches('/');
+            lakes.entry(own).or_insert((lake, false)).1 |= named;
+        }
+        for source in found.sources {
             let named = source.url == url.as_str();
             listed.entry(source.url.clone()).or_insert((source, false)).1 |= named;
         }
@@ -153,7 +164,32 @@ pub async fn tables(
     for table in tables.iter_mut().filter(|table| table.sources.len() > 1) {
         table.pattern = pattern(storage, &store, &table.sources).await?;
     }
+    for (url, (lake, named)) in lakes {
+        match of_lake(storage, &lake, &url, named).await {
+            Err(error) if error.is_users() && !named => {
+                warnings.push(format!("{} was passed over: {error}", show(&url)));
+            }
+            table => tables.push(table?),
+        }
+    }
     Ok(tables)
+}
+
+/// A Delta or Iceberg table, which is named after its folder.
+async fn of_lake(storage: &Storage, lake: &Lake, url: &Url, named: bool) -> Result<Files> {
+    let path = show(url);
+    let folder = path
+        .rsplit_once("/metadata/")
+        .filter(|_| path.contains(".metadata.json"))
+        .map_or(&*path, |(folder, _)| folder);
+    Ok(Files {
+        name: words::identifier(folder.trim_end_matches('/').rsplit('/').next().unwrap_or_default()),
+        sources: lake.list(storage, None).await?.sources,
+        options: TextOptions::default(),
+        part: GraphPart::Nodes,
+        pattern: Some((url.clone(), String::new())),
+        named,
+    })
 }
 
 async fn is_prose(source: &Source, storage: &Storage) -> Result<bool> {
@@ -257,12 +293,13 @@ async fn pattern(storage: &Storage, store: &Url, files: &[Source]) -> Result<Opt
         )
         .await
         .unwrap_or_default();
-        if found
-            .sources
-            .iter()
-            .map(|found| &found.url)
-            .filter(|url| Some(*url) != header)
-            .eq(files.iter().map(|file| &file.url))
+        if found.lakes.is_empty()
+            && found
+                .sources
+                .iter()
+                .map(|found| &found.url)
+                .filter(|url| Some(*url) != header)
+                .eq(files.iter().map(|file| &file.url))
         {
             return Ok(Some((folder, pattern)));
         }

@@ -88,7 +88,8 @@ impl Writer<'_> {
                     table.names[*c].clone()
                 });
             found.dimensions = choice.dimensions.iter().map(name).collect();
-            let folders = table.files.sources.iter().flat_map(|source| source.partition.keys()).unique();
+            let loose = table.files.sources.iter().filter(|source| source.layout.is_none());
+            let folders = loose.flat_map(|source| source.partition.keys()).unique();
             found.dimensions.extend(folders.filter(|folder| table.position(folder).is_none()).cloned());
             section.list("dimensions", &found.dimensions);
             if !choice.hierarchies.is_empty() {

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use graphcube_error::{Error, Result};
 use graphcube_planner::spec::{Materialize, Remnant, Spec};
 use graphcube_planner::{names, refuse};
+use graphcube_sources::lake::Last;
 use graphcube_sources::listing::{
     Found, Place, {self},
 };
@@ -34,6 +35,11 @@ fn store_root(base: &Url, given: Option<&str>, in_spec: Option<&str>) -> Result<
         Some(store) => locate(&local_url(Path::new("."))?, store),
         None => locate(base, in_spec.unwrap_or(".graphcube")),
     }
+}
+
+fn lake_in<'a>(manifest: &'a Manifest, table: &str) -> Option<Last<'a>> {
+    let [snapshot] = &manifest.snapshots.get(table)?[..] else { return None };
+    Some(Last { snapshot, sources: &manifest.table(table)?.sources })
 }
 
 impl Project {
@@ -114,8 +120,8 @@ impl Project {
         }
     }
 
-    /// The files of each table as they are now.
-    pub async fn list_sources(&self) -> Result<BTreeMap<String, Found>> {
+    /// The files of each table as they are now. Of a lake table's log, only what came after `last` is read.
+    pub async fn list_sources(&self, last: Option<&Manifest>) -> Result<BTreeMap<String, Found>> {
         let place = Place {
             storage: &self.store.storage,
             base: &self.base,
@@ -123,7 +129,8 @@ impl Project {
             marker: self.spec.checks.ready.as_deref(),
         };
         let listings = self.spec.tables.iter().map(|table| async move {
-            let found = listing::of_table(place, &table.source, table.text.header.as_ref()).await;
+            let found =
+                listing::of_table(place, table, last.and_then(|last| lake_in(last, &table.name))).await;
             Ok::<_, Error>((
                 table.name.clone(),
                 found.map_err(|error| error.at(format!("{}.source", table.heading())))?,
@@ -137,7 +144,7 @@ impl Project {
         if !manifest.follows(&self.spec) {
             return Some("the spec's tables were redefined".to_owned());
         }
-        let listed = match self.list_sources().await {
+        let listed = match self.list_sources(Some(manifest)).await {
             Ok(listed) => listed,
             Err(error) => return Some(error.to_string()),
         };

@@ -8,19 +8,22 @@
 //! ```
 //!
 //! Each file is listed with its size and a *mark* that changes when it is written again. By comparing those with the
-//! last version's, a build knows what is new without reading anything.
+//! last version's, a build knows what is new without reading anything. A folder that is a [lake](crate::lake) table is
+//! not entered, since only its log knows its files.
 
 use std::collections::BTreeMap;
 
 use globset::GlobBuilder;
 use graphcube_error::{Error, Result};
-use graphcube_planner::spec::Header;
+use graphcube_planner::spec::{Header, TableSpec};
 use graphcube_planner::{names, refuse};
+use graphcube_store::lake::Snapshot;
 use graphcube_store::manifest::Source;
-use graphcube_store::storage::{Storage, locate, mark, show};
+use graphcube_store::storage::{Storage, child, locate, mark, show};
 use object_store::ObjectMeta;
 use url::Url;
 
+use crate::lake::{Lake, Last};
 use crate::read::Format;
 use crate::read::graphar::{Description, MAX_DESCRIPTION_BYTES};
 
@@ -32,6 +35,10 @@ const MAX_DEPTH: usize = 32;
 pub struct Found {
     /// In name order.
     pub sources: Vec<Source>,
+    /// Tables whose logs are yet to be read.
+    pub lakes: Vec<Lake>,
+    /// Of those that have been.
+    pub snapshots: Vec<Snapshot>,
     /// Files in a source folder whose names say that they are not tables.
     pub ignored: Vec<String>,
     /// Whether any of the files were found in a folder, rather than named one by one.
@@ -55,6 +62,7 @@ pub struct Place<'a> {
 /// A file's format: by its name if that tells, else by its first bytes.
 pub async fn format_of(storage: &Storage, source: &Source) -> Result<Format> {
     match Format::of_name(&source.url) {
+        _ if source.layout.is_some() => Ok(Format::Parquet),
         Some(format) => Ok(format),
         None => Ok(Format::of_content(&start_of(storage, source, 16).await?)),
     }
@@ -88,16 +96,45 @@ fn visible(name: &str) -> bool {
     !(name.starts_with(['.', '_']) || name.starts_with("~$")) || name.contains('=')
 }
 
-/// A table's files, each with its companions.
-pub async fn of_table(place: Place<'_>, patterns: &[String], header: Option<&Header>) -> Result<Found> {
+/// The files of a table of the spec. `last` is the lake table that it was in the last version, if it was one.
+pub async fn of_table(place: Place<'_>, table: &TableSpec, last: Option<Last<'_>>) -> Result<Found> {
+    let known = match (&table.source[..], &table.catalog, last) {
+        ([name], Some(catalog), _) => Some(Lake::InCatalog { catalog: catalog.clone(), name: name.clone() }),
+        ([folder], None, Some(last)) => {
+            Lake::again(place.storage, &locate(place.base, folder)?, last.snapshot).await?
+        }
+        _ => None,
+    };
+    let mut found = match known {
+        Some(lake) => Found { lakes: vec![lake], ..Found::default() },
+        None => with_companions(place, &table.source, table.text.header.as_ref()).await?,
+    };
+    for lake in std::mem::take(&mut found.lakes) {
+        let listed = lake.list(place.storage, last).await?;
+        found.sources.extend(listed.sources);
+        found.snapshots.push(listed.snapshot);
+    }
+    found.sources.sort_by(|a, b| a.url.cmp(&b.url));
+    if let Some([twice, _]) = found.sources.windows(2).find(|pair| pair[0].url == pair[1].url) {
+        refuse!("{} is a file of two of the sources; name only one of them", twice.show());
+    }
+    Ok(found)
+}
+
+/// Like [`list`], and each file has its companions.
+pub async fn with_companions(
+    place: Place<'_>,
+    patterns: &[String],
+    header: Option<&Header>,
+) -> Result<Found> {
     let (storage, mut found) = (place.storage, list(place, patterns).await?);
     if let Some(Header::File(file)) = header {
         let header = list(place, std::slice::from_ref(file)).await?.sources;
-        if header.len() > 1 {
+        if header.len() != 1 {
             refuse!("`{file}` is {} files, and a header is one; name it", header.len());
         }
         found.sources.retain(|source| source.url != header[0].url);
-        if found.sources.is_empty() {
+        if found.sources.is_empty() && found.lakes.is_empty() {
             refuse!("there is only the header {}; name the files of its rows", header[0].show());
         }
         found.sources.iter_mut().for_each(|source| source.companions.clone_from(&header));
@@ -120,14 +157,17 @@ pub async fn of_table(place: Place<'_>, patterns: &[String], header: Option<&Hea
     Ok(found)
 }
 
-/// The files of `patterns`.
+/// The loose files and the lake tables of `patterns`.
 pub async fn list(place: Place<'_>, patterns: &[String]) -> Result<Found> {
     let (Place { storage, base, .. }, mut found) = (place, Found::default());
     for pattern in patterns {
         let url = locate(base, pattern)?;
-        let before = found.sources.len();
+        let before = found.sources.len() + found.lakes.len();
         match storage.head(&url).await? {
-            Some(meta) => found.sources.push(source(&url, &meta, folders_in(pattern))),
+            Some(meta) => match Lake::of_file(&url, &meta) {
+                Some(lake) => found.lakes.push(lake),
+                None => found.sources.push(source(&url, &meta, folders_in(pattern))),
+            },
             None if url.scheme().starts_with("http") => {
                 refuse!(
                     "there is no file at {url}; a web server's folders cannot be listed, so name each file"
@@ -135,7 +175,7 @@ pub async fn list(place: Place<'_>, patterns: &[String]) -> Result<Found> {
             }
             None => walk(place, pattern, &mut found).await?,
         }
-        if found.sources.len() == before {
+        if found.sources.len() + found.lakes.len() == before {
             let siblings = storage.list(&locate(&url, "..")?).await.unwrap_or_default().files;
             let siblings: Vec<_> = siblings.iter().map(|(_, meta)| file_name(meta)).collect();
             match names::hint(pattern.rsplit('/').next().unwrap_or_default(), &siblings) {
@@ -146,6 +186,8 @@ pub async fn list(place: Place<'_>, patterns: &[String]) -> Result<Found> {
     }
     found.sources.sort_by(|a, b| a.url.cmp(&b.url));
     found.sources.dedup_by(|a, b| a.url == b.url);
+    found.lakes.sort_by(|a, b| a.url().cmp(&b.url()));
+    found.lakes.dedup();
     Ok(found)
 }
 
@@ -166,7 +208,16 @@ fn source<'a>(url: &Url, meta: &ObjectMeta, folders: impl Iterator<Item = &'a st
     let partition: BTreeMap<_, _> = pairs
         .map(|(key, value)| (unescape(key), if value == HIVE_NULL { String::new() } else { unescape(value) }))
         .collect();
-    Source { url: url.to_string(), size: meta.size, mark: mark(url, meta), partition, companions: Vec::new() }
+    let (companions, layout, deletes) = Default::default();
+    Source {
+        url: url.to_string(),
+        size: meta.size,
+        mark: mark(url, meta),
+        partition,
+        companions,
+        layout,
+        deletes,
+    }
 }
 
 /// Lists only the folders that the pattern can reach.
@@ -179,15 +230,24 @@ async fn walk(place: Place<'_>, pattern: &str, found: &mut Found) -> Result<()> 
         Err(error) => Err(Error::Mistake(error.to_string())),
     };
     let whole = glob(wild)?;
+    let (top, first) = (locate(base, &fixed.join("/"))?, found.sources.len());
+    // Tables that the pattern reaches into.
+    let mut entered = Vec::new();
     // Each entry: a folder, its path from the fixed part, whether all of it is wanted, and whether it is complete.
-    let mut pending =
-        vec![(locate(base, &fixed.join("/"))?, Vec::<String>::new(), wild.is_empty(), marker.is_none())];
+    let mut pending = vec![(top.clone(), Vec::<String>::new(), wild.is_empty(), marker.is_none())];
     while let Some((folder, path, wanted, ready)) = pending.pop() {
         if path.len() > MAX_DEPTH {
             refuse!("{} is more than {MAX_DEPTH} folders deep; name the files more closely", show(&folder));
         }
         let below = |name: &str| [&path[..], &[name.to_owned()]].concat();
         let listing = storage.list(&folder).await?;
+        match Lake::in_folder(storage, &folder, &listing).await? {
+            Some(lake) if wanted => {
+                found.lakes.push(lake);
+                continue;
+            }
+            lake => entered.extend(lake),
+        }
         let is_marker = |meta: &ObjectMeta| Some(file_name(meta)) == marker;
         let (ready, before) =
             (ready || listing.files.iter().any(|(_, meta)| is_marker(meta)), found.sources.len());
@@ -218,13 +278,31 @@ async fn walk(place: Place<'_>, pattern: &str, found: &mut Found) -> Result<()> 
             }
         }
     }
+    check_loose(storage, &top, entered, &found.sources[first..]).await
+}
+
+/// Some files of a lake table are dead and some have deleted rows, so they must not be read as loose ones.
+async fn check_loose(storage: &Storage, top: &Url, mut lakes: Vec<Lake>, sources: &[Source]) -> Result<()> {
+    let is_parquet =
+        |source: &&Source| Format::of_name(&source.url).is_none_or(|format| format == Format::Parquet);
+    if sources.iter().any(|source| is_parquet(&source)) {
+        lakes.extend(Lake::around(storage, top).await);
+    }
+    for (lake, folder) in lakes.iter().filter_map(|lake| Some((lake, child(lake.url()?, "")))) {
+        if let Some(file) =
+            sources.iter().filter(is_parquet).find(|source| source.url.starts_with(folder.as_str()))
+        {
+            refuse!(
+                "{lake}, and only its log says whether {} counts; name the table's folder, and filter it with `where`",
+                file.show()
+            );
+        }
+    }
     Ok(())
 }
 
 #[cfg(test)]
 mod tests {
-    use graphcube_store::storage::child;
-
     use super::*;
 
     async fn listed(pattern: &str) -> Result<Found> {

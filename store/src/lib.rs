@@ -17,6 +17,7 @@
 mod cached;
 pub mod clock;
 pub mod gc;
+pub mod lake;
 pub mod lease;
 pub mod log;
 pub mod manifest;

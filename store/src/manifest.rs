@@ -15,6 +15,7 @@ use graphcube_planner::spec::{Budget, Spec, TableSpec};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use crate::lake::{Deletes, Layout, Snapshot};
 use crate::parts::Parts;
 use crate::storage::{Pin, parse_url, show};
 
@@ -37,12 +38,16 @@ pub struct Manifest {
     /// The version that a rollback published again as this one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub restores: Option<u64>,
+    /// By the name of a table, those of the lake tables among its sources.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub snapshots: BTreeMap<String, Vec<Snapshot>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Table {
     pub spec: TableSpec,
     /// In name order.
+    #[serde(with = "crate::lake::sharing_layouts")]
     pub sources: Vec<Source>,
     /// The Parquet files that hold its rows, and their columns.
     pub files: Vec<RowFile>,
@@ -66,12 +71,18 @@ pub struct Source {
     pub url: String,
     pub size: u64,
     pub mark: String,
-    /// From folder names such as `year=2024`. An empty value is NULL.
+    /// From folder names such as `year=2024`, or from a lake table's log. An empty value is NULL.
+    /// Iceberg's transforms have keys such as `day(time)`, which are no columns.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub partition: BTreeMap<String, String>,
     /// Files that are read with it: its header, or the chunks that it describes.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub companions: Vec<Source>,
+    /// Set for a file of a lake table, whose mark is [`IMMUTABLE`](crate::storage::IMMUTABLE).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub layout: Option<Arc<Layout>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub deletes: Vec<Deletes>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -102,7 +113,7 @@ pub struct Column {
     pub data_type: DataType,
 }
 
-mod type_name {
+pub(crate) mod type_name {
     use arrow_schema::DataType;
     use serde::de::Error;
     use serde::{Deserialize, Deserializer, Serializer};

@@ -32,6 +32,9 @@ use url::Url;
 use crate::cached;
 use crate::parts::Parts;
 
+/// The mark of a lake table's file. Its log promises that it never changes, and tells its size and nothing more.
+pub const IMMUTABLE: &str = "immutable";
+
 /// A file as it was when it was listed.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Pin {
@@ -236,6 +239,12 @@ impl Storage {
         found(url, async { store.get(&path).await?.bytes().await }.await)
     }
 
+    /// A part of a file whose size is not known.
+    pub async fn get_range(&self, url: &Url, range: Range<u64>) -> Result<Option<Bytes>> {
+        let (store, path) = self.open(url)?;
+        found(url, store.get_range(&path, range).await)
+    }
+
     /// A file that this build wrote.
     pub async fn fetch(&self, url: &str) -> Result<Bytes> {
         let url = parse_url(url)?;
@@ -271,7 +280,9 @@ impl Storage {
             && let Some((bytes, state)) = cached::read(&path, Some(range.clone()))
         {
             let mark = state.modified().ok().map(|time| local_mark(time.into()));
-            if state.len() == pin.size && (pin.mark.is_none() || pin.mark == mark) {
+            if state.len() == pin.size
+                && (pin.mark.as_ref().is_none_or(|own| own == IMMUTABLE) || pin.mark == mark)
+            {
                 return Ok(bytes.into());
             }
         }
@@ -305,6 +316,17 @@ impl Storage {
     fn matches(pin: &Pin, meta: Option<&ObjectMeta>) -> Result<()> {
         let damaged = |reason: &str| Err(Error::Corrupt { file: show(&pin.url), reason: reason.to_owned() });
         match (meta, &pin.mark) {
+            (meta, Some(mark)) if mark == IMMUTABLE => match meta.map(|meta| meta.size) {
+                None => Err(Error::Vacuumed(show(&pin.url))),
+                Some(size) if size == pin.size => Ok(()),
+                Some(size) => {
+                    refuse!(
+                        "{} has {size} bytes, and its table's log says {}; restore it",
+                        show(&pin.url),
+                        pin.size
+                    )
+                }
+            },
             (Some(meta), pinned)
                 if meta.size == pin.size && pinned.iter().all(|p| same_content(p, &mark(&pin.url, meta))) =>
             {
@@ -383,6 +405,19 @@ impl Storage {
             .try_for_each(|_| async { Ok(()) })
             .await
             .map_err(|e| failed("delete", folder, e))
+    }
+
+    /// The files directly in a folder whose names come after `name`, in name order.
+    pub async fn list_after(&self, folder: &Url, name: &str) -> Result<Vec<(Url, ObjectMeta)>> {
+        let (store, path) = self.open(folder)?;
+        let listed = store.list_with_offset(Some(&path), &self.open(&child(folder, name))?.1).try_collect();
+        let mut files: Vec<ObjectMeta> = listed.await.map_err(|error| failed("list", folder, error))?;
+        files.retain(|meta| meta.location.parts().count() == path.parts().count() + 1);
+        files.sort_by(|a, b| a.location.cmp(&b.location));
+        Ok(files
+            .into_iter()
+            .map(|meta| (child(folder, meta.location.filename().unwrap_or_default()), meta))
+            .collect())
     }
 
     /// In name order. A missing folder is empty.

@@ -5,6 +5,7 @@ use graphcube_coordinator::rollback::Redefined;
 use graphcube_coordinator::status::Status;
 use graphcube_error::{Error, Result};
 use graphcube_planner::units::{counted, show_bytes, show_count};
+use graphcube_store::lake::TableFormat;
 use itertools::Itertools;
 
 use crate::args::Format;
@@ -41,7 +42,18 @@ pub async fn status(cube: &Cube, format: Format) -> Result<()> {
     })?;
     print_failed_checks(&status)?;
     for table in &status.tables {
-        print_line(format!("  {}: {} {}", table.name, show_count(table.rows), table.kind))?;
+        let snapshots = table.snapshots.iter().map(|snapshot| match (snapshot.format, snapshot.id) {
+            (TableFormat::Delta, Some(version)) => format!(", at Delta version {version}"),
+            (TableFormat::Iceberg, Some(id)) => format!(", at Iceberg snapshot {id}"),
+            (_, None) => ", before any snapshot".to_owned(),
+        });
+        print_line(format!(
+            "  {}: {} {}{}",
+            table.name,
+            show_count(table.rows),
+            table.kind,
+            snapshots.format("")
+        ))?;
     }
     views.print(format)?;
     let bytes = show_bytes(status.views.iter().map(|view| view.bytes).sum());

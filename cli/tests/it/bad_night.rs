@@ -105,7 +105,7 @@ fn an_assertion_sees_the_new_rows_and_every_failure_is_named() {
 
 #[test]
 fn a_folder_is_ready_by_its_own_marker_or_one_above() {
-    let mut sandbox = with_checks("ready = 'DONE'");
+    let sandbox = with_checks("ready = 'DONE'");
     assert_mentions(rejected(&sandbox), &["checks.ready", "[edges.calls]", "calls has no `DONE`"]);
     std::fs::remove_file(sandbox.path("calls/1.csv")).unwrap();
     for folder in ["a", "b"] {
@@ -121,7 +121,9 @@ fn a_folder_is_ready_by_its_own_marker_or_one_above() {
     assert_mentions(rejected(&sandbox), &["calls/c has no `DONE`"]);
     assert_eq!(sandbox.write("calls/DONE", "").build().unwrap().edges, 24);
     sandbox.edit("cube.toml", "calls/*/*.csv", "calls/a/1.csv");
-    assert_mentions(warnings(&mut sandbox).concat(), &["checks.ready has nothing to check"]);
+    assert_mentions(rejected(&sandbox), &["[vertices.person]", "has no `DONE`"]);
+    sandbox.run(&["advise", "."]);
+    assert_eq!(sandbox.write("DONE", "").build().unwrap().edges, 8);
 }
 
 #[test]

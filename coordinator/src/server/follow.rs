@@ -30,6 +30,12 @@ impl Service {
         outcome
     }
 
+    /// As of now, since a server that does not build has no other cause to look at its spec.
+    pub fn standing(&self) -> Following {
+        self.reread_spec().ok();
+        self.following.lock().clone()
+    }
+
     pub async fn load_newest(&self) -> Result<()> {
         let store = self.cube.lock().project.store.clone();
         let serving = self.current().ok().map(|served| served.reader.manifest.version);

@@ -14,7 +14,7 @@ use arrow::array::{
     UInt64Array, new_null_array,
 };
 use arrow::compute::{CastOptions, cast_with_options, take};
-use arrow::datatypes::{DataType, Field, Float32Type, Float64Type, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Field, Float32Type, Float64Type, Schema, SchemaRef, TimeUnit};
 use bytes::{Buf, Bytes};
 use futures::{StreamExt, TryStreamExt};
 use graphcube_error::{Error, Result};
@@ -100,6 +100,12 @@ impl Scan {
                         (Some(position), _) if *wanted != DataType::Null => {
                             // The reader makes views and dictionaries from text for less than a cast would.
                             if is_text(fields[position].data_type()) && is_text(wanted) {
+                                fields[position].set_data_type(wanted.clone());
+                            }
+                            // As nanoseconds, which is the reader's choice, the year 9999 would wrap around.
+                            if is_int96(&footer, position)
+                                && matches!(wanted, DataType::Timestamp(TimeUnit::Microsecond, _))
+                            {
                                 fields[position].set_data_type(wanted.clone());
                             }
                             Source::Read(position)
@@ -257,6 +263,14 @@ fn with_one_nan(values: ArrayRef) -> ArrayRef {
 /// Keys are made of text.
 fn as_read(wanted: &DataType) -> &DataType {
     if *wanted == Keys::data_type() { &DataType::Utf8View } else { wanted }
+}
+
+/// Whether a column holds times in Spark's 96 bits.
+fn is_int96(footer: &ArrowReaderMetadata, position: usize) -> bool {
+    let column = footer.parquet_schema().root_schema().get_fields().get(position);
+    column.is_some_and(|column| {
+        column.is_primitive() && column.get_physical_type() == parquet::basic::Type::INT96
+    })
 }
 
 fn is_text(kind: &DataType) -> bool {

@@ -36,6 +36,9 @@ pub struct TableSpec {
     pub name: String,
     pub role: Role,
     pub source: Vec<String>,
+    /// If set, `source` is the name of one table there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub catalog: Option<Catalog>,
     pub text: TextOptions,
     pub query: Option<String>,
     pub filter: Option<String>,
@@ -50,6 +53,15 @@ pub struct TableSpec {
     /// The parts of each id or end that has several columns. They make one more, whose name is theirs with `+` between.
     #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
     pub composites: IndexMap<String, Vec<String>>,
+}
+
+/// An Iceberg REST catalog.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Catalog {
+    pub url: String,
+    pub warehouse: Option<String>,
+    /// What follows `/v1` in its routes, for a catalog that does not tell.
+    pub prefix: Option<String>,
 }
 
 /// What a table is in RDF. IRIs are in full.
@@ -207,6 +219,7 @@ impl TableSpec {
             name,
             role,
             source,
+            catalog: None,
             text,
             query,
             filter,

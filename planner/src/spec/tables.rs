@@ -6,7 +6,8 @@ use toml::Value;
 
 use super::section::{Section, texts};
 use super::{
-    DateOrder, EdgeSpec, End, GraphPart, Header, Role, TableSpec, TextOptions, folders, levels, rdf, reshaped,
+    Catalog, DateOrder, EdgeSpec, End, GraphPart, Header, Role, TableSpec, TextOptions, folders, levels, rdf,
+    reshaped,
 };
 use crate::measure::Measure;
 use crate::{Result, names, refuse};
@@ -150,7 +151,7 @@ fn end(
 }
 
 fn table_spec(name: &str, section: &Section, role: Role) -> Result<TableSpec> {
-    let (source, query) = (section.texts("source")?, section.text("query")?);
+    let ((source, catalog), query) = (source(section)?, section.text("query")?);
     if !MAKERS.iter().any(|key| section.has(key)) && source.is_empty() {
         return Err(section.missing("source", "\"rows.csv\""));
     }
@@ -176,6 +177,7 @@ fn table_spec(name: &str, section: &Section, role: Role) -> Result<TableSpec> {
     let filter = section.text("where")?;
     let mut table = TableSpec {
         source,
+        catalog,
         text,
         query,
         filter,
@@ -187,6 +189,36 @@ fn table_spec(name: &str, section: &Section, role: Role) -> Result<TableSpec> {
     levels::expand(section, &mut table)?;
     table.hierarchies.splice(..0, hierarchies(section, &table.dimensions)?);
     Ok(table)
+}
+
+/// Files, or the name of a table in a catalog.
+fn source(section: &Section) -> Result<(Vec<String>, Option<Catalog>)> {
+    let is_table = section.get("source", "", |value| Some(value.is_table()))? == Some(true);
+    let keys = ["iceberg", "catalog", "warehouse", "prefix"];
+    let Some(source) = is_table.then(|| section.section("source", &keys)).transpose()?.flatten() else {
+        return Ok((section.texts("source")?, None));
+    };
+    let name = source.required("iceberg", "\"bank.transfers\"")?;
+    if !name.contains('.') || name.split('.').any(str::is_empty) {
+        refuse!("`{}` must be a namespace and a table, like \"bank.transfers\"", source.path("iceberg"));
+    }
+    let url = source.required("catalog", "\"https://catalog.example\"")?;
+    match url.strip_prefix("https://").or(url.strip_prefix("http://")).and_then(|rest| rest.split('/').next())
+    {
+        None | Some("") => {
+            refuse!("`{}` must be the http:// or https:// URL of a REST catalog", source.path("catalog"))
+        }
+        Some(host) if host.contains('@') => {
+            refuse!(
+                "`{}` holds a user or a password; give the secret in the environment instead",
+                source.path("catalog")
+            )
+        }
+        Some(_) => Ok((
+            vec![name],
+            Some(Catalog { url, warehouse: source.text("warehouse")?, prefix: source.text("prefix")? }),
+        )),
+    }
 }
 
 fn hierarchies(section: &Section, dimensions: &[String]) -> Result<Vec<Vec<String>>> {

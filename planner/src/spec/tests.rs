@@ -57,3 +57,21 @@ fn a_broken_spec_tells_its_store_or_that_it_cannot() {
     assert_eq!(Remnant::of(""), Some(Remnant::default()));
     assert_eq!([Remnant::of("store = 's3://la"), Remnant::of("store = 7")], [None, None]);
 }
+
+#[test]
+fn a_source_may_be_a_table_in_a_catalog() {
+    let parse = |source: &str| Spec::parse(&PERSON.replace("'p.csv'", source), "cube");
+    let table = parse("{ iceberg = 'a.b', catalog = 'https://c/api' }").unwrap().tables.remove(0);
+    let catalog = Catalog { url: "https://c/api".to_owned(), warehouse: None, prefix: None };
+    assert_eq!((table.source, table.catalog), (vec!["a.b".to_owned()], Some(catalog)));
+    for (source, remedy) in [
+        ("{ iceberg = 'a.b' }", "lacks `catalog`"),
+        ("{ iceberg = 'b', catalog = 'https://c' }", "a namespace and a table"),
+        ("{ iceberg = 'a.b', catalog = 'glue' }", "URL of a REST catalog"),
+        ("{ iceberg = 'a.b', catalog = 'https://me:hunter2@c' }", "in the environment"),
+        ("{ iceberg = 'a.b', catalogue = 'https://c' }", "did you mean `catalog`?"),
+    ] {
+        let message = parse(source).unwrap_err().0;
+        assert!(message.contains(remedy) && !message.contains("hunter2"), "{message}");
+    }
+}

@@ -18,9 +18,11 @@ use futures::TryStreamExt;
 use graphcube_error::{Error, Result};
 use graphcube_planner::units::{counted, show_count};
 use graphcube_planner::{names, refuse};
+use graphcube_sources::lake::is_placeholder;
 use graphcube_sources::listing::Found;
 use graphcube_store::manifest::{Manifest, Table};
 use graphcube_store::rejection::FailedCheck;
+use graphcube_store::storage::{Storage, child, locate, parse_url, show};
 use itertools::Itertools;
 
 use super::jobs::Jobs;
@@ -30,15 +32,24 @@ use crate::runner::Cargo;
 /// Judges the sources as they were listed.
 pub(super) async fn before_reading(build: &Build, listed: &BTreeMap<String, Found>) -> Result<()> {
     let (spec, warn) = (&build.project.spec, |warning| (build.watcher)(Event::Warning(warning)));
-    let mut failures = Vec::new();
-    for (table, found) in spec.tables.iter().filter_map(|table| Some((table, listed.get(&table.name)?))) {
+    // Beside folders and lake tables, a file that is named itself is taken for one that is kept by hand.
+    let has_folders = listed.values().any(|found| found.has_folders);
+    let (has_lakes, mut failures) = (listed.values().any(|found| !found.snapshots.is_empty()), Vec::new());
+    for table in &spec.tables {
+        let Some(found) = listed.get(&table.name) else { continue };
         let heading = table.heading();
-        let empty = found.sources.iter().filter(|source| source.size == 0).collect_vec();
+        let empty =
+            found.sources.iter().filter(|source| source.size == 0 && !is_placeholder(source)).collect_vec();
         if let Some(first) = empty.first() {
             warn(format!("[{heading}]: {} has no bytes{}", first.show(), and_more(empty.len(), "file")));
         }
-        if let Some((first, marker)) = found.unready.first().zip(spec.checks.ready.as_ref()) {
-            let more = and_more(found.unready.len(), "folder");
+        let Some(marker) = &spec.checks.ready else { continue };
+        let unready = match has_folders || has_lakes {
+            true => found.unready.clone(),
+            false => unmarked_folders(&build.project.store.storage, found, marker).await?,
+        };
+        if let Some(first) = unready.first() {
+            let more = and_more(unready.len(), "folder");
             failures.push(FailedCheck {
                 check: "ready".to_owned(),
                 tables: vec![table.name.clone()],
@@ -46,10 +57,23 @@ pub(super) async fn before_reading(build: &Build, listed: &BTreeMap<String, Foun
             });
         }
     }
-    if spec.checks.ready.is_some() && listed.values().all(|found| !found.has_folders) {
-        warn("checks.ready has nothing to check, since no source is a folder of files".to_owned());
+    if spec.checks.ready.is_some() && has_lakes && !has_folders {
+        warn("checks.ready has nothing to check, since a lake table needs no marker".to_owned());
     }
     reject(build, failures).await
+}
+
+/// The folders that hold a table's files and no `marker`.
+async fn unmarked_folders(storage: &Storage, found: &Found, marker: &str) -> Result<Vec<String>> {
+    let folders: Vec<_> =
+        found.sources.iter().map(|source| locate(&parse_url(&source.url)?, "..")).try_collect()?;
+    let mut unmarked = Vec::new();
+    for folder in folders.into_iter().unique().collect_vec() {
+        if storage.head(&child(&folder, marker)).await?.is_none() {
+            unmarked.push(show(&folder));
+        }
+    }
+    Ok(unmarked)
 }
 
 fn and_more(count: usize, what: &str) -> String {

@@ -11,6 +11,7 @@ use graphcube_executor::plan::{OperatorExec, Plan, share_out, tasks};
 use graphcube_proto::{self as proto, ConvertTask, Written};
 use graphcube_sources::read::Settings;
 use graphcube_sources::read::splits::{Chain, Split, can_be_split};
+use graphcube_store::lake::SourceList;
 use graphcube_store::manifest::Source;
 use graphcube_store::storage::{checksum, child, parse_url};
 use itertools::Itertools;
@@ -158,7 +159,8 @@ impl<'a> Conversion<'a> {
         };
         let all: Vec<_> = pieces.iter().zip(0..).map(task).try_collect()?;
         let shares = share_out(all, jobs.slots.tasks, |task| task.bytes + 1);
-        let name = checksum(serde_json::to_string(&(&identity, &settings, self.sources))?.as_bytes());
+        let name =
+            checksum(serde_json::to_string(&(&identity, &settings, SourceList(self.sources)))?.as_bytes());
         let stem = child(&jobs.scratch(0)?, &format!("converted-{}", name.replace(':', "-"))).to_string();
         let reports = shares.iter().map(|share| Convert::reports_url(&stem, share[0].source)).collect();
         let convert = proto::Convert {

@@ -132,7 +132,7 @@ async fn place(jobs: &Jobs<'_>, base: &BaseTable, source: usize, row: u64) -> St
     };
     let line = async {
         match format_of(jobs.storage(), source).await? {
-            Format::Parquet => Ok(row + 1),
+            Format::Parquet if source.deletes.is_empty() => Ok(row + 1),
             _ => line_of(jobs.storage(), source, text_settings(&table.spec, &base.id_types()), row).await,
         }
     };

@@ -1,4 +1,5 @@
 //! Brings a table's sources into Parquet of one schema. Parquet is used where it is, and the rest is converted.
+//! So is a file of a lake table that has deleted rows, or whose columns do not go by the table's names.
 
 use std::collections::BTreeMap;
 
@@ -12,6 +13,7 @@ use graphcube_planner::spec::{GraphPart, TableSpec};
 use graphcube_planner::{names, refuse};
 use graphcube_proto as proto;
 use graphcube_sources::footer::footer_of;
+use graphcube_sources::lake::columns_in_place;
 use graphcube_sources::listing::format_of;
 use graphcube_sources::read::{Format, Settings, TextType};
 use graphcube_store::manifest::{Column, RowFile, Source};
@@ -133,27 +135,31 @@ impl Ingest<'_> {
         Ok((parts.into_iter().map(|part| part.file).collect(), columns))
     }
 
-    /// The Parquet sources as parts, and the positions of the others.
+    /// The sources that are used in place as parts, and the positions of the others.
     async fn inspect_all(&self, wanted: &[usize]) -> Result<(Vec<Part>, Vec<usize>)> {
-        let inspected = futures::stream::iter(wanted.iter().copied()).map(|source| self.inspect(source));
+        let is_one_table = self.sources.iter().map(|source| &source.layout).all_equal();
+        let inspected =
+            futures::stream::iter(wanted.iter().copied()).map(|source| self.inspect(source, is_one_table));
         Ok(inspected.buffered(16).boxed().try_collect::<Vec<_>>().await?.into_iter().partition_result())
     }
 
-    /// A Parquet source as a part, or else the position of any other source.
-    async fn inspect(&self, position: usize) -> Result<Result<Part, usize>> {
-        let source = &self.sources[position];
-        if format_of(self.jobs.storage(), source).await? != Format::Parquet {
-            return Ok(Err(position));
-        }
-        let footer = footer_of(self.jobs.storage(), &source.pin()?).await?;
-        let columns = footer
-            .schema()
-            .fields()
-            .iter()
-            .map(|f| Column { name: f.name().clone(), data_type: normal_type(f.data_type()) });
-        let rows = footer.metadata().file_metadata().num_rows() as u64;
+    /// A source as a part if it is used in place, or else its position.
+    async fn inspect(&self, position: usize, is_one_table: bool) -> Result<Result<Part, usize>> {
+        let (source, storage) = (&self.sources[position], self.jobs.storage());
+        let in_place = if source.layout.is_some() {
+            columns_in_place(storage, source, is_one_table).await?
+        } else if format_of(storage, source).await? == Format::Parquet {
+            let footer = footer_of(storage, &source.pin()?).await?;
+            let fields = footer.schema().fields().iter();
+            let columns = fields.map(|f| Column { name: f.name().clone(), data_type: f.data_type().clone() });
+            Some((columns.collect(), footer.metadata().file_metadata().num_rows() as u64))
+        } else {
+            None
+        };
+        let Some((mut columns, rows)) = in_place else { return Ok(Err(position)) };
+        columns.iter_mut().for_each(|column| column.data_type = normal_type(&column.data_type));
         let file = RowFile { source: Some(source.url.clone()), stored: None, first_row: 0, rows };
-        Ok(Ok(Part { source: position, file, columns: columns.collect() }))
+        Ok(Ok(Part { source: position, file, columns }))
     }
 
     async fn conversion(&self, text: &[usize], known: &[Column]) -> Result<Conversion<'_>> {
@@ -212,8 +218,10 @@ impl Ingest<'_> {
             }
         }
         let mut partitions: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
+        // A lake table's schema has its partition columns already.
         self.sources
             .iter()
+            .filter(|s| s.layout.is_none())
             .flat_map(|s| &s.partition)
             .for_each(|(name, value)| partitions.entry(name).or_default().push(value));
         for (name, values) in partitions {

@@ -20,6 +20,7 @@ use graphcube_planner::refuse;
 use graphcube_proto::report::Kind;
 use graphcube_proto::{Aggregated, Encoded, Fault, Report, Written};
 use graphcube_sources::listing::Found;
+use graphcube_store::lake::{Snapshot, SourceList};
 use graphcube_store::log::Entry;
 use graphcube_store::manifest::{Column, Manifest, RowFile, StoredFile};
 use graphcube_store::parts::Parts;
@@ -55,6 +56,8 @@ pub(super) struct Jobs<'a> {
     /// The query log, with its weights as of the build's start.
     pub log: Vec<Entry>,
     pub folder: Url,
+    /// Of the lake tables among each table's sources.
+    pub snapshots: BTreeMap<String, Vec<Snapshot>>,
     /// A digest of the inputs and of every job so far, which names the next job's record.
     history: Mutex<String>,
     /// Bytes that passed between tasks, through shuffles and through scratch files.
@@ -110,13 +113,14 @@ impl<'a> Jobs<'a> {
             }
         };
         conditions.log.iter_mut().for_each(|entry| entry.weight = entry.weight_at(conditions.now));
-        let sources: Vec<_> = listed.values().map(|found| &found.sources).collect();
+        let sources: Vec<_> = listed.values().map(|found| SourceList(&found.sources)).collect();
         let inputs = serde_json::to_vec(&(
             &build.project.text,
             &build.workload,
             sources,
             previous.map(|p| p.version),
         ))?;
+        let lakes = listed.iter().filter(|(_, found)| !found.snapshots.is_empty());
         let Slots { tasks, memory } = conditions.slots;
         let mut state = session(Resources { threads: tasks, memory })?;
         // `now()` and `current_date` in the spec mean the build's start, in every job and after a restart.
@@ -126,6 +130,7 @@ impl<'a> Jobs<'a> {
             state: if remote { crate::runner::for_cluster(state, tasks) } else { state },
             slots: conditions.slots,
             log: conditions.log,
+            snapshots: lakes.map(|(table, found)| (table.clone(), found.snapshots.clone())).collect(),
             history: Mutex::new(checksum(&inputs)),
             moved: Mutex::default(),
             ingested: Mutex::default(),

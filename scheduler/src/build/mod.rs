@@ -203,7 +203,7 @@ impl Build {
         if let Some(published) = previous.as_ref().filter(|previous| previous.commit == self.id) {
             return Ok((published.clone(), summarize(published, Mode::Full, &[])));
         }
-        let (jobs, mut drafts) = self.draft(previous.as_ref()).await?;
+        let (jobs, mut drafts) = self.draft(previous.as_ref(), true).await?;
         let patterns = Box::pin(choose::materialize(&jobs, &mut drafts, previous.as_ref())).await?;
         let mut names = HashSet::new();
         let manifest = Manifest {
@@ -216,6 +216,7 @@ impl Build {
             tables: drafts.iter().map(|draft| draft.finish(&mut names)).collect(),
             patterns: patterns.finish(&mut names),
             restores: None,
+            snapshots: jobs.snapshots.clone(),
         };
         Box::pin(checks::before_publishing(&jobs, &manifest, previous.as_ref())).await?;
         if let Some(same) = previous.filter(|previous| {
@@ -233,16 +234,18 @@ impl Build {
         Ok((manifest, summary))
     }
 
-    /// Reads what has changed, table by table.
-    async fn draft(&self, previous: Option<&Manifest>) -> Result<(Jobs<'_>, Vec<Draft>)> {
+    /// Reads what has changed, table by table. Sources that are `checked` must be ready.
+    async fn draft(&self, previous: Option<&Manifest>, checked: bool) -> Result<(Jobs<'_>, Vec<Draft>)> {
         let order = order::by_dependency(&self.project.spec)?;
-        let listed = self.project.list_sources().await.map_err(|error| match error {
+        let listed = self.project.list_sources(previous).await.map_err(|error| match error {
             Error::Mistake(missing) if self.runner.is_remote() => {
                 Error::Mistake(format!("on the scheduler, {missing} ({SHARE})"))
             }
             other => other,
         })?;
-        checks::before_reading(self, &listed).await?;
+        if checked {
+            checks::before_reading(self, &listed).await?;
+        }
         let jobs = Jobs::start(self, &listed, previous).await?;
         let mut drafts: Vec<Draft> = Vec::new();
         let mut structure = structure::Structure::new(&jobs, &order, &listed, previous)?;
@@ -270,7 +273,7 @@ impl Build {
 
     /// A source that an executor takes for changed, and that is unchanged here, is one that it cannot see.
     async fn unless_unseen(&self, error: Error, sources: &[Source], earlier: &Tables) -> Error {
-        let Error::SourceChanged(file) = &error else { return error };
+        let (Error::SourceChanged(file) | Error::Vacuumed(file)) = &error else { return error };
         let mut all = sources.iter().chain(earlier.0.iter().flat_map(|base| &base.table.sources));
         match all.find(|source| source.show() == *file).map(Source::pin) {
             Some(Ok(pin))
@@ -278,6 +281,7 @@ impl Build {
             {
                 Error::Mistake(format!("an executor cannot see {file}, or has another file there; {SHARE}"))
             }
+            _ if matches!(error, Error::Vacuumed(_)) => error,
             _ => Error::Mistake(format!("{file} changed during the build; build again")),
         }
     }

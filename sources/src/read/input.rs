@@ -41,7 +41,7 @@ pub(super) const HEAD_BYTES: u64 = 128;
 
 #[derive(Clone)]
 pub(super) struct Files {
-    storage: Storage,
+    pub storage: Storage,
     runtime: Handle,
 }
 

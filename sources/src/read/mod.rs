@@ -146,8 +146,8 @@ async fn on_own_thread<T: Send + 'static>(
             Error::from(stopped)
         )))
     });
-    // A file that changed meanwhile may have been read in two states.
-    storage.check(&source.pin()?).await.and(outcome)
+    // A file that changed meanwhile may have been read in two states. Those of a lake table never change.
+    if source.layout.is_some() { outcome } else { storage.check(&source.pin()?).await.and(outcome) }
 }
 
 /// Where the row at `position` starts, as an editor or a spreadsheet counts.
@@ -163,6 +163,10 @@ pub async fn line_of(storage: &Storage, source: &Source, settings: Settings, pos
 
 impl<'a> Reading<'a> {
     fn rows(self, each: Consumer) -> Result<Findings> {
+        if let Some(layout) = &self.source.layout {
+            return crate::lake::read(&self.files.storage, self.source, layout, each)
+                .map(|()| Findings::default());
+        }
         let format = self.format()?;
         match format {
             Format::Parquet => return columnar::parquet(self, each).map(|()| Findings::default()),

@@ -18,7 +18,7 @@ pub(super) async fn metrics(State(service): Shared) -> Reply<impl IntoResponse> 
     let manifest = served.as_ref().map(|served| &served.reader.manifest);
     let failed =
         service.rejection().await.ok().map(|found| found.map_or(0, |found| found.failures.len() as i64));
-    let following = service.following.lock().clone();
+    let following = service.standing();
     let gauges = [
         ("version", "The version being served", manifest.map(|manifest| manifest.version as i64)),
         (

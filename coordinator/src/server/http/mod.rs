@@ -65,7 +65,7 @@ impl From<Error> for Failure {
             Error::Mistake(_) | Error::Limit(_) => StatusCode::BAD_REQUEST,
             Error::TimedOut(_) => StatusCode::GATEWAY_TIMEOUT,
             Error::Busy(_) => StatusCode::TOO_MANY_REQUESTS,
-            Error::SourceChanged(_) => StatusCode::CONFLICT,
+            Error::SourceChanged(_) | Error::Vacuumed(_) => StatusCode::CONFLICT,
             Error::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
             Error::Corrupt { .. } | Error::FormatTooNew { .. } | Error::Internal(_) => {
                 StatusCode::INTERNAL_SERVER_ERROR
@@ -157,7 +157,7 @@ async fn status(State(service): Shared) -> Json<Value> {
         (served.as_ref().map(|served| &served.reader.manifest), service.rejection().await);
     let mut status = json!(cube.status_of(manifest, rejection.clone().ok().flatten()).await);
     status["store_error"] = json!(rejection.err().map(|error| error.to_string()));
-    let following = service.following.lock().clone();
+    let following = service.standing();
     status["spec_error"] = json!(following.spec_error);
     status["passed_over"] = json!(following.passed_over.map(|(version, _)| version));
     status["refresh"] = json!(service.refresher.state());

@@ -63,7 +63,7 @@ fn failed(error: impl Into<Error>) -> PgWireError {
         Error::Limit(_) => "54000",
         Error::TimedOut(_) => "57014",
         Error::Busy(_) => "53000",
-        Error::SourceChanged(_) | Error::FormatTooNew { .. } => "55000",
+        Error::SourceChanged(_) | Error::Vacuumed(_) | Error::FormatTooNew { .. } => "55000",
         Error::Unavailable(_) => "58000",
         Error::Corrupt { .. } => "XX001",
         Error::Internal(_) => "XX000",
