@@ -4,6 +4,7 @@ mod folders;
 mod levels;
 mod parse;
 mod rdf;
+mod remnant;
 mod reshaped;
 mod section;
 mod tables;
@@ -14,6 +15,7 @@ use std::time::Duration;
 
 use indexmap::IndexMap;
 pub use levels::TIME_LEVELS;
+pub use remnant::Remnant;
 use serde::{Deserialize, Serialize};
 
 use crate::measure::{Function, Measure};
@@ -25,6 +27,7 @@ pub struct Spec {
     pub tables: Vec<TableSpec>,
     pub materialize: Materialize,
     pub refresh: Refresh,
+    pub checks: Checks,
 }
 
 /// A vertex label or an edge type. Manifests hold it, so its JSON is part of the store's format.
@@ -33,6 +36,9 @@ pub struct TableSpec {
     pub name: String,
     pub role: Role,
     pub source: Vec<String>,
+    /// If set, `source` is the name of one table there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub catalog: Option<Catalog>,
     pub text: TextOptions,
     pub query: Option<String>,
     pub filter: Option<String>,
@@ -47,6 +53,15 @@ pub struct TableSpec {
     /// The parts of each id or end that has several columns. They make one more, whose name is theirs with `+` between.
     #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
     pub composites: IndexMap<String, Vec<String>>,
+}
+
+/// An Iceberg REST catalog.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Catalog {
+    pub url: String,
+    pub warehouse: Option<String>,
+    /// What follows `/v1` in its routes, for a catalog that does not tell.
+    pub prefix: Option<String>,
 }
 
 /// What a table is in RDF. IRIs are in full.
@@ -175,6 +190,23 @@ pub struct Refresh {
     pub keep: Duration,
 }
 
+/// What a build must pass to be published.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Checks {
+    /// The percentage of its rows that a table may lose.
+    pub max_shrink: Option<f64>,
+    /// The name of a file that marks a source folder as complete.
+    pub ready: Option<String>,
+    /// Queries that must give true.
+    pub assertions: Vec<String>,
+}
+
+impl Default for Refresh {
+    fn default() -> Self {
+        Self { cron: None, timezone: None, keep: Duration::from_secs(7 * 86_400) }
+    }
+}
+
 impl Spec {
     pub fn table(&self, name: &str) -> Option<&TableSpec> {
         self.tables.iter().find(|table| table.name == name)
@@ -190,6 +222,7 @@ impl TableSpec {
             name,
             role,
             source,
+            catalog: None,
             text,
             query,
             filter,

@@ -6,13 +6,14 @@
 //! 2. A sample of those cells (`census`) tells how large each cuboid would be. Views of `patterns` are sized from
 //!    samples of their own (`pattern_sample`).
 //! 3. The most useful views that fit the budget are chosen (`choose`), and computed (`compute`, `pattern_view`).
-//! 4. A manifest that names all the files is published as the next version.
+//! 4. A manifest that names all the files is published as the next version, if it passes the spec's `checks`.
 //!
 //! Each step over a whole table is a plan for the runner (`jobs`). The driver itself reads samples, the values of
 //! dimensions, and the rows behind an error.
 
 mod advise;
 mod census;
+mod checks;
 mod choose;
 mod compute;
 mod convert;
@@ -39,10 +40,12 @@ use std::time::Instant;
 
 pub use advise::Advice;
 use async_trait::async_trait;
+use datafusion::execution::SessionState;
 use draft::Draft;
 use futures::{StreamExt, TryStreamExt};
 use graphcube_catalog::table::Tables;
 use graphcube_error::{Error, Result};
+use graphcube_executor::plan::Plan;
 use graphcube_store::lease::Holder;
 use graphcube_store::log::Shape;
 use graphcube_store::manifest::{FORMAT, Manifest, Source};
@@ -67,10 +70,20 @@ pub enum Event {
 
 pub type Watcher = Arc<dyn Fn(Event) + Send + Sync>;
 
-/// Tells the cuboids that the queries of a workload file need. Query languages are not the driver's business.
+/// Reads the queries of a spec, since query languages and routing are not the driver's business.
 #[async_trait]
 pub trait WorkloadReader: Send + Sync {
+    /// The cuboids that the queries of the workload file need.
     async fn shapes(&self, build: &Build, tables: &Tables) -> Result<Vec<Shape>>;
+
+    /// The plan of a query of a version that need not be published, and the tables that the query is about.
+    async fn plan(
+        &self,
+        build: &Build,
+        state: &SessionState,
+        manifest: &Manifest,
+        query: &str,
+    ) -> Result<(Plan, Vec<String>)>;
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -191,7 +204,7 @@ impl Build {
         if let Some(published) = previous.as_ref().filter(|previous| previous.commit == self.id) {
             return Ok((published.clone(), summarize(published, Mode::Full, &[])));
         }
-        let (jobs, mut drafts) = self.draft(previous.as_ref()).await?;
+        let (jobs, mut drafts) = self.draft(previous.as_ref(), true).await?;
         let patterns = Box::pin(choose::materialize(&jobs, &mut drafts, previous.as_ref())).await?;
         let mut names = HashSet::new();
         let manifest = Manifest {
@@ -203,7 +216,10 @@ impl Build {
             budget: self.project.spec.materialize.budget,
             tables: drafts.iter().map(|draft| draft.finish(&mut names)).collect(),
             patterns: patterns.finish(&mut names),
+            restores: None,
+            snapshots: jobs.snapshots.clone(),
         };
+        Box::pin(checks::before_publishing(&jobs, &manifest, previous.as_ref())).await?;
         if let Some(same) = previous.filter(|previous| {
             (&previous.tables, &previous.patterns, previous.budget)
                 == (&manifest.tables, &manifest.patterns, manifest.budget)
@@ -219,15 +235,18 @@ impl Build {
         Ok((manifest, summary))
     }
 
-    /// Reads what has changed, table by table.
-    async fn draft(&self, previous: Option<&Manifest>) -> Result<(Jobs<'_>, Vec<Draft>)> {
+    /// Reads what has changed, table by table. Sources that are `checked` must be ready.
+    async fn draft(&self, previous: Option<&Manifest>, checked: bool) -> Result<(Jobs<'_>, Vec<Draft>)> {
         let order = order::by_dependency(&self.project.spec)?;
-        let listed = self.project.list_sources().await.map_err(|error| match error {
+        let listed = self.project.list_sources(previous).await.map_err(|error| match error {
             Error::Mistake(missing) if self.runner.is_remote() => {
                 Error::Mistake(format!("on the scheduler, {missing} ({SHARE})"))
             }
             other => other,
         })?;
+        if checked {
+            checks::before_reading(self, &listed).await?;
+        }
         let jobs = Jobs::start(self, &listed, previous).await?;
         let mut drafts: Vec<Draft> = Vec::new();
         let mut structure = structure::Structure::new(&jobs, &order, &listed, previous)?;
@@ -255,7 +274,7 @@ impl Build {
 
     /// A source that an executor takes for changed, and that is unchanged here, is one that it cannot see.
     async fn unless_unseen(&self, error: Error, sources: &[Source], earlier: &Tables) -> Error {
-        let Error::SourceChanged(file) = &error else { return error };
+        let (Error::SourceChanged(file) | Error::Vacuumed(file)) = &error else { return error };
         let mut all = sources.iter().chain(earlier.0.iter().flat_map(|base| &base.table.sources));
         match all.find(|source| source.show() == *file).map(Source::pin) {
             Some(Ok(pin))
@@ -263,6 +282,7 @@ impl Build {
             {
                 Error::Mistake(format!("an executor cannot see {file}, or has another file there; {SHARE}"))
             }
+            _ if matches!(error, Error::Vacuumed(_)) => error,
             _ => Error::Mistake(format!("{file} changed during the build; build again")),
         }
     }
