@@ -2,7 +2,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from . import builds, choices, cluster, explorer, load, patterns, queries, rdf, shapes, structure
+from . import builds, choices, cluster, explorer, hops, load, patterns, queries, rdf, shapes, structure
 from .graphs import Graphs
 
 BENCHMARKS = {
@@ -17,6 +17,7 @@ BENCHMARKS = {
     "budget": queries.by_budget,
     "base": queries.on_base_tables,
     "patterns": patterns.beside_others,
+    "hops": hops.beside_others,
     "structure": structure.beside_igraph,
     "rdf": rdf.beside_oxigraph,
     "explorer": explorer.drill_down,

@@ -35,9 +35,11 @@
 //! 5. **Pick a view.** For one table, that is the [`cheapest`](graphcube_planner::matching::cheapest) one that covers
 //!    the [`required`](graphcube_planner::matching::required) cuboid. For a pattern,
 //!    [`cover`](graphcube_planner::pattern::cover) finds views of its parts,
-//!    [`order`](graphcube_planner::pattern::order) orders the rest, and a
+//!    [`order`](graphcube_planner::pattern::order) orders the steps for the rest, and a
 //!    [`Request`](graphcube_catalog::pattern::cells::Request) makes the plan.
 //! 6. **Run.** [`Scan`](graphcube_executor::operators::Scan) reads views and base tables,
-//!    [`Flatten`](graphcube_executor::operators::Flatten) gives edges the columns of their ends, and
+//!    [`Flatten`](graphcube_executor::operators::Flatten) gives edges the columns of their ends,
+//!    [`Match`](graphcube_executor::operators::Match) runs a pattern's steps on the kernels of
+//!    [`matching`](graphcube_kernels::matching), and
 //!    [`Reach`](graphcube_executor::operators::Reach) follows SPARQL's paths that repeat.
 //! 7. **Log.** The query's shape goes to the [`log`](graphcube_store::log), which steers the next build.
