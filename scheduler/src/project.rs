@@ -87,7 +87,7 @@ impl Project {
             name: last.name,
             store: remnant.store,
             tables: last.tables.into_iter().map(|table| table.spec).collect(),
-            materialize: Materialize { budget: last.budget, workload: None },
+            materialize: Materialize { budget: last.budget, workload: None, links: None },
             refresh: Default::default(),
             checks: Default::default(),
         };
