@@ -8,7 +8,7 @@
 //!                                                  └► else `rows` maps its columns and drops its `deletes`
 //! ```
 //!
-//! Each format's own crate reads its log. A [`Log`] is given what the last version found, and reads only what came
+//! Each format's own crate reads its log. A `Log` is given what the last version found, and reads only what came
 //! since. Whatever we could not read faithfully is refused by name.
 #![cfg_attr(
     not(any(feature = "delta", feature = "iceberg")),
