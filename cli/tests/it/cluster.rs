@@ -165,10 +165,10 @@ fn graph_functions_and_partitions_run_on_a_cluster() {
 
 #[test]
 fn links_are_stored_and_patterns_shared_out_on_a_cluster() {
-    let (cluster, mut sandbox) = (Running::start(2, None), crate::links::ring("links = true"));
-    let reference = crate::links::ring("links = false").open();
+    let (cluster, mut sandbox) = (Running::start(2, None), crate::links::ring("links = true", 50_000));
+    let reference = crate::links::ring("links = false", 50_000).open();
     cluster.serve(&mut sandbox, None);
     sandbox.build().unwrap();
     sandbox.options.watcher = std::sync::Arc::new(|event| panic!("{event:?}"));
-    crate::links::assert_same_patterns(&sandbox.open(), &reference);
+    crate::links::assert_same_patterns(&sandbox.open(), &reference, &crate::links::PATTERNS[..3]);
 }

@@ -3,6 +3,9 @@
 //! `kind` is constant in `SELECT * FROM calls WHERE kind = 'voice'`. After a `LEFT JOIN` to that subquery it may also be
 //! NULL, yet DataFusion still leaves it out of an `ORDER BY` or a `PARTITION BY`. It also sorts each arm of a union
 //! without that arm's constants and repeats, and then fails to merge the arms.
+//!
+//! After `WHERE upper(kind) = kind` it rewrites `kind` as `upper(kind)`, and that again, so it never finds a sort by
+//! `kind` to be one. Such a column is hidden too.
 
 use std::sync::Arc;
 
@@ -31,6 +34,9 @@ pub fn forget(plan: Plan, options: &ConfigOptions) -> Result<Plan> {
             Some(JoinType::Right) => [true, false],
             Some(JoinType::Full) => [true, true],
             _ if node.is::<UnionExec>() => return node.map_children(|arm| hide(arm, options, |_| true)),
+            _ if node.equivalence_properties().eq_group().iter().any(is_circular) => {
+                return hide(node, options, is_circular);
+            }
             _ => return Ok(Transformed::no(node)),
         };
         // Two columns that are equal stay so when both become NULL.
@@ -42,6 +48,13 @@ pub fn forget(plan: Plan, options: &ConfigOptions) -> Result<Plan> {
         })
     };
     plan.transform_up(in_node).data()
+}
+
+/// Whether one of these equal values is computed from another.
+fn is_circular(class: &EquivalenceClass) -> bool {
+    let has_member =
+        |part: &Arc<dyn PhysicalExpr>| matches!(part.exists(|part| Ok(class.contains(part))), Ok(true));
+    class.iter().any(|member| member.children().into_iter().any(has_member))
 }
 
 /// Hides the columns that are constant, or among those equal values that are `chosen`.

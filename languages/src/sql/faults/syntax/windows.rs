@@ -1,18 +1,26 @@
-//! Writes out the windows that a `WINDOW` clause names.
+//! Writes out the windows that a `WINDOW` clause names, and the frame that a window has by default.
 //!
 //! With `WINDOW w AS (PARTITION BY team)`, DataFusion reads `OVER (w ORDER BY age)` as `OVER (ORDER BY age)`, and it
 //! finds no `w` in `QUALIFY` or `ORDER BY`.
+//!
+//! The default frame ends with the last row that ties with the current one. DataFusion ends it with the current row where
+//! it takes the first key for unique, as it wrongly does after a `ROLLUP`.
 
 use std::collections::HashMap;
 
 use datafusion::sql::sqlparser::ast::{
-    Expr, Ident, NamedWindowDefinition, NamedWindowExpr, OrderByExpr, Select, WindowSpec, WindowType,
+    Expr, Ident, NamedWindowDefinition, NamedWindowExpr, OrderByExpr, Select, WindowFrame, WindowSpec,
+    WindowType,
 };
 use graphcube_error::Result;
 use graphcube_planner::refuse;
 
 use super::aliases::after_grouping;
 use crate::sql::tree::{Copies, Step, walk};
+
+/// These look at no frame, and so may be ordered by types that can have no range.
+const FRAMELESS: [&str; 8] =
+    ["row_number", "rank", "dense_rank", "percent_rank", "cume_dist", "ntile", "lag", "lead"];
 
 type Windows = HashMap<String, WindowSpec>;
 
@@ -36,10 +44,16 @@ pub(super) fn write_out_named_windows(
             if let Expr::Function(function) = expr
                 && let Some(over) = function.over.take()
             {
-                function.over = Some(WindowType::WindowSpec(match over {
+                let mut window = match over {
                     WindowType::NamedWindow(name) => find(&name, &windows, copies)?,
                     WindowType::WindowSpec(window) => complete(window, &windows, copies)?,
-                }));
+                };
+                if !window.order_by.is_empty()
+                    && !FRAMELESS.contains(&function.name.to_string().to_lowercase().trim_matches('"'))
+                {
+                    window.window_frame.get_or_insert_with(WindowFrame::default);
+                }
+                function.over = Some(WindowType::WindowSpec(window));
             }
             Ok(Step::Into)
         })?;
