@@ -10,7 +10,7 @@ pub const PATTERNS: [&str; 5] = [
     "MATCH (a)-->(b)-->(c) RETURN a.team, sum(c.age), max(b.age), count(*)",
     "MATCH (a)--(b)--(c)--(a) RETURN count(*)",
     "MATCH (a)-[r]->(b)-->(c) WHERE a.age < c.age AND r.minutes > 7 AND NOT (c)-->(a) RETURN b.team, count(*)",
-    "MATCH (a {id: 35})<--(b)<--(c) OPTIONAL MATCH (c)-->() RETURN b.id, count(*)",
+    "MATCH (a)<--(b)<--(c) WHERE a.id IN [35, 700, 7000] OPTIONAL MATCH (c)-->() RETURN b.id, count(*)",
     "SELECT src_team, dst_age % 3, sum(minutes) FROM calls GROUP BY ALL",
 ];
 
