@@ -18,12 +18,15 @@ use itertools::Itertools;
 use super::schema::{Graph, key};
 use crate::filters::{can_move, often_fails};
 
+/// One side of a comparison, with the properties that it uses.
+type Side = (Expr, BTreeSet<Property>);
+
 #[derive(Debug, Clone)]
 pub struct Filter {
     pub(super) test: Expr,
     pub properties: BTreeSet<Property>,
-    /// If it is about two elements: each side, with the properties that it uses.
-    compares: Option<(Comparison, [(Expr, BTreeSet<Property>); 2])>,
+    /// If it is about two elements.
+    compares: Option<(Comparison, [Side; 2])>,
 }
 
 /// Whether Arrow compares such values as SQL does. It does not for floats and intervals.
