@@ -1,6 +1,7 @@
 """Trees, cycles and negated edges with no views, beside DuckDB and Ladybug on their own copies of the data."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +60,12 @@ def write(folder: Path, scale: float) -> None:
     )
 
 
+def answer_of(folder: Path, query: str) -> Any:
+    """From a process of its own."""
+    rows: Any = run("query", folder, f"{query} AS n").output
+    return rows[0]["n"]
+
+
 def timed(answer: Callable[[str], Any], query: str) -> tuple[float, int]:
     """The better of two times, and the answer."""
     answers: list[Any] = []
@@ -79,9 +86,7 @@ def beside_others(graphs: Graphs) -> None:
             bug.execute(f"COPY {table} FROM '{folder / table}.parquet'")
         for name, (cypher, sql) in QUERIES.items():
             results = {
-                "graphcube": timed(
-                    lambda query: run("query", folder, f"{query} AS n").output[0]["n"], cypher
-                ),
+                "graphcube": timed(partial(answer_of, folder), cypher),
                 "DuckDB": timed(lambda query: duck.execute(query).fetchall()[0][0], sql),
                 "Ladybug": timed(lambda query: bug.execute(query).get_all()[0][0], cypher),
             }
