@@ -60,10 +60,10 @@ def write(folder: Path, scale: float) -> None:
     )
 
 
-def answer_of(folder: Path, query: str) -> Any:
+def answer_of(folder: Path, query: str) -> int:
     """From a process of its own."""
     rows: Any = run("query", folder, f"{query} AS n").output
-    return rows[0]["n"]
+    return int(rows[0]["n"])
 
 
 def timed(answer: Callable[[str], Any], query: str) -> tuple[float, int]:
