@@ -16,9 +16,12 @@ use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 use super::rules::Rewritten;
 
 pub fn extract_plain(plan: LogicalPlan, config: &dyn OptimizerConfig) -> Rewritten {
-    as_conditions(plan)?
-        .transform_data(|plan| ExtractEquijoinPredicate::new().rewrite(plan, config))?
-        .transform_data(as_conditions)
+    extract_all(plan, config)?.transform_data(as_conditions)
+}
+
+/// An outer join whose NULL keys match may since have become an inner one, and been given further conditions.
+pub fn extract_all(plan: LogicalPlan, config: &dyn OptimizerConfig) -> Rewritten {
+    as_conditions(plan)?.transform_data(|plan| ExtractEquijoinPredicate::new().rewrite(plan, config))
 }
 
 fn as_conditions(plan: LogicalPlan) -> Rewritten {

@@ -36,7 +36,6 @@ use datafusion::common::tree_node::TransformedResult;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::planner::RelationPlanner;
 use datafusion::optimizer::ApplyOrder::{BottomUp, TopDown};
-use datafusion::optimizer::extract_equijoin_predicate::ExtractEquijoinPredicate;
 use datafusion::optimizer::{AnalyzerRule, Optimizer, OptimizerRule};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
@@ -90,7 +89,7 @@ pub fn optimizer_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
         }
         "push_down_filter" => vec![
             rule("push_down_filter_soundly", Some(TopDown), filters::push_down),
-            Arc::new(ExtractEquijoinPredicate::new()),
+            rule("extract_keys", Some(BottomUp), join_keys::extract_all),
         ],
         "eliminate_join" | "optimize_projections" => vec![forget_false_keys.clone(), theirs],
         _ => vec![theirs],
