@@ -1,0 +1,77 @@
+//! What a build reports when it has ended: the version, how much was read for it, and what it holds.
+
+use std::collections::BTreeMap;
+
+use graphcube_store::manifest::Manifest;
+use serde::{Deserialize, Serialize};
+
+use super::draft::Draft;
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Mode {
+    /// Some table was read whole.
+    Full,
+    /// Only added files and stored views were read.
+    Incremental,
+    Unchanged,
+}
+
+impl Mode {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Full => "full",
+            Self::Incremental => "incremental",
+            Self::Unchanged => "unchanged",
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Summary {
+    pub version: u64,
+    pub mode: Mode,
+    pub edges_read: u64,
+    pub edges_skipped: u64,
+    pub seconds: f64,
+    /// Of the whole version, as are the next four.
+    pub vertices: u64,
+    pub edges: u64,
+    pub views: u64,
+    pub cells: u64,
+    pub bytes: u64,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+    /// On a cluster, the tasks that each executor was given.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub executors: Option<BTreeMap<String, u64>>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Traffic {
+    /// From task to task.
+    pub bytes_shuffled: u64,
+    /// Finest cells read back from scratch storage, once per bag.
+    pub bytes_staged: u64,
+}
+
+pub(super) fn summarize(manifest: &Manifest, mode: Mode, drafts: &[Draft]) -> Summary {
+    let rows = |edges| {
+        manifest.tables.iter().filter(|t| t.spec.edge().is_some() == edges).map(|t| t.totals.rows).sum()
+    };
+    let read = || drafts.iter().filter(|draft| !draft.base.is_label()).map(|draft| &draft.read);
+    Summary {
+        version: manifest.version,
+        mode,
+        edges_read: read().map(|read| read.rows + read.skipped).sum(),
+        edges_skipped: read().map(|read| read.skipped).sum(),
+        seconds: 0.0,
+        vertices: rows(false),
+        edges: rows(true),
+        views: manifest.views().count() as u64,
+        cells: manifest.views().map(|view| view.rows).sum(),
+        bytes: manifest.views().map(|view| view.bytes()).sum(),
+        traffic: Traffic::default(),
+        executors: None,
+    }
+}
