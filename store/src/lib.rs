@@ -9,20 +9,30 @@
 //! data/<build>/…            immutable files, written before the manifest that names them
 //! leases/…                  builds and readers at work, which `gc` spares
 //! log/…                     the shapes of recent queries
+//! damaged/…                 notes of damaged files, for the next build
 //! checks/failed.json        why the last build was not published, if it was not
 //! ```
 //!
 //! To this crate a file is bytes. What they mean is for `graphcube_sources` and the operators to know.
 
+mod aws;
+pub mod below;
 mod cached;
 pub mod clock;
+pub mod connect;
+pub mod damage;
 pub mod gc;
 pub mod lake;
 pub mod lease;
 pub mod log;
 pub mod manifest;
+mod outage;
 pub mod parts;
+pub mod publish;
 pub mod rejection;
 mod rollback;
+mod seal;
 pub mod storage;
+mod upload;
 pub mod versions;
+mod whole;

@@ -15,22 +15,18 @@ use chrono::{DateTime, Utc};
 use futures::TryStreamExt;
 use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
-use object_store::aws::AmazonS3Builder;
-use object_store::azure::MicrosoftAzureBuilder;
-use object_store::gcp::GoogleCloudStorageBuilder;
-use object_store::http::HttpBuilder;
-use object_store::local::LocalFileSystem;
-use object_store::memory::InMemory;
 use object_store::path::Path;
 use object_store::{
-    ClientOptions, GetOptions, GetResult, GetResultPayload, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode,
-    PutPayload, RetryConfig,
+    GetOptions, GetResult, GetResultPayload, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutPayload,
 };
 use parking_lot::Mutex;
 use url::Url;
 
-use crate::cached;
+use crate::connect::{connect, origin};
+use crate::outage::Warnings;
 use crate::parts::Parts;
+use crate::whole::{Learnt, is_whole};
+use crate::{cached, seal, upload};
 
 /// The mark of a lake table's file. Its log promises that it never changes, and tells its size and nothing more.
 pub const IMMUTABLE: &str = "immutable";
@@ -49,6 +45,8 @@ pub struct Pin {
 pub struct Storage {
     stores: Arc<Mutex<HashMap<String, Arc<dyn ObjectStore>>>>,
     identity: Identity,
+    warnings: Warnings,
+    pub(crate) learnt: Arc<Learnt>,
 }
 
 /// Tells a [`Storage`] and its clones from any other, for which a mounted URL may hold other bytes.
@@ -146,41 +144,12 @@ fn same_content(a: &str, b: &str) -> bool {
     a.split(' ').next() == b.split(' ').next()
 }
 
-fn origin(url: &Url) -> &str {
-    &url[..url::Position::BeforePath]
+/// For a request that only helps, such as one that cleans up, and so must not wait for the end of an outage.
+pub async fn briefly<T, E>(request: impl Future<Output = Result<T, E>>) -> Option<T> {
+    tokio::time::timeout(Duration::from_secs(5), request).await.ok()?.ok()
 }
 
-fn connect(url: &Url) -> Result<Arc<dyn ObjectStore>> {
-    // The default retries for three minutes, too long to learn of a wrong endpoint.
-    let retry =
-        RetryConfig { max_retries: 6, retry_timeout: Duration::from_secs(45), ..RetryConfig::default() };
-    let unusable = |error| Error::Mistake(format!("cannot connect to {}: {error}", origin(url)));
-    Ok(match url.scheme() {
-        "file" => Arc::new(LocalFileSystem::new()),
-        "memory" => Arc::new(InMemory::new()),
-        "s3" | "s3a" => Arc::new(
-            AmazonS3Builder::from_env().with_url(origin(url)).with_retry(retry).build().map_err(unusable)?,
-        ),
-        "gs" => {
-            let builder = GoogleCloudStorageBuilder::from_env().with_url(origin(url));
-            Arc::new(builder.with_retry(retry).build().map_err(unusable)?)
-        }
-        "az" | "abfs" | "abfss" | "azure" => {
-            let builder = MicrosoftAzureBuilder::from_env().with_url(origin(url));
-            Arc::new(builder.with_retry(retry).build().map_err(unusable)?)
-        }
-        "http" | "https" => {
-            let builder = HttpBuilder::new().with_url(origin(url)).with_retry(retry);
-            let options = ClientOptions::new().with_allow_http(true).with_timeout(Duration::from_secs(3600));
-            Arc::new(builder.with_client_options(options).build().map_err(unusable)?)
-        }
-        scheme => {
-            refuse!("cannot open {scheme}:// URLs; use a path, or an s3://, gs://, az:// or https:// URL")
-        }
-    })
-}
-
-fn failed(verb: &str, url: &Url, error: impl std::fmt::Display) -> Error {
+pub(crate) fn failed(verb: &str, url: &Url, error: impl std::fmt::Display) -> Error {
     Error::Unavailable(format!("cannot {verb} {}: {error}", show(url)))
 }
 
@@ -205,6 +174,11 @@ impl Storage {
         self.identity
     }
 
+    /// Has `listener` told whenever this storage, or a clone, starts to wait for the end of an outage.
+    pub fn on_outage(&self, listener: impl Fn(String) + Send + Sync + 'static) {
+        *self.warnings.0.lock() = Some(Arc::new(listener));
+    }
+
     /// Serves every URL of `url`'s scheme and host from `store`.
     pub fn mount(&self, url: &Url, store: Arc<dyn ObjectStore>) {
         self.stores.lock().insert(origin(url).to_owned(), store);
@@ -215,13 +189,15 @@ impl Storage {
         self.stores.lock().remove(origin(url));
     }
 
-    fn open(&self, url: &Url) -> Result<(Arc<dyn ObjectStore>, Path)> {
+    pub(crate) fn open(&self, url: &Url) -> Result<(Arc<dyn ObjectStore>, Path)> {
         let path = Path::from_url_path(url.path())
             .map_err(|error| Error::Mistake(format!("{}: {error}", show(url))))?;
         let mut stores = self.stores.lock();
         let store = match stores.get(origin(url)) {
             Some(store) => store.clone(),
-            None => stores.entry(origin(url).to_owned()).insert_entry(connect(url)?).get().clone(),
+            None => {
+                stores.entry(origin(url).to_owned()).insert_entry(connect(url, &self.warnings)?).get().clone()
+            }
         };
         Ok((store, path))
     }
@@ -231,7 +207,15 @@ impl Storage {
         if path.as_ref().is_empty() { Ok(None) } else { found(url, store.head(&path).await) }
     }
 
+    /// Fails for a scratch file that is not as it was put.
     pub async fn get(&self, url: &Url) -> Result<Option<Bytes>> {
+        match self.get_unchecked(url).await? {
+            Some(bytes) if seal::is_scratch(url) => seal::unseal(url, bytes).map(Some),
+            other => Ok(other),
+        }
+    }
+
+    async fn get_unchecked(&self, url: &Url) -> Result<Option<Bytes>> {
         if let Some((bytes, _)) = local_path(url).and_then(|path| cached::read(&path, None)) {
             return Ok(Some(bytes.into()));
         }
@@ -248,7 +232,8 @@ impl Storage {
     /// A file that this build wrote.
     pub async fn fetch(&self, url: &str) -> Result<Bytes> {
         let url = parse_url(url)?;
-        self.get(&url).await?.ok_or_else(|| failed("read", &url, "it is not there"))
+        let missing = || Error::Corrupt { file: show(&url), reason: "it is missing".to_owned() };
+        self.get(&url).await?.ok_or_else(missing)
     }
 
     /// Starts to read a pinned file, unless it has changed.
@@ -265,17 +250,23 @@ impl Storage {
 
     /// Fails if the file has changed, or if the checksums of its parts show damage.
     pub async fn read_pinned(&self, pin: &Pin, range: Range<u64>) -> Result<Bytes> {
-        let read = pin.parts.covering(range.clone(), pin.size);
+        match is_whole(&pin.parts) {
+            true => Box::pin(self.read_of_whole(pin, range)).await,
+            false => self.read_in_parts(pin, &pin.parts, range).await,
+        }
+    }
+
+    pub(crate) async fn read_in_parts(&self, pin: &Pin, parts: &Parts, range: Range<u64>) -> Result<Bytes> {
+        let read = parts.covering(range.clone(), pin.size);
         let bytes = self.read_unchecked(pin, read.clone()).await?;
-        if !pin.parts.confirm(&bytes, read.start, pin.size) {
-            let reason = "its checksum is not the one recorded".to_owned();
-            return Err(Error::Corrupt { file: show(&pin.url), reason });
+        if !parts.confirm(&bytes, read.start, pin.size) {
+            return Err(seal::mismatch(&pin.url));
         }
         let [start, end] = [range.start, range.end].map(|at| bytes.len().min((at - read.start) as usize));
         Ok(bytes.slice(start..end))
     }
 
-    async fn read_unchecked(&self, pin: &Pin, range: Range<u64>) -> Result<Bytes> {
+    pub(crate) async fn read_unchecked(&self, pin: &Pin, range: Range<u64>) -> Result<Bytes> {
         if let Some(path) = local_path(&pin.url)
             && let Some((bytes, state)) = cached::read(&path, Some(range.clone()))
         {
@@ -341,7 +332,18 @@ impl Storage {
     /// Writes a file that a crash may lose.
     pub async fn put(&self, url: &Url, payload: impl Into<PutPayload>) -> Result<()> {
         let (store, path) = self.open(url)?;
-        store.put(&path, payload.into()).await.map(drop).map_err(|error| failed("write", url, error))
+        let payload = if seal::is_scratch(url) { seal::seal(payload.into()) } else { payload.into() };
+        let written = match upload::is_large(&payload) && !["file", "memory"].contains(&url.scheme()) {
+            true => Box::pin(upload::in_parts(store.as_ref(), &path, payload)).await,
+            false => store.put(&path, payload).await.map(drop),
+        };
+        written.map_err(|error| failed("write", url, error))
+    }
+
+    /// Copies within one bucket or disk, where the bytes need not travel. Returns whether there was such a file.
+    pub async fn copy(&self, from: &Url, to: &Url) -> Result<bool> {
+        let (store, path) = self.open(from)?;
+        Ok(found(from, store.copy(&path, &self.open(to)?.1).await)?.is_some())
     }
 
     /// Writes a file whose content survives a crash. Its name does after [`Self::sync`] of its folder.

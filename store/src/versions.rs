@@ -1,15 +1,7 @@
-//! The commit protocol: a version exists once its manifest does.
-//!
-//! A build writes and syncs its files under a folder of its own, then creates the next numbered manifest,
-//! on the condition that there is none. So:
-//!
-//! - A build killed earlier leaves only files that no manifest names.
-//! - Of two builds that want one number, the second takes the next. Neither touches the other's files.
-//! - A create that reports failure may have landed. The manifest is read back, and its commit id tells.
-//! - `gc` never removes the newest manifest, nor any while a build holds a lease on an older one,
-//!   so no number is used twice.
+//! The versions of a store, and reading their manifests. [`publish`](crate::publish) has how they come to be.
 
-use bytes::Bytes;
+use chrono::{DateTime, Utc};
+use futures::{StreamExt, TryStreamExt};
 use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
 use serde::Deserialize;
@@ -17,10 +9,11 @@ use url::Url;
 
 use crate::clock::Clock;
 use crate::manifest::{FORMAT, Manifest, StoredFile};
-use crate::storage::{Pin, Storage, child, local_path, show};
+use crate::storage::{Pin, Storage, child, mark, show};
+use crate::{seal, whole};
 
-/// How many numbers a build tries before it gives up.
-const ATTEMPTS: usize = 100;
+/// How often to look again at a store that keeps changing.
+pub(crate) const ATTEMPTS: usize = 100;
 
 /// The folder of one cube.
 #[derive(Debug, Clone)]
@@ -31,10 +24,13 @@ pub struct Store {
     name: String,
 }
 
-#[must_use]
-enum Publish {
-    Done,
-    Lost,
+/// A manifest's file as it was listed. Stores get restored from backups, so the number alone does not tell it from
+/// every other.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Listed {
+    pub version: u64,
+    pub written: DateTime<Utc>,
+    mark: (u64, String),
 }
 
 impl Store {
@@ -48,12 +44,13 @@ impl Store {
         struct Head {
             name: String,
         }
-        let Some(url) = self.versions().await?.pop().map(|version| self.manifest_url(version)) else {
-            return Ok(self);
-        };
-        let head = serde_json::from_slice::<Head>(&self.storage.fetch(url.as_str()).await?);
-        let head = head.map_err(|error| Error::Corrupt { file: show(&url), reason: error.to_string() })?;
-        Ok(Self { name: head.name, ..self })
+        for version in self.versions().await?.into_iter().rev() {
+            let json = self.storage.get(&self.manifest_url(version)).await?.unwrap_or_default();
+            if let Ok(Head { name }) = serde_json::from_slice(&json) {
+                return Ok(Self { name, ..self });
+            }
+        }
+        Ok(self)
     }
 
     pub fn root(&self) -> &Url {
@@ -74,7 +71,7 @@ impl Store {
     }
 
     pub fn pin(&self, file: &StoredFile) -> Pin {
-        Pin { url: self.url(&file.path), size: file.size, mark: None, parts: file.parts.clone() }
+        Pin { url: self.url(&file.path), size: file.size, mark: None, parts: whole::parts_of(file) }
     }
 
     /// The path within the store of a file that a build wrote.
@@ -90,13 +87,47 @@ impl Store {
     }
 
     /// Oldest first.
-    pub async fn versions(&self) -> Result<Vec<u64>> {
+    pub async fn listed(&self) -> Result<Vec<Listed>> {
         let files = self.storage.list(&self.url("versions")).await?.files;
-        let number = |name: &str| name.strip_suffix(".json")?.parse::<u64>().ok();
-        let mut versions: Vec<_> =
-            files.iter().filter_map(|(_, meta)| number(meta.location.filename()?)).collect();
-        versions.sort_unstable();
-        Ok(versions)
+        let listed = files.iter().filter_map(|(url, meta)| {
+            let version = meta.location.filename()?.strip_suffix(".json")?.parse().ok()?;
+            Some(Listed { version, written: meta.last_modified, mark: (meta.size, mark(url, meta)) })
+        });
+        let mut listed: Vec<_> = listed.collect();
+        listed.sort_unstable_by_key(|listed| listed.version);
+        Ok(listed)
+    }
+
+    /// Oldest first.
+    pub async fn versions(&self) -> Result<Vec<u64>> {
+        Ok(self.listed().await?.iter().map(|listed| listed.version).collect())
+    }
+
+    /// Every version, oldest first, with its manifest unless that is damaged.
+    pub(crate) async fn read_all(&self) -> Result<Vec<(Listed, Option<Manifest>)>> {
+        let reads = futures::stream::iter(self.listed().await?).map(|listed| async move {
+            match self.try_read(listed.version).await {
+                Err(Error::Corrupt { .. }) => Ok(Some((listed, None))),
+                read => read.map(|found| found.map(|manifest| (listed, Some(manifest)))),
+            }
+        });
+        Ok(reads.buffered(8).try_collect::<Vec<_>>().await?.into_iter().flatten().collect())
+    }
+
+    /// Every version that can be read, oldest first.
+    pub async fn manifests(&self) -> Result<Vec<Manifest>> {
+        Ok(self.read_all().await?.into_iter().filter_map(|(_, manifest)| manifest).collect())
+    }
+
+    /// The newest of these that is still there, and not damaged.
+    pub async fn newest_intact(&self, listed: &[Listed]) -> Result<Option<Manifest>> {
+        for position in (0..listed.len()).rev() {
+            match self.try_read(listed[position].version).await {
+                Ok(None) | Err(Error::Corrupt { .. }) => {}
+                found => return found,
+            }
+        }
+        Ok(None)
     }
 
     pub async fn latest(&self) -> Result<Option<Manifest>> {
@@ -136,51 +167,16 @@ impl Store {
         if format > FORMAT {
             return Err(Error::FormatTooNew { file: show(&url), needs: format, have: FORMAT });
         }
+        seal::check_json(&url, &json)?;
         let manifest: Manifest = serde_json::from_slice(&json).map_err(damaged)?;
+        if manifest.version != version {
+            let reason = format!("it holds version {}", manifest.version);
+            return Err(Error::Corrupt { file: show(&url), reason });
+        }
         if manifest.name != self.name {
             let (store, theirs, ours) = (show(&self.root), &manifest.name, &self.name);
             refuse!("{store} holds the cube `{theirs}`, not `{ours}`; choose another `store`, or set `name`");
         }
         Ok(Some(manifest))
-    }
-
-    /// Publishes `manifest` under the next free number. Its files must be written and synced.
-    pub async fn publish(&self, mut manifest: Manifest) -> Result<Manifest> {
-        for folder in [self.build_folder(&manifest.commit), self.url("data")] {
-            self.storage.sync(&folder).await?;
-        }
-        for _ in 0..ATTEMPTS {
-            manifest.version = match self.versions().await?.last() {
-                Some(newest) => newest + 1,
-                None => 1,
-            };
-            manifest.created = self.clock.now();
-            if let Publish::Done = self.create(&manifest).await? {
-                let parent = local_path(&self.root).and_then(|root| Url::from_file_path(root.parent()?).ok());
-                for folder in [self.url("versions"), self.root.clone()] {
-                    self.storage.sync(&folder).await?;
-                }
-                // The store may be new. Its parent may be one that we can enter but not open.
-                if let Some(parent) = parent.filter(|_| manifest.version == 1) {
-                    self.storage.sync(&parent).await.ok();
-                }
-                return Ok(manifest);
-            }
-        }
-        Err(Error::Unavailable(format!("other builds keep publishing to {}; try again", show(&self.root))))
-    }
-
-    async fn create(&self, manifest: &Manifest) -> Result<Publish> {
-        let draft = child(&self.build_folder(&manifest.commit), "manifest.draft");
-        let json = Bytes::from(serde_json::to_vec(manifest)?);
-        let created = self.storage.create(&self.manifest_url(manifest.version), &draft, json).await;
-        if created == Ok(true) {
-            return Ok(Publish::Done);
-        }
-        match self.try_read(manifest.version).await? {
-            Some(found) if found.commit == manifest.commit => Ok(Publish::Done),
-            Some(_) => Ok(Publish::Lost),
-            None => created.map(|_| Publish::Lost),
-        }
     }
 }
