@@ -107,10 +107,18 @@ impl Store {
         self.read_log_files(self.log_files().await).await
     }
 
-    pub async fn append_to_log(&self, mut log: QueryLog) -> Result<()> {
-        let merged =
-            Some(self.log_files().await).filter(|files| files.len() >= MAX_FILES).unwrap_or_default();
-        log.merge(self.read_log_files(merged.clone()).await);
+    pub async fn append_to_log(&self, log: QueryLog) -> Result<()> {
+        self.append_merging(log, self.due_for_merging().await).await
+    }
+
+    /// The log's files and what they hold, if there are many.
+    pub async fn due_for_merging(&self) -> (Vec<Url>, QueryLog) {
+        let files = Some(self.log_files().await).filter(|files| files.len() >= MAX_FILES).unwrap_or_default();
+        (files.clone(), self.read_log_files(files).await)
+    }
+
+    pub async fn append_merging(&self, mut log: QueryLog, (merged, old): (Vec<Url>, QueryLog)) -> Result<()> {
+        log.merge(old);
         let url = self.url(&format!("log/{}.shapes", uuid::Uuid::new_v4().simple()));
         self.storage.put(&url, serde_json::to_vec(&log.entries(self.clock.now()))?).await?;
         futures::future::try_join_all(merged.iter().map(|url| self.storage.delete(url))).await.map(drop)
