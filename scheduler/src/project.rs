@@ -82,7 +82,7 @@ impl Project {
         if remnant.name.is_none() && !remnant.is_whole && (bytes.is_some() || store.is_some()) {
             found = found.named_as_stored().await?;
         }
-        let Some(last) = found.latest().await? else { return Ok(None) };
+        let Some(last) = found.newest_intact(&found.listed().await?).await? else { return Ok(None) };
         let spec = Spec {
             name: last.name,
             store: remnant.store,
@@ -129,8 +129,9 @@ impl Project {
             marker: self.spec.checks.ready.as_deref(),
         };
         let listings = self.spec.tables.iter().map(|table| async move {
-            let found =
-                listing::of_table(place, table, last.and_then(|last| lake_in(last, &table.name))).await;
+            let before = last.and_then(|last| last.table(&table.name)).map_or(&[][..], |old| &old.sources);
+            let lake = last.and_then(|last| lake_in(last, &table.name));
+            let found = listing::of_table(place, table, before, lake).await;
             Ok::<_, Error>((
                 table.name.clone(),
                 found.map_err(|error| error.at(format!("{}.source", table.heading())))?,

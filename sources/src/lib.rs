@@ -11,3 +11,4 @@ pub mod lake;
 pub mod listing;
 pub mod pages;
 pub mod read;
+mod tree;

@@ -13,23 +13,29 @@
 
 use std::collections::BTreeMap;
 
+use futures::{StreamExt, TryStreamExt};
 use globset::GlobBuilder;
 use graphcube_error::{Error, Result};
 use graphcube_planner::spec::{Header, TableSpec};
 use graphcube_planner::{names, refuse};
 use graphcube_store::lake::Snapshot;
 use graphcube_store::manifest::Source;
-use graphcube_store::storage::{Storage, child, locate, mark, show};
+use graphcube_store::storage::{Listing, Storage, child, local_path, locate, mark, parse_url, show};
 use object_store::ObjectMeta;
 use url::Url;
 
 use crate::lake::{Lake, Last};
 use crate::read::Format;
 use crate::read::graphar::{Description, MAX_DESCRIPTION_BYTES};
+use crate::tree::Tree;
 
 const HIVE_NULL: &str = "__HIVE_DEFAULT_PARTITION__";
 /// Folders below a source. A link that leads back up would otherwise never end.
 const MAX_DEPTH: usize = 32;
+/// Requests to object storage that are made side by side.
+const AT_ONCE: usize = 64;
+/// So many files surely come in one page of a listing.
+const ONE_PAGE: usize = 500;
 
 #[derive(Debug, Default)]
 pub struct Found {
@@ -96,8 +102,14 @@ fn visible(name: &str) -> bool {
     !(name.starts_with(['.', '_']) || name.starts_with("~$")) || name.contains('=')
 }
 
-/// The files of a table of the spec. `last` is the lake table that it was in the last version, if it was one.
-pub async fn of_table(place: Place<'_>, table: &TableSpec, last: Option<Last<'_>>) -> Result<Found> {
+/// The files of a table of the spec. `before` are those of the last version, which only make listing faster, and `last`
+/// is the lake table that it was then, if it was one.
+pub async fn of_table(
+    place: Place<'_>,
+    table: &TableSpec,
+    before: &[Source],
+    last: Option<Last<'_>>,
+) -> Result<Found> {
     let known = match (&table.source[..], &table.catalog, last) {
         ([name], Some(catalog), _) => Some(Lake::InCatalog { catalog: catalog.clone(), name: name.clone() }),
         ([folder], None, Some(last)) => {
@@ -107,7 +119,7 @@ pub async fn of_table(place: Place<'_>, table: &TableSpec, last: Option<Last<'_>
     };
     let mut found = match known {
         Some(lake) => Found { lakes: vec![lake], ..Found::default() },
-        None => with_companions(place, &table.source, table.text.header.as_ref()).await?,
+        None => accompanied(place, &table.source, table.text.header.as_ref(), before).await?,
     };
     for lake in std::mem::take(&mut found.lakes) {
         let listed = lake.list(place.storage, last).await?;
@@ -127,7 +139,16 @@ pub async fn with_companions(
     patterns: &[String],
     header: Option<&Header>,
 ) -> Result<Found> {
-    let (storage, mut found) = (place.storage, list(place, patterns).await?);
+    accompanied(place, patterns, header, &[]).await
+}
+
+async fn accompanied(
+    place: Place<'_>,
+    patterns: &[String],
+    header: Option<&Header>,
+    before: &[Source],
+) -> Result<Found> {
+    let (storage, mut found) = (place.storage, list_knowing(place, patterns, before).await?);
     if let Some(Header::File(file)) = header {
         let header = list(place, std::slice::from_ref(file)).await?.sources;
         if header.len() != 1 {
@@ -141,8 +162,7 @@ pub async fn with_companions(
     }
     for source in &mut found.sources {
         if let Some(description) = description_in(storage, source).await? {
-            let mut chunks = Found::default();
-            walk(Place { base: &description.folder(source)?, ..place }, "", &mut chunks).await?;
+            let mut chunks = walk(Place { base: &description.folder(source)?, ..place }, "", &[]).await?;
             if chunks.sources.is_empty() {
                 refuse!(
                     "{} describes chunks in {}, and there are none",
@@ -159,35 +179,65 @@ pub async fn with_companions(
 
 /// The loose files and the lake tables of `patterns`.
 pub async fn list(place: Place<'_>, patterns: &[String]) -> Result<Found> {
-    let (Place { storage, base, .. }, mut found) = (place, Found::default());
-    for pattern in patterns {
-        let url = locate(base, pattern)?;
-        let before = found.sources.len() + found.lakes.len();
-        match storage.head(&url).await? {
-            Some(meta) => match Lake::of_file(&url, &meta) {
-                Some(lake) => found.lakes.push(lake),
-                None => found.sources.push(source(&url, &meta, folders_in(pattern))),
-            },
-            None if url.scheme().starts_with("http") => {
-                refuse!(
-                    "there is no file at {url}; a web server's folders cannot be listed, so name each file"
-                )
-            }
-            None => walk(place, pattern, &mut found).await?,
-        }
-        if found.sources.len() + found.lakes.len() == before {
-            let siblings = storage.list(&locate(&url, "..")?).await.unwrap_or_default().files;
-            let siblings: Vec<_> = siblings.iter().map(|(_, meta)| file_name(meta)).collect();
-            match names::hint(pattern.rsplit('/').next().unwrap_or_default(), &siblings) {
-                hint if hint.ends_with('?') => refuse!("there is no file at {}; {hint}", show(&url)),
-                _ => refuse!("there is no file at {}; a source is relative to the spec's folder", show(&url)),
-            }
-        }
+    list_knowing(place, patterns, &[]).await
+}
+
+async fn list_knowing(place: Place<'_>, patterns: &[String], before: &[Source]) -> Result<Found> {
+    let listings: Vec<_> =
+        patterns.iter().map(|pattern| Box::pin(list_one(place, pattern, before))).collect();
+    let (mut listings, mut found) = (futures::stream::iter(listings).buffered(AT_ONCE), Found::default());
+    while let Some(Found { sources, lakes, snapshots, ignored, has_folders, unready }) =
+        listings.try_next().await?
+    {
+        found.sources.extend(sources);
+        found.lakes.extend(lakes);
+        found.snapshots.extend(snapshots);
+        found.ignored.extend(ignored);
+        found.has_folders |= has_folders;
+        found.unready.extend(unready);
     }
     found.sources.sort_by(|a, b| a.url.cmp(&b.url));
     found.sources.dedup_by(|a, b| a.url == b.url);
     found.lakes.sort_by(|a, b| a.url().cmp(&b.url()));
     found.lakes.dedup();
+    Ok(found)
+}
+
+async fn list_one(place: Place<'_>, pattern: &str, before: &[Source]) -> Result<Found> {
+    let (storage, url) = (place.storage, locate(place.base, pattern)?);
+    let (is_web, is_local) = (url.scheme().starts_with("http"), local_path(&url).is_some());
+    let was_file = before.binary_search_by(|source| source.url.as_str().cmp(url.as_str())).is_ok();
+    let (head, mut walked) =
+        (storage.head(&url), std::pin::pin!(futures::future::maybe_done(walk(place, pattern, before))));
+    // What was a folder or a glob most likely still is, so its listing need not wait to hear that it is no file.
+    let head = match is_web || is_local || was_file || before.is_empty() {
+        true => head.await?,
+        false => {
+            let mut head = std::pin::pin!(head);
+            tokio::select! { biased; meta = &mut head => meta?, () = &mut walked => head.await? }
+        }
+    };
+    let found = match head {
+        Some(meta) => match Lake::of_file(&url, &meta) {
+            Some(lake) => Found { lakes: vec![lake], ..Found::default() },
+            None => Found { sources: vec![source(&url, &meta, folders_in(pattern))], ..Found::default() },
+        },
+        None if is_web => {
+            refuse!("there is no file at {url}; a web server's folders cannot be listed, so name each file")
+        }
+        None => {
+            walked.as_mut().await;
+            walked.take_output().ok_or_else(|| Error::internal("a listing has no outcome"))??
+        }
+    };
+    if found.sources.is_empty() && found.lakes.is_empty() {
+        let siblings = storage.list(&locate(&url, "..")?).await.unwrap_or_default().files;
+        let siblings: Vec<_> = siblings.iter().map(|(_, meta)| file_name(meta)).collect();
+        match names::hint(pattern.rsplit('/').next().unwrap_or_default(), &siblings) {
+            hint if hint.ends_with('?') => refuse!("there is no file at {}; {hint}", show(&url)),
+            _ => refuse!("there is no file at {}; a source is relative to the spec's folder", show(&url)),
+        }
+    }
     Ok(found)
 }
 
@@ -220,8 +270,33 @@ fn source<'a>(url: &Url, meta: &ObjectMeta, folders: impl Iterator<Item = &'a st
     }
 }
 
-/// Lists only the folders that the pattern can reach.
-async fn walk(place: Place<'_>, pattern: &str, found: &mut Found) -> Result<()> {
+/// All the folders below `top` at once, where that takes fewer requests in a row than one by one.
+async fn tree_below(place: Place<'_>, top: &Url, wild: &[&str], before: &[Source]) -> Result<Tree> {
+    let start = child(top, "");
+    let inside = before.iter().filter(|source| source.url.starts_with(start.as_str()));
+    let known = inside.map(|source| parse_url(&source.url)).collect::<Result<Vec<_>>>()?;
+    // Beside the few files of `*.csv` there may be any number in other folders.
+    let is_shallow = matches!(wild, [only] if *only != "**")
+        && known.len() < ONE_PAGE
+        && known.iter().all(|url| !url.as_str()[start.as_str().len()..].contains('/'));
+    if is_shallow || local_path(top).is_some() {
+        return Ok(Tree::default());
+    }
+    Tree::below(place.storage, top, &known, |name| visible(name) && Some(name) != place.marker).await
+}
+
+/// What is in a folder, unless that is `known`, and the table that it is.
+async fn enter(storage: &Storage, folder: Url, known: Option<Listing>) -> Result<(Listing, Option<Lake>)> {
+    let listing = match known {
+        Some(listing) => listing,
+        None => storage.list(&folder).await?,
+    };
+    let lake = Lake::in_folder(storage, &folder, &listing).await?;
+    Ok((listing, lake))
+}
+
+/// Enters only the folders that the pattern can reach.
+async fn walk(place: Place<'_>, pattern: &str, before: &[Source]) -> Result<Found> {
     let Place { storage, base, store, marker } = place;
     let segments: Vec<_> = pattern.trim_end_matches('/').split('/').collect();
     let (fixed, wild) = segments.split_at(segments.iter().take_while(|segment| !is_glob(segment)).count());
@@ -230,18 +305,30 @@ async fn walk(place: Place<'_>, pattern: &str, found: &mut Found) -> Result<()> 
         Err(error) => Err(Error::Mistake(error.to_string())),
     };
     let whole = glob(wild)?;
-    let (top, first) = (locate(base, &fixed.join("/"))?, found.sources.len());
+    let (top, mut found) = (locate(base, &fixed.join("/"))?, Found::default());
+    let mut tree = tree_below(place, &top, wild, before).await?;
+    let at_once = if local_path(&top).is_some() { 1 } else { AT_ONCE };
     // Tables that the pattern reaches into.
     let mut entered = Vec::new();
     // Each entry: a folder, its path from the fixed part, whether all of it is wanted, and whether it is complete.
     let mut pending = vec![(top.clone(), Vec::<String>::new(), wild.is_empty(), marker.is_none())];
-    while let Some((folder, path, wanted, ready)) = pending.pop() {
+    let mut opened = Vec::new();
+    loop {
+        if opened.is_empty() {
+            let next = pending.split_off(pending.len().saturating_sub(at_once));
+            let entering: Vec<_> = next
+                .iter()
+                .map(|(url, path, ..)| enter(storage, url.clone(), tree.take(&path.join("/"), url)))
+                .collect();
+            let listings = futures::future::try_join_all(entering).await?;
+            opened.extend(next.into_iter().zip(listings));
+        }
+        let Some(((folder, path, wanted, ready), (listing, lake))) = opened.pop() else { break };
         if path.len() > MAX_DEPTH {
             refuse!("{} is more than {MAX_DEPTH} folders deep; name the files more closely", show(&folder));
         }
         let below = |name: &str| [&path[..], &[name.to_owned()]].concat();
-        let listing = storage.list(&folder).await?;
-        match Lake::in_folder(storage, &folder, &listing).await? {
+        match lake {
             Some(lake) if wanted => {
                 found.lakes.push(lake);
                 continue;
@@ -278,7 +365,7 @@ async fn walk(place: Place<'_>, pattern: &str, found: &mut Found) -> Result<()> 
             }
         }
     }
-    check_loose(storage, &top, entered, &found.sources[first..]).await
+    check_loose(storage, &top, entered, &found.sources).await.map(|()| found)
 }
 
 /// Some files of a lake table are dead and some have deleted rows, so they must not be read as loose ones.
