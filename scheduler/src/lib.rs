@@ -8,3 +8,4 @@
 pub mod build;
 pub mod project;
 pub mod runner;
+pub mod work;

@@ -39,6 +39,9 @@ const MOST_CACHED: u64 = 512 << 20;
 pub const NO_EXECUTORS: &str =
     "the cluster has no executors; start one with `graphcube executor --scheduler HOST:PORT`";
 
+/// Starts the error of a job that lost an executor. That is no fault of the job, and so uses up none of its tries.
+pub const LOST: &str = "an executor was lost with its part of the work";
+
 /// `state`, changed to make plans of `tasks` partitions that Ballista can cut into stages.
 pub fn for_cluster(mut state: SessionState, tasks: usize) -> SessionState {
     state.config_mut().set_extension(Distributed.into());

@@ -1,16 +1,17 @@
 //! Runs a build's plans and gathers their reports.
 //!
-//! On a cluster each job is tried again after a passing failure, and its reports are kept in the store. The
-//! driver's decisions follow from its inputs and those reports alone, so a driver that starts over replays the
-//! finished jobs from there and goes on with the first that is missing.
+//! A job that an earlier try has finished is not run again, but recalled from the [`Journal`]. On a cluster several jobs
+//! may run at once, and each is tried again after a passing failure. In one process a job has all the threads and all
+//! the memory, so they take turns.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt};
 use graphcube_catalog::session::Resources;
 use graphcube_error::{Error, Result};
 use graphcube_executor::operators::{Sink, for_this_process};
@@ -20,22 +21,29 @@ use graphcube_planner::refuse;
 use graphcube_proto::report::Kind;
 use graphcube_proto::{Aggregated, Encoded, Fault, Report, Written};
 use graphcube_sources::listing::Found;
-use graphcube_store::lake::{Snapshot, SourceList};
+use graphcube_store::lake::Snapshot;
 use graphcube_store::log::Entry;
 use graphcube_store::manifest::{Column, Manifest, RowFile, StoredFile};
 use graphcube_store::parts::Parts;
-use graphcube_store::storage::{Storage, checksum, child, local_path, local_url, parse_url, show};
+use graphcube_store::storage::{Storage, local_path, parse_url, show};
 use graphcube_store::versions::Store;
 use parking_lot::Mutex;
 use prost::Message;
 use serde::{Deserialize, Serialize};
+use tokio::sync::{OnceCell, Semaphore};
 use url::Url;
 
+use super::journal::{self, Job, Journal};
 use super::labels::EncodedLabel;
+use super::scratch::Scratch;
 use super::{Build, Event, SHARE, Traffic};
-use crate::runner::{Cargo, Slots};
+use crate::runner::{Cargo, LOST, NO_EXECUTORS, Slots};
 
 const ATTEMPTS: u32 = 4;
+/// A job that loses this many executors probably kills them.
+const MOST_LOSSES: u32 = 32;
+/// Each keeps samples and dictionaries in the driver.
+const AT_ONCE_ON_A_CLUSTER: usize = 4;
 
 /// What could differ when a driver starts over, and so is settled by the first.
 #[derive(Serialize, Deserialize)]
@@ -58,8 +66,10 @@ pub(super) struct Jobs<'a> {
     pub folder: Url,
     /// Of the lake tables among each table's sources.
     pub snapshots: BTreeMap<String, Vec<Snapshot>>,
-    /// A digest of the inputs and of every job so far, which names the next job's record.
-    history: Mutex<String>,
+    conditions: Vec<u8>,
+    /// Opened for the first job, so that a build with nothing to do writes nothing.
+    journal: OnceCell<Journal>,
+    turns: Semaphore,
     /// Bytes that passed between tasks, through shuffles and through scratch files.
     pub moved: Mutex<Traffic>,
     /// By table. Graph functions read some tables before their turn.
@@ -67,9 +77,7 @@ pub(super) struct Jobs<'a> {
     /// The labels that edges have needed so far.
     pub encoded: Mutex<Vec<EncodedLabel>>,
     warned: Mutex<HashSet<String>>,
-    memory: Url,
-    /// Local scratch space, where the store is not local.
-    disk: Option<tempfile::TempDir>,
+    scratch: &'a Scratch,
 }
 
 #[derive(Default)]
@@ -88,39 +96,47 @@ pub(super) fn decode_reports(mut bytes: &[u8]) -> Result<Vec<Report>> {
     std::iter::from_fn(next).collect()
 }
 
+impl Conditions {
+    async fn settle(build: &Build) -> Result<Self> {
+        let (store, outset) = (&build.project.store, build.round.outset.as_ref());
+        let earlier =
+            outset.and_then(|outset| outset.unfinished.as_ref()).filter(|_| build.runner.is_remote());
+        let recorded = match earlier {
+            Some(id) => match store.storage.get(&journal::marker(build, id)).await {
+                Err(Error::Corrupt { .. }) => None,
+                json => json?.map(|json| serde_json::from_slice::<Self>(&json)).transpose()?,
+            },
+            None => None,
+        };
+        let slots = match recorded {
+            Some(own) if earlier == Some(&build.id) => return Ok(own),
+            // Plans are cut to the slots, so only with the other build's do they have its names.
+            other => {
+                let now = build.runner.slots().await?;
+                let fits = |then: &Slots| then.tasks >= now.tasks && then.memory <= now.memory;
+                other.map(|other| other.slots).filter(fits).unwrap_or(now)
+            }
+        };
+        let now = store.clock.now();
+        let log = match outset {
+            Some(outset) => outset.log.entries(now),
+            None => store.query_log().await.entries(now),
+        };
+        Ok(Self { slots, log, now })
+    }
+}
+
 impl<'a> Jobs<'a> {
     pub async fn start(
         build: &'a Build,
         listed: &BTreeMap<String, Found>,
-        previous: Option<&Manifest>,
+        _previous: Option<&Manifest>,
     ) -> Result<Self> {
         let (store, remote) = (&build.project.store, build.runner.is_remote());
         let folder = store.build_folder(&build.id);
-        let record = child(&folder, "scratch/conditions");
-        let recorded = if remote { store.storage.get(&record).await? } else { None };
-        let mut conditions: Conditions = match recorded {
-            Some(json) => serde_json::from_slice(&json)?,
-            None => {
-                let now = store.clock.now();
-                let conditions = Conditions {
-                    slots: build.runner.slots().await?,
-                    log: store.query_log().await.entries(now),
-                    now,
-                };
-                if remote {
-                    store.storage.put(&record, serde_json::to_vec(&conditions)?).await?;
-                }
-                conditions
-            }
-        };
+        let mut conditions = Conditions::settle(build).await?;
+        let recorded = serde_json::to_vec(&conditions)?;
         conditions.log.iter_mut().for_each(|entry| entry.weight = entry.weight_at(conditions.now));
-        let sources: Vec<_> = listed.values().map(|found| SourceList(&found.sources)).collect();
-        let inputs = serde_json::to_vec(&(
-            &build.project.text,
-            &build.workload,
-            sources,
-            previous.map(|p| p.version),
-        ))?;
         let lakes = listed.iter().filter(|(_, found)| !found.snapshots.is_empty());
         let Slots { tasks, memory } = conditions.slots;
         let mut state = session(Resources { threads: tasks, memory })?;
@@ -132,13 +148,14 @@ impl<'a> Jobs<'a> {
             slots: conditions.slots,
             log: conditions.log,
             snapshots: lakes.map(|(table, found)| (table.clone(), found.snapshots.clone())).collect(),
-            history: Mutex::new(checksum(&inputs)),
+            conditions: recorded,
+            journal: OnceCell::new(),
+            turns: Semaphore::new(if remote { Semaphore::MAX_PERMITS } else { 1 }),
             moved: Mutex::default(),
             ingested: Mutex::default(),
             encoded: Mutex::default(),
             warned: Mutex::default(),
-            memory: Url::parse(&format!("memory://scratch-{}/", build.id)).map_err(Error::internal)?,
-            disk: (!remote && local_path(&folder).is_none()).then(tempfile::tempdir).transpose()?,
+            scratch: build.round.scratch(build)?,
             build,
             store,
             folder,
@@ -151,15 +168,15 @@ impl<'a> Jobs<'a> {
 
     /// A folder for about `bytes` that later tasks read.
     pub fn scratch(&self, bytes: u64) -> Result<Url> {
-        match &self.disk {
-            _ if !self.build.runner.is_remote()
-                && bytes <= self.slots.memory * self.slots.tasks as u64 / 8 =>
-            {
-                Ok(self.memory.clone())
-            }
-            Some(disk) => local_url(disk.path()),
-            None => Ok(child(&self.folder, "scratch")),
-        }
+        let fits = !self.build.runner.is_remote() && bytes <= self.slots.memory * self.slots.tasks as u64 / 8;
+        Ok(if fits { self.scratch.memory.clone() } else { self.scratch.large.clone() })
+    }
+
+    /// Does `steps` that need nothing of each other, and gives their results in order. On a cluster they overlap, which
+    /// keeps executors at work while the driver prepares a job or waits for its last task.
+    pub async fn side_by_side<T>(&self, steps: Vec<impl Future<Output = Result<T>>>) -> Result<Vec<T>> {
+        let at_once = if self.build.runner.is_remote() { AT_ONCE_ON_A_CLUSTER } else { 1 };
+        futures::stream::iter(steps).buffered(at_once).try_collect().await
     }
 
     pub fn warn(&self, warning: String) {
@@ -193,7 +210,7 @@ impl<'a> Jobs<'a> {
         written.iter().map(file).collect()
     }
 
-    /// Runs a plan that gives reports. `identity` tells it from other jobs that could come at this point.
+    /// Runs a plan that gives reports. `identity` tells it from other jobs whose plans could print the same.
     pub async fn run(&self, identity: &[u8], plan: Plan, cargo: Cargo) -> Result<Reports> {
         self.gather(self.run_or_replay(identity, plan, cargo).await?)
     }
@@ -219,29 +236,33 @@ impl<'a> Jobs<'a> {
     }
 
     async fn run_or_replay(&self, identity: &[u8], plan: Plan, cargo: Cargo) -> Result<Vec<Report>> {
-        if !self.build.runner.is_remote() {
-            return self.attempt(plan, cargo).await;
+        let Self { build, scratch, .. } = *self;
+        build.round.has_written.store(true, Relaxed);
+        let Some(outset) = &build.round.outset else { return self.attempt(plan, cargo).await };
+        let open = || Journal::open(build, scratch, outset.unfinished.as_deref(), self.conditions.clone());
+        let (journal, job) =
+            (self.journal.get_or_try_init(open).await?, Job::of(build, scratch, identity, &plan)?);
+        if let Some(recalled) = journal.recall(self.storage(), &job).await? {
+            return decode_reports(&recalled);
         }
-        let name = checksum(&[self.history.lock().as_bytes(), identity].concat());
-        let record = child(&self.folder, &format!("scratch/job-{}", name.replace(':', "-")));
-        let bytes = match self.storage().get(&record).await? {
-            Some(bytes) => bytes,
-            None => {
-                let reports = self.retrying(|| self.attempt(plan.clone(), cargo)).await?;
-                self.check_shared(&reports).await?;
-                let bytes: Vec<_> =
-                    reports.iter().flat_map(Message::encode_length_delimited_to_vec).collect();
-                self.storage().put(&record, bytes.clone()).await?;
-                bytes.into()
-            }
-        };
-        *self.history.lock() = checksum(&[name.as_bytes(), &bytes].concat());
-        decode_reports(&bytes)
+        let reports = self.retrying(|| self.attempt(plan.clone(), cargo)).await?;
+        if !reports.iter().any(|report| matches!(report.kind, Some(Kind::Fault(_)))) {
+            self.check_shared(&reports).await?;
+            job.record(
+                self.storage(),
+                reports.iter().flat_map(Message::encode_length_delimited_to_vec).collect(),
+            )
+            .await?;
+        }
+        Ok(reports)
     }
 
     /// An executor that has another folder at the store's path writes there without complaint.
     async fn check_shared(&self, reports: &[Report]) -> Result<()> {
-        for report in reports.iter().filter(|_| local_path(&self.folder).is_some()) {
+        if !self.build.runner.is_remote() || local_path(&self.folder).is_none() {
+            return Ok(());
+        }
+        for report in reports {
             let (Some(Kind::Written(Written { url, .. }))
             | Some(Kind::Encoded(Encoded { url, .. }))
             | Some(Kind::Aggregated(Aggregated { legend: url, .. }))) = &report.kind
@@ -259,19 +280,27 @@ impl<'a> Jobs<'a> {
     }
 
     async fn retrying<T, F: Future<Output = Result<T>>>(&self, attempt: impl Fn() -> F) -> Result<T> {
-        for tried in 1..if self.build.runner.is_remote() { ATTEMPTS } else { 1 } {
-            match attempt().await {
-                Err(Error::Unavailable(reason)) if reason != crate::runner::NO_EXECUTORS => {
-                    self.warn(format!("trying a job again after this: {reason}"))
+        let (mut failures, mut losses) = (0, 0);
+        loop {
+            let reason = match attempt().await {
+                Err(Error::Unavailable(reason))
+                    if self.build.runner.is_remote() && reason != NO_EXECUTORS =>
+                {
+                    reason
                 }
                 outcome => return outcome,
+            };
+            *(if reason.starts_with(LOST) { &mut losses } else { &mut failures }) += 1;
+            if failures == ATTEMPTS || losses == MOST_LOSSES {
+                return Err(Error::Unavailable(reason));
             }
-            tokio::time::sleep(Duration::from_millis(250 << tried)).await;
+            self.warn(format!("trying a job again after this: {reason}"));
+            tokio::time::sleep(Duration::from_millis(500 << failures)).await;
         }
-        attempt().await
     }
 
     async fn attempt(&self, plan: Plan, cargo: Cargo) -> Result<Vec<Report>> {
+        let _turn = self.turns.acquire().await;
         let (mut stream, mut reports) =
             (messages::<Report>(self.build.runner.run(plan, cargo).await?), Vec::new());
         while let Some(report) = stream.try_next().await? {
@@ -307,14 +336,9 @@ impl<'a> Jobs<'a> {
     pub async fn collect(&self, plan: &LogicalPlan) -> Result<Vec<RecordBatch>> {
         let plan = self.physical(plan).await?;
         self.retrying(|| async {
+            let _turn = self.turns.acquire().await;
             self.build.runner.run(plan.clone(), Cargo::Rows).await?.try_collect().await
         })
         .await
-    }
-}
-
-impl Drop for Jobs<'_> {
-    fn drop(&mut self) {
-        self.storage().unmount(&self.memory);
     }
 }
