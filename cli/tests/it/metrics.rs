@@ -71,6 +71,7 @@ fn the_metrics_of_a_build_agree_with_its_summary() {
         workload_reader: Arc::new(Workload),
         runner: runner.clone(),
         watcher: Arc::new(drop),
+        round: Default::default(),
     };
     let summary = wait(build.run(&Default::default())).unwrap();
 

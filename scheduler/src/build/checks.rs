@@ -92,17 +92,9 @@ pub(super) async fn before_publishing(
     previous: Option<&Manifest>,
 ) -> Result<()> {
     let (build, checks) = (jobs.build, &jobs.build.project.spec.checks);
-    // A full build goes on from no version, and is still compared with the last, unless that is beyond reading.
-    let latest = match previous.is_none() && build.full {
-        true => match jobs.store.latest().await {
-            Err(Error::Corrupt { .. }) => None,
-            latest => latest?,
-        },
-        false => None,
-    };
     let mut failures = Vec::new();
     for table in &manifest.tables {
-        let Some((lost, fall)) = previous.or(latest.as_ref()).and_then(|last| loss(table, last)) else {
+        let Some((lost, fall)) = build.last_intact().or(previous).and_then(|last| loss(table, last)) else {
             continue;
         };
         match checks.max_shrink {

@@ -22,6 +22,7 @@ mod early;
 mod faults;
 mod ingest;
 mod jobs;
+mod journal;
 mod labels;
 mod links;
 mod order;
@@ -31,6 +32,8 @@ mod patterns;
 mod prepare;
 mod publish;
 mod reshape;
+mod round;
+mod scratch;
 mod states;
 mod structure;
 mod summary;
@@ -47,6 +50,7 @@ use graphcube_error::Result;
 use graphcube_executor::plan::Plan;
 use graphcube_store::log::Shape;
 use graphcube_store::manifest::Manifest;
+pub use round::Round;
 pub use summary::{Mode, Summary, Traffic};
 
 use crate::project::Project;
@@ -94,6 +98,7 @@ pub struct Build {
     pub workload_reader: Arc<dyn WorkloadReader>,
     pub runner: Arc<dyn Runner>,
     pub watcher: Watcher,
+    pub round: Arc<Round>,
 }
 
 pub const CANCELLED: &str = "the build was cancelled";
