@@ -109,11 +109,13 @@ async fn compute(
     patterns: &mut PatternDraft,
     views: &[Choice],
 ) -> Result<()> {
+    let mut steps = Vec::new();
     for (table, draft) in drafts.iter_mut().enumerate() {
         let own = views.iter().filter_map(|view| view.cuboid()).filter(|view| view.table == table);
         let wanted = own.map(|view| view.cuboid).collect_vec();
-        Box::pin(draft.materialize(jobs, &wanted)).await?;
+        steps.push(Box::pin(async move { draft.materialize(jobs, &wanted).await }));
     }
+    jobs.side_by_side(steps).await?;
     let wanted = views.iter().filter_map(|view| view.pattern()).collect_vec();
     Box::pin(patterns.materialize(jobs, drafts, &wanted)).await
 }
@@ -146,9 +148,8 @@ pub(super) async fn materialize(
     {
         return Ok(patterns);
     }
-    for draft in drafts.iter_mut() {
-        draft.prepare_estimates(jobs).await?;
-    }
+    let estimates = drafts.iter_mut().map(|draft| draft.prepare_estimates(jobs)).collect_vec();
+    futures::future::try_join_all(estimates).await?;
     jobs.stage("choosing views".to_owned(), 0);
     let fresh = with_market(drafts, &patterns, &asked, |market| select::select(market, limits))?;
     let kept = if same_budget {

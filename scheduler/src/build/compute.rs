@@ -94,6 +94,7 @@ pub(super) async fn compute(
         format!("rolling up {}", base.name()),
         cuboids.iter().map(|cuboid| census.estimator.rows(*cuboid) as u64).sum(),
     );
+    let mut steps = Vec::new();
     for batches in bags(batches(&census.estimator, cuboids, capacity), capacity) {
         let bag = proto::Bag {
             batches: batches.iter().map(|batch| to_proto(base, census, batch)).try_collect()?,
@@ -113,11 +114,11 @@ pub(super) async fn compute(
             proto::RollUp { bag: Some(bag), folder: jobs.folder.to_string() },
             jobs.storage().clone(),
         )?;
-        for written in jobs
-            .run(&identity, OperatorExec::plan(roll_up, parcels, Vec::new()), Cargo::Parcels)
-            .await?
-            .written
-        {
+        let plan = OperatorExec::plan(roll_up, parcels, Vec::new());
+        steps.push(async move { jobs.run(&identity, plan, Cargo::Parcels).await });
+    }
+    for reports in jobs.side_by_side(steps).await? {
+        for written in reports.written {
             let view = views
                 .get_mut(&Cuboid(written.cuboid))
                 .ok_or_else(|| Error::internal("a cuboid was written that nobody asked for"))?;
