@@ -4,6 +4,9 @@
 //! so the root can be cut into *slices* along those, and each slice yields its part of every cuboid alone.
 //! For `{nation, job, year}` cut along `nation`, one batch holds the four cuboids with `nation`; the other
 //! four form the next. A *bag* is the batches of one job, with their slices dealt out to tasks by cost.
+//!
+//! Each task that has a slice writes a file of each of the batch's cuboids. So a batch gets only as many tasks as its
+//! size is worth, and small cuboids stay out of one that gets many.
 
 use std::cmp::Reverse;
 
@@ -11,6 +14,9 @@ use itertools::Itertools;
 
 use crate::lattice::Cuboid;
 use crate::sizes::Estimator;
+
+/// Any cuboid may be in this many files.
+const FEW_FILES: usize = 8;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Capacity {
@@ -45,6 +51,8 @@ pub struct Batch {
     /// Depth first, so that a parent is freed soon.
     pub steps: Vec<Step>,
     pub slices: Vec<Slice>,
+    /// The most tasks that its slices go to.
+    pub width: usize,
 }
 
 impl Batch {
@@ -65,14 +73,24 @@ pub fn batches(estimator: &Estimator, cuboids: &[Cuboid], capacity: Capacity) ->
             true => (Cuboid::APEX, vec![Slice { start: Vec::new(), cost: 1.0, task: 0 }]),
             false => cut(estimator, root, capacity),
         };
-        let (inside, outside): (Vec<_>, Vec<_>) =
+        let (mut inside, mut outside): (Vec<_>, Vec<_>) =
             members.into_iter().partition(|member| member.covers(shared));
+        let width = width(estimator.rows(root), work(&inside), capacity).min(slices.len());
+        if width > FEW_FILES {
+            outside.extend(inside.extract_if(.., |member| estimator.rows(*member) <= capacity.slice_cells));
+        }
         let cost = work(&inside) + estimator.rows(root);
         slices.iter_mut().for_each(|slice| slice.cost *= cost);
-        batches.push(Batch { steps: steps(estimator, root, &inside), slices });
+        batches.push(Batch { steps: steps(estimator, root, &inside), slices, width });
         pending.extend(families(estimator, outside, capacity));
     }
     batches
+}
+
+/// The tasks that a batch is worth. It is more than a few only if its root has more than two slices' cells.
+fn width(root_cells: f64, all_cells: f64, capacity: Capacity) -> usize {
+    let by_root = ((4.0 * root_cells / capacity.slice_cells) as usize).max(FEW_FILES);
+    ((all_cells / capacity.slice_cells).ceil() as usize).min(by_root).min(capacity.tasks).max(1)
 }
 
 /// Groups cuboids under roots. Each root costs a pass over the finest cells, so small ones are united.
@@ -175,10 +193,19 @@ pub fn bags(mut batches: Vec<Batch>, capacity: Capacity) -> Vec<Vec<Batch>> {
     }
     for bag in &mut bags {
         let mut loads = vec![0.0f64; capacity.tasks];
-        let slices = bag.iter_mut().flat_map(|batch| &mut batch.slices);
-        for slice in slices.sorted_by(|a, b| b.cost.total_cmp(&a.cost)) {
-            slice.task = loads.iter().position_min_by(|a, b| a.total_cmp(b)).unwrap_or(0);
+        let mut used = vec![Vec::new(); bag.len()];
+        let slices = bag.iter_mut().enumerate().flat_map(|(number, Batch { slices, width, .. })| {
+            let width = *width;
+            slices.iter_mut().map(move |slice| (number, width, slice))
+        });
+        for (batch, width, slice) in slices.sorted_by(|a, b| b.2.cost.total_cmp(&a.2.cost)) {
+            let used = &mut used[batch];
+            let open = (0..capacity.tasks).filter(|task| used.len() < width || used.contains(task));
+            slice.task = open.min_by(|a, b| loads[*a].total_cmp(&loads[*b])).unwrap_or(0);
             loads[slice.task] += slice.cost;
+            if !used.contains(&slice.task) {
+                used.push(slice.task);
+            }
         }
     }
     bags
@@ -202,7 +229,7 @@ mod tests {
             let batches = bags(batches(&estimator, &wanted, CAPACITY), CAPACITY).concat();
             let stored = batches.iter().flat_map(|batch| &batch.steps).filter(|step| step.stored);
             assert_eq!(stored.map(|step| step.cuboid).sorted().collect_vec(), wanted, "seed {seed}");
-            for Batch { steps, slices } in &batches {
+            for Batch { steps, slices, .. } in &batches {
                 let cut = slices.last().unwrap().start.len();
                 let shared = estimator.key_order(steps[0].cuboid).into_iter().take(cut).collect();
                 assert!(
