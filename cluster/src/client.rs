@@ -19,6 +19,7 @@ use tonic::{Code, Request, Response, Status};
 use url::Url;
 
 use super::{MESSAGE_BYTES, RELEASE};
+use crate::tls::{self, Tls};
 use crate::token::{Token, VARIABLE};
 
 /// How long a client that follows a job waits for the scheduler to come back.
@@ -30,6 +31,7 @@ pub struct Client {
     pub(super) host: String,
     pub(super) port: u16,
     pub(super) token: Token,
+    pub(super) tls: Option<Tls>,
     jobs: JobsClient<Channel>,
 }
 
@@ -60,7 +62,7 @@ pub fn outcome(job: &Job) -> Option<Result<Summary>> {
 
 impl Client {
     /// Connects at the first call.
-    pub fn new(address: &str, token: Token) -> Result<Self> {
+    pub fn new(address: &str, token: Token, tls: Option<Tls>) -> Result<Self> {
         // A scheme with no default port, so that a port must be given and is always kept.
         let url = Url::parse(&format!("grpc://{address}"))
             .ok()
@@ -73,8 +75,11 @@ impl Client {
             .connect_timeout(Duration::from_secs(5))
             .http2_keep_alive_interval(Duration::from_secs(5))
             .keep_alive_timeout(Duration::from_secs(20));
+        let secured = tls.as_ref().map(|tls| tls.secure(&endpoint)).transpose();
+        let secured = secured.map_err(|error| Error::Mistake(format!("{}: {error}", tls::VARIABLE)))?;
+        let endpoint = secured.unwrap_or(endpoint);
         let jobs = JobsClient::new(endpoint.connect_lazy()).max_decoding_message_size(MESSAGE_BYTES);
-        Ok(Self { host, port, token, jobs })
+        Ok(Self { host, port, token, tls, jobs })
     }
 
     pub fn address(&self) -> String {
@@ -93,7 +98,9 @@ impl Client {
                 Error::Mistake(format!("{address} is not a scheduler of graphcube {RELEASE}"))
             }
             _ => Error::Unavailable(format!(
-                "cannot reach a scheduler at {address} ({message}); start one with `graphcube scheduler`"
+                "cannot reach a scheduler at {address} ({message}); start one with `graphcube scheduler`, and \
+                 give {} to every process or to none",
+                tls::VARIABLE
             )),
         }
     }

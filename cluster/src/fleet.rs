@@ -7,7 +7,7 @@
 //! Ballista also hands out every task through this module. So here we count each build's tasks per executor, and
 //! refuse the retries that Ballista would get wrong.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::time::Instant;
 
 use async_trait::async_trait;
@@ -19,35 +19,82 @@ use ballista_core::serde::scheduler::ExecutorMetadata;
 use ballista_scheduler::state::executor_manager::ExecutorManager;
 use ballista_scheduler::state::task_manager::TaskLauncher;
 use graphcube_proto::{Cluster, Executor};
+use graphcube_scheduler::build::{Event, Watcher};
 use graphcube_scheduler::runner::working_memory;
 use parking_lot::Mutex;
 
+use super::health::{Health, Presence};
 use super::{RELEASE, SILENCE};
+
+/// Of an executor's latest jobs, at most so many can still be running.
+const MOST_JOBS: usize = 256;
+
+struct Member {
+    executor: Executor,
+    heard: Instant,
+    /// The latest that it has had tasks of.
+    jobs: VecDeque<JobId>,
+}
+
+/// A build that is running.
+struct Running {
+    /// Those given to each executor.
+    tasks: BTreeMap<String, u64>,
+    watcher: Watcher,
+}
+
+fn set_aside(reason: &str) -> Event {
+    Event::Warning(format!("other executors take over from {reason}"))
+}
 
 pub(super) struct Fleet {
     /// Where an executor that has not yet joined reports to.
     address: String,
-    joined: Mutex<HashMap<String, (Executor, Instant)>>,
-    /// Per running build, the tasks given to each executor.
-    tasks: Mutex<HashMap<String, BTreeMap<String, u64>>>,
+    joined: Mutex<HashMap<String, Member>>,
+    builds: Mutex<HashMap<String, Running>>,
+    pub health: Mutex<Health>,
 }
 
 impl Fleet {
     pub fn new(address: String) -> Self {
-        Self { address, joined: Mutex::default(), tasks: Mutex::default() }
+        Self { address, joined: Mutex::default(), builds: Mutex::default(), health: Mutex::default() }
     }
 
     pub fn join(&self, executor: Executor) {
-        let mut joined = self.joined.lock();
-        joined.retain(|_, (_, heard)| heard.elapsed() < 4 * SILENCE);
-        joined.insert(executor.id.clone(), (executor, Instant::now()));
+        let (mut joined, heard) = (self.joined.lock(), Instant::now());
+        joined.retain(|_, member| member.heard.elapsed() < 4 * SILENCE);
+        joined
+            .entry(executor.id.clone())
+            .or_insert(Member { executor, heard, jobs: VecDeque::new() })
+            .heard = heard;
     }
 
-    /// Of the executors that Ballista has `registered`, those that have joined.
+    pub fn jobs_of(&self, id: &str) -> VecDeque<JobId> {
+        self.joined.lock().get(id).map(|member| member.jobs.clone()).unwrap_or_default()
+    }
+
+    /// Counts a failure against an executor. Returns whether it is now set aside, of which running builds are told.
+    pub fn strike(&self, id: &str, reason: &str) -> bool {
+        let (mut health, now) = (self.health.lock(), Instant::now());
+        let was_aside = health.sickness(id, now).is_some();
+        health.strike(id, reason.to_owned(), now);
+        let is_aside = health.sickness(id, now).is_some();
+        drop(health);
+        if is_aside && !was_aside {
+            tracing::warn!(executor = id, reason, "an executor is set aside");
+            self.builds.lock().values().for_each(|build| (build.watcher)(set_aside(reason)));
+        }
+        is_aside
+    }
+
+    /// Of the executors that Ballista has `registered`, those that have joined and are not leaving.
     pub fn describe(&self, registered: impl Iterator<Item = ExecutorMetadata>) -> Cluster {
-        let joined = self.joined.lock();
+        let (joined, health) = (self.joined.lock(), self.health.lock());
         let sizes: Vec<_> = registered
-            .filter_map(|found| Some((found.specification.vcores.max(1), joined.get(&found.id)?.0.memory)))
+            .filter(|found| health.presence(&found.id) == Presence::Staying)
+            .filter_map(|found| {
+                Some((found.specification.vcores.max(1), joined.get(&found.id)?.executor.memory))
+            })
             .collect();
         Cluster {
             release: RELEASE.to_owned(),
@@ -62,12 +109,13 @@ impl Fleet {
         }
     }
 
-    pub fn start_counting(&self, build: &str) {
-        self.tasks.lock().insert(build.to_owned(), BTreeMap::new());
+    pub fn start_counting(&self, build: &str, watcher: Watcher) {
+        self.health.lock().sicknesses(Instant::now()).iter().for_each(|reason| watcher(set_aside(reason)));
+        self.builds.lock().insert(build.to_owned(), Running { tasks: BTreeMap::new(), watcher });
     }
 
     pub fn stop_counting(&self, build: &str) -> BTreeMap<String, u64> {
-        self.tasks.lock().remove(build).unwrap_or_default()
+        self.builds.lock().remove(build).map(|build| build.tasks).unwrap_or_default()
     }
 }
 
@@ -93,14 +141,25 @@ impl TaskLauncher for Fleet {
                 .iter()
                 .find(|pair| pair.key == BALLISTA_JOB_NAME)
                 .and_then(|pair| pair.value.as_ref());
-            let mut counted = self.tasks.lock();
-            if let Some(counts) = name.and_then(|name| counted.get_mut(name.split_once('/')?.0)) {
-                *counts.entry(executor.id.clone()).or_default() += stage.task_ids.len() as u64;
+            if let Some(member) = self.joined.lock().get_mut(&executor.id)
+                && let job = JobId::from(stage.job_id.clone())
+                && !member.jobs.contains(&job)
+            {
+                member.jobs.push_front(job);
+                member.jobs.truncate(MOST_JOBS);
+            }
+            let mut builds = self.builds.lock();
+            if let Some(build) = name.and_then(|name| builds.get_mut(name.split_once('/')?.0)) {
+                *build.tasks.entry(executor.id.clone()).or_default() += stage.task_ids.len() as u64;
             }
         }
         // Each executor reports to the address by which it found us, so the scheduler need not know its own name.
-        let address =
-            self.joined.lock().get(&executor.id).map_or(&self.address, |(found, _)| &found.scheduler).clone();
+        let address = self
+            .joined
+            .lock()
+            .get(&executor.id)
+            .map_or(&self.address, |member| &member.executor.scheduler)
+            .clone();
         let launched =
             tokio::time::timeout(SILENCE, manager.launch_multi_task(&executor.id, tasks, address)).await;
         let rejected = launched

@@ -47,6 +47,8 @@ pub(super) struct Ledger {
     pub folder: PathBuf,
     pub storage: Storage,
     pub clock: Clock,
+    /// What the scheduler itself may use for a plan that cannot be distributed.
+    pub memory: u64,
     /// To this very scheduler.
     pub client: Client,
     pub fleet: Arc<Fleet>,
@@ -82,6 +84,20 @@ impl Turns {
 
 fn has_ended(entry: &Entry) -> bool {
     outcome(&entry.job.borrow()).is_some()
+}
+
+fn watcher(entry: &Entry) -> Watcher {
+    let job = entry.job.clone();
+    Arc::new(move |event| {
+        job.send_modify(|job| match event {
+            Event::Stage { name, total } => (job.stage, job.done, job.total) = (name, 0, total),
+            Event::Advance(done) => job.done = job.total.min(job.done + done),
+            Event::Note(text) | Event::Warning(text) if job.warnings.len() < MOST_WARNINGS => {
+                job.warnings.push(text)
+            }
+            Event::Note(_) | Event::Warning(_) => {}
+        })
+    })
 }
 
 /// A job's file holds its state and then its submission.
@@ -185,7 +201,7 @@ impl Ledger {
     }
 
     async fn drive(self: Arc<Self>, entry: Entry, submission: Submission, resumed: bool) {
-        self.fleet.start_counting(&submission.id);
+        self.fleet.start_counting(&submission.id, watcher(&entry));
         // In a task of its own, so that even a panic ends the job.
         let ended = tokio::spawn(self.clone().build(entry.clone(), submission.clone(), resumed)).await;
         let executors = Some(self.fleet.stop_counting(&submission.id));
@@ -217,31 +233,18 @@ impl Ledger {
             job.set_state(State::Running);
             job.stage = "starting".to_owned();
         });
-        let job = entry.job.clone();
-        let watcher: Watcher = Arc::new(move |event| {
-            job.send_modify(|job| match event {
-                Event::Stage { name, total } => (job.stage, job.done, job.total) = (name, 0, total),
-                Event::Advance(done) => job.done = job.total.min(job.done + done),
-                Event::Note(text) | Event::Warning(text) if job.warnings.len() < MOST_WARNINGS => {
-                    job.warnings.push(text)
-                }
-                Event::Note(_) | Event::Warning(_) => {}
-            })
-        });
+        let watcher = watcher(&entry);
+        let remote =
+            Remote::new(self.client.clone(), &submission.id, submission.memory, watcher.clone(), resumed);
         let build = Build {
             project: self.project(&submission)?,
-            runner: Arc::new(Remote::new(
-                self.client.clone(),
-                &submission.id,
-                submission.memory,
-                watcher.clone(),
-                resumed,
-            )),
+            runner: Arc::new(remote.here_within(self.memory)),
             id: submission.id,
             full: submission.full,
             workload: submission.workload,
             workload_reader: self.workload_reader.clone(),
             watcher,
+            round: Arc::default(),
         };
         build.run(&entry.cancel).await
     }

@@ -12,6 +12,7 @@
 //! Without the feature `ballista` only the client is left, which can still submit jobs to a cluster.
 
 pub mod client;
+pub mod tls;
 pub mod token;
 
 #[cfg(feature = "ballista")]
@@ -20,6 +21,10 @@ mod codec;
 pub mod executor;
 #[cfg(feature = "ballista")]
 mod fleet;
+#[cfg(feature = "ballista")]
+mod front;
+#[cfg(feature = "ballista")]
+mod health;
 #[cfg(feature = "ballista")]
 mod ledger;
 #[cfg(feature = "ballista")]

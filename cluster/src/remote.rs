@@ -25,7 +25,7 @@ use graphcube_error::{Error, Result};
 use graphcube_executor::plan::{Batches, OperatorExec, Plan, unique};
 use graphcube_proto::Cluster;
 use graphcube_scheduler::build::{Event, Watcher};
-use graphcube_scheduler::runner::{Cargo, Local, NO_EXECUTORS, Runner, Slots, working_memory};
+use graphcube_scheduler::runner::{Cargo, LOST, Local, NO_EXECUTORS, Runner, Slots, working_memory};
 
 use super::MESSAGE_BYTES;
 use super::client::Client;
@@ -36,7 +36,8 @@ const FIRST_WAIT: Duration = Duration::from_secs(6);
 /// Once there is work to lose, long enough for an executor to be restarted.
 const LATER_WAIT: Duration = Duration::from_secs(60);
 
-const LOST: &str = "an executor was lost with its part of the work";
+/// How Ballista says that it lost an executor, or the shuffle files on one.
+const LOSSES: [&str; 3] = ["rejected by executor", "all executors were lost", "times, most recent failure"];
 
 pub struct Remote {
     client: Client,
@@ -44,6 +45,8 @@ pub struct Remote {
     name: String,
     /// Per executor, if less than it has is to be used.
     memory: Option<u64>,
+    /// Of this process, for a plan that cannot be distributed.
+    own_memory: Option<u64>,
     watcher: Watcher,
     under_way: AtomicBool,
 }
@@ -96,7 +99,12 @@ impl Drop for Pending {
 impl Remote {
     /// `under_way` is set for a build that is being resumed.
     pub fn new(client: Client, name: &str, memory: Option<u64>, watcher: Watcher, under_way: bool) -> Self {
-        Self { client, name: name.to_owned(), memory, watcher, under_way: under_way.into() }
+        Self { client, name: name.to_owned(), memory, own_memory: None, watcher, under_way: under_way.into() }
+    }
+
+    #[must_use]
+    pub fn here_within(self, memory: u64) -> Self {
+        Self { own_memory: Some(memory), ..self }
     }
 
     async fn executors(&self) -> Result<Cluster> {
@@ -125,7 +133,11 @@ impl Remote {
 
     fn settings(&self, name: &str, slots: Slots) -> SessionConfig {
         let header = self.client.token.bearer().map(|bearer| ("authorization".to_owned(), bearer));
-        config(slots.tasks)
+        let mut config = config(slots.tasks);
+        if let Some(tls) = &self.client.tls {
+            config = config.with_ballista_override_create_grpc_client_endpoint(tls.securing());
+        }
+        config
             .upgrade_for_ballista()
             .with_ballista_job_name(name)
             .with_ballista_adaptive_query_planner(false)
@@ -153,7 +165,7 @@ fn recovered(error: DataFusionError) -> Error {
     let data_fault =
         ["ArrowError(", "Execution(\"", "Execution(\\\""].into_iter().find_map(|mark| text.split_once(mark));
     Error::from_wire(&text).unwrap_or_else(|| match data_fault {
-        _ if text.contains("rejected by executor") => Error::Unavailable(LOST.to_owned()),
+        _ if LOSSES.iter().any(|words| text.contains(words)) => Error::Unavailable(LOST.to_owned()),
         _ if text.contains("ResourcesExhausted") => DataFusionError::ResourcesExhausted(String::new()).into(),
         Some((before, cause)) if before.contains("runtime execution error") && !cause.contains("IoError") => {
             Error::Mistake(
@@ -181,7 +193,8 @@ impl Runner for Remote {
             (self.watcher)(Event::Warning(
                 "a `query` of the spec cannot be distributed, so the scheduler runs it".to_owned(),
             ));
-            return Local::new(Resources::new(None, self.memory))?.run(plan, cargo).await;
+            let memory = self.memory.into_iter().chain(self.own_memory).min();
+            return Local::new(Resources::new(None, memory))?.run(plan, cargo).await;
         }
         let name = format!("{}/{}", self.name, unique());
         let settings = self.settings(&name, self.slots().await?);
@@ -202,7 +215,8 @@ impl Runner for Remote {
         if !self.client.audit(name).await? {
             return Err(Error::Unavailable(LOST.to_owned()));
         }
-        Ok(rows.map_err(recovered).boxed())
+        // The job has succeeded, so what fails now is fetching its result from an executor.
+        Ok(rows.map_err(|error| Error::Unavailable(format!("{LOST} ({:.300})", error.message()))).boxed())
     }
 
     fn is_remote(&self) -> bool {

@@ -40,6 +40,7 @@ use super::ledger::Ledger;
 use super::service::{Ballista, JobService};
 use super::{HEARTBEAT, MESSAGE_BYTES, SILENCE, reports};
 use crate::codec::Codec;
+use crate::tls::Tls;
 use crate::token::Token;
 
 /// The calls of executors, which have no token, and the probe.
@@ -51,6 +52,9 @@ pub struct Options {
     /// Where jobs are recorded.
     pub state: PathBuf,
     pub token: Token,
+    pub tls: Option<Tls>,
+    /// For the plans of builds that cannot be distributed.
+    pub memory: u64,
     pub storage: Storage,
     pub clock: Clock,
     pub workload_reader: Arc<dyn WorkloadReader>,
@@ -65,13 +69,14 @@ pub async fn serve(listener: TcpListener, options: Options) -> Result<()> {
         _ => {}
     }
     let fleet = Arc::new(Fleet::new(own.to_string()));
-    let ballista = start_ballista(own, fleet.clone()).await.map_err(Error::internal)?;
+    let ballista = start_ballista(own, fleet.clone(), options.tls.as_ref()).await.map_err(Error::internal)?;
     let ledger = Arc::new(Ledger {
         folder: options.state,
         storage: options.storage,
         clock: options.clock,
-        client: Client::new(&own.to_string(), options.token.clone())?,
-        fleet,
+        client: Client::new(&own.to_string(), options.token.clone(), options.tls.clone())?,
+        memory: options.memory,
+        fleet: fleet.clone(),
         workload_reader: options.workload_reader,
         entries: Default::default(),
         turns: Default::default(),
@@ -80,11 +85,16 @@ pub async fn serve(listener: TcpListener, options: Options) -> Result<()> {
     let theirs = SchedulerGrpcServer::new(ballista.clone()).max_decoding_message_size(MESSAGE_BYTES);
     let jobs = JobService { ledger, ballista: ballista.clone() };
     let ours = JobsServer::new(jobs).max_decoding_message_size(SUBMISSION_BYTES);
-    let routes = reports::intercept(Routes::new(theirs).add_service(ours).into_axum_router(), ballista);
+    let routes = Routes::new(theirs).add_service(ours).into_axum_router();
+    let routes = reports::intercept(routes, ballista, fleet, options.tls.is_some());
     let routes =
         routes.route("/health", axum::routing::get("ok")).layer(from_fn_with_state(options.token, guard));
-    let listener = listener.tap_io(|socket| _ = socket.set_nodelay(true));
-    Ok(axum::serve(listener, routes.into_make_service_with_connect_info::<SocketAddr>()).await?)
+    let routes = routes.into_make_service_with_connect_info::<SocketAddr>();
+    Ok(match options.tls {
+        // Only through `tap_io` does axum tell the peer's address, by which Ballista finds an executor.
+        Some(tls) => axum::serve(tls.guard(listener).tap_io(|_| {}), routes).await?,
+        None => axum::serve(listener.tap_io(|socket| _ = socket.set_nodelay(true)), routes).await?,
+    })
 }
 
 async fn guard(State(token): State<Token>, request: Request, next: Next) -> Response {
@@ -96,7 +106,11 @@ async fn guard(State(token): State<Token>, request: Request, next: Next) -> Resp
     }
 }
 
-async fn start_ballista(own: SocketAddr, fleet: Arc<Fleet>) -> ballista_core::error::Result<Ballista> {
+async fn start_ballista(
+    own: SocketAddr,
+    fleet: Arc<Fleet>,
+    tls: Option<&Tls>,
+) -> ballista_core::error::Result<Ballista> {
     let config = SchedulerConfig {
         task_distribution: TaskDistributionPolicy::RoundRobin,
         executor_timeout_seconds: SILENCE.as_secs(),
@@ -108,6 +122,7 @@ async fn start_ballista(own: SocketAddr, fleet: Arc<Fleet>) -> ballista_core::er
             let mut state = SessionStateBuilder::new().with_config(config).with_default_features().build();
             add_functions(&mut state).map(|()| state)
         })),
+        override_create_grpc_client_endpoint: tls.map(Tls::securing),
         ..SchedulerConfig::default()
     };
     let codec =

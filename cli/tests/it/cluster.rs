@@ -26,7 +26,8 @@ impl Running {
         let scheduler = Process::start(command, &home.path("scheduler.log"));
         let address = scheduler.logged("scheduler started")["address"].as_str().unwrap().to_owned();
         let client =
-            wait(async { Client::new(&address, token.map_or(Ok(Token::default()), Token::new)?) }).unwrap();
+            wait(async { Client::new(&address, token.map_or(Ok(Token::default()), Token::new)?, None) })
+                .unwrap();
         let mut cluster = Self { address, client, processes: vec![scheduler], home };
         for number in 0..executors {
             let mut command = cluster.home.command(&[

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use ballista_core::client::BallistaClient;
 use ballista_core::error::BallistaError;
+use ballista_core::extension::{BallistaConfigGrpcEndpoint, SessionConfigExt};
 use ballista_core::serde::scheduler::PartitionLocation;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
@@ -19,9 +20,7 @@ use graphcube_executor::operators::shuffle::parcel_schema;
 use graphcube_executor::plan::Plan;
 
 use crate::MESSAGE_BYTES;
-
-/// How far a sender's executor may be ahead of the task that reads from it.
-const WINDOW_BYTES: u32 = 4 << 20;
+use crate::tls::WINDOW_BYTES;
 
 #[derive(Debug)]
 struct Receiver {
@@ -43,7 +42,11 @@ pub(super) fn plan(partitions: &[Vec<PartitionLocation>], work_dir: &str) -> Res
     Ok(Arc::new(StreamingTableExec::try_new(parcel_schema(), receivers, None, [], false, None)?))
 }
 
-async fn open(file: &PartitionLocation, work_dir: &str) -> Result<BoxStream<'static, Result<RecordBatch>>> {
+async fn open(
+    file: &PartitionLocation,
+    work_dir: &str,
+    tls: Option<Arc<BallistaConfigGrpcEndpoint>>,
+) -> Result<BoxStream<'static, Result<RecordBatch>>> {
     let path = file.path(work_dir)?;
     if path.exists() {
         let parcels = StreamReader::try_new_buffered(File::open(path)?, None)?;
@@ -52,7 +55,7 @@ async fn open(file: &PartitionLocation, work_dir: &str) -> Result<BoxStream<'sta
     let holder = &file.executor_meta;
     let fetch = async {
         let (host, port) = (&holder.host, holder.port);
-        BallistaClient::try_new(host, port, MESSAGE_BYTES, false, None, 1, 0, WINDOW_BYTES, WINDOW_BYTES)
+        BallistaClient::try_new(host, port, MESSAGE_BYTES, false, tls, 1, 0, WINDOW_BYTES, WINDOW_BYTES)
             .await?
             .fetch_partition(&holder.id, &file.partition_id, file.file_id, file.layout(), false)
             .await
@@ -73,11 +76,12 @@ impl PartitionStream for Receiver {
         &self.schema
     }
 
-    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
+    fn execute(&self, context: Arc<TaskContext>) -> SendableRecordBatchStream {
         let work_dir = self.work_dir.clone();
+        let tls = context.session_config().ballista_override_create_grpc_client_endpoint();
         let parcels = futures::stream::iter(self.files.clone()).flat_map(move |file| {
-            let (opened, work_dir) = (file.clone(), work_dir.clone());
-            futures::stream::once(async move { open(&opened, &work_dir).await })
+            let (opened, work_dir, tls) = (file.clone(), work_dir.clone(), tls.clone());
+            futures::stream::once(async move { open(&opened, &work_dir, tls).await })
                 .try_flatten()
                 .map_err(move |error| lost(&file, &error))
         });
