@@ -1,5 +1,6 @@
 //! The settings of the DataFusion sessions in which builds and queries are planned, and what a process may use.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use datafusion::catalog::{MemorySchemaProvider, SchemaProvider, TableProvider};
@@ -20,13 +21,13 @@ pub struct Resources {
 }
 
 impl Resources {
-    /// By default every core, and half of the machine's or container's memory.
+    /// By default every core, and half of the memory of the machine, container or systemd unit.
     pub fn new(threads: Option<usize>, memory: Option<u64>) -> Self {
         let read = |path| std::fs::read_to_string(path).ok();
         let machine =
             || read("/proc/meminfo")?.split_whitespace().nth(1)?.parse::<u64>().ok().map(|kib| kib << 10);
-        let limits = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"];
-        let container = || limits.into_iter().filter_map(|path| read(path)?.trim().parse::<u64>().ok()).min();
+        let container =
+            || cgroup_limit("/sys/fs/cgroup".as_ref(), &read("/proc/self/cgroup").unwrap_or_default());
         Self {
             threads: threads
                 .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from))
@@ -35,6 +36,18 @@ impl Resources {
                 .unwrap_or_else(|| machine().unwrap_or(8 << 30).min(container().unwrap_or(u64::MAX)) / 2),
         }
     }
+}
+
+/// The tightest limit on memory of the control groups that a process is in, and of those above them. `membership` has
+/// lines like `0::/system.slice/graphcube.service`. In a container the limit is at `root` itself.
+pub fn cgroup_limit(root: &Path, membership: &str) -> Option<u64> {
+    let groups = membership.lines().filter_map(|line| line.splitn(3, ':').nth(2)).chain([""]);
+    let groups = groups.flat_map(|group| Path::new(group.trim_start_matches('/')).ancestors());
+    let files = groups.flat_map(|group| {
+        let (unified, old) = (root.join(group), root.join("memory").join(group));
+        [unified.join("memory.max"), unified.join("memory.high"), old.join("memory.limit_in_bytes")]
+    });
+    files.filter_map(|file| std::fs::read_to_string(file).ok()?.trim().parse().ok()).min()
 }
 
 pub fn config(partitions: usize) -> SessionConfig {

@@ -10,3 +10,4 @@ pub mod route;
 pub mod script;
 pub mod snapshot;
 mod system;
+mod windows;

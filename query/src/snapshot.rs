@@ -284,11 +284,11 @@ impl Snapshot {
         let (logical, findings) = self.route(&state, query.plan.clone(), use_views)?;
         let (views, reads_base) = scanned(&logical)?;
         let logical = state.optimizer().optimize(logical, &state, |_, _| {})?;
-        let plan = state.query_planner().create_physical_plan(&logical, &state).await?;
         let plan = if state.config().get_extension::<Distributed>().is_some() {
-            plan
+            state.query_planner().create_physical_plan(&logical, &state).await?
         } else {
-            for_this_process(plan)?
+            let metered = crate::windows::meter(logical.clone(), &state.runtime_env().memory_pool)?;
+            for_this_process(state.query_planner().create_physical_plan(&metered, &state).await?)?
         };
         let reason = match findings.reasons.iter().unique().join(". ") {
             _ if !use_views => "views were turned off".to_owned(),
