@@ -13,6 +13,7 @@ mod progress;
 mod sheet;
 mod shell;
 mod signals;
+mod work_dir;
 
 use std::process::ExitCode;
 
@@ -37,9 +38,12 @@ fn main() -> ExitCode {
     std::panic::set_hook(Box::new(
         |info| tracing::debug!(at = ?info.location(), "{:?}", info.payload_as_str()),
     ));
-    // Planning recurses over the query, and the main thread's stack is not ours to size.
-    let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || run(command));
-    let outcome = thread.map_err(Error::from).and_then(|thread| thread.join().map_err(Error::of_panic)?);
+    // SAFETY: there is no other thread yet.
+    let outcome = unsafe { work_dir::claim(&command) }.and_then(|_folder| {
+        // Planning recurses over the query, and the main thread's stack is not ours to size.
+        let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || run(command))?;
+        thread.join().map_err(Error::of_panic)?
+    });
     match outcome {
         Err(error) if error != output::closed() => {
             output::say(format_args!("error: {error}"));

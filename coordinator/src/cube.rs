@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use graphcube_catalog::session::Resources;
-use graphcube_cluster::client::{Client, submission};
+use graphcube_cluster::client::{Client, outcome, submission};
 use graphcube_error::{Error, Result};
 use graphcube_languages::sql::session::session;
 use graphcube_planner::refuse;
@@ -17,7 +18,9 @@ use graphcube_store::gc::new_build_id;
 use graphcube_store::manifest::Manifest;
 use graphcube_store::storage::{local_path, show};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
+use crate::child::{self, Launcher};
 use crate::schedule::Schedule;
 use crate::workload::Workload;
 
@@ -35,6 +38,10 @@ pub struct Options {
     pub cluster: Option<Cluster>,
     /// Whether a reader builds when it finds no version of the spec's tables.
     pub readers_build: bool,
+    /// Starts the process for a build that would otherwise run in this one.
+    pub launcher: Option<Launcher>,
+    /// A build that takes longer is cancelled, on a cluster too.
+    pub build_timeout: Option<Duration>,
 }
 
 #[derive(Clone)]
@@ -54,6 +61,8 @@ impl Default for Options {
             watcher: Arc::new(drop),
             cluster: None,
             readers_build: true,
+            launcher: None,
+            build_timeout: None,
         }
     }
 }
@@ -69,6 +78,8 @@ pub struct Cube {
 impl Cube {
     pub fn new(project: Project, options: Options) -> Result<Self> {
         let schedule = Schedule::of(&project.spec.refresh, project.store.clock.now())?;
+        let watcher = options.watcher.clone();
+        project.store.storage.on_outage(move |warning| watcher(Event::Warning(warning)));
         let shared = Shared {
             store: project.store.clone(),
             state: session(options.resources)?,
@@ -103,19 +114,50 @@ impl Cube {
             workload_reader: Arc::new(Workload),
             runner: Arc::new(Local::new(self.options.resources)?),
             watcher: self.options.watcher.clone(),
+            round: Arc::default(),
         })
     }
 
     /// Publishes the next version, unless nothing has changed. `full` carries nothing over.
     pub async fn build(&self, full: bool, cancel: &CancellationToken) -> Result<Summary> {
         self.save_log().await;
-        let Some(Cluster { client, memory, .. }) = &self.options.cluster else {
-            return self.local_build(full).await?.run(cancel).await;
+        let (stop, limit) = (cancel.child_token(), self.options.build_timeout);
+        let _timer = limit.map(|limit| {
+            let stop = stop.clone();
+            AbortOnDropHandle::new(tokio::spawn(async move {
+                tokio::time::sleep(limit).await;
+                stop.cancel();
+            }))
+        });
+        let is_late = || stop.is_cancelled() && !cancel.is_cancelled();
+        let outcome = match (&self.options.cluster, &self.options.launcher) {
+            (Some(cluster), _) => self.build_on(cluster, full, &stop, is_late).boxed().await,
+            (None, Some(launcher)) => child::run(launcher(full), &self.options.watcher, &stop).await,
+            (None, None) => self.local_build(full).await?.run(&stop).boxed().await,
         };
+        outcome.map_err(|error| match limit.filter(|_| is_late()) {
+            Some(limit) => {
+                Error::Unavailable(format!("the build has passed its time limit of {limit:?}: {error}"))
+            }
+            None => error,
+        })
+    }
+
+    /// A client that leaves lets the job go on, unless it leaves because that `is_late`.
+    async fn build_on(
+        &self,
+        Cluster { client, memory, .. }: &Cluster,
+        full: bool,
+        stop: &CancellationToken,
+        is_late: impl Fn() -> bool,
+    ) -> Result<Summary> {
         let submission = submission(&self.project, full, *memory).await?;
         let id = client.submit(submission.clone()).await?.id;
-        let followed =
-            cancel.run_until_cancelled(client.follow(&id, Some(&submission), &self.options.watcher)).await;
+        let mut followed =
+            stop.run_until_cancelled(client.follow(&id, Some(&submission), &self.options.watcher)).await;
+        if followed.is_none() && is_late() {
+            followed = outcome(&client.cancel(id.clone()).await?);
+        }
         let left = || {
             format!("job {id} goes on; `graphcube jobs --cluster {} --cancel {id}` ends it", client.address())
         };

@@ -3,7 +3,9 @@
 //! A [`cube::Cube`] builds versions and opens them as [`reader::Reader`]s. The [`server`] holds the latest
 //! one for its clients, and builds the next on a [`schedule`].
 
+pub mod child;
 pub mod cube;
+mod detour;
 #[cfg(feature = "cluster")]
 mod large;
 pub mod reader;

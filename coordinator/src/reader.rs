@@ -1,29 +1,49 @@
 //! One version, open for queries and spared by `gc` for as long as any of them runs.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
 use datafusion::execution::SessionState;
 use datafusion::execution::memory_pool::MemoryConsumer;
+use futures::future::OptionFuture;
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use graphcube_error::Result;
 use graphcube_executor::plan::Batches;
 use graphcube_query::graph::{Graph, GraphRequest};
 use graphcube_query::snapshot::{Explanation, Query, Snapshot};
+use graphcube_store::damage::Damaged;
 use graphcube_store::lease::{Holder, Lease};
+use graphcube_store::log::QueryLog;
 use graphcube_store::manifest::Manifest;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+use url::Url;
 
 use crate::cube::{Cube, PATIENCE};
+use crate::detour::Findings;
+
+/// How long a command that has its answer waits to hear whether that is stale.
+const STALENESS: Duration = Duration::from_secs(30);
+/// After this, another process may have merged the same files of the query log.
+const FRESH: Duration = Duration::from_secs(5);
 
 pub struct Reader {
     pub manifest: Manifest,
     pub snapshot: Snapshot,
-    cube: Cube,
-    /// Absent on a store that this process cannot write to.
+    pub(crate) cube: Cube,
+    pub(crate) findings: Mutex<Findings>,
     lease: Mutex<Option<Lease>>,
+    errands: Mutex<Errands>,
+}
+
+/// Requests that go on beside a command's queries, so that none waits for another.
+#[derive(Default)]
+struct Errands {
+    staleness: Option<AbortOnDropHandle<Option<String>>>,
+    log: Option<(Instant, AbortOnDropHandle<(Vec<Url>, QueryLog)>)>,
 }
 
 /// A query's rows, as they come.
@@ -34,48 +54,130 @@ pub struct Answer {
     pub batches: Batches,
 }
 
+impl Answer {
+    /// Waits for the first rows. An aggregate has then read all that it needs.
+    async fn begun(self) -> Result<Self> {
+        let mut rest = self.batches.fuse();
+        let first = rest.try_next().await?;
+        Ok(Self { batches: futures::stream::iter(first.map(Ok)).chain(rest).boxed(), ..self })
+    }
+}
+
 impl Cube {
     /// Opens [`Self::manifest`], with a warning if it is the latest and stale.
     pub async fn reader(&self, version: Option<u64>, cancel: &CancellationToken) -> Result<Arc<Reader>> {
-        let reader = Reader::open(self, self.manifest(version, cancel).await?).await?;
-        if version.is_none()
-            && let Some(reason) = self.project.staleness(&reader.manifest).await
-        {
-            let version = reader.manifest.version;
-            self.warn(format!("version {version} is stale: {reason}; `graphcube build` refreshes it"));
-        }
+        let reader = self.reader_in_haste(version, cancel).await?;
+        reader.settle().await;
         Ok(reader)
+    }
+
+    /// The same, but it can be queried while it writes its lease and lists the sources. The warning comes when it is
+    /// [settled](Reader::settle) or closed.
+    pub async fn reader_in_haste(
+        &self,
+        version: Option<u64>,
+        cancel: &CancellationToken,
+    ) -> Result<Arc<Reader>> {
+        let store = self.project.store.clone();
+        let log = (
+            Instant::now(),
+            AbortOnDropHandle::new(tokio::spawn(async move { store.due_for_merging().await })),
+        );
+        let reader = Reader::new(self, self.manifest(version, cancel).await?)?;
+        let staleness = version.is_none().then(|| {
+            let (project, manifest) = (self.project.clone(), reader.manifest.clone());
+            AbortOnDropHandle::new(tokio::spawn(async move { project.staleness(&manifest).await }))
+        });
+        *reader.errands.lock() = Errands { staleness, log: Some(log) };
+        Ok(reader.into())
     }
 }
 
 impl Reader {
-    pub async fn open(cube: &Cube, manifest: Manifest) -> Result<Arc<Self>> {
-        let holder = Holder::Reader { version: manifest.version };
-        let lease = tokio::time::timeout(PATIENCE, cube.project.store.lease(&holder)).await;
-        Ok(Arc::new(Self {
+    fn new(cube: &Cube, manifest: Manifest) -> Result<Self> {
+        Ok(Self {
             snapshot: Snapshot::open(&cube.shared, &manifest)?,
-            lease: Mutex::new(lease.ok().and_then(Result::ok)),
+            lease: Mutex::new(Some(
+                cube.project.store.lease_soon(&Holder::Reader { version: manifest.version }),
+            )),
             cube: cube.clone(),
+            findings: Mutex::default(),
+            errands: Mutex::default(),
             manifest,
-        }))
+        })
+    }
+
+    pub async fn open(cube: &Cube, manifest: Manifest) -> Result<Arc<Self>> {
+        Self::open_around(cube, manifest, Damaged::new()).await
+    }
+
+    /// Its snapshot lacks the views that are `damaged`.
+    pub(crate) async fn open_around(cube: &Cube, manifest: Manifest, damaged: Damaged) -> Result<Arc<Self>> {
+        let mut reader = Self::new(cube, manifest)?;
+        if !damaged.is_empty() {
+            reader.avoid(damaged)?;
+            if let Some(mended) = reader.findings.get_mut().mended.take().and_then(Arc::into_inner) {
+                reader.snapshot = mended;
+            }
+        }
+        reader.settle().await;
+        Ok(reader.into())
+    }
+
+    /// Waits for its lease, if the store takes one, and warns if it is stale.
+    pub async fn settle(&self) {
+        let written = self.lease.lock().as_ref().map(Lease::written);
+        tokio::time::timeout(PATIENCE, OptionFuture::from(written)).await.ok();
+        self.warn_if_stale().await;
+    }
+
+    async fn warn_if_stale(&self) {
+        let Some(staleness) = self.errands.lock().staleness.take() else { return };
+        let version = self.manifest.version;
+        match tokio::time::timeout(STALENESS, staleness).await {
+            Ok(Ok(None)) => {}
+            Ok(Ok(Some(reason))) => self
+                .cube
+                .warn(format!("version {version} is stale: {reason}; `graphcube build` refreshes it")),
+            _ => self
+                .cube
+                .warn(format!("version {version} may be stale: its sources could not be listed in time")),
+        }
+    }
+
+    /// The snapshot to ask, and `text` parsed against it. A query that names a damaged view itself still finds that.
+    async fn parse<'a>(&'a self, mended: Option<&'a Snapshot>, text: &str) -> Result<(&'a Snapshot, Query)> {
+        if let Some(mended) = mended
+            && let Ok(query) = mended.parse(text).await
+        {
+            return Ok((mended, query));
+        }
+        Ok((&self.snapshot, self.snapshot.parse(text).await?))
     }
 
     pub async fn explain(&self, text: &str, use_views: bool) -> Result<Explanation> {
-        let query = Query { explain: None, ..self.snapshot.parse(text).await? };
-        Ok(self.snapshot.prepare(query, use_views).await?.explanation)
+        let attempt = |mended: Option<Arc<Snapshot>>, use_views| async move {
+            let (snapshot, query) = self.parse(mended.as_deref(), text).await?;
+            Ok(snapshot.prepare(Query { explain: None, ..query }, use_views).await?.explanation)
+        };
+        self.around_damage(use_views, attempt).await
     }
 
     pub async fn query(self: &Arc<Self>, text: &str, use_views: bool) -> Result<Answer> {
-        let query = self.snapshot.parse(text).await?;
-        self.answer(self.snapshot.state.clone(), query, use_views).await
+        let attempt = |mended: Option<Arc<Snapshot>>, use_views| async move {
+            let (snapshot, query) = self.parse(mended.as_deref(), text).await?;
+            self.start(snapshot, snapshot.state.clone(), query, use_views).await?.begun().await
+        };
+        self.around_damage(use_views, attempt).await
     }
 
     /// The columns that [`Self::answer`] would give. Their types are settled only once the query is planned.
     pub async fn describe(&self, state: SessionState, query: Query) -> Result<SchemaRef> {
-        match query.explain {
-            Some(_) => Ok(query.schema()),
-            None => Ok(self.snapshot.prepare_in(state, query, true).await?.schema),
+        if query.explain.is_some() {
+            return Ok(query.schema());
         }
+        let attempt = |use_views| self.snapshot.prepare_in(state.clone(), query.clone(), use_views);
+        Ok(self.or_without_views(true, attempt).await?.schema)
     }
 
     /// `state` is the snapshot's, or one that adds to it.
@@ -85,21 +187,45 @@ impl Reader {
         query: Query,
         use_views: bool,
     ) -> Result<Answer> {
-        let prepared = self.snapshot.prepare_in(state.clone(), query.clone(), use_views).await?;
-        self.snapshot.log(&prepared);
+        let attempt = |use_views| {
+            let started = self.start(&self.snapshot, state.clone(), query.clone(), use_views);
+            async move {
+                let answer = started.await?;
+                if answer.explanation.views.is_empty() { Ok(answer) } else { answer.begun().await }
+            }
+        };
+        self.or_without_views(use_views, attempt).await
+    }
+
+    async fn start(
+        self: &Arc<Self>,
+        snapshot: &Snapshot,
+        state: SessionState,
+        query: Query,
+        use_views: bool,
+    ) -> Result<Answer> {
+        let prepared = snapshot.prepare_in(state.clone(), query.clone(), use_views).await?;
+        snapshot.log(&prepared);
         #[cfg(feature = "cluster")]
         let batches =
-            crate::large::run(&self.cube, &self.snapshot, &prepared, state, query, use_views).await?;
+            crate::large::run(&self.cube, snapshot, &prepared, state, query, use_views).boxed().await?;
         #[cfg(not(feature = "cluster"))]
         let batches = prepared.execute()?;
         let held = self.clone();
-        // The stream keeps the version, and so its lease, to its last row.
-        let batches = batches.inspect(move |_| _ = &held).boxed();
+        // The stream keeps the version, and so its lease, to its last row. Damage that shows after the first is an
+        // error, and only the next query can avoid it.
+        let batches = batches.or_else(move |error| {
+            let reader = held.clone();
+            async move {
+                reader.can_avoid(&error).await;
+                Err(error)
+            }
+        });
         Ok(Answer {
             version: self.manifest.version,
             explanation: prepared.explanation,
             schema: prepared.schema,
-            batches,
+            batches: batches.boxed(),
         })
     }
 
@@ -143,7 +269,17 @@ impl Reader {
     /// Saves the query log and lets go of the version, for a process that is about to end.
     pub async fn close(&self) {
         let lease = self.lease.lock().take();
-        let release = futures::future::OptionFuture::from(lease.map(Lease::release));
-        _ = futures::join!(self.cube.save_log(), tokio::time::timeout(PATIENCE, release));
+        let release = tokio::time::timeout(PATIENCE, OptionFuture::from(lease.map(Lease::release)));
+        _ = futures::join!(self.save_log(), release, self.warn_if_stale());
+    }
+
+    async fn save_log(&self) {
+        let ahead = self.errands.lock().log.take().filter(|(began, _)| began.elapsed() < FRESH);
+        let Some((_, due)) = ahead else { return self.cube.save_log().await };
+        let log = std::mem::take(&mut *self.cube.shared.log.lock());
+        if !log.is_empty() {
+            let saved = async { self.cube.project.store.append_merging(log, due.await?).await };
+            tokio::time::timeout(PATIENCE, saved).await.ok();
+        }
     }
 }

@@ -3,7 +3,7 @@
 mod graph;
 
 use std::net::IpAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::{Args, Parser, ValueEnum};
@@ -73,6 +73,9 @@ pub struct Machine {
     /// Threads to work on [default: one per core]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub threads: Option<u16>,
+    /// Where to keep what does not fit in memory [default: the temporary folder]
+    #[arg(long, value_name = "DIR")]
+    pub work_dir: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -121,6 +124,12 @@ pub struct Build {
     /// Print the job's id, and leave it running
     #[arg(long, requires = "cluster")]
     pub detach: bool,
+    /// Cancel a build that takes longer than this, also on a cluster
+    #[arg(long, value_name = "TIME", value_parser = duration, conflicts_with = "detach")]
+    pub timeout: Option<Duration>,
+    /// Report to the server that has started this process
+    #[arg(long, hide = true, conflicts_with = "cluster")]
+    pub for_server: bool,
     #[command(flatten)]
     pub machine: Machine,
 }
@@ -197,6 +206,9 @@ pub struct Serve {
     /// Leave building to another process, and only pick up its versions
     #[arg(long)]
     pub no_refresh: bool,
+    /// Cancel a refresh that takes longer than this
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    pub build_timeout: Option<Duration>,
     /// Memory for small views
     #[arg(long, value_name = "SIZE", default_value = "256MB", value_parser = size)]
     pub cache: u64,
@@ -227,6 +239,12 @@ pub struct Scheduler {
     /// Where jobs are recorded, to be resumed after a restart [default: ~/.local/state/graphcube/scheduler-PORT]
     #[arg(long, value_name = "DIR")]
     pub state: Option<PathBuf>,
+    /// Memory for a query of a spec that cannot be distributed [default: half of the machine's]
+    #[arg(long, value_name = "SIZE", value_parser = memory)]
+    pub memory: Option<u64>,
+    /// Where to keep what does not fit in that [default: the temporary folder]
+    #[arg(long, value_name = "DIR")]
+    pub work_dir: Option<PathBuf>,
     #[command(flatten)]
     pub logging: Logging,
 }
@@ -248,9 +266,9 @@ pub struct Executor {
     /// The name by which others reach it [default: the address that it connects from]
     #[arg(long, value_name = "HOST")]
     pub advertise: Option<String>,
-    /// Where to keep shuffle files [default: the temporary folder]
-    #[arg(long, value_name = "DIR")]
-    pub work_dir: Option<PathBuf>,
+    /// How long it stays after SIGTERM, for the jobs that need it
+    #[arg(long, value_name = "TIME", default_value = "25s", value_parser = duration)]
+    pub drain: Duration,
     #[command(flatten)]
     pub machine: Machine,
     #[command(flatten)]
@@ -310,6 +328,21 @@ impl Machine {
 }
 
 impl Command {
+    /// `None` for a command that never spills, and else its `--work-dir`.
+    pub fn work_dir(&self) -> Option<Option<&Path>> {
+        let given = match self {
+            Self::Build(Build { machine, .. })
+            | Self::Advise(Advise { machine, .. })
+            | Self::Executor(Executor { machine, .. }) => &machine.work_dir,
+            Self::Graph(Graph { reading, .. })
+            | Self::Query(Query { reading, .. })
+            | Self::Serve(Serve { reading, .. }) => &reading.machine.work_dir,
+            Self::Scheduler(scheduler) => &scheduler.work_dir,
+            _ => return None,
+        };
+        Some(given.as_deref())
+    }
+
     /// Of the main runtime.
     pub fn threads(&self) -> usize {
         match self {

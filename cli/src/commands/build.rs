@@ -1,6 +1,7 @@
 //! `build` and `advise`.
 
 use graphcube_cluster::client::submission;
+use graphcube_coordinator::child;
 use graphcube_coordinator::cube::{Cluster, Options};
 use graphcube_error::Result;
 
@@ -14,13 +15,22 @@ use crate::progress::Progress;
 use crate::signals::stop_requested;
 
 pub async fn build(args: &args::Build, progress: &Progress) -> Result<()> {
-    let memory = args.machine.memory;
+    let (memory, options) =
+        (args.machine.memory, Options { build_timeout: args.timeout, ..options(&args.machine, progress) });
+    if args.for_server {
+        let stop = &stop_requested();
+        let build = |watcher| async move {
+            open(&args.target, Options { watcher, ..options })?.build(args.full, stop).await
+        };
+        child::serve(stop, build).await;
+        return Ok(());
+    }
     let cluster = args.cluster.as_deref().map(client).transpose()?.map(|client| Cluster {
         client,
         memory,
         large_rows: 0,
     });
-    let cube = open(&args.target, Options { cluster: cluster.clone(), ..options(&args.machine, progress) })?;
+    let cube = open(&args.target, Options { cluster: cluster.clone(), ..options })?;
     if let Some(cluster) = cluster.filter(|_| args.detach) {
         let job = cluster.client.submit(submission(&cube.project, args.full, memory).await?).await?;
         job.warnings.iter().for_each(|warning| say(format!("warning: {warning}")));

@@ -15,6 +15,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use graphcube_cluster::client::Client;
+use graphcube_cluster::tls::Tls;
 use graphcube_cluster::token::Token;
 use graphcube_coordinator::cube::{Cluster, Cube, Options};
 use graphcube_coordinator::reader::Reader;
@@ -90,7 +91,7 @@ fn options(machine: &Machine, progress: &Progress) -> Options {
 }
 
 fn client(address: &str) -> Result<Client> {
-    Client::new(address, Token::from_env()?)
+    Client::new(address, Token::from_env()?, Tls::from_env()?)
 }
 
 /// For a reader, `--memory` is about this process and not the executors.
@@ -118,7 +119,7 @@ async fn read(reading: &Reading, progress: &Progress, stop: &CancellationToken) 
         readers_build: !reading.no_build,
         ..options(&reading.machine, progress)
     };
-    let reader = open(&reading.target, options)?.reader(reading.version, stop).await;
+    let reader = open(&reading.target, options)?.reader_in_haste(reading.version, stop).await;
     progress.clear();
     reader
 }

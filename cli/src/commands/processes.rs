@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use graphcube_catalog::session::Resources;
 use graphcube_cluster::client::Client;
+use graphcube_cluster::tls::Tls;
 use graphcube_cluster::token::{Token, VARIABLE};
 use graphcube_cluster::{executor, server};
 use graphcube_coordinator::workload::Workload;
@@ -25,8 +27,8 @@ pub async fn scheduler(args: &args::Scheduler) -> Result<()> {
     logging::start(&args.logging);
     let (token, stop, listener) =
         (Token::from_env()?, stop_requested(), listen(&args.bind, "--bind", |_| Ok(())).await?);
-    let address = listener.local_addr()?;
-    if !address.ip().is_loopback() && !token.is_set() {
+    let (address, tls) = (listener.local_addr()?, Tls::from_env()?);
+    if !address.ip().is_loopback() && !token.is_set() && tls.is_none() {
         tracing::warn!(
             "whoever reaches {address} can run builds with the cluster's credentials; set {VARIABLE}"
         );
@@ -36,6 +38,8 @@ pub async fn scheduler(args: &args::Scheduler) -> Result<()> {
     let options = server::Options {
         state,
         token,
+        tls,
+        memory: Resources::new(None, args.memory).memory,
         storage: Storage::default(),
         clock: Clock::new(chrono::Utc::now),
         workload_reader: Arc::new(Workload),
@@ -46,12 +50,13 @@ pub async fn scheduler(args: &args::Scheduler) -> Result<()> {
 pub async fn executor(args: &args::Executor) -> Result<()> {
     logging::start(&args.logging);
     let options = executor::Options {
-        scheduler: Client::new(&args.scheduler, Token::default())?,
+        scheduler: Client::new(&args.scheduler, Token::default(), Tls::from_env()?)?,
         bind: args.bind,
         ports: [args.port, args.task_port].map(Option::unwrap_or_default),
         advertise: args.advertise.clone(),
         resources: args.machine.resources(),
-        work_dir: args.work_dir.clone().unwrap_or_else(std::env::temp_dir),
+        work_dir: tempfile::env::temp_dir(),
+        drain: args.drain,
     };
     executor::run(options, stop_requested()).await
 }

@@ -46,7 +46,10 @@ pub async fn query(args: &args::Query, progress: &Progress) -> Result<()> {
         Printer { reader: reader.clone(), format, export, explain, use_views, limit: args.query_timeout };
     let work = async {
         printer.export.iter().try_for_each(|export| export.check_spares_sources(&reader))?;
-        let Some(script) = &script else { return crate::shell::run(printer).await };
+        let Some(script) = &script else {
+            reader.settle().await;
+            return crate::shell::run(printer).await;
+        };
         let (queries, _) = script::split(script);
         if queries.is_empty() && args.text.is_some() {
             refuse!("the query is empty; write one, or leave it out for a shell");

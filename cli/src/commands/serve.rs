@@ -1,8 +1,11 @@
 //! `serve`.
 
+use std::path::PathBuf;
+use std::process::Command;
 use std::sync::Arc;
 
 use graphcube_cluster::token::Token;
+use graphcube_coordinator::child::Launcher;
 use graphcube_coordinator::cube::{Cube, Options};
 use graphcube_coordinator::server::{
     Limits, Protocol, Settings, Tls, {self},
@@ -24,6 +27,22 @@ fn log(event: Event) {
         Event::Note(note) => tracing::info!("{note}"),
         Event::Warning(warning) => tracing::warn!("{warning}"),
     }
+}
+
+fn launcher(reading: &args::Reading) -> Result<Launcher> {
+    // This names the running program even after an upgrade has replaced its file.
+    let own = Some(PathBuf::from("/proc/self/exe")).filter(|path| path.exists());
+    let program = own.map_or_else(std::env::current_exe, Ok)?;
+    let (spec, store, resources) =
+        (reading.target.spec.clone(), reading.target.store.clone(), reading.machine.resources());
+    Ok(Arc::new(move |full| {
+        let mut command = Command::new(&program);
+        command.args(["build", "--for-server"]).args(full.then_some("--full"));
+        command.args(store.iter().map(|store| format!("--store={store}")));
+        command.args([format!("--threads={}", resources.threads), format!("--memory={}B", resources.memory)]);
+        command.arg("--").arg(&spec);
+        command
+    }))
 }
 
 /// A restart must not turn a slip in the spec into an outage. With no version to serve, the slip is what to report.
@@ -53,6 +72,8 @@ pub async fn serve(args: &args::Serve) -> Result<()> {
         watcher: Arc::new(log),
         cluster: cluster_of(reading)?,
         readers_build: !reading.no_build,
+        launcher: Some(launcher(reading)?),
+        build_timeout: args.build_timeout,
     };
     let cube = open_or_salvage(&reading.target, options).await?;
     let (spec, location, store) =

@@ -1,12 +1,12 @@
 //! `graphcube serve`: one version at a time, three protocols, and a refresh on schedule.
 //!
 //! Three sets of threads keep out of each other's way: one for sockets and timers, one for queries, and one for
-//! builds. So `/health`, refusals and cancellations are prompt however busy the other two are.
+//! refreshes, whose builds run in a [child](crate::child) process. So `/health`, refusals and cancellations are prompt however busy the other two are.
 //!
 //! The parts depend on one another in one direction:
 //!
 //! ```text
-//! listen ─► http, postgres, flight ─► service ─► settings, metrics, refresher, pg_catalog
+//! listen ─► http, postgres, flight ─► service ─► settings, memory, metrics, refresher, pg_catalog
 //!                  refresh, follow ─────┘
 //! ```
 
@@ -14,6 +14,7 @@ mod flight;
 mod follow;
 mod http;
 mod listen;
+mod memory;
 mod metrics;
 mod pg_catalog;
 mod postgres;

@@ -4,11 +4,11 @@
 //! while the server is down, is made up for once.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use chrono::{DateTime, Utc};
 use graphcube_error::{Error, Result};
-use graphcube_scheduler::build::{Mode, Summary};
+use graphcube_scheduler::build::Summary;
 use graphcube_store::storage::local_path;
 use tokio::runtime::Handle;
 use tokio::time::sleep;
@@ -19,6 +19,8 @@ use super::service::Service;
 const LONGEST_RETRY: Duration = Duration::from_secs(15 * 60);
 /// Timers stand still while a machine is suspended, and the spec may change, so no wait is longer.
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
+/// How often files that were found damaged are read again, in case they have been restored.
+const RECHECK: Duration = Duration::from_secs(10);
 const LOG_SAVING: Duration = Duration::from_secs(30);
 
 /// Returns when the server stops, or if there is no first version to be had.
@@ -33,6 +35,7 @@ pub(super) async fn keep_current(service: &Arc<Service>, builds: &Handle) -> Res
     if service.settings.refresh || version.is_some() {
         match builds.spawn(async move { cube.reader(version, &stop).await }).await? {
             Err(_) if service.stop.is_cancelled() => return Ok(()),
+            Err(Error::Corrupt { .. }) if version.is_none() => start_after_damage(service, builds).await?,
             first => service.swap(first?),
         }
     } else {
@@ -41,6 +44,16 @@ pub(super) async fn keep_current(service: &Arc<Service>, builds: &Handle) -> Res
     let upkeep = async { futures::join!(follow_store(service), save_log(service)) };
     futures::join!(service.stop.run_until_cancelled(upkeep), refresh_when_due(service, builds));
     Ok(())
+}
+
+/// The newest manifest is damaged. An older version can serve while the next is built.
+async fn start_after_damage(service: &Arc<Service>, builds: &Handle) -> Result<()> {
+    service.load_newest().await?;
+    if service.current().is_ok() {
+        service.refresher.ask(false);
+        return Ok(());
+    }
+    builds.spawn(refresh(service.clone(), false)).await?.map(drop)
 }
 
 async fn save_log(service: &Service) {
@@ -53,10 +66,18 @@ async fn save_log(service: &Service) {
 
 async fn follow_store(service: &Service) {
     let is_local = local_path(service.cube.lock().project.store.root()).is_some();
-    let mut reported = Ok(());
-    while service.settings.version.is_none() {
+    let (mut reported, mut rechecked) = (Ok(()), Instant::now());
+    loop {
         sleep(Duration::from_millis(if is_local { 250 } else { 2000 })).await;
-        let outcome = service.load_newest().await;
+        let rechecks = rechecked.elapsed() > RECHECK;
+        if rechecks {
+            rechecked = Instant::now();
+        }
+        let loaded = if service.settings.version.is_none() { service.load_newest().await } else { Ok(()) };
+        let outcome = match loaded {
+            Ok(()) => service.mend(rechecks).await,
+            failed => failed,
+        };
         if let Some(error) = outcome.as_ref().err().filter(|_| reported.is_ok()) {
             tracing::warn!("cannot look for a new version: {error}");
         }
@@ -102,9 +123,8 @@ async fn refresh(service: Arc<Service>, full: bool) -> Result<Summary> {
     }
     let summary = Box::pin(cube.build(full, &service.stop)).await?;
     service.load_newest().await?;
-    if summary.mode != Mode::Unchanged
-        && let Err(error) = store.collect_garbage(cube.project.spec.refresh.keep).await
-    {
+    // Versions expire on quiet nights too.
+    if let Err(error) = store.collect_garbage(cube.project.spec.refresh.keep).await {
         tracing::warn!("cannot remove expired versions: {error}");
     }
     Ok(summary)

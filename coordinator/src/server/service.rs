@@ -13,7 +13,8 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::follow::Following;
+use super::follow::{Following, Seen};
+use super::memory::Ceiling;
 use super::metrics::Metrics;
 use super::pg_catalog::PgCatalog;
 use super::refresher::Refresher;
@@ -28,7 +29,10 @@ pub(super) struct Service {
     pub metrics: Metrics,
     pub refresher: Refresher,
     pub following: Mutex<Following>,
+    /// Held by whoever chooses the version to serve.
+    pub seen: tokio::sync::Mutex<Seen>,
     pub stop: CancellationToken,
+    ceiling: Ceiling,
     current: Mutex<Option<Arc<Served>>>,
     threads: Handle,
     running: Arc<Semaphore>,
@@ -88,7 +92,9 @@ impl Service {
         let limits = settings.limits;
         Self {
             settings,
+            ceiling: Ceiling::new(&cube.options),
             cube: Mutex::new(cube),
+            seen: Default::default(),
             metrics: Metrics::new(),
             refresher: Refresher::default(),
             following: Mutex::default(),
@@ -108,11 +114,8 @@ impl Service {
     /// Queries that are running finish on the version that they began with.
     pub fn swap(&self, reader: Arc<Reader>) {
         let version = reader.manifest.version;
-        let mut current = self.current.lock();
-        if current.as_ref().is_none_or(|served| served.reader.manifest.version < version) {
-            *current = Some(Arc::new(Served { reader, catalog: PgCatalog::default() }));
-            tracing::info!(version, "serving");
-        }
+        self.current.lock().replace(Arc::new(Served { reader, catalog: PgCatalog::default() }));
+        tracing::info!(version, "serving");
     }
 
     /// The checks that the last build failed. A store that does not answer must not hold up the status.
@@ -134,7 +137,10 @@ impl Service {
 
     async fn within<T>(&self, began: Instant, work: impl Future<Output = Result<T>>) -> Result<T> {
         let limit = self.settings.limits.time;
-        timeout_at(began + limit, work).await.unwrap_or(Err(Error::TimedOut(limit)))
+        tokio::select! {
+            done = timeout_at(began + limit, work) => done.unwrap_or(Err(Error::TimedOut(limit))),
+            error = self.ceiling.reached() => Err(error),
+        }
     }
 
     /// Does `work` on the current version and the query threads, in its turn. Dropping the future stops it.

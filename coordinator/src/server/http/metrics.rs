@@ -6,11 +6,7 @@ use axum::response::IntoResponse;
 use graphcube_error::Error;
 
 use super::{Reply, Shared};
-
-fn resident_bytes() -> Option<i64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    Some(status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse::<i64>().ok()? << 10)
-}
+use crate::server::memory;
 
 pub(super) async fn metrics(State(service): Shared) -> Reply<impl IntoResponse> {
     let (served, refresh, (running, waiting)) =
@@ -19,6 +15,7 @@ pub(super) async fn metrics(State(service): Shared) -> Reply<impl IntoResponse> 
     let failed =
         service.rejection().await.ok().map(|found| found.map_or(0, |found| found.failures.len() as i64));
     let following = service.standing();
+    let damaged = served.as_ref().map_or(0, |served| served.reader.findings.lock().damaged.len());
     let gauges = [
         ("version", "The version being served", manifest.map(|manifest| manifest.version as i64)),
         (
@@ -35,6 +32,16 @@ pub(super) async fn metrics(State(service): Shared) -> Reply<impl IntoResponse> 
             "When one last succeeded",
             refresh.succeeded.map(|time| time.timestamp()),
         ),
+        (
+            "healthy",
+            "Whether `/health` answers 200",
+            Some((served.is_some() && service.ailment().is_none()).into()),
+        ),
+        (
+            "damaged_files",
+            "Files of the version, and later manifests, that are known to be damaged",
+            Some((damaged + following.damaged.len()) as i64),
+        ),
         ("checks_failed", "Checks that the last build failed", failed),
         (
             "spec_unreadable",
@@ -44,14 +51,14 @@ pub(super) async fn metrics(State(service): Shared) -> Reply<impl IntoResponse> 
         (
             "version_passed_over",
             "A newer version that is of other table definitions, or 0",
-            Some(following.passed_over.map_or(0, |(version, _)| version as i64)),
+            Some(following.passed_over.map_or(0, |version| version as i64)),
         ),
         (
             "cache_bytes",
             "Views, links and columns held in memory",
             Some(service.cube.lock().shared.hot.bytes() as i64),
         ),
-        ("resident_bytes", "The memory of the process", resident_bytes()),
+        ("resident_bytes", "The memory of the process", memory::own("VmRSS:").map(|bytes| bytes as i64)),
     ];
     let kind = [(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")];
     Ok((kind, service.metrics.render(&gauges).map_err(Error::internal)?))

@@ -117,9 +117,10 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Posted<T> {
 
 async fn health(State(service): Shared) -> Reply<Json<Value>> {
     service.current()?;
-    match service.stop.is_cancelled() {
-        true => Err(Error::Unavailable("the server is stopping".to_owned()).into()),
-        false => Ok(Json(json!({"status": "ready"}))),
+    let stopping = service.stop.is_cancelled().then(|| "the server is stopping".to_owned());
+    match stopping.or_else(|| service.ailment()) {
+        Some(reason) => Err(Error::Unavailable(reason).into()),
+        None => Ok(Json(json!({"status": "ready"}))),
     }
 }
 
@@ -159,7 +160,8 @@ async fn status(State(service): Shared) -> Json<Value> {
     status["store_error"] = json!(rejection.err().map(|error| error.to_string()));
     let following = service.standing();
     status["spec_error"] = json!(following.spec_error);
-    status["passed_over"] = json!(following.passed_over.map(|(version, _)| version));
+    status["passed_over"] = json!(following.passed_over);
+    status["unhealthy"] = json!(service.ailment());
     status["refresh"] = json!(service.refresher.state());
     status["refresh"]["allowed"] = json!(service.settings.builds());
     let (running, waiting) = service.load();
