@@ -87,6 +87,11 @@ fn totals(versions: &[u64], files: u64, bytes: u64) -> String {
 
 pub async fn gc(cube: &Cube, format: Format) -> Result<()> {
     let gone = cube.project.store.collect_garbage(cube.project.spec.refresh.keep).await?;
+    for version in &gone.damaged {
+        say(format!(
+            "warning: the manifest of version {version} is damaged, so all files stay until it expires"
+        ));
+    }
     match format {
         Format::Json => print_json(&gone),
         Format::Table => print_line(format!("Removed {}.", totals(&gone.versions, gone.files, gone.bytes))),
@@ -110,7 +115,7 @@ pub async fn verify(cube: &Cube, format: Format) -> Result<()> {
     match verified.damaged.len() {
         0 => Ok(()),
         count => Err(Error::Unavailable(format!(
-            "{} damaged; `graphcube build --full` writes a whole new version",
+            "{} damaged; `graphcube build` repairs what the newest version needs",
             counted(count as u64, "file is", "files are")
         ))),
     }
