@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicIsize};
 use chrono::TimeDelta;
 use futures::stream::BoxStream;
 use graphcube_error::Error;
+use graphcube_scheduler::build::Event;
 use object_store::memory::InMemory;
 use object_store::path::Path;
 use object_store::*;
@@ -135,6 +136,76 @@ fn failing_each_write_in_turn_leaves_the_old_version_or_the_new() {
     }
 }
 
+/// Runs `meanwhile` when a build of `sandbox` first comes to the stage that starts with these words.
+fn at_stage(sandbox: &mut Sandbox, words: &'static str, meanwhile: impl FnOnce() + Send + 'static) {
+    let meanwhile = parking_lot::Mutex::new(Some(meanwhile));
+    sandbox.options.watcher = Arc::new(move |event| {
+        if matches!(event, Event::Stage { name, .. } if name.starts_with(words)) {
+            meanwhile.lock().take().into_iter().for_each(|meanwhile| meanwhile());
+        }
+    });
+}
+
+#[test]
+fn a_slow_build_takes_back_neither_rows_nor_definitions() {
+    for redefines in [false, true] {
+        let mut sandbox = Sandbox::calls();
+        sandbox.edit("cube.toml", "budget = \"all\"", "views = 3").build().unwrap();
+        one_more_call(&sandbox);
+        let (mut other, folder) = (sandbox.command(&["build", "."]), sandbox.path(""));
+        let spec = sandbox.read("cube.toml").replace("[\"kind\", \"day\"]", "[\"kind\"]");
+        at_stage(&mut sandbox, "rolling up", move || {
+            std::fs::copy(folder.join("calls/1.csv"), folder.join("calls/3.csv")).unwrap();
+            if redefines {
+                std::fs::write(folder.join("cube.toml"), spec).unwrap();
+            }
+            assert!(other.output().unwrap().status.success());
+        });
+        match sandbox.build() {
+            Ok(summary) => assert_eq!((redefines, summary.version, summary.edges), (false, 2, 17)),
+            Err(error) => {
+                assert!(redefines && error.to_string().contains("other table definitions"), "{error}")
+            }
+        }
+        let cube = sandbox.open();
+        assert_eq!((cube.0.manifest.version, cube.line("SELECT count(*) FROM calls").as_str()), (2, "17"));
+    }
+}
+
+#[test]
+fn the_next_build_takes_up_the_finished_jobs_of_one_that_an_outage_ended() {
+    let (mut sandbox, bucket) = (Sandbox::calls(), "memory://bucket".parse().unwrap());
+    sandbox.edit("cube.toml", "\n[vertices", "store = 'memory://bucket/cube'\n[vertices");
+    let (writes_left, struck) = (isize::MAX.into(), false.into());
+    let failing = Arc::new(FailAt { inner: InMemory::new(), fault: Fault::Fatal, writes_left, struck });
+    sandbox.storage.mount(&bucket, failing.clone());
+    let doomed = failing.clone();
+    at_stage(&mut sandbox, "rolling up calls", move || doomed.writes_left.store(3, SeqCst));
+    assert!(matches!(sandbox.build(), Err(Error::Unavailable(_))));
+
+    // Were the calls read again, this would not parse.
+    let file = std::fs::File::options().write(true).open(sandbox.path("calls/1.csv")).unwrap();
+    let written = file.metadata().unwrap().modified().unwrap();
+    std::io::Write::write_all(&mut &file, b"????").and_then(|()| file.set_modified(written)).unwrap();
+    sandbox.storage.mount(&bucket, Arc::new(failing.inner.clone()));
+    assert_eq!(sandbox.build().unwrap().edges, 8);
+
+    let store = sandbox.cube().unwrap().project.store;
+    wait(
+        sandbox.travel(TimeDelta::hours(1)).cube().unwrap().project.store.collect_garbage(Default::default()),
+    )
+    .unwrap();
+    assert_eq!(wait(store.storage.list(&store.url("data"))).unwrap().folders.len(), 1);
+    assert_eq!(wait(store.verify()).unwrap().damaged, []);
+    let (cube, query) =
+        (sandbox.open(), "SELECT src_team, kind, count(*), max(minutes) FROM calls GROUP BY 1, 2");
+    crate::sandbox::assert_same(
+        cube.rows(query),
+        Sandbox::calls().open().try_rows(query, false).unwrap(),
+        query,
+    );
+}
+
 #[test]
 fn racing_builds_and_gc_harm_no_one() {
     let sandbox = Sandbox::calls();
@@ -166,8 +237,7 @@ fn a_cancelled_build_leaves_nothing() {
     let (mut sandbox, cancel) = (Sandbox::calls(), tokio_util::sync::CancellationToken::new());
     let trigger = cancel.clone();
     sandbox.options.watcher = Arc::new(move |event| {
-        if matches!(event, graphcube_scheduler::build::Event::Stage { name, .. } if name == "aggregating calls")
-        {
+        if matches!(event, Event::Stage { name, .. } if name == "aggregating calls") {
             trigger.cancel();
         }
     });

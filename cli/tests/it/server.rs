@@ -2,6 +2,7 @@
 
 use std::io::Write;
 
+use graphcube_store::gc::new_build_id;
 use reqwest::Method;
 use serde_json::{Value, json};
 
@@ -19,7 +20,7 @@ impl Server {
     pub fn start(sandbox: &Sandbox, flags: &[&str], token: Option<&str>) -> Self {
         let mut command = sandbox.command(&[&["serve", ".", "--http", "127.0.0.1:0"], flags].concat());
         command.envs(token.map(|token| ("GRAPHCUBE_TOKEN", token)));
-        let process = Process::start(command, &sandbox.path("server.log"));
+        let process = Process::start(command, &sandbox.path(&format!("server-{}.log", new_build_id())));
         process.logged("serving");
         Self { address: process.logged("listening")["address"].as_str().unwrap().to_owned(), process }
     }
