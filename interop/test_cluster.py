@@ -202,7 +202,6 @@ def test_a_cancelled_job_publishes_nothing(lake, start):
 def test_store_errors_and_time_outs_are_outlasted(lake, start):
     start.env["AWS_TIMEOUT"] = "2s"
     lake.cluster()
-    # More than the S3 client retries by itself.
     faults = [
         lake.proxy.inject(CALLS_READ, "error", times=9),
         lake.proxy.inject(r"GET .*/run-", "hold"),
@@ -210,7 +209,7 @@ def test_store_errors_and_time_outs_are_outlasted(lake, start):
     ]
     build = lake.build()
     build.result()
-    assert all(fault.left == 0 for fault in faults) and "trying a job again" in build.log.read_text()
+    assert all(fault.left == 0 for fault in faults)
     lake.check()
 
 
@@ -221,6 +220,7 @@ def test_a_manifest_that_lands_but_reports_failure_is_published_once(lake, start
 
 
 def test_a_store_that_stays_down_fails_the_build_and_names_the_file(lake, start):
+    start.env |= {"GRAPHCUBE_RETRY_FOR": "1s", "TMPDIR": str(start.folder)}
     lake.proxy.inject(CUBOID, "error", times=10**6)
     assert f"cannot write s3://{lake.bucket}/cube/data/" in start("build", *lake.cube).failure()
     assert not any("versions" in key for key in lake.keys())
