@@ -3,6 +3,7 @@ kind: Deployment
 metadata: { name: graphcube-executor }
 spec:
   replicas: 4
+  strategy: { rollingUpdate: { maxSurge: 1, maxUnavailable: 0 } }
   selector: { matchLabels: { app: graphcube, role: executor } }
   template:
     metadata: { labels: { app: graphcube, role: executor } }
@@ -10,6 +11,8 @@ spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
       securityContext: { runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001 }
+      # A little more than --drain.
+      terminationGracePeriodSeconds: 330
       containers:
         - name: executor
           image: graphcube
@@ -21,6 +24,7 @@ spec:
             - --task-port=50052
             - --threads=4
             - --memory=6GB
+            - --drain=5m
           env: [{ name: POD_IP, valueFrom: { fieldRef: { fieldPath: status.podIP } } }]
           envFrom:
             - secretRef: { name: graphcube-store }
@@ -30,10 +34,17 @@ spec:
           # It opens its ports only once it has found the scheduler.
           startupProbe: { tcpSocket: { port: shuffle }, periodSeconds: 2, failureThreshold: 300 }
           readinessProbe: { tcpSocket: { port: shuffle } }
-          livenessProbe: { tcpSocket: { port: tasks }, failureThreshold: 6 }
+          livenessProbe: { tcpSocket: { port: shuffle }, failureThreshold: 6 }
           resources:
             requests: { cpu: "4", memory: 8Gi }
             limits: { memory: 8Gi }
           securityContext: { readOnlyRootFilesystem: true, allowPrivilegeEscalation: false }
           volumeMounts: [{ name: scratch, mountPath: /tmp }]
       volumes: [{ name: scratch, emptyDir: { sizeLimit: 100Gi } }]
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata: { name: graphcube-executor }
+spec:
+  maxUnavailable: 1
+  selector: { matchLabels: { app: graphcube, role: executor } }

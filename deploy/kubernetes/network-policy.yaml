@@ -1,4 +1,4 @@
-# Ballista's ports have no authentication, so only graphcube's own pods may reach them.
+# Without TLS the cluster's ports have no authentication, so only graphcube's own pods may reach them.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata: { name: graphcube-cluster }

@@ -6,8 +6,11 @@ spec:
   schedule: "0 2 * * *"
   timeZone: Etc/UTC
   concurrencyPolicy: Forbid
+  startingDeadlineSeconds: 21600
   jobTemplate:
     spec:
+      # Or one hung run would skip every later night. `--timeout` comes first, since it also ends the cluster's job.
+      activeDeadlineSeconds: 64800
       backoffLimit: 3
       template:
         metadata: { labels: { app: graphcube, role: refresh } }
@@ -19,7 +22,7 @@ spec:
           initContainers:
             - name: build
               image: graphcube
-              args: [build, /etc/graphcube/cube.toml, --cluster=graphcube-scheduler:50050]
+              args: [build, /etc/graphcube/cube.toml, --cluster=graphcube-scheduler:50050, --timeout=4h]
               envFrom:
                 - secretRef: { name: graphcube-store }
                 - secretRef: { name: graphcube-token }

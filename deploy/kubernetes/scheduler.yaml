@@ -21,11 +21,12 @@ spec:
       containers:
         - name: scheduler
           image: graphcube
-          args: [scheduler, --bind=0.0.0.0:50050, --state=/jobs]
+          args: [scheduler, --bind=0.0.0.0:50050, --state=/jobs, --memory=1GB]
           envFrom:
             - secretRef: { name: graphcube-store }
             - secretRef: { name: graphcube-token }
           ports: [{ name: grpc, containerPort: 50050 }]
+          # With GRAPHCUBE_CLUSTER_TLS, make both of these `tcpSocket`.
           readinessProbe: { httpGet: { path: /health, port: grpc }, periodSeconds: 2 }
           livenessProbe: { httpGet: { path: /health, port: grpc }, timeoutSeconds: 5, failureThreshold: 6 }
           resources:
