@@ -2,7 +2,20 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from . import builds, choices, cluster, explorer, hops, load, patterns, queries, rdf, shapes, structure
+from . import (
+    builds,
+    choices,
+    cluster,
+    distant,
+    explorer,
+    hops,
+    load,
+    patterns,
+    queries,
+    rdf,
+    shapes,
+    structure,
+)
 from .graphs import Graphs
 
 BENCHMARKS = {
@@ -24,6 +37,7 @@ BENCHMARKS = {
     "planning": choices.twenty_dimensions,
     "cluster": cluster.scaling,
     "executors": cluster.on_other_graphs,
+    "distant": distant.by_executors,
     "load": load.serving,
 }
 
