@@ -90,11 +90,12 @@ pub async fn serve(listener: TcpListener, options: Options) -> Result<()> {
     let routes =
         routes.route("/health", axum::routing::get("ok")).layer(from_fn_with_state(options.token, guard));
     let routes = routes.into_make_service_with_connect_info::<SocketAddr>();
-    Ok(match options.tls {
+    match options.tls {
         // Only through `tap_io` does axum tell the peer's address, by which Ballista finds an executor.
         Some(tls) => axum::serve(tls.guard(listener).tap_io(|_| {}), routes).await?,
         None => axum::serve(listener.tap_io(|socket| _ = socket.set_nodelay(true)), routes).await?,
-    })
+    }
+    Ok(())
 }
 
 async fn guard(State(token): State<Token>, request: Request, next: Next) -> Response {

@@ -39,11 +39,14 @@ pub struct Reader {
     errands: Mutex<Errands>,
 }
 
+/// Files of the query log, and what they hold.
+type DueForMerging = (Vec<Url>, QueryLog);
+
 /// Requests that go on beside a command's queries, so that none waits for another.
 #[derive(Default)]
 struct Errands {
     staleness: Option<AbortOnDropHandle<Option<String>>>,
-    log: Option<(Instant, AbortOnDropHandle<(Vec<Url>, QueryLog)>)>,
+    log: Option<(Instant, AbortOnDropHandle<DueForMerging>)>,
 }
 
 /// A query's rows, as they come.
