@@ -15,6 +15,7 @@
 mod chunk;
 mod columns;
 mod domain;
+mod hashed;
 mod index;
 pub mod links;
 mod meet;
@@ -54,6 +55,8 @@ pub struct Matching<'a> {
     /// Each with the variable of each of its columns.
     pub factors: Vec<(Arc<Relation>, Vec<usize>)>,
     pub tests: Vec<Test<'a>>,
+    /// Each match is wanted as a row, so grouping would only hold the first ones back.
+    pub lists: bool,
     pub memory: Memory,
     /// What each thread may use to group rows, beside `memory`.
     pub buffer_bytes: usize,
@@ -85,7 +88,7 @@ impl Matching<'_> {
         let ready = program
             .terms
             .par_iter()
-            .map(|(last, _)| Pipeline::new(self, last))
+            .map(|(last, _)| Pipeline::new(self, last, !self.lists))
             .collect::<Result<Vec<_>>>()?;
         ready.into_par_iter().zip(&program.terms).try_for_each(|(pipeline, (last, is_subtracted))| {
             let emit = |kept: Vec<Vec<u32>>, amounts: Vec<States>| {

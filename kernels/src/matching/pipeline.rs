@@ -108,7 +108,7 @@ impl Probe {
 
 impl<'a> Pipeline<'a> {
     /// Computes and indexes the step's inputs, side by side.
-    pub fn new(matching: &'a Matching<'a>, step: &Step) -> Result<Self> {
+    pub fn new(matching: &'a Matching<'a>, step: &Step, tries_grouping: bool) -> Result<Self> {
         let lookups = step.moves.iter().flat_map(Move::lookups).collect_vec();
         let (first, probes) = rayon::join(
             || Self::input(matching, &step.first),
@@ -162,7 +162,7 @@ impl<'a> Pipeline<'a> {
         }
         let weighed =
             weighed.into_iter().zip(variables..).map(|(rows, slot)| Weighed { rows, slot }).collect();
-        let target = Target::new(matching, step, weighed)?;
+        let target = Target::new(matching, step, weighed, tries_grouping)?;
         Ok(Self { matching, first, first_variables, actions, live, target })
     }
 
@@ -171,7 +171,7 @@ impl<'a> Pipeline<'a> {
         match input {
             Input::Factor(factor) => Ok(matching.factors[*factor].clone()),
             Input::Step(step) => {
-                let pipeline = Pipeline::new(matching, step)?;
+                let pipeline = Pipeline::new(matching, step, false)?;
                 let rows = pipeline.target.collect(pipeline.run(None)?)?;
                 Ok((Arc::new(rows.into()), step.kept.clone()))
             }

@@ -4,7 +4,7 @@
 //! scores is 70 × 3: each input's states are multiplied by the weights of the others.
 //!
 //! With one kept variable or none, the sums go into an array. Otherwise the variables are packed into the key of a cell,
-//! and grouped as a table's cells are. Weights are exact or an error, and states are wide enough for any weight.
+//! and grouped as a table's cells are, or by hashing where a wide key repeats. Weights are exact or an error, and states are wide enough for any weight.
 
 use std::sync::Arc;
 
@@ -14,6 +14,7 @@ use itertools::Itertools;
 
 use super::Matching;
 use super::chunk::{CHUNK, Chunk, passing};
+use super::hashed::Hashed;
 use super::memory::{Held, Memory};
 use super::relation::{Amounts, Rows, gather};
 use crate::cells::{Cells, Combiner, Layout, Ranker, States, bits_for};
@@ -21,6 +22,9 @@ use crate::cpu::large_table;
 
 /// A thread is worth starting for this many rows.
 const WORKER_ROWS: f64 = 16_384.0;
+
+/// Keys of up to so many bits index an array, which is quicker than hashing them.
+const ARRAY_BITS: u32 = 20;
 
 /// Takes a part of the result: a column for each kept variable, and the weights followed by the states.
 pub(super) type Emit<'a> = &'a (dyn Fn(Vec<Vec<u32>>, Vec<States>) -> Result<()> + Sync);
@@ -42,6 +46,7 @@ pub(super) struct Target {
     pub workers: usize,
     kept: Vec<usize>,
     shape: Shape,
+    expects_repeats: bool,
     weighed: Vec<Weighed>,
     memory: Memory,
     /// For each thread's grouping.
@@ -55,7 +60,9 @@ pub(super) struct Sink<'a> {
     emit: Option<Emit<'a>>,
     /// Of all weights so far. While that fits, so does every sum of some of them.
     total: i64,
-    combiner: Combiner,
+    hashed: Option<Hashed>,
+    /// For the cells that are not hashed, unless the planner expects few to repeat.
+    combiner: Option<Combiner>,
     /// What is not handed on: the columns of a list, and its weights and states. Or else cells, or an array.
     columns: Vec<Vec<u32>>,
     cells: Cells,
@@ -68,12 +75,18 @@ fn overflow() -> Error {
 }
 
 impl Target {
-    pub fn new(matching: &Matching, step: &Step, weighed: Vec<Weighed>) -> Result<Self> {
+    /// With `tries_grouping`, rows are grouped for as long as that pays, whatever the planner expects.
+    pub fn new(
+        matching: &Matching,
+        step: &Step,
+        weighed: Vec<Weighed>,
+        tries_grouping: bool,
+    ) -> Result<Self> {
         let sizes = step.kept.iter().map(|variable| matching.sizes[*variable]).collect_vec();
         let shape = match sizes[..] {
             [] => Shape::Array(1),
             [size] => Shape::Array(size),
-            _ if step.is_grouped => {
+            _ if step.is_grouped || tries_grouping => {
                 Shape::Grouped(Layout::new(&sizes.iter().map(|s| bits_for(*s)).collect_vec()))
             }
             _ => Shape::Listed,
@@ -87,7 +100,8 @@ impl Target {
         let states = states.filter(|(_, states)| !matches!(states, States::Zero)).count();
         let held = matching.memory.hold(workers * array * (8 + 16 * states))?;
         let (memory, buffer_bytes) = (matching.memory.clone(), matching.buffer_bytes);
-        Ok(Self { workers, kept: step.kept.clone(), shape, weighed, memory, buffer_bytes, _held: held })
+        let (kept, expects_repeats) = (step.kept.clone(), step.is_grouped);
+        Ok(Self { workers, kept, shape, expects_repeats, weighed, memory, buffer_bytes, _held: held })
     }
 
     /// The position among the result's states of each that it has.
@@ -177,8 +191,13 @@ impl<'a> Sink<'a> {
         if let Shape::Array(size) = target.shape {
             cells.states[0] = States::Narrow(large_table(0, size));
         }
-        let (combiner, columns) = (Combiner::new(target.buffer_bytes), vec![Vec::new(); target.kept.len()]);
-        Self { target, emit, total: 0, combiner, columns, cells, len: 0, held: None }
+        let is_wide =
+            |layout: &Layout| layout.places.iter().map(|place| place.bits).sum::<u32>() > ARRAY_BITS;
+        let hashes = matches!(&target.shape, Shape::Grouped(layout) if is_wide(layout));
+        let hashed = hashes.then(|| Hashed::new(target.buffer_bytes));
+        let combiner = (target.expects_repeats || !hashes).then(|| Combiner::new(target.buffer_bytes));
+        let columns = vec![Vec::new(); target.kept.len()];
+        Self { target, emit, total: 0, hashed, combiner, columns, cells, len: 0, held: None }
     }
 
     pub fn push(&mut self, mut chunk: Chunk) -> Result<()> {
@@ -223,7 +242,7 @@ impl<'a> Sink<'a> {
             (Shape::Grouped(layout), _) => {
                 states[0] = States::Narrow(weights.unwrap_or_else(|| vec![1; len]));
                 let keys = layout.pack(len, &columns.iter().map(Vec::as_slice).collect_vec());
-                let ready = self.combiner.push(&Cells { keys, states });
+                let ready = self.group(Cells { keys, states });
                 ready.map_or(Ok(()), |cells| self.hand_on(layout, cells))
             }
             (Shape::Listed, _) => {
@@ -234,6 +253,19 @@ impl<'a> Sink<'a> {
                     None => self.keep(columns, Cells { keys: Vec::new(), states }, len),
                 }
             }
+        }
+    }
+
+    /// Gives cells when it is time to hand some on.
+    fn group(&mut self, cells: Cells) -> Option<Cells> {
+        if let Some(hashed) = &mut self.hashed
+            && hashed.add(&cells)
+        {
+            return hashed.take_if_full();
+        }
+        match &mut self.combiner {
+            Some(combiner) => combiner.push(&cells),
+            None => Some(cells),
         }
     }
 
@@ -269,7 +301,8 @@ impl<'a> Sink<'a> {
 
     fn flush(&mut self) -> Result<()> {
         let Shape::Grouped(layout) = &self.target.shape else { return Ok(()) };
-        let rest = std::mem::replace(&mut self.combiner, Combiner::new(0)).finish();
-        rest.map_or(Ok(()), |cells| self.hand_on(layout, cells))
+        let rest =
+            [self.hashed.as_mut().and_then(Hashed::take), self.combiner.take().and_then(Combiner::finish)];
+        rest.into_iter().flatten().try_for_each(|cells| self.hand_on(layout, cells))
     }
 }

@@ -131,6 +131,7 @@ fn any_program_gives_what_trying_every_value_gives() {
             sizes: sizes.clone(),
             factors,
             tests,
+            lists: seed % 3 == 0,
             memory: memory.clone(),
             buffer_bytes: 1 << 14,
             stop,

@@ -302,6 +302,7 @@ impl Loaded {
             sizes: self.sizes.clone(),
             factors: factors.collect::<Result<_>>()?,
             tests: network.tests().map(test).collect::<Result<_>>()?,
+            lists: attempt.of.message.lists,
             memory: attempt.memory.clone(),
             buffer_bytes: (attempt.partition.memory() / 8 / rayon::current_num_threads()).min(128 << 20),
             stop: attempt.stop.clone(),
