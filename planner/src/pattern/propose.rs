@@ -25,6 +25,8 @@ const WITH_USED_COLUMN: f64 = 0.3;
 const WITH_ALL_USED: f64 = 0.1;
 const WITH_UNUSED_COLUMN: f64 = 0.05;
 const OF_PARTS: f64 = 0.1;
+/// A guess earns a large view only if it is expected to save this many times the view's rows, which are dear to write.
+const WRITING: f64 = 8.0;
 
 /// All cuboids are in canonical form.
 #[derive(Debug, Clone, Default)]
@@ -124,9 +126,16 @@ impl Proposal {
         views: impl Iterator<Item = (&'a PatternCuboid, ViewKind, Size)>,
         statistics: &dyn Statistics,
     ) -> Offers {
-        let demands = self.demands.keys().map(|query| (query, asked.contains_key(query))).collect_vec();
+        let demand = |(query, weight): (&PatternCuboid, &f64)| PatternDemand {
+            weight: *weight,
+            base_cost: query.base_cost(statistics),
+        };
+        let demands = self.demands.iter().map(demand).collect_vec();
+        let queries = self.demands.keys().map(|query| (query, asked.contains_key(query))).collect_vec();
         let offer = |(cuboid, kind, size): (&PatternCuboid, ViewKind, Size)| {
-            let serves = demands.iter().enumerate().filter_map(|(position, (query, was_asked))| {
+            let serves = queries.iter().enumerate().filter_map(|(position, (query, was_asked))| {
+                let PatternDemand { weight, base_cost } = demands[position];
+                (*was_asked || weight * base_cost >= WRITING * (size.rows - FEW_ROWS)).then_some(())?;
                 let joined =
                     || Some(query.cost_with(Stored { cuboid, rows: size.rows }, statistics)? - size.rows);
                 // Costing a join takes a plan, which only the queries that were really asked are worth.
@@ -135,11 +144,7 @@ impl Proposal {
             });
             Offer { size, serves: serves.collect() }
         };
-        let demand = |(query, weight): (&PatternCuboid, &f64)| PatternDemand {
-            weight: *weight,
-            base_cost: query.base_cost(statistics),
-        };
-        Offers { demands: self.demands.iter().map(demand).collect(), views: views.map(offer).collect() }
+        Offers { views: views.map(offer).collect(), demands }
     }
 
     /// Shares `weight` out among `queries`, each of which is a candidate as well.
