@@ -4,7 +4,7 @@
 //! DataFusion checks both on every row, and whether some scan has checked the first one by then depends on the route.
 //! [`guarded`] makes that order part of the filter: what cannot fail comes first, and the rest as it was written.
 
-use datafusion::common::DFSchema;
+use datafusion::common::ExprSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::Case;
@@ -42,7 +42,7 @@ pub fn cannot_fail(filter: &Expr) -> bool {
 
 /// Whether `filter` fails on values that tables often hold: it reads text as something else, or divides by a column.
 /// Such a filter waits for the joins of a pattern. Others, which at worst overflow, gain too much by going first.
-pub fn often_fails(filter: &Expr, schema: &DFSchema) -> Result<bool> {
+pub fn often_fails(filter: &Expr, schema: &dyn ExprSchema) -> Result<bool> {
     let is_text =
         |expr: &Expr| Ok::<_, datafusion::error::DataFusionError>(expr.get_type(schema)?.is_string());
     filter.exists(|expr| {

@@ -9,6 +9,7 @@ use itertools::Itertools;
 
 use crate::lattice::{Cuboid, Lattice, MAX_DIMENSIONS};
 use crate::measure::{Measure, State, StateKind};
+use crate::pattern::{Edge, Element, Pattern, Property};
 use crate::spec::{Role, TableSpec};
 use crate::{Mistake, Result, names, refuse};
 
@@ -185,6 +186,30 @@ impl Model {
 
     pub fn dimension_of(&self, field: usize) -> Option<usize> {
         self.dimensions.iter().position(|dimension| dimension.fields.contains(&field))
+    }
+
+    /// The pattern whose matches are its rows: one node, or one edge between two.
+    pub fn pattern(&self) -> Pattern {
+        match &self.kind {
+            Kind::Label => Pattern::new(vec![self.name().into()], Vec::new(), []),
+            Kind::EdgeType(ends) => {
+                let edge = Edge { table: self.name().into(), ends: [0, 1], both_ways: false };
+                Pattern::new(ends.iter().map(|end| end.name().into()).collect(), vec![edge], [])
+            }
+        }
+    }
+
+    /// What a flat column is in a larger pattern, where that one begins at this `node` and `edge`.
+    pub fn property(&self, field: usize, node: usize, edge: usize) -> Property {
+        let Field { name, part, column, .. } = &self.fields[field];
+        let named = |of| Property { of, column: Some(name.as_str().into()) };
+        match (self.keys.iter().position(|key| *key == field), &self.kind, part) {
+            (Some(end), ..) => Element::Node(node + end).identity(),
+            (None, Kind::Label, _) => named(Element::Node(node)),
+            (None, Kind::EdgeType(_), Part::Own) => named(Element::Edge(edge)),
+            (None, Kind::EdgeType([source, _]), Part::Source) => source.property(*column, node, edge),
+            (None, Kind::EdgeType([_, target]), Part::Target) => target.property(*column, node + 1, edge),
+        }
     }
 
     /// Whether an edge of this type can end where it starts.

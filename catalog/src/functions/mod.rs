@@ -8,11 +8,13 @@ mod composite;
 mod exact;
 mod merged;
 mod patterns;
+pub mod periods;
+mod sets;
 mod unary;
 
 use std::sync::Arc;
 
-use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
+use datafusion::logical_expr::{AggregateUDF, ColumnarValue, ScalarUDF};
 
 use self::merged::Flow;
 
@@ -36,6 +38,8 @@ functions! { ScalarUDF:
     TO_RANK = unary::Unary::new(unary::Step::ToRank);
     FROM_RANK = unary::Unary::new(unary::Step::FromRank);
     TIMES = patterns::Times::default();
+    PERIOD_START = periods::PeriodStart::default();
+    STATE_OF = sets::StateOf::default();
 }
 
 functions! { AggregateUDF:
@@ -47,14 +51,34 @@ functions! { AggregateUDF:
     MERGE_M2 = merged::Merged::new(merged::Kind::M2, Flow::StatesToAnswer);
     UNITE_DISTINCT = merged::Merged::new(merged::Kind::Distinct, Flow::StatesToState);
     UNITE_QUANTILES = merged::Merged::new(merged::Kind::Median, Flow::StatesToState);
+    COUNT_MEMBERS = sets::Unite::new(true);
+    UNITE_SETS = sets::Unite::new(false);
 }
 
-pub fn scalars() -> [Arc<ScalarUDF>; 10] {
-    [&CHECKED, &COMPOSITE, &WIDEN, &TOTAL, &TIMES, &FITS, &GUARDED, &ONE_NAN, &TO_RANK, &FROM_RANK]
-        .map(|function| Arc::clone(function))
+/// An argument that is one text for all rows.
+pub fn text(argument: &ColumnarValue) -> Option<&str> {
+    if let ColumnarValue::Scalar(value) = argument { value.try_as_str()? } else { None }
 }
 
-pub fn aggregates() -> [Arc<AggregateUDF>; 8] {
+pub fn scalars() -> [Arc<ScalarUDF>; 12] {
+    [
+        &CHECKED,
+        &COMPOSITE,
+        &WIDEN,
+        &TOTAL,
+        &TIMES,
+        &FITS,
+        &GUARDED,
+        &ONE_NAN,
+        &TO_RANK,
+        &FROM_RANK,
+        &PERIOD_START,
+        &STATE_OF,
+    ]
+    .map(|function| Arc::clone(function))
+}
+
+pub fn aggregates() -> [Arc<AggregateUDF>; 10] {
     [
         &AVG,
         &APPROX_DISTINCT,
@@ -64,6 +88,8 @@ pub fn aggregates() -> [Arc<AggregateUDF>; 8] {
         &MERGE_M2,
         &UNITE_DISTINCT,
         &UNITE_QUANTILES,
+        &COUNT_MEMBERS,
+        &UNITE_SETS,
     ]
     .map(|f| Arc::clone(f))
 }

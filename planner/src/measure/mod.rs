@@ -114,5 +114,9 @@ mod tests {
         assert_eq!(Function::Avg.states(), [Count, Sum]);
         assert_eq!(Function::StddevPop.states(), [Count, Sum, M2]);
         assert_eq!(Function::Median.states(), []);
+        assert_eq!(
+            (Function::CountDistinct.states(), Function::CountDistinct.tallies()),
+            (vec![], vec![Set])
+        );
     }
 }

@@ -49,7 +49,7 @@ pub enum Trend {
 /// A function's value for a group, from the states of the cells in it.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Formula {
-    /// The state of all the cells together. A sketch gives its estimate.
+    /// The state of all the cells together. A sketch gives its estimate, and a set its size.
     Merged(StateKind),
     LessOne(&'static Formula),
     /// A float, and NULL unless the divisor is above zero.
@@ -87,7 +87,7 @@ functions! {
     VarPop: "var_pop" { formula: Some(Ratio(&Merged(M2), &Merged(Count))) }
     ApproxDistinct: "approx_distinct" { formula: Some(Merged(Distinct)), takes: PlainValues, nothing_is_zero: true }
     ApproxMedian: "approx_median" { formula: Some(Merged(Quantiles)) }
-    CountDistinct: "count" { formula: None, distinct: true, takes: Anything, trend: Rises, nothing_is_zero: true }
+    CountDistinct: "count" { formula: Some(Merged(Set)), distinct: true, takes: Anything, trend: Rises, nothing_is_zero: true }
     Median: "median" { formula: None }
 }
 
@@ -114,8 +114,13 @@ impl Function {
         self.definition().takes == Takes::Numbers
     }
 
-    /// What a view must keep to answer it.
+    /// What every view of a table keeps for it. Sets are too large for that, and get [views of their own](crate::select).
     pub fn states(self) -> Vec<StateKind> {
+        self.tallies().into_iter().filter(|kind| *kind != StateKind::Set).collect()
+    }
+
+    /// What a view must keep to answer it.
+    pub fn tallies(self) -> Vec<StateKind> {
         let formula = self.definition().formula;
         StateKind::ALL
             .into_iter()
@@ -148,6 +153,8 @@ pub enum StateKind {
     Distinct,
     /// A sketch of the distribution.
     Quantiles,
+    /// The distinct values themselves.
+    Set,
 }
 
 /// How two states of a kind become one.
@@ -161,8 +168,8 @@ pub enum Merge {
 }
 
 impl StateKind {
-    pub const ALL: [Self; 7] =
-        [Self::Count, Self::Sum, Self::Min, Self::Max, Self::M2, Self::Distinct, Self::Quantiles];
+    pub const ALL: [Self; 8] =
+        [Self::Count, Self::Sum, Self::Min, Self::Max, Self::M2, Self::Distinct, Self::Quantiles, Self::Set];
 
     /// Starts the name of its column in a view.
     pub fn name(self) -> &'static str {
@@ -174,6 +181,7 @@ impl StateKind {
             Self::M2 => "m2",
             Self::Distinct => "distinct",
             Self::Quantiles => "quantiles",
+            Self::Set => "set",
         }
     }
 
@@ -186,7 +194,7 @@ impl StateKind {
             Self::Count | Self::Sum => Merge::Add,
             Self::Min => Merge::Least,
             Self::Max => Merge::Greatest,
-            Self::M2 | Self::Distinct | Self::Quantiles => Merge::Kernel,
+            Self::M2 | Self::Distinct | Self::Quantiles | Self::Set => Merge::Kernel,
         }
     }
 
@@ -194,14 +202,15 @@ impl StateKind {
     pub fn merged_from(self) -> Vec<Self> {
         match self {
             Self::M2 => vec![Self::M2, Self::Count, Self::Sum],
-            Self::Count | Self::Sum | Self::Min | Self::Max | Self::Distinct | Self::Quantiles => vec![self],
+            Self::Count | Self::Sum | Self::Min | Self::Max => vec![self],
+            Self::Distinct | Self::Quantiles | Self::Set => vec![self],
         }
     }
 
-    /// A sketch summarises many values in bytes, and so cannot be told from a cell's dimensions.
+    /// A sketch, like a set, holds many values in bytes, and so cannot be told from a cell's dimensions.
     pub fn is_sketch(self) -> bool {
         match self {
-            Self::Distinct | Self::Quantiles => true,
+            Self::Distinct | Self::Quantiles | Self::Set => true,
             Self::Count | Self::Sum | Self::Min | Self::Max | Self::M2 => false,
         }
     }
@@ -219,7 +228,7 @@ impl StateKind {
             _ if is_float => 56.0,
             Self::Sum => (largest + 1.0).log2(),
             Self::Distinct | Self::Quantiles if largest > 0.0 => largest.log2(),
-            Self::Min | Self::Max | Self::M2 | Self::Distinct | Self::Quantiles => 14.0,
+            Self::Min | Self::Max | Self::M2 | Self::Distinct | Self::Quantiles | Self::Set => 14.0,
         }
     }
 
@@ -230,6 +239,7 @@ impl StateKind {
             Self::Min | Self::Max => bits,
             Self::M2 => 64.0,
             Self::Distinct | Self::Quantiles => 64.0 + 48.0 * rows.min(2000.0).min(bits.exp2()),
+            Self::Set => 64.0 + bits * rows,
         }
     }
 }

@@ -6,6 +6,7 @@
 //! cuboids, the workload and the neighbours of earlier picks. Views of patterns come as [`Offers`], already
 //! costed, and compete on the same terms.
 
+mod declared;
 mod demand;
 mod exchange;
 mod problem;
@@ -14,6 +15,7 @@ mod tests;
 
 use std::collections::HashMap;
 
+pub use declared::with_sets;
 pub use demand::Asked;
 use problem::Problem;
 

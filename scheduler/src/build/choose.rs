@@ -45,7 +45,7 @@ pub(super) fn limits(jobs: &Jobs, drafts: &[Draft]) -> Limits {
     }
 }
 
-/// The cuboids that the workload file and the query log ask for: of tables, and of patterns.
+/// The cuboids that the workload file, the query log and distinct counts ask for: of tables, and of patterns.
 pub(super) async fn asked(
     jobs: &Jobs<'_>,
     drafts: &[Draft],
@@ -69,6 +69,11 @@ pub(super) async fn asked(
             }
             Some(_) => {}
             None => of_tables.extend(view(shape).map(|view| Asked { view, weight })),
+        }
+    }
+    for (cuboid, weight) in tables.0.iter().flat_map(|table| select::with_sets(&table.model)) {
+        if Graph(&tables).can_store(&cuboid) {
+            *of_patterns.entry(cuboid.canonical()).or_default() += weight;
         }
     }
     Ok((of_tables, of_patterns))
