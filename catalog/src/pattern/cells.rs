@@ -30,7 +30,7 @@ use super::matches::union;
 use super::schema::{Graph, WEIGHT, key, tally_key, value};
 use crate::exact::{fits, times, widen};
 use crate::files::{Files, ROW, SOURCE};
-use crate::functions::{MERGE_M2, UNITE_DISTINCT, UNITE_QUANTILES};
+use crate::functions::{MERGE_M2, UNITE_DISTINCT, UNITE_QUANTILES, UNITE_SETS};
 use crate::shape::column;
 
 /// The views that a plan may use.
@@ -152,7 +152,7 @@ impl<'a> Request<'a> {
             (StateKind::Sum, wide) => times(cast(value, wide), weight),
             (StateKind::Min | StateKind::Max, _) => value,
             (StateKind::M2, _) => when(value.is_not_null(), lit(0.0)).end()?,
-            (StateKind::Distinct | StateKind::Quantiles, _) => {
+            (StateKind::Distinct | StateKind::Quantiles | StateKind::Set, _) => {
                 return Err(Error::internal("a sketch was left out"));
             }
         })
@@ -267,6 +267,7 @@ fn group(rows: LogicalPlanBuilder, cuboid: &PatternCuboid) -> Result<LogicalPlan
             }
             StateKind::Distinct => UNITE_DISTINCT.call(vec![held]),
             StateKind::Quantiles => UNITE_QUANTILES.call(vec![held]),
+            StateKind::Set => UNITE_SETS.call(vec![held]),
         };
         merged.alias(tally_key(tally))
     });

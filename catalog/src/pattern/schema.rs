@@ -52,6 +52,7 @@ pub fn tally_type(kind: StateKind, of: &DataType) -> Option<DataType> {
         (StateKind::M2, _) => tally_type(StateKind::Sum, of).map(|_| DataType::Float64),
         (StateKind::Quantiles, _) => of.is_numeric().then_some(DataType::Binary),
         (StateKind::Distinct, _) => Some(DataType::Binary),
+        (StateKind::Set, _) => graphcube_kernels::set::Set::takes(of).then_some(DataType::Binary),
     }
 }
 

@@ -70,7 +70,7 @@ macro_rules! with_fixed {
         match $states {
             States::Zero => $zero,
             $(States::$kind($column) => { let $wrap = States::$kind; $body })*
-            States::LeastRow(_) | States::Distinct(_) | States::Quantiles(_) => $other,
+            States::LeastRow(_) | States::Distinct(_) | States::Quantiles(_) | States::Sets(_) => $other,
         }
     };
 }

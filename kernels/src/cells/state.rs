@@ -5,6 +5,7 @@
 
 use graphcube_error::Result;
 
+use crate::set::Set;
 use crate::sketch::{Distinct, Quantiles, Sketch};
 use crate::wire::{Reader, garbled, put_bytes, put_integers};
 
@@ -34,12 +35,13 @@ pub enum States {
     Moments(Vec<Moments>),
     Distinct(Vec<Distinct>),
     Quantiles(Vec<Quantiles>),
+    Sets(Vec<Set>),
 }
 
 /// Evaluates `$body` for whichever column this is. `$wrap` makes another of its kind.
 macro_rules! with_column {
     ($states:expr, $zero:expr, |$column:ident, $wrap:pat_param| $body:expr) => {
-        with_column!(@ $states, $zero, $column, $wrap, $body, Narrow Wide Float Least LeastWide LeastRow Moments Distinct Quantiles)
+        with_column!(@ $states, $zero, $column, $wrap, $body, Narrow Wide Float Least LeastWide LeastRow Moments Distinct Quantiles Sets)
     };
     (@ $states:expr, $zero:expr, $column:ident, $wrap:pat_param, $body:expr, $($kind:ident)*) => {
         match $states {
@@ -52,7 +54,7 @@ macro_rules! with_column {
 /// Evaluates `$body` for two columns of one kind.
 macro_rules! with_columns {
     ($pair:expr, |$a:ident, $b:ident| $body:expr) => {
-        with_columns!(@ $pair, $a, $b, $body, Narrow Wide Float Least LeastWide LeastRow Moments Distinct Quantiles)
+        with_columns!(@ $pair, $a, $b, $body, Narrow Wide Float Least LeastWide LeastRow Moments Distinct Quantiles Sets)
     };
     (@ $pair:expr, $a:ident, $b:ident, $body:expr, $($kind:ident)*) => {
         match $pair {
@@ -122,6 +124,7 @@ impl States {
             }),
             Self::Quantiles(sketches) => each(sketches, times, |sketch, times| sketch.repeat(times as u64)),
             Self::Zero | Self::Least(_) | Self::LeastWide(_) | Self::LeastRow(_) | Self::Distinct(_) => {}
+            Self::Sets(_) => {}
         }
     }
 
@@ -151,6 +154,7 @@ impl States {
             Self::Distinct(_) => 7,
             Self::Quantiles(_) => 8,
             Self::LeastWide(_) => 9,
+            Self::Sets(_) => 10,
         });
         with_column!(self, (), |column, _| Merge::pack(column, out));
     }
@@ -167,6 +171,7 @@ impl States {
             7 => Self::Distinct(Merge::unpack(reader, cells)?),
             8 => Self::Quantiles(Merge::unpack(reader, cells)?),
             9 => Self::LeastWide(Merge::unpack(reader, cells)?),
+            10 => Self::Sets(Merge::unpack(reader, cells)?),
             _ => return Err(garbled()),
         })
     }
@@ -320,5 +325,20 @@ impl<const QUANTILES: bool> Merge for Sketch<QUANTILES> {
     }
     fn bytes(column: &[Self]) -> usize {
         column.iter().map(Sketch::bytes).sum()
+    }
+}
+
+impl Merge for Set {
+    fn merge(&mut self, other: &Self) {
+        Set::merge(self, other);
+    }
+    fn pack(column: &[Self], out: &mut Vec<u8>) {
+        column.iter().for_each(|set| put_bytes(out, &set.to_bytes()));
+    }
+    fn unpack(reader: &mut Reader, cells: usize) -> Result<Vec<Self>> {
+        (0..cells).map(|_| Self::from_bytes(reader.bytes()?)).collect()
+    }
+    fn bytes(column: &[Self]) -> usize {
+        column.iter().map(Set::bytes).sum()
     }
 }

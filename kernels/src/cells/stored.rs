@@ -15,6 +15,7 @@ use graphcube_planner::measure::StateKind;
 
 use super::state::{Least, LeastWide};
 use super::{Cells, Moments, States};
+use crate::set::Set;
 use crate::sketch::{Sketch, float_order};
 
 /// Sums that cannot pass this are held in 64 bits.
@@ -104,7 +105,7 @@ impl Recipe {
             (StateKind::Sum, kind) if kind.is_integer() => DataType::Int64,
             (StateKind::Sum | StateKind::M2, _) => DataType::Float64,
             (StateKind::Min | StateKind::Max, kind) => kind.clone(),
-            (StateKind::Distinct | StateKind::Quantiles, _) => DataType::Binary,
+            (StateKind::Distinct | StateKind::Quantiles | StateKind::Set, _) => DataType::Binary,
         }
     }
 
@@ -143,6 +144,7 @@ impl Recipe {
             })),
             (StateKind::Distinct, Some(values)) => States::Distinct(sketches(values, kept, extent)?),
             (StateKind::Quantiles, Some(values)) => States::Quantiles(sketches(values, kept, extent)?),
+            (StateKind::Set, Some(values)) => States::Sets(each(&Set::singles(values)?, kept, Set::clone)),
         })
     }
 
@@ -169,6 +171,7 @@ impl Recipe {
             }
             StateKind::Distinct => States::Distinct(read_sketches(stored)?),
             StateKind::Quantiles => States::Quantiles(read_sketches(stored)?),
+            StateKind::Set => States::Sets(Set::read_column(stored)?),
         })
     }
 
@@ -261,6 +264,7 @@ impl Recipe {
                     )?
                     .remove(0)
             }
+            States::Sets(sets) => Arc::new(Set::column(sets)?),
             States::Distinct(sketches) => {
                 Arc::new(BinaryArray::from_iter_values(sketches.iter().map(Sketch::to_bytes)))
             }

@@ -9,6 +9,7 @@ use itertools::Itertools;
 
 use super::propose::union;
 use super::{PatternCuboid, Property};
+use crate::measure::StateKind;
 use crate::sizes::{Size, distinct, mix};
 
 /// What the generic Parquet writer spends on a file and on each column, before any row.
@@ -87,6 +88,13 @@ impl MatchSample {
         });
         let states = 1 + cuboid.tallies.len();
         let fixed = FILE_BYTES + COLUMN_BYTES * (columns.len() + states) as f64;
+        // A set has a member for each cell that its column would add as a dimension.
+        let sets = cuboid.tallies.iter().filter(|tally| tally.kind == StateKind::Set).filter_map(|tally| {
+            let (column, _) = self.columns.get(&tally.of)?;
+            let pairs = keys.iter().zip(&column.hashes).map(|(key, hash)| key.wrapping_add(*hash));
+            Some(self.groups(&pairs.collect_vec()) * (column.bytes - 3.0).max(1.0))
+        });
+        let fixed = fixed + sets.sum::<f64>();
         Some(Size { rows, bytes: fixed + dimensions.sum::<f64>() + rows * (2 * states - 1) as f64 })
     }
 
