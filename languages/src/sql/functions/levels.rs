@@ -12,6 +12,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{
     ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility,
 };
+use graphcube_catalog::functions::periods::{FARTHEST_SECOND, Period};
 use graphcube_planner::names;
 use graphcube_planner::spec::TIME_LEVELS;
 
@@ -83,8 +84,10 @@ impl ScalarUDFImpl for TimeLevel {
             DataType::Date64 => (|ticks| ticks.div_euclid(1_000), None),
             _ => (|days| days * 86_400, None),
         };
+        // `infinity` must stay later than other times, but falls on no weekday.
+        let farthest = Period::named(level).and_then(Period::seconds).map_or(i64::MAX, |_| FARTHEST_SECOND);
         let local = |value: i64| {
-            let utc = DateTime::from_timestamp(ticks(value), 0)?.naive_utc();
+            let utc = DateTime::from_timestamp(ticks(value).clamp(-farthest, farthest), 0)?.naive_utc();
             zone.map_or(Some(utc), |zone| utc.checked_add_offset(zone.offset_from_utc_datetime(&utc).fix()))
         };
         let values = cast(&values, &DataType::Int64)?;

@@ -6,6 +6,7 @@
 mod arithmetic;
 mod constants;
 mod intervals;
+mod midnights;
 mod range;
 mod truncation;
 mod zones;

@@ -57,6 +57,6 @@ impl ScalarUDFImpl for DateTrunc {
                 cast(times, &DataType::Int64)?.as_primitive::<Int64Type>().iter().collect();
             *times = cast(&cleared, times.data_type())?;
         }
-        self.0.invoke_with_args(args)
+        super::midnights::truncate(&self.0, args)
     }
 }
