@@ -5,12 +5,17 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::SchemaRef;
+use arrow::datatypes::{FieldRef, SchemaRef};
 use datafusion::catalog::TableProvider;
 use datafusion::common::tree_node::TreeNode;
-use datafusion::common::{Column, DFSchema, DFSchemaRef, TableReference, internal_datafusion_err};
+use datafusion::common::{
+    Column, DFSchema, DFSchemaRef, ExprSchema, ScalarValue, TableReference, internal_datafusion_err,
+};
 use datafusion::error::{DataFusionError, Result};
+use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+use graphcube_catalog::filters::can_move;
 use graphcube_catalog::pattern::matches::MatchTable;
 use graphcube_catalog::rewrite::{bare, replace_columns};
 use graphcube_catalog::shape::column;
@@ -19,17 +24,28 @@ use graphcube_planner::model::Part;
 use itertools::Itertools;
 
 use super::findings::Obstacle;
+use super::sides::Step;
+use super::time::Ends;
 
 /// Whether `expr` has one value for all rows that agree on its columns.
 pub(super) fn is_stable(expr: &Expr) -> bool {
     let unstable = |expr: &Expr| match expr {
-        Expr::OuterReferenceColumn(..) | Expr::SetComparison(_) => true,
+        Expr::OuterReferenceColumn(..) => true,
+        Expr::SetComparison(test) => !test.subquery.outer_ref_columns.is_empty(),
         Expr::ScalarSubquery(query) => !query.outer_ref_columns.is_empty(),
         Expr::Exists(exists) => !exists.subquery.outer_ref_columns.is_empty(),
         Expr::InSubquery(within) => !within.subquery.outer_ref_columns.is_empty(),
         other => other.is_volatile_node(),
     };
     matches!(expr.exists(|expr| Ok(unstable(expr))), Ok(false))
+}
+
+/// The value of an expression that is the same for all rows. One that fails is left to fail when the query runs.
+pub(super) fn constant(expr: &Expr, context: &SimplifyContext) -> Option<ScalarValue> {
+    if expr.as_literal().is_some() || expr.any_column_refs() || !can_move(expr) {
+        return expr.as_literal().cloned();
+    }
+    bare(&ExprSimplifier::new(context.clone()).simplify(expr.clone()).ok()?).as_literal().cloned()
 }
 
 #[derive(Debug, Clone)]
@@ -46,19 +62,21 @@ pub(super) struct Scan {
     /// Tells its columns from those of another scan of the same table.
     pub name: TableReference,
     pub scanned: Scanned,
+    schema: SchemaRef,
 }
 
 impl Scan {
     pub fn new(name: impl Into<Arc<str>>, scanned: Scanned) -> Self {
-        Self { name: TableReference::bare(name), scanned }
-    }
-
-    pub fn schema(&self) -> SchemaRef {
-        match &self.scanned {
+        let schema = match &scanned {
             Scanned::Table(table) => table.schema.clone(),
             Scanned::Matches(matches) => matches.schema(),
             Scanned::Rows(schema) => schema.inner().clone(),
-        }
+        };
+        Self { name: TableReference::bare(name), scanned, schema }
+    }
+
+    pub fn schema(&self) -> &SchemaRef {
+        &self.schema
     }
 
     pub fn column(&self, field: usize) -> Expr {
@@ -80,15 +98,30 @@ impl Scan {
     }
 }
 
-/// The rows of some scans that pass `filters`, as `outputs`. Both are over the columns of the scans.
+/// The rows of some scans that pass `filters`, and then the `steps`, as `outputs`.
 #[derive(Debug, Clone)]
 pub(super) struct Block {
     pub scans: Vec<Scan>,
-    /// It was written as a pattern or a join, and so may ask for a view outside a table's lattice.
+    /// It was written as a pattern or a join.
     pub is_pattern: bool,
     /// One per column of the plan.
     pub outputs: Vec<Expr>,
+    /// Over the columns of the scans alone.
     pub filters: Vec<Expr>,
+    pub steps: Vec<Step>,
+    /// The columns that the steps add.
+    pub foreign: Vec<(Column, FieldRef)>,
+    /// More rows, which pass the filters as they were written but not these.
+    pub ends: Option<Ends>,
+}
+
+impl ExprSchema for Block {
+    fn field_from_column(&self, column: &Column) -> Result<&FieldRef> {
+        match self.foreign.iter().find(|(own, _)| own == column) {
+            Some((_, field)) => Ok(field),
+            None => self.locate(column).map(|(scan, field)| &self.scans[scan].schema.fields()[field]),
+        }
+    }
 }
 
 /// More nodes than this in one expression, after inlining, and it is not worth looking at.
@@ -98,7 +131,22 @@ impl Block {
     /// The columns of a scan, as they are.
     pub fn of(scan: Scan, fields: impl Iterator<Item = usize>, is_pattern: bool) -> Self {
         let outputs = fields.map(|field| scan.column(field)).collect();
-        Self { scans: vec![scan], is_pattern, outputs, filters: Vec::new() }
+        let (filters, steps, foreign, ends) = Default::default();
+        Self { scans: vec![scan], is_pattern, outputs, filters, steps, foreign, ends }
+    }
+
+    /// Its filters, and the conditions of its steps.
+    pub fn conditions(&self) -> impl Iterator<Item = &Expr> {
+        self.filters.iter().chain(self.steps.iter().flat_map(Step::conditions))
+    }
+
+    pub fn expressions(&self) -> impl Iterator<Item = &Expr> {
+        self.outputs.iter().chain(self.conditions())
+    }
+
+    pub fn expressions_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
+        let steps = self.steps.iter_mut().flat_map(Step::conditions_mut);
+        self.outputs.iter_mut().chain(&mut self.filters).chain(steps)
     }
 
     /// The first scan, which is the only one by the time that calls are rewritten.
@@ -185,7 +233,7 @@ impl Block {
                     None => Expr::Column(column.clone()),
                 })
             };
-            for expr in self.outputs.iter_mut().chain(&mut self.filters) {
+            for expr in self.expressions_mut() {
                 *expr = replace_columns(expr.clone(), flat)?;
             }
         }

@@ -6,8 +6,9 @@
 use std::collections::BTreeSet;
 
 use arrow::datatypes::DataType;
-use datafusion::common::{Column, DFSchema, ScalarValue, TableReference};
+use datafusion::common::{Column, ScalarValue, TableReference};
 use datafusion::error::Result;
+use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::logical_expr::expr::Case;
 use datafusion::logical_expr::{BinaryExpr, Cast, Expr, ExprSchemable, Operator, cast, lit};
 use graphcube_catalog::exact::times;
@@ -27,7 +28,7 @@ pub(super) struct Held {
     pub field: Option<usize>,
 }
 
-const ROWS: Held = Held { kind: StateKind::Count, field: None };
+pub(super) const ROWS: Held = Held { kind: StateKind::Count, field: None };
 
 /// What a column of a branch's expressions stands for.
 #[derive(Debug, Clone, Copy)]
@@ -42,7 +43,9 @@ pub(super) struct Branch {
     pub block: Block,
     /// It leaves out self-loops.
     nonloop: bool,
-    /// The states that its ingredients use, each with the column that stands for it.
+    /// Its cells may have sets of values.
+    has_sets: bool,
+    /// The states that its ingredients may use, each with the column that stands for it.
     states: Vec<(Column, Held)>,
     pub ingredients: Vec<Expr>,
 }
@@ -56,9 +59,21 @@ pub(super) fn only_if(condition: Expr, value: Expr) -> Expr {
     Expr::Case(Case::new(None, vec![(condition.into(), value.into())], None))
 }
 
+fn state_column(state: &State) -> Column {
+    Column::new(Some(TableReference::partial("graphcube", "cell")), state.name())
+}
+
+fn is_null(value: &Expr) -> bool {
+    match value {
+        Expr::Cast(cast) => is_null(&cast.expr),
+        other => other.as_literal().is_some_and(ScalarValue::is_null),
+    }
+}
+
 impl Branch {
-    pub fn new(block: Block) -> Self {
-        let mut branch = Self { block, nonloop: false, states: Vec::new(), ingredients: Vec::new() };
+    pub fn new(block: Block, has_sets: bool) -> Self {
+        let states = vec![(state_column(&State::ROWS), ROWS)];
+        let mut branch = Self { block, nonloop: false, has_sets, states, ingredients: Vec::new() };
         let Some(table) = branch.block.table().cloned() else { return branch };
         let mut filters = std::mem::take(&mut branch.block.filters);
         let key_of =
@@ -85,7 +100,7 @@ impl Branch {
         self.block.scan().field_of(expr.try_as_col()?)
     }
 
-    fn input(&self, column: &Column) -> Result<Input> {
+    pub fn input(&self, column: &Column) -> Result<Input> {
         Ok(match self.states.iter().find(|(own, _)| own == column) {
             Some((_, held)) => Input::State(*held),
             None => Input::Dimension(self.block.locate(column)?.1),
@@ -104,8 +119,10 @@ impl Branch {
         Ok(fields)
     }
 
-    pub fn states(&self) -> impl Iterator<Item = Held> {
-        self.states.iter().map(|(_, held)| *held)
+    /// The states that `exprs` use.
+    pub fn states<'a>(&self, exprs: impl IntoIterator<Item = &'a Expr>) -> Vec<Held> {
+        let used: BTreeSet<_> = exprs.into_iter().flat_map(Expr::column_refs).collect();
+        self.states.iter().filter(|(column, _)| used.contains(column)).map(|(_, held)| *held).collect()
     }
 
     /// One of this branch's expressions, over the columns that some cells have for its inputs.
@@ -119,19 +136,24 @@ impl Branch {
         State { kind, column, nonloop: self.nonloop }
     }
 
-    fn state(&mut self, held: Held) -> Expr {
+    pub fn state(&mut self, held: Held) -> Expr {
         let measured = held.field.map(|field| self.block.scan().schema().field(field).name().clone());
-        let name = State { kind: held.kind, column: measured, nonloop: false }.name();
-        let column = Column::new(Some(TableReference::partial("graphcube", "cell")), name);
-        if !self.states().any(|known| known == held) {
+        let column = state_column(&State { kind: held.kind, column: measured, nonloop: false });
+        if !self.states.iter().any(|(_, known)| *known == held) {
             self.states.push((column.clone(), held));
         }
-        Expr::Column(column)
+        if held.kind == StateKind::Count { self.or_without_cell(column, 0) } else { Expr::Column(column) }
     }
 
     /// How many rows a cell stands for.
-    pub fn rows(&mut self) -> Expr {
-        self.state(ROWS)
+    pub fn rows(&self) -> Expr {
+        self.or_without_cell(self.states[0].0.clone(), 1)
+    }
+
+    /// A row of a side that an outer join keeps has no cell. It is one row, with no values.
+    fn or_without_cell(&self, count: Column, otherwise: i64) -> Expr {
+        let count = Expr::Column(count);
+        if self.block.is_optional() { coalesce(vec![count, lit(otherwise)]) } else { count }
     }
 
     pub fn is_over_dimensions(&self, expr: &Expr) -> bool {
@@ -139,11 +161,30 @@ impl Branch {
         let is_dimension = |field| table.model.dimension_of(field).is_some();
         expr.column_refs()
             .into_iter()
-            .all(|column| self.block.scan().field_of(column).is_some_and(is_dimension))
+            .all(|column| self.block.scan().field_of(column).is_none_or(is_dimension))
+    }
+
+    /// Whether `expr` is the same for all the rows of a cell, and cells need be no finer for that.
+    pub fn is_fixed(&self, expr: &Expr) -> bool {
+        match self.block.scan().scanned {
+            Scanned::Matches(_) => expr.column_refs().into_iter().all(|column| self.block.is_foreign(column)),
+            Scanned::Table(_) | Scanned::Rows(_) => self.is_over_dimensions(expr),
+        }
+    }
+
+    /// Whether cells can have the set of a `value`.
+    pub fn has_set(&self, value: &Expr) -> bool {
+        match value {
+            Expr::Case(case) => {
+                let mut arms = case.when_then_expr.iter().map(|(_, then)| then).chain(&case.else_expr);
+                arms.all(|arm| is_null(arm) || self.has_set(arm)) && self.has_sets
+            }
+            _ => self.has_sets && self.kept(StateKind::Set, value).is_some(),
+        }
     }
 
     /// The state of `kind` that stands for `value`, and its type if cells have it.
-    fn state_for(&self, kind: StateKind, mut value: &Expr) -> Option<(Held, Option<DataType>)> {
+    pub fn state_for(&self, kind: StateKind, mut value: &Expr) -> Option<(Held, Option<DataType>)> {
         let schema = self.block.scan().schema();
         // Casts that only widen a number leave its sum, its order and its NULLs alone.
         while let Expr::Cast(widening) = value {
@@ -157,7 +198,8 @@ impl Branch {
                 DataType::UInt64 => from.is_unsigned_integer(),
                 _ => false,
             };
-            value = Some(widening.expr.as_ref()).filter(|_| widens && kind != StateKind::Distinct)?;
+            value = Some(widening.expr.as_ref())
+                .filter(|_| widens && !matches!(kind, StateKind::Distinct | StateKind::Set))?;
         }
         let field = self.field_of(value)?;
         // An id or an end is never NULL, so its count is that of the rows.
@@ -195,11 +237,15 @@ impl Branch {
             let state = self.state(held);
             return Ok(Some(if kept.as_ref() == Some(wanted) { state } else { typed(state) }));
         }
+        let is_fixed = self.is_fixed(value) && !kind.is_sketch();
+        if !is_fixed && let Some(ingredient) = self.of_arithmetic(kind, value, wanted) {
+            return Ok(Some(ingredient));
+        }
         Ok(Some(match (value, kind) {
-            (Expr::Literal(constant, _), _) if constant.is_null() => lit(ScalarValue::try_from(wanted)?),
+            _ if is_null(value) => lit(ScalarValue::try_from(wanted)?),
             (Expr::Literal(..), StateKind::Count) => self.rows(),
             // All rows of a cell take the same branch.
-            (Expr::Case(case), _) if !is_derivable => {
+            (Expr::Case(case), _) if !is_fixed => {
                 let mut case = case.clone();
                 for branch in case.when_then_expr.iter_mut().map(|(_, then)| then).chain(&mut case.else_expr)
                 {
@@ -209,7 +255,7 @@ impl Branch {
                 Expr::Case(case)
             }
             (Expr::Cast(widening), StateKind::Count | StateKind::Sum | StateKind::M2)
-                if !is_derivable && self.widens_case(widening)? =>
+                if !is_fixed && self.widens_case(widening)? =>
             {
                 return self.ingredient(kind, &widening.expr, wanted);
             }
@@ -218,7 +264,7 @@ impl Branch {
             (_, StateKind::Min | StateKind::Max) => value.clone(),
             // A cell has no spread only if it has one value, so this must ask for the value as a dimension.
             (_, StateKind::M2) => only_if(value.clone().is_not_null(), lit(0.0)),
-            (_, StateKind::Distinct | StateKind::Quantiles) => return Ok(None),
+            (_, StateKind::Distinct | StateKind::Quantiles | StateKind::Set) => return Ok(None),
         }))
     }
 
@@ -228,7 +274,6 @@ impl Branch {
         if !is_wide || !matches!(*widening.expr, Expr::Case(_)) {
             return Ok(false);
         }
-        let schema = DFSchema::try_from(self.block.scan().schema())?;
-        Ok(self.block.real(*widening.expr.clone())?.get_type(&schema)?.is_signed_integer())
+        Ok(widening.expr.get_type(&self.block)?.is_signed_integer())
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! The registry of measures says that `avg(x)` is the merged sum of `x` over its merged count. Each branch supplies
 //! those ingredients for each of its cells, and the call becomes `sum(sums) / sum(counts)`. Calls that ignore repeats,
-//! such as `count(DISTINCT kind)`, need no ingredients and run over the cells as they are.
+//! such as `count(DISTINCT kind)`, need no ingredients and run over the cells as they are, unless
+//! the cells have sets of those values.
 
 use std::sync::Arc;
 
@@ -15,13 +16,13 @@ use datafusion::functions_aggregate::sum::sum_udaf;
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{AggregateUDF, Expr, ExprSchemable, cast, lit};
 use graphcube_catalog::exact::{fits, quotient, total, widen};
-use graphcube_catalog::functions::{MERGE_DISTINCT, MERGE_M2, MERGE_MEDIAN};
+use graphcube_catalog::functions::{COUNT_MEMBERS, MERGE_DISTINCT, MERGE_M2, MERGE_MEDIAN};
 use graphcube_catalog::rewrite::bare;
 use graphcube_catalog::shape::column;
 use graphcube_planner::measure::{Formula, Function, StateKind};
 use itertools::Itertools;
 
-use super::block::is_stable;
+use super::block::{Scanned, is_stable};
 use super::branch::{Branch, only_if};
 use super::findings::Obstacle;
 
@@ -44,10 +45,17 @@ pub(super) fn formula(named: &Expr, schema: &DFSchema, branches: &mut [Branch]) 
     let values = branches.iter().map(|branch| branch.block.resolve(argument, schema)).try_collect()?;
     let mut rewriter = Rewriter { named, call, values, kind: argument.get_type(schema)?, branches };
 
-    let formula = Function::in_sql(name, false).and_then(|function| function.definition().formula);
+    let counts_ids = distinct && rewriter.counts_ids();
+    let unites =
+        distinct && name == "count" && !counts_ids && rewriter.each().all(|(value, own)| own.has_set(value));
+    let formula = Function::in_sql(name, unites).and_then(|function| function.definition().formula);
     let is_kept = matches!(formula, Some(Formula::Merged(kind)) if rewriter.kept(kind).is_some());
-    let over_dimensions = rewriter.each().all(|(value, branch)| branch.is_over_dimensions(value));
-    if (distinct && !rewriter.counts_ids())
+    // Of a pattern any column can be a dimension, but an extreme may do without.
+    let over_dimensions = rewriter.each().all(|(value, branch)| match name {
+        "min" | "max" => branch.is_fixed(value),
+        _ => branch.is_over_dimensions(value),
+    });
+    if (distinct && !counts_ids && !unites)
         || (IGNORES_REPEATS.contains(&name) && !is_kept && over_dimensions)
     {
         return Ok(whole.clone());
@@ -92,12 +100,23 @@ impl Rewriter<'_> {
     /// Whether it counts the ids of one label, which are distinct already.
     fn counts_ids(&self) -> bool {
         let is_id = |(value, branch): (&Expr, &Branch)| {
-            branch
-                .block
-                .table()
-                .is_some_and(|t| t.is_label() && branch.field_of(value) == Some(t.model.keys[0]))
+            let field = branch.field_of(value).filter(|_| !branch.block.has_sides());
+            field.is_some_and(|field| match &branch.block.scan().scanned {
+                Scanned::Table(table) => table.is_label() && field == table.model.keys[0],
+                Scanned::Matches(matches) => {
+                    matches.pattern.elements().count() == 1
+                        && matches.asides.is_empty()
+                        && matches.columns[field].column.is_none()
+                }
+                Scanned::Rows(_) => false,
+            })
         };
         self.call.func.name() == "count" && self.each().exactly_one().is_ok_and(is_id)
+    }
+
+    /// Whether no branch has more rows than its table. The matches of a pattern need not even fit 64 bits.
+    fn is_bounded(&self) -> bool {
+        self.branches.iter().all(|branch| branch.block.table().is_some() && !branch.block.has_sides())
     }
 
     /// The type in which the cells' sums are added up.
@@ -106,7 +125,7 @@ impl Rewriter<'_> {
         let is_narrow = |types: Vec<DataType>| types.len() <= 2 && types.iter().all(|kind| *kind == Int64);
         match &self.kind {
             kind if kind.is_floating() => Ok(Float64),
-            _ if self.kept(StateKind::Sum).is_some_and(is_narrow) => Ok(Int64),
+            _ if self.is_bounded() && self.kept(StateKind::Sum).is_some_and(is_narrow) => Ok(Int64),
             kind if kind.is_integer() => Ok(Decimal128(38, 0)),
             Decimal128(_, scale) => Ok(Decimal256(76, *scale)),
             _ => Err(unfit(self.named)),
@@ -149,11 +168,11 @@ impl Rewriter<'_> {
                 AggregateFunction::new_udf(function.clone(), args, false, filter.clone(), vec![], None);
             Expr::AggregateFunction(call)
         };
-        // The rows of a table fit 64 bits, but the matches of a pattern need not.
-        let is_bounded = self.branches.iter().all(|branch| branch.block.table().is_some());
         let own = self.kind.clone();
         Ok(match kind {
-            StateKind::Count if is_bounded => merge(&sum_udaf(), vec![fits(self.ingredient(kind, &Int64)?)]),
+            StateKind::Count if self.is_bounded() => {
+                merge(&sum_udaf(), vec![fits(self.ingredient(kind, &Int64)?)])
+            }
             StateKind::Count => {
                 total(merge(&sum_udaf(), vec![widen(self.ingredient(kind, &Int64)?)]), &Int64)?
             }
@@ -167,6 +186,7 @@ impl Rewriter<'_> {
             }
             StateKind::Distinct => merge(&MERGE_DISTINCT, vec![self.ingredient(kind, &Binary)?]),
             StateKind::Quantiles => merge(&MERGE_MEDIAN, vec![self.ingredient(kind, &Binary)?]),
+            StateKind::Set => merge(&COUNT_MEMBERS, vec![self.ingredient(kind, &Binary)?]),
         })
     }
 }

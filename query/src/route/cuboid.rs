@@ -25,9 +25,10 @@ pub(super) fn cells(
     findings: &mut Findings,
 ) -> Result<Option<LogicalPlan>> {
     let Some(base) = branch.block.table() else { return Ok(None) };
+    let used = || outputs.iter().chain(&branch.block.filters);
     let need = Need {
-        fields: branch.dimensions(outputs.iter().chain(&branch.block.filters))?,
-        states: branch.states().map(|held| branch.stored(base, held)).collect(),
+        fields: branch.dimensions(used())?,
+        states: branch.states(used()).into_iter().map(|held| branch.stored(base, held)).collect(),
     };
     choose(base, &need, findings).map(|view| scan(base, branch, view, outputs, views)).transpose()
 }
@@ -49,6 +50,8 @@ fn choose(base: &BaseTable, need: &Need, findings: &mut Findings) -> Option<usiz
     let chosen =
         cheapest(base.cuboids.iter().copied().zip(base.table.views.iter().map(|view| view.rows)), cuboid);
     findings.reasons.push(justify(base, cuboid, chosen));
+    findings.reads_views |= chosen.is_some();
+    findings.rows += chosen.map_or(0, |view| base.table.views[view].rows);
     chosen
 }
 

@@ -12,8 +12,9 @@ pub struct Findings {
     pub shapes: Vec<Shape>,
     /// A view is read as a substructure.
     pub joins_views: bool,
-    /// Some view of a pattern is read.
     pub(super) reads_views: bool,
+    /// Of the views that are read.
+    pub(super) rows: u64,
 }
 
 /// Why no view can answer an aggregate, whichever are stored.
@@ -39,11 +40,19 @@ impl From<DataFusionError> for Obstacle {
 }
 
 impl Findings {
+    pub(super) fn add(&mut self, other: Self) {
+        self.reasons.extend(other.reasons);
+        self.shapes.extend(other.shapes);
+        self.joins_views |= other.joins_views;
+        self.reads_views |= other.reads_views;
+        self.rows += other.rows;
+    }
+
     /// Notes why an aggregate stays as it is.
     pub(super) fn refuse<T>(&mut self, obstacle: Obstacle) -> Result<Option<T>> {
         let reason = match obstacle {
             Obstacle::NoTable => return Ok(None),
-            Obstacle::Join => "it joins tables in a way other than along their edges",
+            Obstacle::Join => "no side of one of its joins could be read as cells",
             Obstacle::Unstable => "it has a volatile function or a correlated subquery",
             Obstacle::UnstableKey => "it groups by a volatile function or a correlated subquery",
             Obstacle::TooLarge => "its expressions are too large",

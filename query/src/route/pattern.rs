@@ -3,7 +3,7 @@
 //! `owns o JOIN tagged t ON o.post = t.post` scans two edge types, each with two nodes of its own. The condition
 //! equates ids of one label, which makes two of those nodes one: `(User)-[owns]->(Post)-[tagged]->(Tag)`.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use datafusion::common::{Column, internal_datafusion_err, internal_err};
 use datafusion::error::Result;
@@ -11,11 +11,10 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, LogicalPlanBuilder, Operator};
 use graphcube_catalog::pattern::cells::Cells;
 use graphcube_catalog::pattern::matches::MatchTable;
-use graphcube_catalog::pattern::schema::{Graph, WEIGHT, property, tally_key, value};
+use graphcube_catalog::pattern::schema::{Graph, WEIGHT, tally_key, value};
 use graphcube_catalog::rewrite::replace_columns;
 use graphcube_catalog::shape::column;
 use graphcube_catalog::table::Tables;
-use graphcube_planner::model::Part;
 use graphcube_planner::pattern::{
     Aside, Edge, Element, Merges, Name, Pattern, PatternCuboid, Property, Tally, ViewKind,
 };
@@ -44,41 +43,26 @@ fn moved_aside(aside: &Aside, moved: impl Fn(usize) -> usize) -> Aside {
 }
 
 impl Apart {
+    fn extend(&mut self, pattern: &Pattern) {
+        let node = self.nodes.len();
+        self.nodes.extend_from_slice(pattern.nodes());
+        let moved = |own: &Edge| Edge { ends: own.ends.map(|end| node + end), ..own.clone() };
+        self.edges.extend(pattern.edges().iter().map(moved));
+    }
+
     fn add(&mut self, scan: &Scan) -> Result<()> {
         let (node, edge) = (self.nodes.len(), self.edges.len());
         let columns = match &scan.scanned {
-            Scanned::Table(label) if label.ends().is_empty() => {
-                self.nodes.push(label.name().into());
-                (0..label.model.fields.len()).map(|own| property(Element::Node(node), label, own)).collect()
-            }
             Scanned::Table(table) => {
-                self.nodes.extend(table.ends().iter().map(|end| end.name().into()));
-                self.edges.push(Edge {
-                    table: table.name().into(),
-                    ends: [node, node + 1],
-                    both_ways: false,
-                });
-                let fields = table.model.fields.iter().enumerate().map(|(position, field)| {
-                    match (field.part, table.model.keys.iter().position(|key| *key == position)) {
-                        (_, Some(end)) => Element::Node(node + end).identity(),
-                        (Part::Own, _) => property(Element::Edge(edge), table, position),
-                        (end, _) => {
-                            let end = end as usize - 1;
-                            property(Element::Node(node + end), &table.ends()[end], field.column)
-                        }
-                    }
-                });
-                fields.collect()
+                self.extend(&table.model.pattern());
+                (0..table.model.fields.len()).map(|field| table.model.property(field, node, edge)).collect()
             }
             Scanned::Matches(table) => {
                 let moved = |element| match element {
                     Element::Node(own) => Element::Node(node + own),
                     Element::Edge(own) => Element::Edge(edge + own),
                 };
-                let edges = table.pattern.edges().iter();
-                self.nodes.extend_from_slice(table.pattern.nodes());
-                self.edges
-                    .extend(edges.map(|own| Edge { ends: own.ends.map(|end| node + end), ..own.clone() }));
+                self.extend(&table.pattern);
                 self.distinct.extend(table.pattern.distinct().iter().map(|pair| pair.map(moved)));
                 self.asides.extend(table.asides.iter().map(|aside| moved_aside(aside, |own| node + own)));
                 table.columns.iter().map(|own| Property { of: moved(own.of), ..own.clone() }).collect()
@@ -143,28 +127,36 @@ impl Block {
             return Ok(None);
         }
 
-        let find = |column: &Column| {
+        let find = |column: &Column| -> Result<Property> {
             let own =
                 apart.property(column).ok_or_else(|| internal_datafusion_err!("no scan has {column}"))?;
             Ok(Property { of: merged(own.of), ..own.clone() })
         };
-        let used = self.outputs.iter().chain(&filters).flat_map(Expr::column_refs);
-        let columns = Vec::from_iter(used.map(find).collect::<Result<BTreeSet<_>>>()?);
+        let mut block = Self { filters, ..self.clone() };
+        let used = block.expressions().flat_map(Expr::column_refs).filter(|column| !self.is_foreign(column));
+        let used =
+            used.map(|column| Ok((find(column)?, column.clone()))).collect::<Result<BTreeMap<_, _>>>()?;
+        let columns = used.keys().cloned().collect_vec();
         let asides =
             apart.asides.iter().map(|aside| moved_aside(aside, |node| merges.set_of(node))).collect();
         let scan = Scan::new(
             "matches",
             Scanned::Matches(MatchTable::new(tables, pattern, asides, columns.clone())?),
         );
-        let moved = |exprs: &[Expr]| -> Result<Vec<Expr>> {
-            let in_scan = |column: &Column| {
-                let property = find(column)?;
-                Ok(scan.column(columns.partition_point(|other| *other < property)))
-            };
-            exprs.iter().map(|expr| replace_columns(expr.clone(), in_scan)).collect()
+        let in_scan = |column: &Column| {
+            if self.is_foreign(column) {
+                return Ok(Expr::Column(column.clone()));
+            }
+            let property = find(column)?;
+            Ok(scan.column(columns.partition_point(|other| *other < property)))
         };
-        let (outputs, filters) = (moved(&self.outputs)?, moved(&filters)?);
-        Ok(Some(Self { scans: vec![scan], outputs, filters, is_pattern: self.is_pattern }))
+        for expr in block.expressions_mut() {
+            *expr = replace_columns(std::mem::take(expr), in_scan)?;
+        }
+        if let Some(ends) = &mut block.ends {
+            ends.columns = used.into_values().map(Expr::Column).collect();
+        }
+        Ok(Some(Self { scans: vec![scan], ..block }))
     }
 }
 
@@ -204,7 +196,7 @@ impl Router {
         }
         let dimensions = branch.dimensions(outputs.iter().chain(late.iter().copied()))?;
         let dimensions = dimensions.into_iter().map(|field| table.columns[field].clone()).collect_vec();
-        let tallies = branch.states().filter_map(tally).collect_vec();
+        let tallies = branch.states(outputs).into_iter().filter_map(tally).collect_vec();
 
         let (graph, pattern) = (Graph(&self.tables), &table.pattern);
         if dimensions.iter().any(|key| graph.type_of(pattern, key).is_ok_and(|kind| kind.is_nested())) {
@@ -228,8 +220,12 @@ impl Router {
         findings.reasons.push(justify(&cells, stored, &shape, &graph.dimensions(&shape)?));
         let is_substructure = |view: &usize| cells.is_joined || stored[*view].kind == ViewKind::Substructure;
         findings.reads_views |= !cells.views.is_empty();
+        findings.rows += cells.views.iter().map(|view| stored[*view].view.rows).sum::<u64>();
         findings.joins_views |= cells.views.iter().any(is_substructure);
-        if self.views.is_some() && block.is_pattern && shape.can_be_stored() {
+        if self.views.is_some()
+            && (block.is_pattern || could_shrink(&shape, &self.tables))
+            && shape.can_be_stored()
+        {
             let shape = shape.canonical();
             let (table, dimensions) = (shape.pattern.to_string(), graph.dimensions(&shape)?);
             findings.shapes.push(Shape { table, dimensions, pattern: Some(shape) });
@@ -244,6 +240,13 @@ impl Router {
             !cells.views.is_empty() || cells.follows_links,
         )))
     }
+}
+
+/// Whether a view of one table could have fewer rows than that. One by id has not, and triples have their own labels.
+fn could_shrink(shape: &PatternCuboid, tables: &Tables) -> bool {
+    let ([label], []) = (shape.pattern.nodes(), shape.pattern.edges()) else { return true };
+    !shape.dimensions.contains(&Element::Node(0).identity())
+        && tables.labels().any(|own| own.name() == &**label)
 }
 
 fn justify(cells: &Cells, stored: &[PatternView], shape: &PatternCuboid, dimensions: &[String]) -> String {

@@ -6,10 +6,10 @@
 use std::sync::Arc;
 
 use arrow::datatypes::FieldRef;
-use datafusion::common::{NullEquality, TableReference};
+use datafusion::common::TableReference;
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::Result;
-use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
+use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder};
 use graphcube_catalog::flat::{FlatTable, Purpose};
 use graphcube_catalog::pattern::matches::MatchTable;
@@ -18,13 +18,23 @@ use itertools::Itertools;
 
 use super::block::{Block, Scan, Scanned};
 use super::findings::Obstacle;
+use super::sides::conditions;
 
-/// A block for each branch of `plan`, which has several if it is a `UNION ALL`.
-pub(super) fn blocks(plan: &LogicalPlan) -> Result<Vec<Block>, Obstacle> {
-    collect(plan, &mut 0)
+/// Which joins a block may have.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Joins {
+    AlongEdges,
+    /// Those to any other plan too.
+    ToSides,
 }
 
-fn collect(plan: &LogicalPlan, scans: &mut usize) -> Result<Vec<Block>, Obstacle> {
+/// A block for each branch of `plan`, which has several if it is a `UNION ALL`.
+pub(super) fn blocks(plan: &LogicalPlan, joins: Joins) -> Result<Vec<Block>, Obstacle> {
+    collect(plan, joins, &mut 0)
+}
+
+/// `scans` numbers the scans and sides.
+fn collect(plan: &LogicalPlan, joins: Joins, scans: &mut usize) -> Result<Vec<Block>, Obstacle> {
     match plan {
         LogicalPlan::TableScan(scan)
             if scan.projection.is_none() && scan.filters.is_empty() && scan.fetch.is_none() =>
@@ -41,9 +51,9 @@ fn collect(plan: &LogicalPlan, scans: &mut usize) -> Result<Vec<Block>, Obstacle
             let fields = fields.iter().map(|field| base.simplest(*field));
             Ok(vec![Block::of(scan(Scanned::Table(base.clone())), fields, *purpose == Purpose::Pattern)])
         }
-        LogicalPlan::SubqueryAlias(alias) => collect(&alias.input, scans),
+        LogicalPlan::SubqueryAlias(alias) => collect(&alias.input, joins, scans),
         LogicalPlan::Union(union) => {
-            union.inputs.iter().map(|input| collect(input, scans)).flatten_ok().collect()
+            union.inputs.iter().map(|input| collect(input, joins, scans)).flatten_ok().collect()
         }
         LogicalPlan::Projection(projection) => {
             let project = |block: Block| {
@@ -54,19 +64,17 @@ fn collect(plan: &LogicalPlan, scans: &mut usize) -> Result<Vec<Block>, Obstacle
                     .try_collect()?;
                 Ok(Block { outputs, ..block })
             };
-            collect(&projection.input, scans)?.into_iter().map(project).collect()
+            collect(&projection.input, joins, scans)?.into_iter().map(project).collect()
         }
         LogicalPlan::Filter(filter) => {
             let restrict = |mut block: Block| {
-                block.filters.extend(split_conjunction_owned(
-                    block.resolve(&filter.predicate, filter.input.schema())?,
-                ));
+                block.restrict(block.resolve(&filter.predicate, filter.input.schema())?)?;
                 block.absorb_labels()?;
                 Ok(block)
             };
-            collect(&filter.input, scans)?.into_iter().map(restrict).collect()
+            collect(&filter.input, joins, scans)?.into_iter().map(restrict).collect()
         }
-        LogicalPlan::Join(join) => joined(join, scans).map(|block| vec![block]),
+        LogicalPlan::Join(join) => joined(join, joins, scans).map(|block| vec![block]),
         LogicalPlan::Limit(_) | LogicalPlan::Window(_) | LogicalPlan::Unnest(_) | LogicalPlan::Sort(_) => {
             Err(Obstacle::Reordered)
         }
@@ -74,40 +82,66 @@ fn collect(plan: &LogicalPlan, scans: &mut usize) -> Result<Vec<Block>, Obstacle
     }
 }
 
-fn joined(join: &Join, scans: &mut usize) -> Result<Block, Obstacle> {
-    let mut side = |plan| match collect(plan, scans) {
-        Ok(blocks) => blocks.into_iter().exactly_one().map_err(|_| Obstacle::Join),
+fn joined(join: &Join, joins: Joins, scans: &mut usize) -> Result<Block, Obstacle> {
+    let mut side = |plan| match collect(plan, joins, scans) {
+        Ok(blocks) => Ok(blocks.into_iter().exactly_one().ok()),
         Err(failure @ Obstacle::Failed(_)) => Err(failure),
-        Err(_) => Err(Obstacle::Join),
+        Err(_) => Ok(None),
     };
     let (left, right) = (side(&join.left)?, side(&join.right)?);
+    if let (Some(left), Some(right)) = (&left, &right)
+        && let Some(block) = merged(join, left, right)?
+    {
+        return Ok(block);
+    }
+    // The larger side has the most to gain from a view.
+    let rows = |block: &Option<Block>| Some(block.as_ref()?.largest()?.1);
+    let is_left =
+        matches!(join.join_type, JoinType::LeftSemi | JoinType::LeftAnti) || rows(&left) >= rows(&right);
+    let block = if is_left { left } else { right };
+    *scans += 1;
+    block.filter(|_| joins == Joins::ToSides).ok_or(Obstacle::Join)?.joined(join, is_left, *scans)
+}
+
+/// One block with the scans of both sides, if `join` is an inner one or as good as that.
+fn merged(join: &Join, left: &Block, right: &Block) -> Result<Option<Block>, Obstacle> {
     // An outer join to a whole label, on the end alone, finds every row's match and so is an inner join.
     let optional = match join.join_type {
         JoinType::Inner => None,
-        JoinType::Left => Some(&right),
-        JoinType::Right => Some(&left),
-        _ => return Err(Obstacle::Join),
+        JoinType::Left => Some(right),
+        JoinType::Right => Some(left),
+        _ => return Ok(None),
+    };
+    let Some(tests) = conditions(join).filter(|_| !left.is_optional() && !right.is_optional()) else {
+        return Ok(None);
     };
     let mut block = Block {
         scans: [&left.scans[..], &right.scans].concat(),
         is_pattern: true,
         outputs: [&left.outputs[..], &right.outputs].concat(),
         filters: [&left.filters[..], &right.filters].concat(),
+        steps: [&left.steps[..], &right.steps].concat(),
+        foreign: [&left.foreign[..], &right.foreign].concat(),
+        ends: None,
     };
-    for condition in join.on.iter().map(|(a, b)| a.clone().eq(b.clone())).chain(join.filter.clone()) {
-        block.filters.extend(split_conjunction_owned(block.resolve(&condition, &join.schema)?));
+    for test in tests {
+        block.restrict(block.resolve(&test, &join.schema)?)?;
     }
     block.join_composite_keys();
     let is_new = |filter: &&Expr| !left.filters.contains(filter) && !right.filters.contains(filter);
     let conditions = block.filters.iter().filter(is_new).count();
+    let has_new_steps = block.steps.len() > left.steps.len() + right.steps.len();
     block.absorb_labels()?;
     let always_matches = |label: &Block| {
         let absorbed =
             matches!(&label.scans[..], [scan] if block.scans.iter().all(|other| other.name != scan.name));
-        absorbed && label.filters.is_empty() && conditions == 1
+        absorbed
+            && label.conditions().next().is_none()
+            && !label.has_sides()
+            && conditions == 1
+            && !has_new_steps
     };
-    let nulls_match = !join.on.is_empty() && join.null_equality == NullEquality::NullEqualsNull;
-    if !nulls_match && optional.is_none_or(always_matches) { Ok(block) } else { Err(Obstacle::Join) }
+    Ok(optional.is_none_or(always_matches).then_some(block))
 }
 
 /// One scan in place of joins along declared edges: of a flat table, or of the matches of a pattern.
@@ -116,7 +150,7 @@ pub(super) fn flatten_join(plan: &LogicalPlan, tables: &Tables) -> Result<Option
     if !is_join(plan) && !matches!(plan, LogicalPlan::Filter(filter) if is_join(&filter.input)) {
         return Ok(None);
     }
-    let block = match blocks(plan).map(|mut blocks| blocks.pop()) {
+    let block = match blocks(plan, Joins::AlongEdges).map(|mut blocks| blocks.pop()) {
         Ok(Some(block)) if block.table().is_some() => Some(block),
         Ok(Some(block)) => block.as_pattern(tables)?,
         Err(Obstacle::Failed(error)) => return Err(error),

@@ -19,7 +19,7 @@ use itertools::Itertools;
 
 use super::branch::Branch;
 use super::findings::Obstacle;
-use super::reduce::blocks;
+use super::reduce::{Joins, blocks};
 use super::{Findings, Router};
 
 /// A plan, and the weight of its rows unless that is one.
@@ -103,7 +103,7 @@ impl Scales<'_> {
 
     /// If `plan` is a pattern, or a union of them.
     fn cells(&mut self, plan: &LogicalPlan, needed: &BTreeSet<usize>) -> Result<Option<Weighed>> {
-        let blocks = match blocks(plan) {
+        let blocks = match blocks(plan, Joins::AlongEdges) {
             Ok(blocks) => blocks,
             Err(Obstacle::Failed(error)) => return Err(error),
             Err(_) => return Ok(None),
@@ -113,7 +113,7 @@ impl Scales<'_> {
             let whole = block.table().is_none_or(|table| !table.is_label());
             let Some(block) = block.as_pattern(&self.router.tables)? else { return Ok(None) };
             let mut outputs = needed.iter().map(|position| block.outputs[*position].clone()).collect_vec();
-            let mut branch = Branch::new(block);
+            let branch = Branch::new(block, false);
             outputs.push(branch.rows());
             match self.router.pattern_cells(&branch, &outputs, whole, self.findings)? {
                 Some((cells, _)) => plans.push(cells),
