@@ -41,7 +41,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use crate::hot::{Hot, ViewTable, Views};
-use crate::route::{Findings, Router};
+use crate::route::{Definitions, Findings, Router};
 use crate::system::{StoredViews, System};
 
 /// What the snapshots of one process share.
@@ -62,6 +62,7 @@ pub struct Snapshot {
     pub state: SessionState,
     pub(crate) folding: Folding,
     views: Arc<Views>,
+    definitions: Arc<Definitions>,
     shared: Shared,
 }
 
@@ -178,6 +179,7 @@ impl Snapshot {
         Ok(Self {
             version,
             folding: Folding::of_tables(&tables),
+            definitions: Definitions::new(&state),
             tables,
             state,
             views,
@@ -254,7 +256,8 @@ impl Snapshot {
         plan: LogicalPlan,
         use_views: bool,
     ) -> Result<(LogicalPlan, Findings)> {
-        let router = Arc::new(Router::new(self.tables.clone(), use_views.then(|| self.views.clone())));
+        let views = use_views.then(|| self.views.clone());
+        let router = Arc::new(Router::new(state, self.tables.clone(), self.definitions.clone(), views));
         let mut analyzer: Analyzer = state.analyzer().clone();
         let place = analyzer.rules.iter().position(|rule| rule.name() == ExactNumbers.name());
         let place = place.ok_or_else(|| Error::internal("a session without exact sums"))?;
