@@ -1,5 +1,9 @@
 //! A view never changes an answer: seeded queries under seeded budgets, routed and not.
 
+pub mod charts;
+mod distinct;
+mod times;
+
 use itertools::Itertools;
 use rand::RngExt;
 use rand::rngs::StdRng;
@@ -55,6 +59,19 @@ const CALLS: &[&str] = &[
     "avg(cost) FILTER (WHERE dst_city IS NULL)",
     "bool_or(kind = 'x')",
     "count(NULL)",
+    "sum(weight * 60)",
+    "avg(2 - weight * 3)",
+    "sum(coalesce(weight, 7))",
+    "avg(coalesce(weight, 0) + 1)",
+    "count(-weight)",
+    "sum(CAST(weight AS decimal))",
+    "sum(weight / 60.0)",
+    "sum(coalesce(cost, 0.5) * -2)",
+    "min(cost * 2.5)",
+    "max(coalesce(note, 'pq'))",
+    "max(CASE WHEN weight IS NULL THEN 1 ELSE 0 END)",
+    "count_if(note IS NULL)",
+    "sum(CASE WHEN kind = 'x' THEN weight * 2 ELSE coalesce(weight, dst_level) END)",
 ];
 const FILTERS: &[&str] = &[
     "kind = 'x'",
@@ -68,6 +85,9 @@ const FILTERS: &[&str] = &[
     "dst_city LIKE 'O%'",
     "src_level = (SELECT max(level) FROM v)",
     "dst_city IN (SELECT city FROM v WHERE age > 30)",
+    "dst_city IN (SELECT src_city FROM e WHERE kind = 'x' AND src_level = 2)",
+    "kind NOT IN (SELECT kind FROM e WHERE kind > 'x')",
+    "dst_level > ANY (SELECT level FROM v)",
     "false",
 ];
 /// What no view can answer.
@@ -78,6 +98,11 @@ const BASE_CALLS: &[&str] = &[
     "max(weight)",
     "avg(src_age)",
     "sum(weight * src_level)",
+    "sum(cost + 1)",
+    "sum(weight / 2)",
+    "sum(weight + cost)",
+    "min(-cost)",
+    "sum(CAST(cost AS int))",
 ];
 const BASE_FILTERS: &[&str] = &["weight > 1", "dst_age < 40", "a <> b", "note IS NULL OR kind = 'x'"];
 const SOURCES: &[&str] = &[
@@ -89,6 +114,13 @@ const SOURCES: &[&str] = &[
       s.age src_age, t.age dst_age FROM v t JOIN e ON t.id = b LEFT JOIN v s ON a = s.id)",
     "(SELECT a, b, kind, day, weight, cost, note, s.city src_city, t.city dst_city, s.level src_level, t.level dst_level, \
       s.age src_age, t.age dst_age FROM v s, v t, e WHERE e.a = s.id AND e.b = t.id)",
+    "(SELECT e.* FROM e JOIN (VALUES ('x'), ('x'), ('z z'), (NULL)) t (k) ON k = kind)",
+    "(SELECT e.* FROM e LEFT JOIN (SELECT DISTINCT level FROM v) t ON level > src_level)",
+    "(SELECT e.* FROM (VALUES ('x'), ('w')) t (k) LEFT JOIN e ON k = kind)",
+    "(SELECT e.* FROM e FULL JOIN (VALUES ('y'), ('w'), ('y')) t (k) ON k = kind)",
+    "(SELECT e.* FROM e, (SELECT dst_city c FROM e GROUP BY 1 ORDER BY sum(weight), 1 LIMIT 3) t WHERE c = src_city)",
+    "(SELECT * FROM e WHERE EXISTS (SELECT * FROM v WHERE city = src_city AND level = dst_level))",
+    "(SELECT * FROM e WHERE NOT EXISTS (SELECT 1 FROM v WHERE city = dst_city AND level > 1))",
 ];
 
 fn some(random: &mut StdRng, among: &[&'static str], fewest: usize, most: usize) -> Vec<&'static str> {
@@ -108,10 +140,10 @@ fn query(random: &mut StdRng) -> (String, bool) {
     let covered = !calls.iter().any(|call| BASE_CALLS.contains(call))
         && !filters.iter().any(|f| BASE_FILTERS.contains(f) || f.contains("age"));
     let filter = filters.iter().chain(&["true"]).map(|filter| format!("({filter})")).join(" AND ");
-    let (from, listed) =
-        (format!("FROM {} WHERE {filter}", SOURCES.choose(random).unwrap()), keys.join(", "));
+    let source = SOURCES.choose(random).unwrap();
+    let (from, listed) = (format!("FROM {source} WHERE {filter}"), keys.join(", "));
     let select = keys.iter().chain(&calls).zip(1..).map(|(item, n)| format!("{item} AS c{n}")).join(", ");
-    let text = match random.random_range(0..9) {
+    let text = match random.random_range(0..10) {
         _ if keys.is_empty() => format!("SELECT {select} {from}"),
         0 => format!("SELECT {select}, grouping({}) {from} GROUP BY ROLLUP ({listed})", keys[0]),
         1 => format!("SELECT {select} {from} GROUP BY CUBE ({listed})"),
@@ -121,6 +153,10 @@ fn query(random: &mut StdRng) -> (String, bool) {
         5 => format!(
             "WITH cells AS (SELECT {select} {from} GROUP BY {listed}) SELECT c1, count(*) FROM cells GROUP BY 1"
         ),
+        6 => {
+            let operation = ["UNION", "INTERSECT", "EXCEPT"].choose(random).unwrap();
+            format!("SELECT {listed} {from} {operation} SELECT {listed} FROM e WHERE src_level = 1")
+        }
         _ => format!("SELECT {select} {from} GROUP BY {listed}"),
     };
     (text, covered)
@@ -141,7 +177,7 @@ fn routed_answers_equal_those_of_the_base_tables() {
     for (seed, budget) in (0..seeds).zip(budgets.into_iter().cycle()) {
         let mut graph = RandomGraph::new(seed, 15, 200);
         let cube = graph.sandbox(budget).open();
-        for _ in 0..30 {
+        for _ in 0..40 {
             let (query, covered) = query(&mut graph.random);
             let base = cube.try_rows(&query, false).unwrap_or_else(|error| panic!("{query}: {error}"));
             assert_same(cube.rows(&query), base, format!("seed {seed}: {query}"));
