@@ -87,6 +87,13 @@ fn a_cluster_builds_and_joins_views_of_patterns() {
 }
 
 #[test]
+fn levels_and_sets_are_read_on_a_cluster() {
+    let (cluster, mut sandbox) = (Running::start(2, None), Sandbox::empty());
+    cluster.serve(&mut sandbox, None);
+    crate::routing::charts::check_some(&sandbox);
+}
+
+#[test]
 fn queries_give_the_same_rows_on_a_cluster() {
     let (cluster, mut sandbox) = (Running::start(2, None), Sandbox::calls());
     cluster.serve(&mut sandbox, None);
