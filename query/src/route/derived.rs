@@ -83,8 +83,14 @@ pub(super) fn may_define(block: &Block, column: &Column) -> bool {
         let field = &table.model.fields[field];
         let owner = &owner(table, field.part).table;
         let name = owner.columns[field.column].name.to_lowercase();
-        owner.spec.derive.values().any(|sql| sql.to_lowercase().replace("\"\"", "\"").contains(&name))
+        owner.spec.derive.values().any(|sql| has_word(&sql.to_lowercase().replace("\"\"", "\""), &name))
     })
+}
+
+fn has_word(text: &str, word: &str) -> bool {
+    let is_letter = |c: char| c.is_alphanumeric() || c == '_';
+    text.match_indices(word)
+        .any(|(at, _)| !text[..at].ends_with(is_letter) && !text[at + word.len()..].starts_with(is_letter))
 }
 
 impl Definitions {
