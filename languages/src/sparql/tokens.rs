@@ -50,7 +50,7 @@ peg::parser! {
             / "'" ("\\" [_] / [^'\''])* "'" / "\"" ("\\" [_] / [^'"'])* "\"" / "‘" [^'’']* "’" / "“" [^'”']* "”"
         rule token() = text() ("@" dashed())?
             / "<" [c if c > ' ' && !"<>\"{}|^`".contains(c)]* ">"
-            / ['?' | '$'] letter()+ / "@" dashed()
+            / "$" letter()* "$" / ['?' | '$'] letter()+ / "@" dashed()
             / ['0'..='9']* "." ['0'..='9'] letter()*
             / dashed()? ":" ("."* (letter() / ['-' | ':' | '%'] / "\\" [_]))* / dashed() / [_]
 
@@ -94,6 +94,10 @@ pub fn is_sparql(text: &str) -> bool {
                 .chain(tokens)
                 .take_while(|token| !["from", ";"].iter().any(|end| token.is(end)))
             {
+                // That starts a text of SQL, as in `$$it's$$`.
+                if token.text.len() > 1 && token.text.ends_with('$') && token.text.starts_with('$') {
+                    break;
+                }
                 if is_term(&token) || (token.is("{") && (previous.is("*") || previous.is("where"))) {
                     return true;
                 }
