@@ -10,6 +10,7 @@ use datafusion::logical_expr::{Aggregate, Distinct, Expr, LogicalPlan, lit};
 use datafusion::optimizer::replace_distinct_aggregate::ReplaceDistinctWithAggregate;
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 use graphcube_catalog::rewrite::bare;
+use itertools::Itertools;
 
 use super::rules::{Names, Rewritten, columns, map_named, mentions, project, with_inputs};
 use super::zeros::drop_sign;
@@ -52,6 +53,13 @@ pub fn plan(plan: LogicalPlan, config: &dyn OptimizerConfig) -> Rewritten {
         LogicalPlan::Distinct(Distinct::All(input)) if !input.schema().fields().is_empty() => {
             let groups = Aggregate::try_new(input.clone(), columns(input.schema()), Vec::new())?;
             Ok(Transformed::yes(LogicalPlan::Aggregate(groups)))
+        }
+        // `first_value` panics on a key that is repeated.
+        LogicalPlan::Distinct(Distinct::On(on)) => {
+            let mut on = on.clone();
+            on.sort_expr =
+                on.sort_expr.map(|keys| keys.into_iter().unique_by(|key| bare(&key.expr).clone()).collect());
+            ReplaceDistinctWithAggregate::new().rewrite(LogicalPlan::Distinct(Distinct::On(on)), config)
         }
         LogicalPlan::Distinct(_) => ReplaceDistinctWithAggregate::new().rewrite(plan, config),
         LogicalPlan::Aggregate(aggregate) if mentions(&plan, is_distinct)? => {
