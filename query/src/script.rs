@@ -21,7 +21,7 @@ pub fn split(text: &str) -> (Vec<(usize, &str)>, bool) {
             // In Cypher, `--` is an edge, and a backslash escapes a quote.
             '-' if rest.starts_with("--") && !in_cypher => (through(2, "\n"), false),
             '/' if rest.starts_with("//") && (is_cypher || start.is_none()) => (through(2, "\n"), false),
-            '\'' | '"' if in_cypher => {
+            '\'' | '"' if in_cypher || (next == '\'' && is_escaped(&text[..at])) => {
                 let mut escaped = true;
                 let closes = |c| {
                     let closes = !escaped && c == next;
@@ -32,6 +32,9 @@ pub fn split(text: &str) -> (Vec<(usize, &str)>, bool) {
             }
             '/' if rest.starts_with("/*") && rest.contains("*/") => (through(2, "*/"), false),
             '\'' | '"' | '`' => (through(1, &rest[..1]), true),
+            '$' if !in_cypher && !text[..at].ends_with(is_letter) => {
+                (dollar_quote(rest).map_or(1, |quote| through(quote.len(), quote)), true)
+            }
             ';' if depth == 0 => {
                 queries.extend(start.take().map(|(line, start)| (line, text[start..at].trim_end())));
                 (1, false)
@@ -49,6 +52,21 @@ pub fn split(text: &str) -> (Vec<(usize, &str)>, bool) {
     (queries, start.is_none())
 }
 
+fn is_letter(character: char) -> bool {
+    character.is_alphanumeric() || character == '_' || character == '$'
+}
+
+/// Whether a text that starts after this is one like `E'it\'s'`.
+fn is_escaped(before: &str) -> bool {
+    before.strip_suffix(['e', 'E']).is_some_and(|before| !before.ends_with(is_letter))
+}
+
+/// The `$$` or `$tag$` with which `text` starts.
+fn dollar_quote(text: &str) -> Option<&str> {
+    let after = text[1..].trim_start_matches(|c| is_letter(c) && c != '$').strip_prefix('$')?;
+    Some(&text[..text.len() - after.len()])
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -63,6 +81,8 @@ mod tests {
         assert_eq!(split(&format!("// first;\n{cypher}; 1")), (vec![(2, cypher), (3, "1")], false));
         let sparql = "SELECT (GROUP_CONCAT(?o; SEPARATOR='\\';') AS ?all) # it's;\n{ ?s <a:b#c;> ?o }";
         assert_eq!(split(&format!("{sparql}; 1 # end")).0[0], (1, sparql));
+        let quoted = "SELECT $$a';{$$, $x$ $$; $x$, E'b\\';', $1, a$$";
+        assert_eq!(split(&format!("{quoted}; 1")).0, [(1, quoted), (1, "1")]);
         assert_eq!(split("SELECT 1; -- done"), (vec![(1, "SELECT 1")], true));
     }
 }

@@ -4,7 +4,7 @@
 //! that a rewrite can plan `SELECT * FROM calls` on its way through a statement, to learn what `calls` holds.
 
 use std::collections::HashMap;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::catalog::TableFunctionArgs;
@@ -13,8 +13,8 @@ use datafusion::common::{DFSchema, ResolvedTableReference, TableReference, plan_
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::provider_as_source;
 use datafusion::error::Result;
-use datafusion::execution::{SessionState, SessionStateBuilder};
-use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner, TypePlanner};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner};
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{
     AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, ScalarUDF, TableSource, WindowUDF,
@@ -28,19 +28,22 @@ use itertools::Itertools;
 
 use super::faults::syntax::clashes::FullNames;
 use super::faults::times::Arithmetic;
+use super::postgres::{Client, Operands, table_arguments};
 
 pub(super) struct Context<'a> {
     pub state: &'a SessionState,
+    pub client: Option<Arc<Client>>,
     tables: HashMap<ResolvedTableReference, Arc<dyn TableSource>>,
     operators: Vec<Arc<dyn ExprPlanner>>,
-    types: OnceLock<Option<Arc<dyn TypePlanner>>>,
 }
 
 impl<'a> Context<'a> {
     pub fn without_tables(state: &'a SessionState) -> Self {
         let ours: [Arc<dyn ExprPlanner>; 2] = [Arc::new(FullNames), Arc::new(Arithmetic)];
-        let operators = [&ours, state.expr_planners()].concat();
-        Self { state, tables: HashMap::new(), operators, types: OnceLock::new() }
+        let client = state.config().get_extension::<Client>();
+        let of_client = client.iter().map(|_| Arc::new(Operands) as Arc<dyn ExprPlanner>);
+        let operators = of_client.chain(ours).chain(state.expr_planners().iter().cloned()).collect();
+        Self { state, client, tables: HashMap::new(), operators }
     }
 
     /// With the tables that `statement` names. An unknown one is an error only when it is planned.
@@ -81,8 +84,12 @@ impl ContextProvider for Context<'_> {
         let function = self.state.table_functions().get(name);
         let function = function.ok_or_else(|| plan_datafusion_err!("table function '{name}' not found"))?;
         let simplifier = ExprSimplifier::new(SimplifyContext::builder().with_current_time().build());
-        let value = |arg| simplifier.simplify(simplifier.coerce(arg, &DFSchema::empty())?);
-        let args: Vec<_> = args.into_iter().map(value).try_collect()?;
+        let coerce = |arg| simplifier.coerce(arg, &DFSchema::empty());
+        let mut args: Vec<_> = args.into_iter().map(coerce).try_collect()?;
+        if let Some(client) = &self.client {
+            args = table_arguments(args, &client.zone)?;
+        }
+        let args: Vec<_> = args.into_iter().map(|arg| simplifier.simplify(arg)).try_collect()?;
         function
             .create_table_provider_with_args(TableFunctionArgs::new(&args, self.state))
             .map(provider_as_source)
@@ -98,12 +105,6 @@ impl ContextProvider for Context<'_> {
 
     fn get_relation_planners(&self) -> &[Arc<dyn RelationPlanner>] {
         self.state.relation_planners()
-    }
-
-    /// A session for `pg_catalog` knows further types, such as `regtype`. Only a builder gives their planner out.
-    fn get_type_planner(&self) -> Option<Arc<dyn TypePlanner>> {
-        let of_session = || SessionStateBuilder::new_from_existing(self.state.clone()).type_planner().take();
-        self.types.get_or_init(of_session).clone()
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {

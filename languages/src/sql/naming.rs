@@ -18,7 +18,7 @@ fn first_select(body: &mut SetExpr) -> Option<&mut Select> {
     }
 }
 
-fn items(statement: &mut Statement) -> &mut [SelectItem] {
+pub(super) fn items(statement: &mut Statement) -> &mut [SelectItem] {
     let Statement::Query(query) = statement else { return &mut [] };
     first_select(&mut query.body).map_or(&mut [], |select| &mut select.projection)
 }

@@ -96,7 +96,7 @@ fn literal(value: &ScalarValue) -> Result<Vec<Token>> {
 }
 
 /// The items of an array as PostgreSQL writes it: `{a,"b c",NULL}`.
-fn array_items(text: &str) -> Option<Vec<Token>> {
+pub(super) fn array_items(text: &str) -> Option<Vec<Token>> {
     let (mut rest, mut items) = (text.strip_prefix('{')?.strip_suffix('}')?.trim(), Vec::new());
     while !rest.is_empty() {
         if let Some(quoted) = rest.strip_prefix('"') {

@@ -6,7 +6,7 @@
 use std::collections::HashSet;
 
 use datafusion::common::ScalarValue;
-use datafusion::sql::sqlparser::ast::{Expr, Statement};
+use datafusion::sql::sqlparser::ast::{DollarQuotedString, Expr, Statement};
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
@@ -76,27 +76,45 @@ impl Folding {
     /// The same, with `values` in place of its placeholders. With none, those stay.
     pub fn bound(&self, text: &str, values: Option<&[ScalarValue]>) -> Result<(Statement, Statement)> {
         let tokens = tokenize(text)?;
-        let written = parse(tokens.clone(), Parser::parse_statement)?;
+        self.read(&Grammar::OURS, tokens.clone(), tokens, values)
+    }
+
+    pub(super) fn read(
+        &self,
+        grammar: &'static Grammar,
+        tokens: Vec<TokenWithSpan>,
+        written: Vec<TokenWithSpan>,
+        values: Option<&[ScalarValue]>,
+    ) -> Result<(Statement, Statement)> {
+        let written = parse(grammar, written, Parser::parse_statement)?;
         let tokens = self.fold(tokens);
         let tokens = if let Some(values) = values { bind(tokens, values)? } else { tokens };
-        Ok((parse(tokens, Parser::parse_statement)?, written))
+        Ok((parse(grammar, tokens, Parser::parse_statement)?, written))
     }
 
     pub fn expression(&self, text: &str) -> Result<Expr> {
-        parse(self.fold(tokenize(text)?), Parser::parse_expr)
+        parse(&Grammar::OURS, self.fold(tokenize(text)?), Parser::parse_expr)
     }
 }
 
 /// An expression with its names as they were written.
 pub fn written_expression(text: &str) -> Result<Expr> {
-    parse(tokenize(text)?, Parser::parse_expr)
+    parse(&Grammar::OURS, tokenize(text)?, Parser::parse_expr)
 }
 
 /// Refuses a query that is past the limits.
 pub fn tokenize(text: &str) -> Result<Vec<TokenWithSpan>> {
     check_length(text)?;
-    let mut tokens =
-        Tokenizer::new(&Grammar, text).tokenize_with_location().map_err(|e| Error::Mistake(e.to_string()))?;
+    let mut tokens = Tokenizer::new(&Grammar::OURS, text)
+        .tokenize_with_location()
+        .map_err(|e| Error::Mistake(format!("syntax error: {e}")))?;
+    for token in &mut tokens {
+        if let Token::DollarQuotedString(DollarQuotedString { value, .. })
+        | Token::EscapedStringLiteral(value) = &mut token.token
+        {
+            token.token = Token::SingleQuotedString(std::mem::take(value));
+        }
+    }
     check_limits(&tokens)?;
     number_placeholders(&mut tokens);
     for position in 0..tokens.len() {
@@ -163,11 +181,12 @@ pub fn check_counts(deepest: usize, operators: usize, own: (usize, usize, &str))
 }
 
 fn parse<T>(
+    grammar: &'static Grammar,
     tokens: Vec<TokenWithSpan>,
     read: impl FnOnce(&mut Parser<'static>) -> Result<T, ParserError>,
 ) -> Result<T> {
     let mut parser =
-        Parser::new(&Grammar).with_recursion_limit(2 * MAX_NESTING + 16).with_tokens_with_locations(tokens);
+        Parser::new(grammar).with_recursion_limit(2 * MAX_NESTING + 16).with_tokens_with_locations(tokens);
     let parsed = read(&mut parser).map_err(|error| match error {
         ParserError::RecursionLimitExceeded => {
             Error::Limit("the query is nested too deeply; simplify it".to_owned())

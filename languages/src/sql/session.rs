@@ -31,6 +31,7 @@ pub fn add_functions(state: &mut SessionState) -> datafusion::error::Result<()> 
         of_plans,
         sql::functions::functions(),
         faults::functions(),
+        sql::postgres::functions(),
         cypher::functions(),
         sparql::functions(),
     ];
@@ -52,6 +53,7 @@ pub fn session(resources: Resources) -> Result<SessionState> {
         before,
         Analyzer::new().rules,
         after,
+        vec![Arc::new(sql::postgres::ApplySession)],
         last,
         vec![Arc::new(ExactNumbers), Arc::new(OrderedFloats)],
     ];

@@ -9,10 +9,11 @@ use datafusion::sql::sqlparser::ast::{
     BinaryOperator, CaseWhen, CastKind, DataType, Expr, Function, FunctionArg, FunctionArgExpr,
     FunctionArgumentList, FunctionArguments, GroupByExpr, Ident, ObjectName, Query, Select, SelectFlavor,
     SelectItem, SetExpr, TableAlias, TableFactor, TableWithJoins, Value, VisitMut, VisitorMut,
+    visit_expressions_mut,
 };
 use graphcube_error::{Error, Result};
 
-use super::parse::MAX_QUERY_BYTES;
+use super::parse::{MAX_QUERY_BYTES, written_expression};
 
 pub fn text(value: impl Into<String>) -> Expr {
     Expr::value(Value::SingleQuotedString(value.into()))
@@ -86,9 +87,29 @@ pub fn call(name: &str, args: impl IntoIterator<Item = Expr>) -> Expr {
 }
 
 /// The last part of a name such as `pg_catalog.upper`, in lower case.
+pub fn last_part(name: &ObjectName) -> String {
+    let last = name.0.last().and_then(|part| part.as_ident());
+    last.map_or_else(|| name.to_string(), |name| name.value.to_lowercase())
+}
+
 pub fn name_of(function: &Function) -> String {
-    let last = function.name.0.last().and_then(|part| part.as_ident());
-    last.map_or_else(|| function.name.to_string(), |name| name.value.to_lowercase())
+    last_part(&function.name)
+}
+
+/// A `formula` of ours with `parts` in place of `$1`, `$2` and so on. The parts are never written out as text.
+pub fn template<const N: usize>(formula: &str, parts: [Expr; N]) -> Result<Expr> {
+    let mut expr = written_expression(formula)?;
+    let _ = visit_expressions_mut(&mut expr, |expr| {
+        if let Expr::Value(value) = expr
+            && let Value::Placeholder(name) = &value.value
+            && let Some(part) =
+                name[1..].parse::<usize>().ok().and_then(|number| parts.get(number.checked_sub(1)?))
+        {
+            *expr = part.clone();
+        }
+        ControlFlow::<()>::Continue(())
+    });
+    Ok(expr)
 }
 
 /// The arguments of a call, unless one is named or a `*`.

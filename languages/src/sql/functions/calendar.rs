@@ -58,7 +58,7 @@ pub(super) fn moment(kind: &DataType) -> Option<DataType> {
     Some(DataType::Timestamp(TimeUnit::Microsecond, zone))
 }
 
-fn zone(name: &str) -> Result<Tz> {
+pub(in crate::sql) fn zone(name: &str) -> Result<Tz> {
     let name = if name.eq_ignore_ascii_case("utc") { "UTC" } else { name };
     name.parse().map_err(|_| exec_datafusion_err!("unknown time zone `{name}`; write one like Europe/Zurich"))
 }
@@ -115,7 +115,7 @@ fn convert_zone(args: &[ArrayRef]) -> Result<ArrayRef> {
 }
 
 /// As in PostgreSQL, a time that the clocks repeat is the later one, and one that they skip is read by the old clocks.
-fn offset_of_clock(zone: &Tz, time: NaiveDateTime) -> Option<FixedOffset> {
+pub(in crate::sql) fn offset_of_clock(zone: &Tz, time: NaiveDateTime) -> Option<FixedOffset> {
     let before = || Some(zone.offset_from_utc_datetime(&time.checked_sub_signed(TimeDelta::days(1))?));
     Some(zone.offset_from_local_datetime(&time).latest().or_else(before)?.fix())
 }

@@ -1,14 +1,14 @@
 //! The functions that our SQL has beside DataFusion's, or in their place.
 
 mod bounded;
-mod calendar;
+pub(super) mod calendar;
 mod levels;
 mod numbers;
 mod patterns;
 pub(super) mod picks;
 mod rdf;
 mod similar;
-mod simple;
+pub(super) mod simple;
 pub(super) mod spans;
 pub(super) mod synonyms;
 

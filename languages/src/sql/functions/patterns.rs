@@ -142,7 +142,21 @@ pub(super) fn for_reading(pattern: &str) -> Result<String> {
             Piece::Field { chrono, .. } => chrono,
         };
     }
-    Ok(translated)
+    // A fraction may have fewer digits.
+    Ok(translated.replace(".%3f", "%.f").replace(".%6f", "%.f"))
+}
+
+/// The fields that chrono needs beside those of its `pattern`, and their first values. `2024-02` means the 1st.
+pub(super) fn left_out(pattern: &str) -> (String, String) {
+    let has = |fields: &[&str]| fields.iter().any(|field| pattern.contains(field));
+    let by_month = !has(&["%j", "%V"]);
+    let fields = [
+        (by_month && !has(&["%m", "%b", "%B"]), " %m", " 1"),
+        (by_month && !has(&["%d"]), " %d", " 1"),
+        (has(&["%V"]) && !has(&["%u"]), " %u", " 1"),
+        (has(&["%H", "%I"]) && !has(&["%M"]), " %M", " 0"),
+    ];
+    fields.into_iter().filter(|(is_missing, ..)| *is_missing).map(|(_, field, first)| (field, first)).unzip()
 }
 
 fn format(time: &Time, pieces: &[Piece]) -> String {

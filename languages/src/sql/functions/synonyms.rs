@@ -167,6 +167,16 @@ fn respell_arguments(function: &mut Function) -> Result<()> {
                 );
             }
         }
+        ("to_date" | "to_timestamp", [value, pattern]) => {
+            if let Some(written) = as_text(pattern).filter(|written| !written.contains('%')) {
+                let read = patterns::for_reading(written)?;
+                let (fields, digits) = patterns::left_out(&read);
+                **pattern = text(read + &fields);
+                if !digits.is_empty() {
+                    **value = binary(take(value), BinaryOperator::StringConcat, text(digits));
+                }
+            }
+        }
         ("to_date" | "to_timestamp", [_, patterns @ ..]) => {
             for pattern in patterns {
                 if let Some(written) = as_text(pattern).filter(|written| !written.contains('%')) {

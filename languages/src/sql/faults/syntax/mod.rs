@@ -35,7 +35,8 @@ pub(in crate::sql) fn repair(context: &Context, piece: &mut impl VisitMut) -> Re
     let (scope, copies) = (Scope::new(context), Copies::default());
     let mut repairs = Repairs { scope, copies, unnamed: 0, converts_zones: false };
     finished(piece.visit(&mut repairs))?;
-    if repairs.converts_zones {
+    // A PostgreSQL client's instants have their zones already.
+    if repairs.converts_zones && context.client.is_none() {
         times::mark_instants(piece);
     }
     Ok(())

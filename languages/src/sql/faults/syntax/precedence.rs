@@ -17,9 +17,19 @@ use crate::sql::tree::binary;
 /// `||`, `&`, `|`, `<<` and their like: below `+`, and above `LIKE`, `IN` and `BETWEEN`.
 const OTHER_OPERATOR: u8 = 22;
 const LIKE: u8 = 21;
+/// Above `*`, and below `::`.
+const POWER: u8 = 45;
 
 #[derive(Debug)]
-pub struct Grammar;
+pub struct Grammar {
+    /// `^` raises to a power, and is not the exclusive or.
+    has_powers: bool,
+}
+
+impl Grammar {
+    pub const OURS: Self = Self { has_powers: false };
+    pub const POSTGRES: Self = Self { has_powers: true };
+}
 
 /// A dialect cannot inherit from another, so it lists what it takes.
 macro_rules! takes {
@@ -74,6 +84,7 @@ impl Dialect for Grammar {
     fn get_next_precedence(&self, parser: &Parser) -> Option<Result<u8, ParserError>> {
         use Token::*;
         Some(Ok(match &parser.peek_token_ref().token {
+            Caret if self.has_powers => POWER,
             StringConcat => OTHER_OPERATOR,
             Tilde | TildeAsterisk | ExclamationMarkTilde | ExclamationMarkTildeAsterisk => LIKE,
             token if is_isnull(token) => self.prec_value(Precedence::Is),
@@ -96,6 +107,8 @@ impl Dialect for Grammar {
         } else if is_isnull(&parser.peek_token_ref().token) {
             parser.advance_token();
             Ok(Expr::IsNull(left()))
+        } else if self.has_powers && parser.consume_token(&Token::Caret) {
+            parser.parse_subexpr(precedence).map(|right| binary(*left(), BinaryOperator::PGExp, right))
         } else if parser.consume_token(&Token::Caret) {
             // `^` is our exclusive or, which PostgreSQL lacks. As in C, it binds below `&` and above `|`.
             operand(parser, &Token::Ampersand).map(|right| binary(*left(), BinaryOperator::BitwiseXor, right))

@@ -25,7 +25,8 @@ use graphcube_catalog::rewrite::bare;
 
 pub(in crate::sql) use self::arithmetic::Arithmetic;
 pub(super) use self::constants::respell_constant;
-pub(super) use self::truncation::DATE_TRUNC;
+pub(in crate::sql) use self::range::choices;
+pub(in crate::sql) use self::truncation::DATE_TRUNC;
 pub(super) use self::zones::{convert_zone, mark_instants};
 
 /// The rules that run before DataFusion coerces types, and those that run after it.
@@ -77,7 +78,7 @@ fn repair(expr: Expr, schema: &DFSchema, types: Types) -> Result<Transformed<Exp
 }
 
 /// The values that `expr` compares with each other, if it gives none of them back.
-fn compared(expr: &mut Expr) -> Vec<&mut Expr> {
+pub(in crate::sql) fn compared(expr: &mut Expr) -> Vec<&mut Expr> {
     use Operator::*;
     match expr {
         Expr::BinaryExpr(test)
@@ -99,7 +100,7 @@ fn compared(expr: &mut Expr) -> Vec<&mut Expr> {
 }
 
 /// `None` for an expression with a mistake in it, which the analyzer will report.
-fn type_of(expr: &Expr, schema: &DFSchema) -> Option<DataType> {
+pub(in crate::sql) fn type_of(expr: &Expr, schema: &DFSchema) -> Option<DataType> {
     expr.get_type(schema).ok()
 }
 

@@ -28,7 +28,7 @@ pub(super) fn widen(expr: &mut Expr, schema: &DFSchema, types: Types) -> bool {
 }
 
 /// The values of which `expr` gives one back.
-fn choices(expr: &mut Expr) -> Vec<&mut Expr> {
+pub(in crate::sql) fn choices(expr: &mut Expr) -> Vec<&mut Expr> {
     match expr {
         Expr::Case(case) => {
             let results = case.when_then_expr.iter_mut().map(|(_, then)| then);
