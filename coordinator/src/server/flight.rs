@@ -1,5 +1,8 @@
 //! Arrow Flight SQL. It keeps no state: a ticket or a prepared statement's handle holds the query and its values.
 
+mod metadata;
+mod schema;
+
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions};
@@ -25,17 +28,21 @@ use datafusion::common::ScalarValue;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use graphcube_catalog::session::CATALOG;
+use graphcube_cluster::to_status;
 use graphcube_cluster::token::Token;
-use graphcube_cluster::{RELEASE, to_status};
 use graphcube_error::{Error, Result};
 use graphcube_executor::plan::Batches;
+use graphcube_query::snapshot::Snapshot;
 use itertools::Itertools;
 use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
 
+use self::metadata::{foreign_keys, is_of, primary_keys, server_facts, types};
 use super::Protocol;
+use super::pg_catalog::keys::{self, Key};
 use super::service::Service;
 
+type Asking = Request<FlightDescriptor>;
 type Reply<T> = Result<Response<T>, Status>;
 type Data = Reply<<Flight as FlightService>::DoGetStream>;
 
@@ -64,6 +71,7 @@ pub(super) fn routes(service: &Arc<Service>, refusal: Option<Error>) -> Router {
     };
     tonic::service::Routes::new(FlightServiceServer::new(Flight(service.clone())))
         .into_axum_router()
+        .route(schema::PATH, schema::route(service.clone()))
         .layer(from_fn(guard))
 }
 
@@ -110,11 +118,7 @@ fn listing(batch: arrow_flight::error::Result<RecordBatch>) -> Data {
     data(batch.schema(), futures::stream::iter([Ok(batch)]).boxed())
 }
 
-fn info(
-    schema: &Schema,
-    ticket: impl ProstMessageExt,
-    request: Request<FlightDescriptor>,
-) -> Reply<FlightInfo> {
+fn info(schema: &Schema, ticket: impl ProstMessageExt, request: Asking) -> Reply<FlightInfo> {
     let endpoint = FlightEndpoint::new().with_ticket(Ticket::new(ticket.as_any().encode_to_vec()));
     let info = FlightInfo::new().try_with_schema(schema).map_err(status)?;
     Ok(Response::new(info.with_endpoint(endpoint).with_descriptor(request.into_inner())))
@@ -122,18 +126,6 @@ fn info(
 
 fn ipc(schema: &Schema) -> Result<Bytes, Status> {
     Ok(IpcMessage::try_from(SchemaAsIpc::new(schema, &IpcWriteOptions::default())).map_err(status)?.0)
-}
-
-fn server_facts() -> arrow_flight::error::Result<metadata::SqlInfoData> {
-    let mut facts = SqlInfoDataBuilder::new();
-    facts.append(SqlInfo::FlightSqlServerName, "graphcube");
-    facts.append(SqlInfo::FlightSqlServerVersion, RELEASE);
-    facts.append(SqlInfo::FlightSqlServerArrowVersion, arrow::ARROW_VERSION);
-    facts.append(SqlInfo::FlightSqlServerReadOnly, true);
-    facts.append(SqlInfo::FlightSqlServerSql, true);
-    facts.append(SqlInfo::FlightSqlServerTransaction, SqlSupportedTransaction::None as i32);
-    facts.append(SqlInfo::SqlIdentifierQuoteChar, "\"");
-    facts.build()
 }
 
 impl Handle {
@@ -159,14 +151,25 @@ impl Handle {
     }
 }
 
+/// A NULL for each parameter, of the type that its place tells, or else of text.
+async fn blanks(snapshot: &Snapshot, text: &str) -> Result<Vec<ScalarValue>> {
+    let types = snapshot.parameter_types(&snapshot.state, text).await?;
+    Ok(types.into_iter().map(|kind| ScalarValue::try_from(kind.unwrap_or(DataType::Utf8))).try_collect()?)
+}
+
 impl Flight {
+    fn keys(&self) -> Result<Vec<Key>, Status> {
+        Ok(keys::all(&self.0.current().map_err(to_status)?.reader.snapshot.tables))
+    }
+
+    /// Parameters that have no values yet count as NULLs of their types.
     async fn describe(&self, handle: Handle) -> Result<SchemaRef, Status> {
         let described = self.0.begin(Protocol::Flight, |served| async move {
-            let snapshot = &served.reader.snapshot;
-            served
-                .reader
-                .describe(snapshot.state.clone(), snapshot.bind(&handle.query, &handle.values()?).await?)
-                .await
+            let (snapshot, mut values) = (&served.reader.snapshot, handle.values()?);
+            if values.is_empty() {
+                values = blanks(snapshot, &handle.query).await?;
+            }
+            served.reader.describe(snapshot.state.clone(), snapshot.bind(&handle.query, &values).await?).await
         });
         Ok(plain(&described.await.map_err(to_status)?.0))
     }
@@ -225,7 +228,7 @@ impl FlightSqlService for Flight {
     async fn get_flight_info_statement(
         &self,
         command: CommandStatementQuery,
-        request: Request<FlightDescriptor>,
+        request: Asking,
     ) -> Reply<FlightInfo> {
         let handle = Handle { query: command.query, values: Vec::new() };
         let ticket = TicketStatementQuery { statement_handle: handle.encode_to_vec().into() };
@@ -235,7 +238,7 @@ impl FlightSqlService for Flight {
     async fn get_flight_info_prepared_statement(
         &self,
         command: CommandPreparedStatementQuery,
-        request: Request<FlightDescriptor>,
+        request: Asking,
     ) -> Reply<FlightInfo> {
         let schema = self.describe(Handle::read(command.prepared_statement_handle.clone())?).await?;
         info(&schema, TicketStatementQuery { statement_handle: command.prepared_statement_handle }, request)
@@ -253,9 +256,7 @@ impl FlightSqlService for Flight {
         let handle = Handle { query: request.query.clone(), values: Vec::new() }.encode_to_vec();
         let described = self.0.begin(Protocol::Flight, |served| async move {
             let (snapshot, text) = (&served.reader.snapshot, request.query);
-            let types = snapshot.parameter_types(&snapshot.state, &text).await?;
-            let types = types.into_iter().map(|kind| kind.unwrap_or(DataType::Utf8)).collect_vec();
-            let blanks: Vec<_> = types.iter().map(ScalarValue::try_from).try_collect()?;
+            let blanks = blanks(snapshot, &text).await?;
             let described = async {
                 served.reader.describe(snapshot.state.clone(), snapshot.bind(&text, &blanks).await?).await
             };
@@ -263,9 +264,11 @@ impl FlightSqlService for Flight {
             let columns = described
                 .await
                 .map(Some)
-                .or_else(|error| if types.is_empty() { Err(error) } else { Ok(None) })?;
-            let parameters =
-                types.into_iter().zip(1..).map(|(kind, number)| Field::new(format!("${number}"), kind, true));
+                .or_else(|error| if blanks.is_empty() { Err(error) } else { Ok(None) })?;
+            let parameters = blanks
+                .iter()
+                .zip(1..)
+                .map(|(blank, number)| Field::new(format!("${number}"), blank.data_type(), true));
             Ok((columns, Schema::new(parameters.collect_vec())))
         });
         let ((columns, parameters), _) = described.await.map_err(to_status)?;
@@ -305,7 +308,7 @@ impl FlightSqlService for Flight {
     async fn get_flight_info_sql_info(
         &self,
         command: CommandGetSqlInfo,
-        request: Request<FlightDescriptor>,
+        request: Asking,
     ) -> Reply<FlightInfo> {
         info(SqlInfoDataBuilder::schema(), command, request)
     }
@@ -317,7 +320,7 @@ impl FlightSqlService for Flight {
     async fn get_flight_info_catalogs(
         &self,
         command: CommandGetCatalogs,
-        request: Request<FlightDescriptor>,
+        request: Asking,
     ) -> Reply<FlightInfo> {
         info(&command.into_builder().schema(), command, request)
     }
@@ -331,7 +334,7 @@ impl FlightSqlService for Flight {
     async fn get_flight_info_schemas(
         &self,
         command: CommandGetDbSchemas,
-        request: Request<FlightDescriptor>,
+        request: Asking,
     ) -> Reply<FlightInfo> {
         info(&command.clone().into_builder().schema(), command, request)
     }
@@ -342,11 +345,7 @@ impl FlightSqlService for Flight {
         listing(schemas.build())
     }
 
-    async fn get_flight_info_tables(
-        &self,
-        command: CommandGetTables,
-        request: Request<FlightDescriptor>,
-    ) -> Reply<FlightInfo> {
+    async fn get_flight_info_tables(&self, command: CommandGetTables, request: Asking) -> Reply<FlightInfo> {
         info(&command.clone().into_builder().schema(), command, request)
     }
 
@@ -373,7 +372,7 @@ impl FlightSqlService for Flight {
     async fn get_flight_info_table_types(
         &self,
         command: CommandGetTableTypes,
-        request: Request<FlightDescriptor>,
+        request: Asking,
     ) -> Reply<FlightInfo> {
         info(&command.into_builder().schema(), command, request)
     }
@@ -382,6 +381,73 @@ impl FlightSqlService for Flight {
         let mut types = command.into_builder();
         ["TABLE", "VIEW"].into_iter().for_each(|kind| types.append(kind));
         listing(types.build())
+    }
+
+    async fn get_flight_info_primary_keys(
+        &self,
+        asked: CommandGetPrimaryKeys,
+        request: Asking,
+    ) -> Reply<FlightInfo> {
+        info(&primary_keys(&[], |_| true)?.schema(), asked, request)
+    }
+
+    async fn do_get_primary_keys(&self, asked: CommandGetPrimaryKeys, _: Request<Ticket>) -> Data {
+        listing(primary_keys(&self.keys()?, |key| is_of(key, &asked.catalog, &asked.db_schema, &asked.table)))
+    }
+
+    async fn get_flight_info_exported_keys(
+        &self,
+        asked: CommandGetExportedKeys,
+        request: Asking,
+    ) -> Reply<FlightInfo> {
+        info(&foreign_keys(&[], |_, _| true)?.schema(), asked, request)
+    }
+
+    async fn do_get_exported_keys(&self, asked: CommandGetExportedKeys, _: Request<Ticket>) -> Data {
+        listing(foreign_keys(&self.keys()?, |key, _| {
+            is_of(key, &asked.catalog, &asked.db_schema, &asked.table)
+        }))
+    }
+
+    async fn get_flight_info_imported_keys(
+        &self,
+        asked: CommandGetImportedKeys,
+        request: Asking,
+    ) -> Reply<FlightInfo> {
+        info(&foreign_keys(&[], |_, _| true)?.schema(), asked, request)
+    }
+
+    async fn do_get_imported_keys(&self, asked: CommandGetImportedKeys, _: Request<Ticket>) -> Data {
+        listing(foreign_keys(&self.keys()?, |_, key| {
+            is_of(key, &asked.catalog, &asked.db_schema, &asked.table)
+        }))
+    }
+
+    async fn get_flight_info_cross_reference(
+        &self,
+        asked: CommandGetCrossReference,
+        request: Asking,
+    ) -> Reply<FlightInfo> {
+        info(&foreign_keys(&[], |_, _| true)?.schema(), asked, request)
+    }
+
+    async fn do_get_cross_reference(&self, asked: CommandGetCrossReference, _: Request<Ticket>) -> Data {
+        listing(foreign_keys(&self.keys()?, |primary, foreign| {
+            is_of(primary, &asked.pk_catalog, &asked.pk_db_schema, &asked.pk_table)
+                && is_of(foreign, &asked.fk_catalog, &asked.fk_db_schema, &asked.fk_table)
+        }))
+    }
+
+    async fn get_flight_info_xdbc_type_info(
+        &self,
+        asked: CommandGetXdbcTypeInfo,
+        request: Asking,
+    ) -> Reply<FlightInfo> {
+        info(&types()?.schema(), asked, request)
+    }
+
+    async fn do_get_xdbc_type_info(&self, asked: CommandGetXdbcTypeInfo, _: Request<Ticket>) -> Data {
+        listing(asked.into_builder(&types()?).build())
     }
 
     async fn register_sql_info(&self, _: i32, _: &SqlInfo) {}

@@ -1,75 +1,131 @@
-//! `pg_catalog`, the tables by which psql and PostgreSQL drivers find those of the cube.
+//! `pg_catalog` and `information_schema`, the tables by which PostgreSQL's clients find those of the cube.
+//!
+//! A label appears as a table whose id is its primary key, and an edge type as one whose ends are foreign keys. So a
+//! BI tool sees that `calls.caller` refers to `person.id`, and offers that join.
+//!
+//! The tables that describe the cube are computed from its `contents` when they are read. Those that describe
+//! PostgreSQL itself are `built_in`. All others are empty, since a cube has no triggers, defaults or the like.
 
-use std::sync::OnceLock;
+mod built_in;
+mod contents;
+mod functions;
+pub(super) mod keys;
+mod standard;
+mod table;
+mod tables;
+pub(super) mod types;
+pub(super) mod variables;
 
-use datafusion::common::ScalarValue;
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use datafusion::catalog::{MemTable, TableProvider};
 use datafusion::execution::SessionState;
 use datafusion::prelude::SessionContext;
-use datafusion_postgres::datafusion_pg_catalog::pg_catalog::context::EmptyContextProvider;
-use datafusion_postgres::datafusion_pg_catalog::setup_pg_catalog;
-use graphcube_catalog::session::CATALOG;
-use graphcube_cluster::RELEASE;
+use datafusion_postgres::datafusion_pg_catalog::pg_catalog::generate_series_arg_coercion::CoerceIntArgsToBigInt;
+use graphcube_catalog::session::{CATALOG, schema_of};
 use graphcube_error::{Error, Result};
-use graphcube_languages::sql::session::{add_functions, with_schemas};
+use graphcube_languages::sql::session::with_schemas;
 use graphcube_query::snapshot::Snapshot;
+use itertools::Itertools;
+use tokio::sync::OnceCell;
 
-/// The release whose catalog `pg_catalog` follows.
-pub(super) const SERVER_VERSION: &str = "16.6";
+use self::built_in::BuiltIn;
+use self::contents::Contents;
+pub(super) use self::contents::{PG_CATALOG, SCHEMAS, STANDARD};
+use self::table::Computed;
 
-/// Settings that a client cannot change, and that keep saying what is true.
-pub(super) const FIXED: [(&str, &str); 13] = [
-    ("server_version", SERVER_VERSION),
-    ("server_version_num", "160006"),
-    ("server_encoding", "UTF8"),
-    ("client_encoding", "UTF8"),
-    ("timezone", "UTC"),
-    ("datestyle", "ISO, MDY"),
-    ("search_path", "public"),
-    ("standard_conforming_strings", "on"),
-    ("integer_datetimes", "on"),
-    ("max_identifier_length", "63"),
-    ("transaction_isolation", "read committed"),
-    ("default_transaction_isolation", "read committed"),
-    ("transaction_read_only", "on"),
-];
-
-/// A version's session with `pg_catalog` in it, made for the first client that needs it.
+/// Made for the first client that needs it.
 #[derive(Default)]
-pub(super) struct PgCatalog(OnceLock<Result<SessionState>>);
+pub(super) struct PgCatalog(OnceCell<Catalogs>);
+
+pub(super) struct Catalogs {
+    /// A version's session, with both schemas and their functions.
+    pub state: SessionState,
+    /// The tables of `pg_catalog` that never have a row.
+    pub empty: HashSet<String>,
+}
 
 impl PgCatalog {
-    pub fn session(&self, snapshot: &Snapshot) -> Result<&SessionState> {
-        self.0.get_or_init(|| with_pg_catalog(snapshot)).as_ref().map_err(Clone::clone)
+    pub async fn of(&self, snapshot: &Snapshot) -> Result<&Catalogs> {
+        self.0.get_or_try_init(|| Box::pin(catalogs(snapshot))).await
     }
 }
 
-impl Drop for PgCatalog {
-    fn drop(&mut self) {
-        // `pg_catalog` holds the catalog that holds it.
-        let catalog = self.0.get().and_then(|state| state.as_ref().ok()?.catalog_list().catalog(CATALOG));
-        catalog.map(|catalog| catalog.deregister_schema("pg_catalog", true));
-    }
+/// Whether a query with this word in it may need the [`Catalogs`].
+pub(super) fn is_catalog_word(word: &str) -> bool {
+    const WORDS: [&str; 17] = [
+        STANDARD,
+        "array_lower",
+        "array_upper",
+        "col_description",
+        "format",
+        "format_type",
+        "generate_series",
+        "generate_subscripts",
+        "obj_description",
+        "parse_ident",
+        "quote_ident",
+        "regclass",
+        "regnamespace",
+        "regproc",
+        "regrole",
+        "regtype",
+        "shobj_description",
+    ];
+    WORDS.contains(&word)
+        || word.starts_with("pg_")
+        || word.starts_with("to_reg")
+        || word.ends_with("_privilege")
 }
 
-fn with_pg_catalog(snapshot: &Snapshot) -> Result<SessionState> {
-    let own = snapshot
-        .state
-        .catalog_list()
-        .catalog(CATALOG)
-        .ok_or_else(|| Error::internal("there is no catalog"))?;
-    let names = own.schema_names();
-    let schemas = names.iter().filter_map(|name| Some((name.as_str(), own.schema(name)?))).collect();
+async fn catalogs(snapshot: &Snapshot) -> Result<Catalogs> {
+    let own = snapshot.state.catalog_list().catalog(CATALOG);
+    let own = own.ok_or_else(|| Error::internal("there is no catalog"))?;
+    let mut built_in = BuiltIn::load()?;
+    built_in.tables.retain(|(name, _)| !tables::TABLES.iter().any(|table| table.name == name));
+    let computed = [(PG_CATALOG, tables::TABLES), (STANDARD, standard::TABLES)];
+
+    let mut contents = Contents::new(&snapshot.tables, built_in.names);
+    for (schema, table) in
+        computed.iter().flat_map(|(schema, all)| all.iter().map(move |table| (*schema, table)))
+    {
+        contents.add(schema, table.name, table.schema()?.fields());
+    }
+    built_in.tables.iter().for_each(|(name, rows)| contents.add(PG_CATALOG, name, rows.schema().fields()));
+    let mut schemas = Vec::new();
+    for (_, name) in SCHEMAS {
+        let Some(schema) = own.schema(name) else { continue };
+        for table in schema.table_names().into_iter().sorted() {
+            let found =
+                schema.table(&table).await?.ok_or_else(|| Error::internal(format!("{table} is gone")))?;
+            contents.add(name, &table, found.schema().fields());
+        }
+        schemas.push((name, schema));
+    }
+
+    let contents = Arc::new(contents);
+    let empty = built_in
+        .tables
+        .iter()
+        .filter(|(_, rows)| rows.num_rows() == 0)
+        .map(|(name, _)| name.clone())
+        .collect();
+    for (schema, definitions) in computed {
+        let mut all = Vec::<(String, Arc<dyn TableProvider>)>::new();
+        for definition in definitions {
+            all.push((definition.name.to_owned(), Arc::new(Computed::new(definition, &contents)?)));
+        }
+        for (name, rows) in built_in.tables.iter().filter(|_| schema == PG_CATALOG) {
+            all.push((name.clone(), Arc::new(MemTable::try_new(rows.schema(), vec![vec![rows.clone()]])?)));
+        }
+        schemas.push((schema, schema_of(all)?));
+    }
     let context = SessionContext::new_with_state(with_schemas(&snapshot.state, schemas)?);
-    setup_pg_catalog(&context, CATALOG, EmptyContextProvider).map_err(|error| *error)?;
-    let version = ScalarValue::from(format!("PostgreSQL {SERVER_VERSION} (graphcube {RELEASE})"));
-    context.register_udf(datafusion::prelude::create_udf(
-        "version",
-        Vec::new(),
-        version.data_type(),
-        datafusion::logical_expr::Volatility::Stable,
-        std::sync::Arc::new(move |_| Ok(version.clone().into())),
-    ));
+    functions::all(&contents).into_iter().for_each(|function| context.register_udf(function));
+    context.register_udtf("pg_get_keywords", built_in.keywords);
+    CoerceIntArgsToBigInt::widen(&context);
     let mut state = context.state();
-    add_functions(&mut state)?;
-    Ok(state)
+    state.config_mut().options_mut().catalog.information_schema = false;
+    Ok(Catalogs { state, empty })
 }

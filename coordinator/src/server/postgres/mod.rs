@@ -1,13 +1,19 @@
 //! The PostgreSQL protocol: connecting, logging in and cancelling. `session` answers the messages in between.
 //!
-//! The messages, the row encoding and `pg_catalog` are datafusion-postgres's. The loop is ours, since its own
-//! holds a whole result in memory, and does not notice a client that leaves.
+//! The messages are datafusion-postgres's. The loop is ours, since its own holds a whole result in memory, and does
+//! not notice a client that leaves.
 
+mod commands;
+mod copy;
+mod encode;
+mod hollow;
 mod planning;
 mod portal;
 mod reflection;
 mod session;
 mod statement;
+mod states;
+mod surroundings;
 mod values;
 
 use std::collections::HashMap;
@@ -18,12 +24,11 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use datafusion_postgres::pgwire::api::auth::{
-    DefaultServerParameterProvider, finish_authentication, protocol_negotiation,
-    save_startup_parameters_to_metadata,
+    ServerParameterProvider, finish_authentication, protocol_negotiation,
 };
 use datafusion_postgres::pgwire::api::{ClientInfo, PgWireConnectionState};
 use datafusion_postgres::pgwire::error::{ErrorInfo, PgWireError, PgWireResult};
-use datafusion_postgres::pgwire::messages::startup::{Authentication, SecretKey};
+use datafusion_postgres::pgwire::messages::startup::{Authentication, SecretKey, Startup};
 use datafusion_postgres::pgwire::messages::{PgWireBackendMessage as Out, PgWireFrontendMessage as In};
 use datafusion_postgres::pgwire::tokio::server::{MaybeTls, PgWireMessageServerCodec, negotiate_tls};
 use futures::{SinkExt, StreamExt};
@@ -31,13 +36,14 @@ use graphcube_error::Error;
 use graphcube_languages::sql::parse::MAX_QUERY_BYTES;
 use parking_lot::Mutex;
 use session::Session;
+use states::{failed, failure};
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::codec::{Framed, FramedParts};
 
-use super::pg_catalog::SERVER_VERSION;
+use super::pg_catalog::variables::{Scope, Variables};
 use super::service::Service;
 use super::settings::GREETING;
 
@@ -47,29 +53,6 @@ type Socket = Framed<Metered, PgWireMessageServerCodec<()>>;
 
 /// Per connection's secret key, what cancels its query.
 pub(super) type Cancels = Arc<Mutex<HashMap<(i32, i32), Arc<Notify>>>>;
-
-fn failure(code: &str, message: impl ToString) -> PgWireError {
-    PgWireError::UserError(Box::new(ErrorInfo::new("ERROR".to_owned(), code.to_owned(), message.to_string())))
-}
-
-/// The one place where errors get their SQLSTATE.
-fn failed(error: impl Into<Error>) -> PgWireError {
-    let error = error.into();
-    let code = match &error {
-        Error::Mistake(text) if text.starts_with("syntax error") => "42601",
-        Error::Mistake(text) if text.starts_with("unknown table") => "42P01",
-        Error::Mistake(text) if text.starts_with("unknown column") => "42703",
-        Error::Mistake(_) => "42000",
-        Error::Limit(_) => "54000",
-        Error::TimedOut(_) => "57014",
-        Error::Busy(_) => "53000",
-        Error::SourceChanged(_) | Error::Vacuumed(_) | Error::FormatTooNew { .. } => "55000",
-        Error::Unavailable(_) => "58000",
-        Error::Corrupt { .. } => "XX001",
-        Error::Internal(_) => "XX000",
-    };
-    failure(code, error)
-}
 
 pub(super) async fn converse(
     service: Arc<Service>,
@@ -90,14 +73,10 @@ pub(super) async fn converse(
     let key = (rand::random_range(1..i32::MAX), rand::random());
     socket.set_pid_and_secret_key(key.0, SecretKey::I32(key.1));
     let talk = async {
-        if !tokio::time::timeout(GREETING, log_in(&service, &cancels, &mut socket, refusal))
-            .await
-            .map_err(io::Error::from)??
-        {
-            return Ok(());
-        }
+        let greeted = tokio::time::timeout(GREETING, log_in(&service, &cancels, &mut socket, refusal)).await;
+        let Some(variables) = greeted.map_err(io::Error::from)?? else { return Ok(()) };
         cancels.lock().insert(key, cancel.clone());
-        answer(&service, &mut socket, &cancel, &watched).await
+        answer(&service, variables, &mut socket, &cancel, &watched).await
     };
     let outcome = talk.await;
     cancels.lock().remove(&key);
@@ -109,22 +88,22 @@ pub(super) async fn converse(
     tokio::time::timeout(GREETING, socket.close()).await?
 }
 
-/// Returns false for a connection that only cancels, or that ends.
+/// Returns `None` for a connection that only cancels, or that ends.
 async fn log_in(
     service: &Service,
     cancels: &Cancels,
     socket: &mut Socket,
     refusal: Option<Error>,
-) -> PgWireResult<bool> {
+) -> PgWireResult<Option<Variables>> {
     let startup = match socket.next().await.transpose()? {
         Some(In::Startup(startup)) => startup,
         Some(In::CancelRequest(request)) => {
             if let Some(secret) = request.secret_key.as_i32() {
                 cancels.lock().get(&(request.pid, secret)).inspect(|cancel| cancel.notify_waiters());
             }
-            return Ok(false);
+            return Ok(None);
         }
-        _ => return Ok(false),
+        _ => return Ok(None),
     };
     if let Some(refusal) = refusal {
         return Err(failure("53300", refusal));
@@ -132,12 +111,11 @@ async fn log_in(
         return Err(failure("28000", "this server requires TLS; connect with sslmode=require or stricter"));
     }
     protocol_negotiation(socket, &startup).await?;
-    save_startup_parameters_to_metadata(socket, &startup);
     socket.set_state(PgWireConnectionState::AuthenticationInProgress);
     if service.settings.token.is_set() {
         socket.send(Out::Authentication(Authentication::CleartextPassword)).await?;
         let Some(In::PasswordMessageFamily(given)) = socket.next().await.transpose()? else {
-            return Ok(false);
+            return Ok(None);
         };
         if !service.settings.token.admits(given.into_password()?.password.as_bytes()) {
             return Err(failure(
@@ -146,20 +124,42 @@ async fn log_in(
             ));
         }
     }
-    let mut parameters = DefaultServerParameterProvider::default();
-    (parameters.server_version, parameters.time_zone) = (SERVER_VERSION.to_owned(), "UTC".to_owned());
-    (parameters.client_encoding, parameters.is_superuser) = (Some("UTF8".to_owned()), false);
-    finish_authentication(socket, &parameters).await.map(|()| true)
+    let variables = first_settings(&startup, socket.pid_and_secret_key().0).map_err(failed)?;
+    finish_authentication(socket, &variables).await.map(|()| Some(variables))
+}
+
+/// A client gives them by name, or among its `options` as in `-c TimeZone=Asia/Tokyo`.
+fn first_settings(startup: &Startup, process: i32) -> graphcube_error::Result<Variables> {
+    let given = |name| startup.parameters.get(name).cloned().unwrap_or_default();
+    let (mut variables, options) =
+        (Variables::new(given("user"), process), given("options").replace("\\ ", "\0"));
+    for (name, value) in options.split_whitespace().filter_map(|option| option.split_once('=')) {
+        let name = name.strip_prefix("--").or(name.strip_prefix("-c")).unwrap_or(name);
+        variables.set(&name.replace('-', "_"), Some(&value.replace('\0', " ")), Scope::Start)?;
+    }
+    for (name, value) in &startup.parameters {
+        if !["user", "database", "options", "replication"].contains(&name.as_str()) {
+            variables.set(name, Some(value), Scope::Start)?;
+        }
+    }
+    Ok(variables)
+}
+
+impl ServerParameterProvider for Variables {
+    fn server_parameters<C: ClientInfo>(&self, _: &C) -> Option<HashMap<String, String>> {
+        Some(self.reported().into_iter().collect())
+    }
 }
 
 /// Any error that this returns ends the connection.
 async fn answer(
     service: &Arc<Service>,
+    variables: Variables,
     socket: &mut Socket,
     cancel: &Notify,
     watched: &TcpStream,
 ) -> PgWireResult<()> {
-    let mut session = Session::new(service.clone());
+    let mut session = Session::new(service.clone(), variables);
     loop {
         socket.get_mut().unread = 0;
         let message = tokio::select! {

@@ -1,165 +1,279 @@
-//! Simplifies the catalog queries by which tools reflect tables, before DataFusion has to plan them.
+//! Respells what catalog queries use of PostgreSQL and DataFusion lacks.
 //!
-//! A cube has no indexes, constraints, defaults, sequences, enums or domains. Whatever asks about those is known
-//! to find nothing, however it is written, and is replaced by a query that says so.
+//! Types such as `regclass` hold an oid and show a name. Here they are integers, and each way between the two is a
+//! call: `'calls'::regclass` looks the oid up, and `conrelid::regclass::text` the name. The arrays of a key's columns
+//! are taken apart in several ways, which all become `unnest` or a subscript.
 
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
-    Expr, Function, FunctionArguments, GroupByExpr, Ident, JoinOperator, Query, Select, SelectItem, SetExpr,
-    Statement, TableFactor, Value, VisitMut, VisitorMut, visit_expressions,
+    AccessExpr, BinaryOperator, DataType, Expr, FunctionArguments, Ident, JoinOperator, Query, Select,
+    SetExpr, Statement, Subscript, TableAliasColumnDef, TableFactor, Value, VisitMut, VisitorMut,
+    visit_expressions_mut,
 };
-use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
-use datafusion::sql::sqlparser::parser::Parser;
-use itertools::Itertools;
+use graphcube_error::{Error, Result};
+use graphcube_languages::sql::tree::{
+    self, arguments, as_column, as_text, binary, call, finished, flow, last_part, name_of, number, take,
+    template, text,
+};
 
-use crate::server::pg_catalog::FIXED;
+use super::hollow::{emptied, finds_nothing};
+use crate::server::pg_catalog::Catalogs;
+use crate::server::pg_catalog::types::FUNCTION_COLUMNS;
+use crate::server::pg_catalog::variables::Variables;
 
-const HOLLOW: [&str; 7] =
-    ["pg_index", "pg_constraint", "pg_attrdef", "pg_sequence", "pg_enum", "pg_inherits", "pg_collation"];
-const AGGREGATES: [&str; 7] = ["count", "sum", "min", "max", "array_agg", "string_agg", "bool_and"];
+const OID_TYPES: [&str; 5] = ["regclass", "regnamespace", "regproc", "regrole", "regtype"];
+/// The arrays of `pg_index`, whose first subscript is 0.
+const VECTORS: [&str; 4] = ["indkey", "indoption", "indclass", "indcollation"];
+const POSITIONS: &str = "unnest(range(1, CAST(cardinality($1) AS BIGINT) + 1))";
 
-pub(super) fn simplify(statement: &mut Statement) {
-    let _ = statement.visit(&mut Simplifier);
+pub(super) fn respell(statement: &mut Statement, catalogs: &Catalogs, variables: &Variables) -> Result<()> {
+    let mut respelling = Respelling { catalogs, path: variables.search_path(true)?.join(",") };
+    if let Statement::Query(query) = statement {
+        respelling.show_names(&mut query.body);
+    }
+    finished(statement.visit(&mut respelling))
 }
 
-fn parser(sql: &str) -> Option<Parser<'static>> {
-    Parser::new(&PostgreSqlDialect {}).try_with_sql(sql).ok()
+struct Respelling<'a> {
+    catalogs: &'a Catalogs,
+    path: String,
 }
 
-fn last_word(name: &impl ToString) -> String {
-    name.to_string().rsplit('.').next().unwrap_or_default().trim_matches('"').to_lowercase()
-}
-
-fn finds_nothing(query: &Query) -> bool {
-    let Some(select) = query.body.as_select() else { return false };
-    let hollow = |relation: &TableFactor| match relation {
-        TableFactor::Table { name, .. } => HOLLOW.contains(&last_word(name).as_str()),
-        TableFactor::Derived { subquery, .. } => finds_nothing(subquery),
-        _ => false,
+fn oid_type(kind: &DataType) -> Option<&'static str> {
+    let name = match kind {
+        DataType::Regclass => return Some("regclass"),
+        DataType::Custom(name, _) => last_part(name),
+        _ => return None,
     };
-    let mut required = select.from.iter().flat_map(|from| {
-        let inner = from
-            .joins
-            .iter()
-            .filter(|join| matches!(join.join_operator, JoinOperator::Join(_) | JoinOperator::Inner(_)));
-        inner.map(|join| &join.relation).chain([&from.relation])
-    });
-    let keeps_others = select.from.iter().flat_map(|from| &from.joins).any(|join| {
-        matches!(
-            join.join_operator,
-            JoinOperator::Right(_) | JoinOperator::RightOuter(_) | JoinOperator::FullOuter(_)
-        )
-    });
-    (required.any(hollow) || select.selection.iter().any(rules_all_out))
-        && !keeps_others
-        && !is_one_group(select)
+    OID_TYPES.into_iter().find(|known| *known == name)
 }
 
-fn rules_all_out(filter: &Expr) -> bool {
-    match filter {
-        Expr::BinaryOp { left, op, right } => match op.to_string().as_str() {
-            "AND" => rules_all_out(left) || rules_all_out(right),
-            "=" => {
-                last_word(left) == "typtype"
-                    && ["'e'", "'d'"].iter().any(|kind| right.to_string().starts_with(kind))
-            }
-            _ => false,
-        },
-        other => other.to_string() == "false",
+fn is_text(kind: &DataType) -> bool {
+    let written = kind.to_string().to_lowercase();
+    ["text", "varchar", "name"].iter().any(|name| written.ends_with(name))
+}
+
+fn column_name(expr: &Expr) -> Option<&str> {
+    Some(&as_column(expr)?.last()?.value)
+}
+
+/// Which of the [`OID_TYPES`] an expression has.
+fn oid_type_of(expr: &Expr) -> Option<&'static str> {
+    match expr {
+        Expr::Nested(inner) => oid_type_of(inner),
+        Expr::Cast { data_type, .. } => oid_type(data_type),
+        Expr::Function(call) if name_of(call) == "pg_typeof" => Some("regtype"),
+        Expr::Function(call) => {
+            OID_TYPES.into_iter().find(|kind| name_of(call).strip_prefix("to_") == Some(kind))
+        }
+        _ => FUNCTION_COLUMNS.contains(&column_name(expr)?).then_some("regproc"),
     }
 }
 
-/// Such a query has a row even when it finds nothing.
-fn is_one_group(select: &Select) -> bool {
-    let aggregates = visit_expressions(&select.projection, |expr| match expr {
-        Expr::Function(call) if AGGREGATES.contains(&last_word(&call.name).as_str()) => {
-            ControlFlow::Break(())
-        }
-        _ => ControlFlow::Continue(()),
-    });
-    aggregates.is_break() && matches!(&select.group_by, GroupByExpr::Expressions(keys, _) if keys.is_empty())
+fn is_vector(name: &str) -> bool {
+    VECTORS.iter().any(|vector| name.ends_with(vector))
 }
 
-fn name_of(item: &SelectItem) -> Option<Ident> {
-    match item {
-        SelectItem::ExprWithAlias { alias, .. } | SelectItem::UnnamedExpr(Expr::Identifier(alias)) => {
-            Some(alias.clone())
+/// The column whose items `_pg_expandarray` pairs with their positions.
+fn expanded(expr: &mut Expr) -> Option<Expr> {
+    match expr {
+        Expr::Nested(inner) => expanded(inner),
+        Expr::Function(call) if name_of(call) == "_pg_expandarray" => {
+            arguments(call)?.pop().filter(|array| as_column(array).is_some()).cloned()
         }
-        SelectItem::UnnamedExpr(Expr::CompoundIdentifier(path)) => path.last().cloned(),
-        SelectItem::UnnamedExpr(other) => Some(Ident::with_quote('"', other.to_string())),
         _ => None,
     }
 }
 
-fn simpler(expr: &Expr) -> Option<String> {
-    let is_null = |expr: &Expr| matches!(expr, Expr::Value(value) if value.value == Value::Null);
-    Some(match expr {
-        Expr::Subquery(query) if finds_nothing(query) => "NULL".to_owned(),
-        Expr::Case { conditions, else_result, .. }
-            if conditions.iter().map(|when| &when.result).chain(else_result.as_deref()).all(is_null) =>
-        {
-            "NULL".to_owned()
-        }
-        Expr::CompoundIdentifier(_) if last_word(expr) == "reloptions" => "NULL".to_owned(),
-        Expr::Like { negated, expr, pattern, escape_char: Some(escape), any: false } => {
-            format!("{expr} {} LIKE replace({pattern}, {escape}, chr(92))", if *negated { "NOT" } else { "" })
-        }
-        Expr::Function(call @ Function { args: FunctionArguments::List(list), .. }) => {
-            let argument = list.args.first()?.to_string();
-            match last_word(&call.name).as_str() {
-                "to_regtype" => format!(
-                    "(SELECT max(known.oid) FROM pg_catalog.pg_type known WHERE known.typname = {argument})"
-                ),
-                "pg_table_is_visible" => format!(
-                    "({}.relnamespace IN (SELECT path.oid FROM pg_catalog.pg_namespace path WHERE path.nspname IN ('public', 'pg_catalog')))",
-                    argument.strip_suffix(".oid")?
-                ),
-                "col_description" | "obj_description" | "shobj_description" => "NULL".to_owned(),
-                "array_to_string" if argument.contains("unnest") => "''".to_owned(),
-                "pg_type_is_visible" | "pg_collation_is_visible" => "true".to_owned(),
-                "current_setting" => {
-                    let known = FIXED.iter().find(|(name, _)| argument.starts_with(&format!("'{name}'")));
-                    known.map_or("NULL".to_owned(), |(_, value)| format!("'{value}'"))
-                }
-                _ => return None,
-            }
-        }
-        _ => return None,
-    })
-}
-
-struct Simplifier;
-
-impl VisitorMut for Simplifier {
-    type Break = ();
-
-    fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<()> {
-        let is_empty = finds_nothing(query);
-        let SetExpr::Select(select) = query.body.as_mut() else { return ControlFlow::Continue(()) };
-        let names = select.projection.iter().map(name_of).collect::<Option<Vec<_>>>().filter(|_| is_empty);
-        let columns = names.map(|names| names.iter().map(|name| format!("NULL AS {name}")).join(", "));
-        if let Some(empty) =
-            columns.and_then(|columns| parser(&format!("SELECT {columns} WHERE false"))?.parse_query().ok())
-        {
-            *query = *empty;
-            return ControlFlow::Continue(());
-        }
-        // A column keeps its name when its expression is replaced.
-        for item in &mut select.projection {
-            if let (SelectItem::UnnamedExpr(expr), Some(alias)) = (&*item, name_of(item))
-                && simpler(expr).is_some()
-            {
-                *item = SelectItem::ExprWithAlias { expr: expr.clone(), alias };
-            }
-        }
-        ControlFlow::Continue(())
+impl Respelling<'_> {
+    fn look_up(&self, function: &str, value: &mut Expr, kind: &str) -> Expr {
+        call(function, [take(value), text(&self.path), text(kind)])
     }
 
-    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
-        if let Some(new) = simpler(expr).and_then(|sql| parser(&sql)?.parse_expr().ok()) {
-            *expr = new;
+    fn show_name(&self, value: &mut Expr) {
+        if let Some(kind) = oid_type_of(value) {
+            *value = self.look_up("graphcube_name", value, kind);
         }
-        ControlFlow::Continue(())
+    }
+
+    /// In the statement's result.
+    fn show_names(&self, body: &mut SetExpr) {
+        match body {
+            SetExpr::Select(select) => {
+                select
+                    .projection
+                    .iter_mut()
+                    .filter_map(tree::value_of_mut)
+                    .for_each(|value| self.show_name(value));
+            }
+            SetExpr::Query(query) => self.show_names(&mut query.body),
+            SetExpr::SetOperation { left, right, .. } => {
+                [left, right].into_iter().for_each(|arm| self.show_names(arm))
+            }
+            _ => {}
+        }
+    }
+
+    /// Before the parts of `expr` are respelled, and lose their types.
+    fn enter(&self, expr: &mut Expr) -> Result<()> {
+        match expr {
+            Expr::Subquery(query) if finds_nothing(&query.body, self.catalogs) => {
+                *expr = Expr::value(Value::Null)
+            }
+            Expr::Function(function)
+                if matches!(&function.args, FunctionArguments::Subquery(query)
+                if name_of(function) == "array" && finds_nothing(&query.body, self.catalogs)) =>
+            {
+                *expr = template("arrow_cast(make_array(), 'List(Utf8)')", [])?;
+            }
+            Expr::Cast { expr: value, data_type, .. } if is_text(data_type) => self.show_name(value),
+            Expr::BinaryOp { left, op: BinaryOperator::Eq | BinaryOperator::NotEq, right } => {
+                if let Some(kind) = oid_type_of(left).filter(|_| as_text(right).is_some()) {
+                    **right = self.look_up("graphcube_oid", right, kind);
+                }
+            }
+            Expr::CompoundFieldAccess { root, access_chain } => match (expanded(root), &mut access_chain[..])
+            {
+                (Some(array), [AccessExpr::Dot(field)]) => {
+                    *expr = template(
+                        if column_name(field) == Some("n") { POSITIONS } else { "unnest($1)" },
+                        [array],
+                    )?;
+                }
+                (_, [before @ .., AccessExpr::Subscript(Subscript::Index { index })]) => {
+                    let array = if let [.., AccessExpr::Dot(field)] = before { &*field } else { &**root };
+                    if column_name(array).is_some_and(is_vector) {
+                        *index = binary(take(index), BinaryOperator::Plus, number(1));
+                    }
+                }
+                _ => {}
+            },
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn leave(&self, expr: &mut Expr) -> Result<Option<Expr>> {
+        if let Some(array) = expanded(expr) {
+            return template(&format!("named_struct('x', unnest($1), 'n', {POSITIONS})"), [array]).map(Some);
+        }
+        let is_null = |expr: &Expr| matches!(expr, Expr::Value(value) if value.value == Value::Null);
+        Ok(match expr {
+            Expr::Cast { expr: value, data_type, .. } => {
+                oid_type(data_type).map(|kind| self.look_up("graphcube_oid", value, kind))
+            }
+            // Its conditions need not be planned.
+            Expr::Case { conditions, else_result, .. } => {
+                let mut results = conditions.iter().map(|when| &when.result).chain(else_result.as_deref());
+                results.all(is_null).then(|| Expr::value(Value::Null))
+            }
+            Expr::Function(function) => {
+                let name = name_of(function);
+                match (name.as_str(), &mut arguments(function).unwrap_or_default()[..]) {
+                    ("pg_table_is_visible", [oid]) => {
+                        Some(self.look_up("graphcube_is_visible", oid, "regclass"))
+                    }
+                    ("pg_typeof", [value]) => {
+                        Some(template("graphcube_type(arrow_typeof($1))", [take(value)])?)
+                    }
+                    ("generate_subscripts", [array, _]) if as_column(array).is_some() => {
+                        let from_zero = usize::from(column_name(array).is_some_and(is_vector));
+                        Some(template(
+                            &format!("CAST({POSITIONS} - $2 AS INT)"),
+                            [take(array), number(from_zero)],
+                        )?)
+                    }
+                    (_, [value]) => {
+                        let kind = name.strip_prefix("to_").filter(|kind| OID_TYPES.contains(kind));
+                        kind.map(|kind| self.look_up("graphcube_oid_or_null", value, kind))
+                    }
+                    _ => None,
+                }
+            }
+            _ => None,
+        })
+    }
+}
+
+/// DataFusion cannot take apart a column of a table that stands earlier in `FROM`. A key has at most 32 columns, so
+/// `…, unnest(conkey) WITH ORDINALITY AS k(number, position)` can join those 32 positions, with `conkey[position]` for
+/// each `number`. Gives the alias, the name of its items, and what stands for that.
+fn join_positions(
+    table: &mut TableFactor,
+    filter: &mut Option<Expr>,
+) -> Result<Option<(Ident, Ident, Expr)>> {
+    let TableFactor::UNNEST { alias: Some(alias), array_exprs, .. } = table else { return Ok(None) };
+    let [array] = &array_exprs[..] else { return Ok(None) };
+    if !column_name(array).is_some_and(|name| ["conkey", "confkey", "indkey"].contains(&name)) {
+        return Ok(None);
+    }
+    let (array, mut alias) = (array.clone(), alias.clone());
+    let item = alias.columns.first().map_or(&alias.name, |column| &column.name).clone();
+    let name = alias.columns.get(1).map_or_else(|| Ident::new("ordinality"), |column| column.name.clone());
+    let position = Expr::CompoundIdentifier(vec![alias.name.clone(), name.clone()]);
+    let value = template("array_element($1, $2)", [array, position])?;
+    let exists = Expr::IsNotNull(Box::new(value.clone()));
+    *filter = filter.take().into_iter().chain([exists]).reduce(|a, b| binary(a, BinaryOperator::And, b));
+    alias.columns = vec![TableAliasColumnDef { name, data_type: None }];
+    let (owner, array_exprs) = (alias.name.clone(), vec![template("range(1, 33)", [])?]);
+    let alias = Some(alias);
+    *table = TableFactor::UNNEST {
+        alias,
+        array_exprs,
+        with_offset: false,
+        with_offset_alias: None,
+        with_ordinality: false,
+    };
+    Ok(Some((owner, item, value)))
+}
+
+fn join_all_positions(select: &mut Select) -> Result<Vec<(Ident, Ident, Expr)>> {
+    let mut found = Vec::new();
+    for from in &mut select.from {
+        let inner = from.joins.iter_mut().filter(|join| {
+            matches!(
+                join.join_operator,
+                JoinOperator::Join(_) | JoinOperator::Inner(_) | JoinOperator::CrossJoin(_)
+            )
+        });
+        for table in inner.map(|join| &mut join.relation).chain([&mut from.relation]) {
+            found.extend(join_positions(table, &mut select.selection)?);
+        }
+    }
+    Ok(found)
+}
+
+impl VisitorMut for Respelling<'_> {
+    type Break = Error;
+
+    fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<Error> {
+        if let Some(empty) = finds_nothing(&query.body, self.catalogs).then(|| emptied(query)).flatten() {
+            *query = empty;
+        }
+        let SetExpr::Select(select) = &mut *query.body else { return ControlFlow::Continue(()) };
+        flow(join_all_positions(select).map(|joined| {
+            for (owner, item, value) in joined {
+                let _ = visit_expressions_mut(query, |expr| {
+                    let is_item = match as_column(expr) {
+                        Some([name]) => name.value == item.value,
+                        Some([table, name]) => table.value == owner.value && name.value == item.value,
+                        _ => false,
+                    };
+                    if is_item {
+                        *expr = value.clone();
+                    }
+                    ControlFlow::<()>::Continue(())
+                });
+            }
+        }))
+    }
+
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+        flow(self.enter(expr))
+    }
+
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+        flow(self.leave(expr).map(|new| new.into_iter().for_each(|new| *expr = new)))
     }
 }

@@ -1,12 +1,12 @@
-//! One client's prepared statements, portals and transaction.
+//! Answers one client's messages, and holds its prepared statements and portals. `commands` runs what is no query.
 //!
 //! Every query reads the version that is current when it starts, as under READ COMMITTED.
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use arrow::array::{RecordBatch, StringArray};
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::datatypes::SchemaRef;
 use datafusion::common::ScalarValue;
 use datafusion_postgres::pgwire::api::Type;
 use datafusion_postgres::pgwire::api::results::Tag;
@@ -17,23 +17,27 @@ use datafusion_postgres::pgwire::messages::extendedquery::{
     TARGET_TYPE_BYTE_STATEMENT,
 };
 use datafusion_postgres::pgwire::messages::response::{EmptyQueryResponse, ReadyForQuery, TransactionStatus};
+use datafusion_postgres::pgwire::messages::startup::ParameterStatus;
 use datafusion_postgres::pgwire::messages::{PgWireBackendMessage as Out, PgWireFrontendMessage as In};
-use futures::{SinkExt, StreamExt};
+use futures::SinkExt;
 use graphcube_query::script;
 use itertools::Itertools;
 
-use super::portal::{Portal, Rows, description};
+use super::Socket;
+use super::encode::description;
+use super::portal::{Portal, Rows};
 use super::statement::Statement;
-use super::values::{arrow_type, parameters, wire_type};
-use super::{Socket, failed, failure};
+use super::states::{failed, failure};
+use super::values::parameters;
 use crate::server::Protocol;
-use crate::server::pg_catalog::FIXED;
+use crate::server::pg_catalog::variables::Variables;
 use crate::server::service::Service;
 
-const MOST_STATEMENTS: usize = 1000;
-const MOST_PORTALS: usize = 32;
-const MOST_SETTINGS: usize = 100;
-struct Prepared {
+/// Of prepared statements, of portals, and of savepoints.
+const MOST_KEPT: usize = 1000;
+const MOST_RUNNING: usize = 32;
+
+pub(super) struct Prepared {
     statement: Statement,
     types: Vec<Option<Type>>,
     /// The columns, once the client has been told of them.
@@ -42,59 +46,76 @@ struct Prepared {
 
 pub(super) struct Session {
     service: Arc<Service>,
-    statements: HashMap<String, Prepared>,
-    portals: HashMap<String, Portal>,
-    settings: HashMap<String, String>,
-    status: TransactionStatus,
+    pub statements: HashMap<String, Prepared>,
+    pub portals: HashMap<String, Portal>,
+    pub variables: Variables,
+    /// The open transaction and then its savepoints, each by name with the settings that it began with.
+    pub marks: Vec<(String, Variables)>,
+    /// The transaction waits to be rolled back.
+    pub is_aborted: bool,
+    /// The settings as the client knows them.
+    reported: Vec<(String, String)>,
     /// Between the first message of an extended query and its Sync.
     in_flight: bool,
     /// An extended query has failed, and the rest of it is passed over.
     skipping: bool,
 }
 
-fn missing(what: &str, name: &str) -> PgWireError {
-    failure(if what == "portal" { "34000" } else { "26000" }, format!("there is no {what} \"{name:.80}\""))
+pub(super) fn missing(what: &str, name: &str) -> PgWireError {
+    let code = match what {
+        "prepared statement" => "26000",
+        "savepoint" => "3B001",
+        _ => "34000",
+    };
+    failure(code, format!("{what} \"{name:.80}\" does not exist"))
 }
 
-fn keep<T>(
-    held: &mut HashMap<String, T>,
-    most: usize,
-    what: &str,
-    name: String,
-    value: T,
-) -> PgWireResult<()> {
-    if held.len() >= most && !held.contains_key(&name) {
-        return Err(failure("54000", format!("a connection may hold {most} {what}; close some")));
-    }
-    held.insert(name, value);
-    Ok(())
+pub(super) fn check_room(held: usize, what: &str) -> PgWireResult<()> {
+    let full = || failure("54000", format!("a connection may hold {MOST_KEPT} {what}; close some"));
+    if held < MOST_KEPT { Ok(()) } else { Err(full()) }
+}
+
+/// Under the session's `statement_timeout`.
+async fn within(limit: Option<Duration>, work: impl Future<Output = PgWireResult<()>>) -> PgWireResult<()> {
+    let Some(limit) = limit else { return work.await };
+    let late = |_| Err(failure("57014", "canceling statement due to statement timeout"));
+    tokio::time::timeout(limit, work).await.unwrap_or_else(late)
 }
 
 impl Session {
-    pub fn new(service: Arc<Service>) -> Self {
-        let (statements, portals, settings) = Default::default();
+    pub fn new(service: Arc<Service>, variables: Variables) -> Self {
+        let (statements, portals, marks) = Default::default();
+        let (reported, is_aborted) = (variables.reported(), false);
         Self {
             service,
             statements,
             portals,
-            settings,
-            status: TransactionStatus::Idle,
+            variables,
+            marks,
+            is_aborted,
+            reported,
             in_flight: false,
             skipping: false,
         }
     }
 
     pub fn is_idle(&self) -> bool {
-        !self.in_flight && self.portals.is_empty()
+        !self.in_flight && !self.portals.values().any(Portal::is_running)
     }
 
     pub async fn handle(&mut self, socket: &mut Socket, message: In) -> PgWireResult<()> {
         self.in_flight = true;
+        match message {
+            In::Sync(_) => self.ready(socket).await,
+            _ if self.skipping => Ok(()),
+            In::Query(query) => self.simple(socket, &query.query).await,
+            In::Flush(_) => Ok(socket.flush().await?),
+            other => within(self.variables.timeout(), Box::pin(self.extended(socket, other))).await,
+        }
+    }
+
+    async fn extended(&mut self, socket: &mut Socket, message: In) -> PgWireResult<()> {
         let reply = match message {
-            In::Sync(_) => return self.ready(socket).await,
-            _ if self.skipping => return Ok(()),
-            In::Query(query) => return self.simple(socket, &query.query).await,
-            In::Flush(_) => return Ok(socket.flush().await?),
             In::Parse(parse) => self.parse(parse)?,
             In::Bind(bind) => self.bind(bind)?,
             In::Describe(target) if target.target_type == TARGET_TYPE_BYTE_STATEMENT => {
@@ -128,102 +149,106 @@ impl Session {
         error: PgWireError,
         is_simple: bool,
     ) -> PgWireResult<()> {
-        (self.status, self.skipping) = (self.status.to_error_state(), true);
-        self.portals.clear();
+        let depth = self.marks.len();
+        (self.is_aborted, self.skipping) = (depth > 0, true);
+        // No rollback could save what came after the last mark.
+        self.marks.last().into_iter().for_each(|(_, variables)| self.variables.clone_from(variables));
+        self.portals.retain(|_, portal| depth == 0 || portal.depth < depth);
         socket.send(Out::ErrorResponse(ErrorInfo::from(error).into())).await?;
         if is_simple { self.ready(socket).await } else { Ok(()) }
     }
 
     async fn ready(&mut self, socket: &mut Socket) -> PgWireResult<()> {
         (self.in_flight, self.skipping) = (false, false);
-        // Outside a transaction only cursors stay, which are the portals with no statement.
-        let in_transaction = self.status != TransactionStatus::Idle;
-        self.portals
-            .retain(|_, portal| portal.statement.is_none() || (in_transaction && portal.rows.is_some()));
-        Ok(socket.send(Out::ReadyForQuery(ReadyForQuery::new(self.status))).await?)
+        let status = match (self.marks.is_empty(), self.is_aborted) {
+            (true, _) => TransactionStatus::Idle,
+            (false, false) => TransactionStatus::Transaction,
+            (false, true) => TransactionStatus::Error,
+        };
+        if status == TransactionStatus::Idle {
+            self.commit();
+        }
+        let known = std::mem::replace(&mut self.reported, self.variables.reported());
+        for (name, value) in self.reported.clone().into_iter().filter(|setting| !known.contains(setting)) {
+            socket.feed(Out::ParameterStatus(ParameterStatus::new(name, value))).await?;
+        }
+        Ok(socket.send(Out::ReadyForQuery(ReadyForQuery::new(status))).await?)
     }
 
     async fn simple(&mut self, socket: &mut Socket, text: &str) -> PgWireResult<()> {
         let (statements, _) = script::split(text);
         for text in statements.iter().map(|(_, text)| *text).pad_using(1, |_| "") {
-            let statement = Some(Statement::parse(text).map_err(failed)?);
-            self.portals.insert(String::new(), Portal { statement, ..Portal::default() });
-            if let columns @ Out::RowDescription(_) = self.describe_portal("").await? {
-                socket.feed(columns).await?;
-            }
-            let done = self.execute(socket, "", usize::MAX).await?;
-            socket.feed(done).await?;
+            let (statement, limit) =
+                (Some(Statement::parse(text).map_err(failed)?), self.variables.timeout());
+            self.keep_portal(String::new(), Portal { statement, ..Portal::default() })?;
+            let run = async {
+                if let columns @ Out::RowDescription(_) = self.describe_portal("").await? {
+                    socket.feed(columns).await?;
+                }
+                let done = self.execute(socket, "", usize::MAX).await?;
+                Ok(socket.feed(done).await?)
+            };
+            within(limit, Box::pin(run)).await?;
         }
         self.ready(socket).await
     }
 
     fn parse(&mut self, parse: Parse) -> PgWireResult<Out> {
-        let types = parse
-            .type_oids
-            .iter()
-            .map(|oid| Type::from_oid(*oid).filter(|kind| *kind != Type::UNKNOWN))
-            .collect();
-        let prepared =
-            Prepared { statement: Statement::parse(&parse.query).map_err(failed)?, types, described: None };
-        keep(
-            &mut self.statements,
-            MOST_STATEMENTS,
-            "prepared statements",
-            parse.name.unwrap_or_default(),
-            prepared,
-        )?;
+        let name = parse.name.unwrap_or_default();
+        if name.is_empty() {
+            self.statements.remove("");
+        } else if self.statements.contains_key(&name) {
+            return Err(failure("42P05", format!("prepared statement \"{name:.80}\" already exists")));
+        }
+        check_room(self.statements.len(), "prepared statements")?;
+        let types =
+            parse.type_oids.iter().map(|oid| Type::from_oid(*oid).filter(|kind| *kind != Type::UNKNOWN));
+        let statement = Statement::parse(&parse.query).map_err(failed)?;
+        self.statements.insert(name, Prepared { statement, types: types.collect(), described: None });
         Ok(Out::ParseComplete(ParseComplete::new()))
     }
 
     fn bind(&mut self, bind: Bind) -> PgWireResult<Out> {
         let name = bind.statement_name.clone().unwrap_or_default();
         let Prepared { statement, types, described } =
-            self.statements.get(&name).ok_or_else(|| missing("statement", &name))?;
+            self.statements.get(&name).ok_or_else(|| missing("prepared statement", &name))?;
         let portal = Portal {
             statement: Some(statement.clone()),
-            values: parameters(&bind, types)?,
-            formats: bind.result_column_format_codes,
+            values: parameters(&bind, types, &self.variables.zone().map_err(failed)?)?,
+            // Here the client's word counts, whatever a cursor was declared as.
+            formats: bind.result_column_format_codes.into_iter().pad_using(1, |_| 0).collect(),
             described: described.clone(),
-            rows: None,
+            ..Portal::default()
         };
-        keep(
-            &mut self.portals,
-            MOST_PORTALS,
-            "portals and cursors",
-            bind.portal_name.unwrap_or_default(),
-            portal,
-        )?;
+        self.keep_portal(bind.portal_name.unwrap_or_default(), portal)?;
         Ok(Out::BindComplete(BindComplete::new()))
     }
 
-    async fn describe_statement(&mut self, socket: &mut Socket, name: &str) -> PgWireResult<Out> {
-        let prepared = self.statements.get(name).ok_or_else(|| missing("statement", name))?;
-        let (mut types, statement) = (prepared.types.clone(), prepared.statement.clone());
-        let schema = match statement {
-            Statement::Query(text) => {
-                let described = self.service.begin(Protocol::Postgres, |served| async move {
-                    let snapshot = &served.reader.snapshot;
-                    let inferred = snapshot.parameter_types(&snapshot.state, &text).await?;
-                    types.resize(types.len().max(inferred.len()), None);
-                    for (declared, inferred) in types.iter_mut().zip(inferred) {
-                        declared.get_or_insert_with(|| {
-                            wire_type(&Field::new("", inferred.unwrap_or(DataType::Utf8), true))
-                        });
-                    }
-                    let blank = |kind: &Option<Type>| match kind.as_ref().map_or(DataType::Null, arrow_type) {
-                        DataType::Utf8 => Ok(ScalarValue::Null),
-                        kind => ScalarValue::try_from(kind),
-                    };
-                    let (state, query) =
-                        served.plan(&text, &types.iter().map(blank).collect::<Result<Vec<_>, _>>()?).await?;
-                    Ok((served.reader.describe(state, query).await?, types))
-                });
-                let schema;
-                ((schema, types), _) = described.await.map_err(failed)?;
-                Some(schema)
+    /// The portal without a name is replaced.
+    pub fn keep_portal(&mut self, name: String, portal: Portal) -> PgWireResult<()> {
+        if !name.is_empty() {
+            check_room(self.portals.len(), "portals and cursors")?;
+            if self.portals.contains_key(&name) {
+                return Err(failure("42P03", format!("cursor \"{name:.80}\" already exists")));
             }
-            other => self.columns_of(&other)?,
-        };
+        }
+        self.portals.insert(name, Portal { depth: self.marks.len(), ..portal });
+        Ok(())
+    }
+
+    async fn describe_statement(&mut self, socket: &mut Socket, name: &str) -> PgWireResult<Out> {
+        let prepared = self.statements.get(name).ok_or_else(|| missing("prepared statement", name))?;
+        let (mut types, statement) = (prepared.types.clone(), prepared.statement.clone());
+        let mut schema = self.columns_of(&statement)?;
+        if let Statement::Query(text) | Statement::Declare { query: text, .. } = statement.clone() {
+            let variables = self.variables.clone();
+            let described = self.service.begin(Protocol::Postgres, |served| async move {
+                served.describe(&text, types, &variables).await
+            });
+            let columns;
+            ((columns, types), _) = described.await.map_err(failed)?;
+            schema = matches!(statement, Statement::Query(_)).then_some(columns);
+        }
         let oids = types.iter().map(|kind| kind.as_ref().unwrap_or(&Type::TEXT).oid()).collect();
         socket.feed(Out::ParameterDescription(ParameterDescription::new(oids))).await?;
         if let Some(prepared) = self.statements.get_mut(name) {
@@ -232,60 +257,45 @@ impl Session {
         description(schema.as_ref(), &[])
     }
 
-    /// Of a statement other than a query.
-    fn columns_of(&self, statement: &Statement) -> PgWireResult<Option<SchemaRef>> {
-        Ok(match statement {
-            Statement::Show(name) => {
-                Some(Arc::new(Schema::new(vec![Field::new(name, DataType::Utf8, true)])))
-            }
-            Statement::Fetch { cursor, .. } => {
-                let rows = self.portals.get(cursor).and_then(|portal| portal.rows.as_ref());
-                Some(rows.ok_or_else(|| missing("portal", cursor))?.schema.clone())
-            }
-            _ => None,
-        })
-    }
-
-    async fn start(&mut self, text: String, values: Vec<ScalarValue>) -> PgWireResult<Rows> {
+    pub async fn start(&mut self, text: String, values: Vec<ScalarValue>) -> PgWireResult<Rows> {
+        if self.portals.values().filter(|portal| portal.is_running()).count() >= MOST_RUNNING {
+            let message =
+                format!("a connection may read {MOST_RUNNING} portals and cursors at once; close some");
+            return Err(failure("54000", message));
+        }
+        let variables = self.variables.clone();
         let answer = self.service.answer(Protocol::Postgres, |served| async move {
-            let (state, query) = served.plan(&text, &values).await?;
+            let (state, query) = served.plan(&text, Some(&values), &variables).await?;
             served.reader.answer(state, query, true).await
         });
         let answer = answer.await.map_err(failed)?;
-        Ok(Rows { schema: answer.schema, batches: answer.batches, pending: None })
+        Rows::new(answer.schema, answer.batches, &self.variables).map_err(failed)
     }
 
-    /// Takes a portal out, with its query started.
+    /// Takes a portal out, with its query started. If it is not put back, since reading it failed, it ends.
     async fn open(&mut self, name: &str) -> PgWireResult<Portal> {
         let mut portal = self.portals.remove(name).ok_or_else(|| missing("portal", name))?;
-        if self.status == TransactionStatus::Error
-            && !matches!(portal.statement, Some(Statement::End(_) | Statement::Recover))
-        {
-            return Err(failure(
-                "25P02",
-                "current transaction is aborted, commands ignored until end of transaction block",
-            ));
+        let recovers = matches!(
+            portal.statement,
+            Some(Statement::Commit | Statement::Rollback | Statement::RollbackTo(_) | Statement::Empty)
+        );
+        if self.is_aborted && !recovers {
+            self.portals.insert(name.to_owned(), portal);
+            let message = "current transaction is aborted, commands ignored until end of transaction block";
+            return Err(failure("25P02", message));
         }
-        if let (Some(Statement::Query(text)), None) = (&portal.statement, &portal.rows) {
-            let mut rows = self.start(text.clone(), std::mem::take(&mut portal.values)).await?;
-            if let Some(told) = portal.described.clone() {
-                // What was described as text, for want of a value, can be sent as text whatever it is.
-                let fits = |(told, real): (&Arc<Field>, &Arc<Field>)| {
-                    [Type::TEXT, wire_type(real)].contains(&wire_type(told))
-                };
-                if told.fields().len() != rows.schema.fields().len()
-                    || !told.fields().iter().zip(rows.schema.fields()).all(fits)
-                {
-                    return Err(failure("0A000", "cached plan must not change result type"));
-                }
-                let fields = told
-                    .fields()
-                    .iter()
-                    .zip(rows.schema.fields())
-                    .map(|(told, real)| if wire_type(told) == Type::TEXT { told } else { real });
-                rows.schema = Arc::new(Schema::new(fields.cloned().collect_vec()));
+        match (&portal.statement, &portal.rows) {
+            (Some(Statement::Query(text)), None) => {
+                let mut rows = self.start(text.clone(), std::mem::take(&mut portal.values)).await?;
+                portal.described.iter().try_for_each(|told| rows.keep_to(told))?;
+                portal.rows = Some(rows);
             }
-            portal.rows = Some(rows);
+            (Some(Statement::Fetch { cursor, .. }), _) if portal.formats.is_empty() => {
+                portal
+                    .formats
+                    .clone_from(&self.portals.get(cursor).ok_or_else(|| missing("cursor", cursor))?.formats);
+            }
+            _ => {}
         }
         Ok(portal)
     }
@@ -306,90 +316,19 @@ impl Session {
     async fn execute(&mut self, socket: &mut Socket, name: &str, most: usize) -> PgWireResult<Out> {
         let mut portal = self.open(name).await?;
         let tag = match (&mut portal.rows, portal.statement.clone()) {
-            (Some(rows), _) => match rows.send(socket, &portal.formats, most).await? {
-                sent if sent < most => Tag::new("SELECT").with_rows(sent),
-                _ => {
-                    self.portals.insert(name.to_owned(), portal);
+            (Some(rows), _) => {
+                let sent = rows.send(socket, Some(&portal.formats), most).await?;
+                self.portals.insert(name.to_owned(), portal);
+                if sent == most {
                     return Ok(Out::PortalSuspended(PortalSuspended::new()));
                 }
-            },
+                Tag::new("SELECT").with_rows(sent)
+            }
             (None, None | Some(Statement::Empty)) => {
                 return Ok(Out::EmptyQueryResponse(EmptyQueryResponse::new()));
             }
-            (None, Some(statement)) => self.manage(socket, statement, portal).await?,
+            (None, Some(statement)) => self.command(socket, statement, portal).await?,
         };
         Ok(Out::CommandComplete(tag.into()))
-    }
-
-    async fn manage(
-        &mut self,
-        socket: &mut Socket,
-        statement: Statement,
-        portal: Portal,
-    ) -> PgWireResult<Tag> {
-        let columns = self.columns_of(&statement)?;
-        Ok(Tag::new(match statement {
-            Statement::Empty | Statement::Query(_) => "SELECT",
-            Statement::Accepted(tag) => tag,
-            Statement::Begin | Statement::Recover => {
-                self.status = TransactionStatus::Transaction;
-                if statement == Statement::Begin { "BEGIN" } else { "ROLLBACK" }
-            }
-            Statement::End(tag) => {
-                self.portals.clear();
-                if std::mem::replace(&mut self.status, TransactionStatus::Idle) == TransactionStatus::Error {
-                    "ROLLBACK"
-                } else {
-                    tag
-                }
-            }
-            Statement::Set(name, value) => {
-                keep(&mut self.settings, MOST_SETTINGS, "settings", name, value).map(|()| "SET")?
-            }
-            Statement::Show(name) => {
-                let fixed = FIXED.iter().find(|(known, _)| *known == name).map(|(_, value)| *value);
-                let value = fixed.or(self.settings.get(&name).map(String::as_str));
-                let value = value.ok_or_else(|| {
-                    failure("42704", format!("unrecognized configuration parameter \"{name}\""))
-                })?;
-                let batch =
-                    RecordBatch::try_from_iter([(&name, Arc::new(StringArray::from(vec![value])) as _)])
-                        .map_err(failed)?;
-                let mut rows = Rows {
-                    schema: columns.unwrap_or_else(|| batch.schema()),
-                    batches: futures::stream::empty().boxed(),
-                    pending: Some(batch),
-                };
-                rows.send(socket, &portal.formats, 1).await.map(|_| "SHOW")?
-            }
-            Statement::Declare { cursor, query } => {
-                let rows = Some(self.start(query, portal.values).await?);
-                keep(
-                    &mut self.portals,
-                    MOST_PORTALS,
-                    "portals and cursors",
-                    cursor,
-                    Portal { rows, ..Portal::default() },
-                )?;
-                "DECLARE CURSOR"
-            }
-            Statement::Fetch { cursor, rows: most } => {
-                let rows = self.portals.get_mut(&cursor).and_then(|portal| portal.rows.as_mut());
-                let sent = rows
-                    .ok_or_else(|| missing("portal", &cursor))?
-                    .send(socket, &portal.formats, most)
-                    .await?;
-                return Ok(Tag::new("FETCH").with_rows(sent));
-            }
-            Statement::Close(cursor) => {
-                self.portals.retain(|name, _| cursor.as_ref().is_some_and(|cursor| cursor != name));
-                "CLOSE CURSOR"
-            }
-            Statement::Deallocate(statement) => {
-                self.statements
-                    .retain(|name, _| statement.as_ref().is_some_and(|statement| statement != name));
-                "DEALLOCATE"
-            }
-        }))
     }
 }
