@@ -9,6 +9,9 @@ from random import Random
 
 import pytest
 
+pytest.register_assert_rewrite("twins")
+from twins import Twins, postgresql  # noqa: E402
+
 ROOT = Path(__file__).parent.parent
 BINARY = os.environ.get(
     "GRAPHCUBE", str(Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "debug/graphcube")
@@ -107,3 +110,9 @@ class Launcher:
 def start(tmp_path):
     with Launcher(tmp_path) as launcher:
         yield launcher
+
+
+@pytest.fixture(scope="session")
+def twins(tmp_path_factory):
+    with Launcher(tmp_path_factory.mktemp("twins")) as launcher, postgresql(eventually) as address:
+        yield Twins(launcher, address)

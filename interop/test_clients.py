@@ -19,6 +19,7 @@ import pytest
 import sqlalchemy
 import trustme
 from adbc_driver_flightsql import dbapi as flightsql
+from pyarrow import flight
 
 from conftest import Launcher, eventually, write_graph
 
@@ -68,6 +69,10 @@ def server(tmp_path_factory):
         (r"\d+ calls", ["src_team"]),
         (r"\dn", ["views"]),
         (r"\l", ["graphcube"]),
+        (r"\d person", ["person_pkey", "calls_callee_fkey"]),
+        (r"\dt+", ["person"]),
+        (r"\di", ["person_pkey"]),
+        (r"\copy (SELECT min(id) FROM person) TO STDOUT CSV HEADER", ["min\n0"]),
         ("SELECT version(); SELECT 6 * 7", ["graphcube", "42"]),
     ],
 )
@@ -209,9 +214,44 @@ def test_flight_sql(server):
             cursor.execute("DROP TABLE person")
     with server.adbc(username="anyone", password=TOKEN) as db:
         assert db.adbc_get_info()["vendor_name"] == "graphcube"
+    with (
+        flight.connect(f"grpc://{server.flight}") as client,
+        pytest.raises(OSError, match="token is missing"),
+    ):
+        client.get_schema(flight.FlightDescriptor.for_command(b""))
     with pytest.raises(flightsql.Error):
         server.adbc(username="anyone", password="wrong")
     assert TOKEN not in server.process.log.read_text()
+
+
+def test_flight_sql_metadata(twins):
+    def field(number, value):
+        return bytes([number << 3 | 2, len(value)]) + value
+
+    def command(name, *texts):
+        """In Protobuf, with each text under its field's number."""
+        body = b"".join(field(number, text.encode()) for number, text in texts)
+        kind = f"type.googleapis.com/arrow.flight.protocol.sql.Command{name}".encode()
+        return flight.FlightDescriptor.for_command(field(1, kind) + field(2, body))
+
+    def listed(descriptor, *columns):
+        table = client.do_get(client.get_flight_info(descriptor).endpoints[0].ticket).read_all()
+        assert table.schema == client.get_schema(descriptor).schema
+        return [tuple(row.values()) for row in table.select(columns).to_pylist()]
+
+    with flight.connect(f"grpc://{twins.flight}") as client:
+        query = command("StatementQuery", (1, "SELECT kind, day FROM calls WHERE minutes > ?"))
+        assert [str(kind) for kind in client.get_schema(query).schema.types] == ["string", "date32[day]"]
+        keys = listed(command("GetPrimaryKeys", (3, "account")), "column_name", "key_sequence")
+        assert keys == [("bank", 1), ("number", 2)]
+        ends = ("pk_table_name", "pk_column_name", "fk_table_name", "fk_column_name")
+        of_calls = [("person", "id", "calls", "callee"), ("person", "id", "calls", "caller")]
+        owner = [("person", "id", "owns", "owner")]
+        assert listed(command("GetImportedKeys", (2, "public"), (3, "calls")), *ends) == of_calls
+        assert listed(command("GetImportedKeys", (2, "views"), (3, "calls")), *ends) == []
+        assert listed(command("GetExportedKeys", (3, "person")), *ends) == of_calls + owner
+        assert listed(command("GetCrossReference", (3, "person"), (6, "owns")), *ends) == owner
+        assert ("BIGINT", -5) in listed(command("GetXdbcTypeInfo"), "type_name", "data_type")
 
 
 def test_tls_on_every_protocol(start):
