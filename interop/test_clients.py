@@ -9,6 +9,7 @@ import ssl
 import subprocess
 import threading
 from collections import Counter
+from contextlib import suppress
 from decimal import Decimal
 from urllib.request import HTTPSHandler, ProxyHandler, Request, build_opener
 
@@ -173,6 +174,23 @@ def test_a_query_ends_with_its_client_or_on_request(server):
 def test_an_oversized_message_is_refused(server):
     with psycopg.connect(server.url) as db, pytest.raises(psycopg.OperationalError):
         db.execute("SELECT %s", ["x" * (8 << 20)])
+
+
+def test_a_window_that_collects_keeps_to_the_memory(start):
+    query = "SELECT max(length(a::text)) FROM (SELECT {} AS a FROM generate_series(1, {}) n) t"
+    texts, lists = "string_agg('person' || n, ',') OVER ", "array_agg(n) OVER "
+    with psycopg.connect(Server(start, "--memory", "64MB").url, autocommit=True) as db:
+        for window in (f"{texts}()", f"{texts}(ORDER BY n)", f"{lists}()", f"{texts}(PARTITION BY n % 8)"):
+            with pytest.raises(psycopg.errors.ProgramLimitExceeded):
+                db.execute(query.format(window, 8000))
+
+        def most_of_the_memory():
+            """The query before gives it back once its last task has ended."""
+            with suppress(psycopg.errors.ProgramLimitExceeded):
+                return db.execute(query.format(f"{texts}()", 2000)).fetchone()
+
+        everyone = ",".join(f"person{n}" for n in range(1, 2001))
+        assert [eventually(most_of_the_memory) for _ in range(3)] == [(len(everyone),)] * 3
 
 
 def test_sqlalchemy_and_pandas(server):

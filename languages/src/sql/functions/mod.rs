@@ -2,6 +2,7 @@
 
 mod bounded;
 pub(super) mod calendar;
+pub(super) mod collecting;
 mod levels;
 mod numbers;
 mod patterns;

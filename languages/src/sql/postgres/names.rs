@@ -69,7 +69,12 @@ fn type_name(kind: &DataType) -> String {
         DataType::Decimal(_) => "numeric",
         DataType::Timestamp(_, TimezoneInfo::WithTimeZone) => "timestamptz",
         other => {
-            return other.to_string().to_lowercase().chars().take_while(char::is_ascii_alphanumeric).collect();
+            return other
+                .to_string()
+                .to_lowercase()
+                .chars()
+                .take_while(char::is_ascii_alphanumeric)
+                .collect();
         }
     };
     name.to_owned()
