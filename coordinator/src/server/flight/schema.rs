@@ -32,6 +32,7 @@ impl UnaryService<FlightDescriptor> for GetSchema {
     /// `GetFlightInfo` runs nothing either, and knows the schema of every command.
     fn call(&mut self, request: Request<FlightDescriptor>) -> Self::Future {
         let flight = Flight(self.0.clone());
-        async move { Ok(flight.get_flight_info(request).await?.map(|info| SchemaResult { schema: info.schema })) }.boxed()
+        let info = async move { flight.get_flight_info(request).await };
+        info.map(|info| Ok(info?.map(|info| SchemaResult { schema: info.schema }))).boxed()
     }
 }

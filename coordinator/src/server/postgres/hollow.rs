@@ -49,11 +49,12 @@ fn selects_nothing(select: &Select, catalogs: &Catalogs) -> bool {
 
 /// Such a query has a row even when it finds nothing.
 fn has_total(select: &Select, catalogs: &Catalogs) -> bool {
+    let is_aggregate =
+        |name: String| name == "every" || catalogs.state.aggregate_functions().contains_key(&name);
     let mut aggregates = false;
     for mut item in select.projection.iter().filter_map(tree::value_of).cloned() {
         let _ = tree::walk(&mut item, &mut |expr| {
-            let known = catalogs.state.aggregate_functions();
-            aggregates |= matches!(expr, Expr::Function(call) if known.contains_key(&name_of(call)) || name_of(call) == "every");
+            aggregates |= matches!(expr, Expr::Function(call) if is_aggregate(name_of(call)));
             Ok(tree::Step::Into)
         });
     }

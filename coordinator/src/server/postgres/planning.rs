@@ -46,8 +46,7 @@ impl Served {
             ) => (*statement, *written, Some(analyze)),
             (statement, written) => (statement, written, None),
         };
-        let asks_catalogs = matches!(statement, Statement::Query(_))
-            && tokenize(text)?.iter().any(|token| matches!(&token.token, Token::Word(word) if is_catalog_word(&word.value.to_lowercase())));
+        let asks_catalogs = matches!(statement, Statement::Query(_)) && mentions_catalogs(text)?;
         let catalogs = if asks_catalogs { Some(self.catalog.of(snapshot).await?) } else { None };
         let mut state = catalogs.map_or(&snapshot.state, |catalogs| &catalogs.state).clone();
         surroundings::fill_in(&mut statement, &state, variables)?;
@@ -89,6 +88,13 @@ impl Served {
         let (state, query) = Box::pin(self.plan(text, Some(&blanks), variables)).await?;
         Ok((self.reader.describe(state, query).await?, types))
     }
+}
+
+fn mentions_catalogs(text: &str) -> Result<bool> {
+    Ok(tokenize(text)?.iter().any(|token| match &token.token {
+        Token::Word(word) => is_catalog_word(&word.value.to_lowercase()),
+        _ => false,
+    }))
 }
 
 /// Each placeholder whose place tells its type: one that is cast, compared, or a limit.
