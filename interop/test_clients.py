@@ -9,6 +9,7 @@ import ssl
 import subprocess
 import threading
 from collections import Counter
+from contextlib import suppress
 from decimal import Decimal
 from urllib.request import HTTPSHandler, ProxyHandler, Request, build_opener
 
@@ -19,6 +20,7 @@ import pytest
 import sqlalchemy
 import trustme
 from adbc_driver_flightsql import dbapi as flightsql
+from pyarrow import flight
 
 from conftest import Launcher, eventually, write_graph
 
@@ -68,6 +70,10 @@ def server(tmp_path_factory):
         (r"\d+ calls", ["src_team"]),
         (r"\dn", ["views"]),
         (r"\l", ["graphcube"]),
+        (r"\d person", ["person_pkey", "calls_callee_fkey"]),
+        (r"\dt+", ["person"]),
+        (r"\di", ["person_pkey"]),
+        (r"\copy (SELECT min(id) FROM person) TO STDOUT CSV HEADER", ["min\n0"]),
         ("SELECT version(); SELECT 6 * 7", ["graphcube", "42"]),
     ],
 )
@@ -170,6 +176,23 @@ def test_an_oversized_message_is_refused(server):
         db.execute("SELECT %s", ["x" * (8 << 20)])
 
 
+def test_a_window_that_collects_keeps_to_the_memory(start):
+    query = "SELECT max(length(a::text)) FROM (SELECT {} AS a FROM generate_series(1, {}) n) t"
+    texts, lists = "string_agg('person' || n, ',') OVER ", "array_agg(n) OVER "
+    with psycopg.connect(Server(start, "--memory", "64MB").url, autocommit=True) as db:
+        for window in (f"{texts}()", f"{texts}(ORDER BY n)", f"{lists}()", f"{texts}(PARTITION BY n % 8)"):
+            with pytest.raises(psycopg.errors.ProgramLimitExceeded):
+                db.execute(query.format(window, 8000))
+
+        def most_of_the_memory():
+            """The query before gives it back once its last task has ended."""
+            with suppress(psycopg.errors.ProgramLimitExceeded):
+                return db.execute(query.format(f"{texts}()", 2000)).fetchone()
+
+        everyone = ",".join(f"person{n}" for n in range(1, 2001))
+        assert [eventually(most_of_the_memory) for _ in range(3)] == [(len(everyone),)] * 3
+
+
 def test_sqlalchemy_and_pandas(server):
     engine = sqlalchemy.create_engine(server.url.replace("postgresql", "postgresql+psycopg"))
     frame = pandas.read_sql(
@@ -209,9 +232,44 @@ def test_flight_sql(server):
             cursor.execute("DROP TABLE person")
     with server.adbc(username="anyone", password=TOKEN) as db:
         assert db.adbc_get_info()["vendor_name"] == "graphcube"
+    with (
+        flight.connect(f"grpc://{server.flight}") as client,
+        pytest.raises(OSError, match="token is missing"),
+    ):
+        client.get_schema(flight.FlightDescriptor.for_command(b""))
     with pytest.raises(flightsql.Error):
         server.adbc(username="anyone", password="wrong")
     assert TOKEN not in server.process.log.read_text()
+
+
+def test_flight_sql_metadata(twins):
+    def field(number, value):
+        return bytes([number << 3 | 2, len(value)]) + value
+
+    def command(name, *texts):
+        """In Protobuf, with each text under its field's number."""
+        body = b"".join(field(number, text.encode()) for number, text in texts)
+        kind = f"type.googleapis.com/arrow.flight.protocol.sql.Command{name}".encode()
+        return flight.FlightDescriptor.for_command(field(1, kind) + field(2, body))
+
+    def listed(descriptor, *columns):
+        table = client.do_get(client.get_flight_info(descriptor).endpoints[0].ticket).read_all()
+        assert table.schema == client.get_schema(descriptor).schema
+        return [tuple(row.values()) for row in table.select(columns).to_pylist()]
+
+    with flight.connect(f"grpc://{twins.flight}") as client:
+        query = command("StatementQuery", (1, "SELECT kind, day FROM calls WHERE minutes > ?"))
+        assert [str(kind) for kind in client.get_schema(query).schema.types] == ["string", "date32[day]"]
+        keys = listed(command("GetPrimaryKeys", (3, "account")), "column_name", "key_sequence")
+        assert keys == [("bank", 1), ("number", 2)]
+        ends = ("pk_table_name", "pk_column_name", "fk_table_name", "fk_column_name")
+        of_calls = [("person", "id", "calls", "callee"), ("person", "id", "calls", "caller")]
+        owner = [("person", "id", "owns", "owner")]
+        assert listed(command("GetImportedKeys", (2, "public"), (3, "calls")), *ends) == of_calls
+        assert listed(command("GetImportedKeys", (2, "views"), (3, "calls")), *ends) == []
+        assert listed(command("GetExportedKeys", (3, "person")), *ends) == of_calls + owner
+        assert listed(command("GetCrossReference", (3, "person"), (6, "owns")), *ends) == owner
+        assert ("BIGINT", -5) in listed(command("GetXdbcTypeInfo"), "type_name", "data_type")
 
 
 def test_tls_on_every_protocol(start):
