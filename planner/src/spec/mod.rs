@@ -132,6 +132,45 @@ pub struct TextOptions {
     pub sheet: Option<String>,
     /// Where it is not the one that the table's role implies.
     pub part: Option<GraphPart>,
+    /// Cells that mean NULL, in all columns but those of `as_text`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub nulls: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quotes: Option<Quotes>,
+    /// Set if the file is a grid of origins by destinations.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub matrix: Option<Matrix>,
+}
+
+/// How delimited text writes a quote that is part of a value.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Quotes {
+    Doubled,
+    Backslash,
+    /// As it is, since no value is put in quotes.
+    None,
+}
+
+impl Quotes {
+    /// As the spec spells them.
+    pub const WORDS: [(&str, Self); 3] =
+        [("doubled", Self::Doubled), ("backslash", Self::Backslash), ("none", Self::None)];
+}
+
+/// How the rows of a matrix tell their origins.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Matrix {
+    /// Each starts with its name.
+    Named,
+    /// They are in the order of the columns.
+    Bare,
+}
+
+impl Matrix {
+    /// As the spec spells them.
+    pub const WORDS: [(&str, Self); 2] = [("named", Self::Named), ("bare", Self::Bare)];
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -6,13 +6,13 @@ use toml::Value;
 
 use super::section::{Section, texts};
 use super::{
-    Catalog, DateOrder, EdgeSpec, End, GraphPart, Header, Role, TableSpec, TextOptions, folders, levels, rdf,
-    reshaped,
+    Catalog, DateOrder, EdgeSpec, End, GraphPart, Header, Matrix, Quotes, Role, TableSpec, TextOptions,
+    folders, levels, rdf, reshaped,
 };
 use crate::measure::Measure;
 use crate::{Result, names, refuse};
 
-const TABLE_KEYS: [&str; 18] = [
+const TABLE_KEYS: [&str; 21] = [
     "source",
     "query",
     "where",
@@ -31,6 +31,9 @@ const TABLE_KEYS: [&str; 18] = [
     "as_text",
     "sheet",
     "part",
+    "nulls",
+    "quotes",
+    "matrix",
 ];
 const LABEL_KEYS: [&str; 6] = ["id", "duplicates", "stretch", "class", "properties", "values"];
 const EDGE_KEYS: [&str; 8] = ["from", "to", "directed", "type", "dangling", "rotate", "through", "property"];
@@ -248,6 +251,13 @@ fn text_options(section: &Section) -> Result<TextOptions> {
         Some(file) => Some(Header::File(file.to_owned())),
         None => texts(value).filter(|names| !names.is_empty()).map(Header::Names),
     };
+    let mark = |value: &Value| {
+        value.as_str().map(|text| text.trim().to_owned()).or_else(|| Some(value.as_integer()?.to_string()))
+    };
+    let marks = |value: &Value| match value.as_array() {
+        Some(marks) => marks.iter().map(mark).collect(),
+        None => Some(vec![mark(value)?]),
+    };
     let orders = [("dmy", DateOrder::Dmy), ("mdy", DateOrder::Mdy), ("ymd", DateOrder::Ymd)];
     Ok(TextOptions {
         encoding: section.text("encoding")?,
@@ -259,5 +269,8 @@ fn text_options(section: &Section) -> Result<TextOptions> {
         as_text: section.texts("as_text")?,
         sheet: section.text("sheet")?,
         part: section.choice("part", &[("nodes", GraphPart::Nodes), ("edges", GraphPart::Edges)])?,
+        nulls: section.get("nulls", "a list of marks, like [\"NA\", \"?\"]", marks)?.unwrap_or_default(),
+        quotes: section.choice("quotes", &Quotes::WORDS)?,
+        matrix: section.choice("matrix", &Matrix::WORDS)?,
     })
 }

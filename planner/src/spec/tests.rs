@@ -1,3 +1,5 @@
+use toml::Value;
+
 use super::*;
 
 const PERSON: &str = "[vertices.person]\nsource = 'p.csv'\nid = 'id'\n";
@@ -74,4 +76,13 @@ fn a_source_may_be_a_table_in_a_catalog() {
         let message = parse(source).unwrap_err().0;
         assert!(message.contains(remedy) && !message.contains("hunter2"), "{message}");
     }
+}
+
+#[test]
+fn marks_of_null_are_texts_or_whole_numbers_and_leave_old_manifests_as_they_were() {
+    let options = |rest: &str| Spec::parse(&format!("{PERSON}{rest}"), "cube").unwrap().tables.remove(0).text;
+    assert_eq!(options("nulls = ['NA', '', -99]").nulls, ["NA", "", "-99"]);
+    assert_eq!(options("quotes = 'none'").quotes, Some(Quotes::None));
+    assert!(error("nulls = [true]").starts_with("`vertices.person.nulls` must be a list of marks"));
+    assert!(!Value::try_from(options("")).unwrap().to_string().contains("nulls"));
 }
