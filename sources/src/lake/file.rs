@@ -44,7 +44,7 @@ pub(super) fn stored_fields(pin: &Pin, footer: &ArrowReaderMetadata) -> Result<F
 }
 
 /// Spark's times of 96 bits are read as nanoseconds unless told otherwise, and the year 9999 would then wrap around.
-fn with_microseconds(field: &FieldRef, leaves: &mut impl Iterator<Item = Type>) -> FieldRef {
+pub(crate) fn with_microseconds(field: &FieldRef, leaves: &mut impl Iterator<Item = Type>) -> FieldRef {
     let data_type = match field.data_type() {
         DataType::Struct(fields) => {
             DataType::Struct(fields.iter().map(|field| with_microseconds(field, leaves)).collect())

@@ -29,6 +29,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use columns::columns_in_place;
+pub(crate) use file::with_microseconds;
 pub use find::Lake;
 use graphcube_error::Result;
 use graphcube_planner::refuse;
