@@ -15,11 +15,13 @@ use std::collections::HashMap;
 use std::mem::take;
 
 use graphcube_error::Result;
+use graphcube_planner::spec::TextOptions;
 use graphcube_planner::{names, refuse};
 use unicode_normalization::UnicodeNormalization;
 
+use super::graphs::export;
 use super::texts::{Span, Texts};
-use super::{Findings, MAX_COLUMNS, Marker, TextType};
+use super::{Findings, MAX_COLUMNS, Marker, TextType, marks};
 
 pub(super) const BLOCK_ROWS: usize = 16_384;
 pub(super) const BLOCK_BYTES: usize = 8 << 20;
@@ -71,6 +73,7 @@ pub(super) struct Cells<'a> {
     pub headings: Vec<Heading>,
     pub separator: Option<u8>,
     pub findings: Findings,
+    options: &'a TextOptions,
     rows: Rows,
     /// Columns by their spelling in the file.
     known: HashMap<String, usize>,
@@ -80,9 +83,13 @@ pub(super) struct Cells<'a> {
 }
 
 impl<'a> Cells<'a> {
-    pub fn new(file: &'a str, each: &'a mut dyn FnMut(Block) -> Result<bool>) -> Self {
+    pub fn new(
+        file: &'a str,
+        options: &'a TextOptions,
+        each: &'a mut dyn FnMut(Block) -> Result<bool>,
+    ) -> Self {
         let (headings, findings, rows, known) = Default::default();
-        Self { file, headings, separator: None, findings, rows, known, wanted: None, each }
+        Self { file, headings, separator: None, findings, options, rows, known, wanted: None, each }
     }
 
     /// A new column. A name that is taken gets a number.
@@ -117,6 +124,15 @@ impl<'a> Cells<'a> {
         self.findings.markers.push((self.headings[column].name.clone(), marker));
     }
 
+    /// Notes that the file has this cell as a string. A mark like `"NA"` does not make its column one of strings.
+    pub fn note_string(&mut self, column: usize, text: &str) {
+        let heading = &mut self.headings[column];
+        heading.quoted = heading.quoted
+            || !(text.is_empty()
+                || marks::is_mark(text)
+                || self.options.nulls.iter().any(|null| null == text));
+    }
+
     pub fn is_set(&self, column: usize) -> bool {
         self.rows.columns[column].len() > self.rows.lines.len()
     }
@@ -146,9 +162,27 @@ impl<'a> Cells<'a> {
         self.give(rows)
     }
 
+    /// Whether more rows are wanted.
+    pub fn is_wanted(&self) -> bool {
+        self.wanted != Some(false)
+    }
+
     /// Hands on a whole block. Says whether more rows are wanted.
-    pub fn give(&mut self, rows: Rows) -> Result<bool> {
+    pub fn give(&mut self, mut rows: Rows) -> Result<bool> {
+        let TextOptions { nulls, as_text, .. } = self.options;
+        if !nulls.is_empty() {
+            // A file that holds a whole graph has no missing ids, and may well have a vertex `NA`.
+            let keys = if self.findings.is_graph { self.findings.markers.len() } else { 0 };
+            for (heading, spans) in self.headings.iter().zip(&mut rows.columns).skip(keys) {
+                if !as_text.iter().any(|name| names::same(name, &heading.name)) {
+                    marks::blank(&rows.text, spans, |cell| nulls.iter().any(|null| null == cell));
+                }
+            }
+        }
         let block = Block { headings: self.headings.clone(), rows, separator: self.separator };
+        if self.wanted.is_none() {
+            self.findings.is_export = !self.findings.is_graph && export::Layout::of(&block).is_some();
+        }
         Ok(*self.wanted.insert((self.each)(block)?))
     }
 

@@ -4,19 +4,26 @@
 //! scans Parquet sources in place, so they come this way only for `init`, or as the chunks of GraphAr.
 
 use std::io::{BufReader, Seek, SeekFrom};
+use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchReader};
+use arrow::datatypes::{Fields, Schema};
 use arrow::error::ArrowError;
 use arrow::ipc::reader::{FileReader, StreamReader};
 use bytes::Bytes;
 use graphcube_error::{Error, Result};
-use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use parquet::arrow::ARROW_SCHEMA_META_KEY;
+use parquet::arrow::arrow_reader::{
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
+};
+use parquet::basic::Type;
 use parquet::errors::ParquetError;
 use parquet::file::reader::{ChunkReader, Length};
 
 use super::input::{Seekable, ours};
 use super::{Consumer, Reading};
 use crate::footer::unreadable;
+use crate::lake::with_microseconds;
 
 const BATCH_ROWS: usize = 16_384;
 
@@ -59,10 +66,28 @@ fn pass_on(
     empty.map_or(Ok(()), |empty| each(empty, &[]).map(drop))
 }
 
+/// Has Spark's times of 96 bits read as microseconds. As nanoseconds, the year 9999 would wrap around to 1816.
+pub(crate) fn with_all_times(footer: ArrowReaderMetadata) -> Result<ArrowReaderMetadata, ParquetError> {
+    let leaves = || footer.parquet_schema().columns().iter().map(|column| column.physical_type());
+    // A writer that left its Arrow types there had the times in a unit that holds them.
+    let mut notes = footer.metadata().file_metadata().key_value_metadata().into_iter().flatten();
+    if !leaves().any(|leaf| leaf == Type::INT96) || notes.any(|note| note.key == ARROW_SCHEMA_META_KEY) {
+        return Ok(footer);
+    }
+    let mut leaves = leaves();
+    let fields: Fields =
+        footer.schema().fields().iter().map(|field| with_microseconds(field, &mut leaves)).collect();
+    let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields)));
+    ArrowReaderMetadata::try_new(footer.metadata().clone(), options)
+}
+
 pub(super) fn parquet(reading: Reading, each: Consumer) -> Result<()> {
     let pin = reading.source.pin()?;
-    let batches = ParquetRecordBatchReaderBuilder::try_new(reading.files.seekable(pin.clone()))
-        .and_then(|builder| builder.with_batch_size(BATCH_ROWS).build());
+    let input = reading.files.seekable(pin.clone());
+    let footer = ArrowReaderMetadata::load(&input, ArrowReaderOptions::new()).and_then(with_all_times);
+    let batches = footer.and_then(|footer| {
+        ParquetRecordBatchReaderBuilder::new_with_metadata(input, footer).with_batch_size(BATCH_ROWS).build()
+    });
     pass_on(batches.map_err(|error| unreadable(&pin, error))?, each, |error| unreadable(&pin, error))
 }
 

@@ -14,8 +14,11 @@ pub enum Format {
     Workbook,
     /// JSON Lines, an array of objects, or a node-link graph.
     Json,
-    /// GraphML, or a list of row elements.
+    /// GraphML, GEXF, or a list of row elements.
     Xml,
+    Gml,
+    Pajek,
+    MatrixMarket,
     /// The description of one label or edge type.
     GraphAr,
     Turtle,
@@ -39,7 +42,10 @@ impl Format {
             "csv" | "tsv" | "tab" | "psv" | "txt" | "dat" | "edges" | "edgelist" => Self::Delimited,
             "xlsx" | "xlsm" => Self::Workbook,
             "json" | "jsonl" | "ndjson" => Self::Json,
-            "xml" | "graphml" => Self::Xml,
+            "xml" | "graphml" | "gexf" => Self::Xml,
+            "gml" => Self::Gml,
+            "net" | "paj" | "pajek" => Self::Pajek,
+            "mtx" => Self::MatrixMarket,
             "ttl" => Self::Turtle,
             "nt" => Self::NTriples,
             "n3" => Self::N3,
@@ -61,7 +67,20 @@ impl Format {
             [b'{', ..] | [b'[', b'{' | b'\r' | b'\n', ..] => Self::Json,
             [b'<', b'?' | b'g', ..] => Self::Xml,
             [b'@', b'p' | b'b', ..] => Self::Turtle,
-            _ => Self::Delimited,
+            text => Self::of_graph_text(text).map_or(Self::Delimited, |(format, _)| format),
+        }
+    }
+
+    /// The format of a graph whose lines could be taken for rows, with the ending that such files have.
+    pub(super) fn of_graph_text(start: &[u8]) -> Option<(Self, &'static str)> {
+        let start = String::from_utf8_lossy(&start[..start.len().min(16)]).to_lowercase();
+        let mut words = start.split_whitespace();
+        match (words.next()?, words.next().unwrap_or_default()) {
+            ("%%matrixmarket" | "%matrixmarket", _) => Some((Self::MatrixMarket, ".mtx")),
+            ("*vertices" | "*network", _) => Some((Self::Pajek, ".net")),
+            ("graph[", _) | ("graph", "[") => Some((Self::Gml, ".gml")),
+            ("creator", name) if name.starts_with('"') => Some((Self::Gml, ".gml")),
+            _ => None,
         }
     }
 

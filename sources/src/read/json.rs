@@ -174,6 +174,7 @@ impl Rows<'_, '_> {
         self.flatten(object, "", 0, line)?;
         // D3 lets links give the positions of nodes that have no ids.
         if self.cells.findings.is_graph && self.part == GraphPart::Nodes && !self.cells.is_set(0) {
+            self.cells.findings.is_numbered = true;
             self.set(0, &self.count.to_string(), line)?;
         }
         if let Some(graph) = self.graph {
@@ -207,7 +208,7 @@ impl Rows<'_, '_> {
             let column = self.cells.named(&name)?;
             if json.starts_with('"') {
                 let Text(text) = self.parse(json, line)?;
-                self.cells.headings[column].quoted |= !text.is_empty();
+                self.cells.note_string(column, &text);
                 self.set(column, &text, line)?;
             } else if json != "null" {
                 self.set(column, json, line)?;
@@ -257,6 +258,9 @@ impl<'j> Visitor<'j> for Document<'_, '_, '_> {
                 let value: Box<RawValue> = entries.next_value()?;
                 if key == "directed" {
                     rows.cells.findings.directed = value.get().parse().ok();
+                } else if key == "options" && value.get().contains("\"undirected\"") {
+                    // Graphology's way of saying so.
+                    rows.cells.findings.directed = Some(false);
                 }
             }
         }

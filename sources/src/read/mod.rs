@@ -3,8 +3,8 @@
 //! The lines `id;price` and `7;1,50` become a batch with the integer 7 and the float 1.5, by these steps:
 //!
 //! ```text
-//! input ─► delimited, workbook, json, xml, rdf ─► cells ─► typing ─► batches
-//!       └► columnar, graphar ──────────────────────────────────────┘
+//! input ─► delimited, workbook, json, xml, graphs, rdf ─► cells ─► typing ─► batches
+//!       └► columnar, graphar ──────────────────────────────────────────────┘
 //! ```
 //!
 //! `input` undoes compression and encodings. Most formats give `cells` of text, and `typing` gives each column the
@@ -18,9 +18,11 @@ mod delimited;
 mod digits;
 mod format;
 pub mod graphar;
+mod graphs;
 mod header;
 mod input;
 mod json;
+pub mod marks;
 mod rdf;
 mod spelling;
 #[cfg(test)]
@@ -35,6 +37,7 @@ use std::collections::BTreeMap;
 
 use arrow::array::RecordBatch;
 use cells::{Block, Cells};
+pub(crate) use columnar::with_all_times;
 pub use delimited::splits;
 pub use format::Format;
 use graphcube_error::{Error, Result};
@@ -42,6 +45,8 @@ use graphcube_planner::refuse;
 use graphcube_planner::spec::{GraphPart, TextOptions};
 use graphcube_store::manifest::Source;
 use graphcube_store::storage::Storage;
+use graphs::export::Export;
+pub use graphs::matrix::is_same_name;
 use input::Files;
 pub use input::document;
 use oxrdfio::RdfFormat;
@@ -94,9 +99,21 @@ pub struct Findings {
     pub markers: Vec<(String, Marker)>,
     /// Whether the file holds both nodes and edges.
     pub is_graph: bool,
+    /// Its rows are nodes and relationships mixed, of which setting `part` picks one kind.
+    pub is_export: bool,
+    /// Its nodes have no ids, and were given their positions.
+    pub is_numbered: bool,
     pub directed: Option<bool>,
-    /// The first row is all numbers, and so hardly a header.
-    pub lacks_header: bool,
+    /// The row that was taken as the header, as it is written.
+    pub first_row: Vec<String>,
+    /// Whether that row looks like a header, if its look tells.
+    pub has_header: Option<bool>,
+    /// The lines above that row, unless they are all comments.
+    pub titles: Option<u64>,
+    /// The comments above that row.
+    pub comments: Vec<String>,
+    /// Cells such as `NA` that stand among numbers or dates.
+    pub marks: Vec<String>,
     pub sheets: Vec<String>,
     /// Set for RDF: each prefix with its IRI.
     pub prefixes: Option<Vec<(String, String)>>,
@@ -168,6 +185,9 @@ impl<'a> Reading<'a> {
                 .map(|()| Findings::default());
         }
         let format = self.format()?;
+        if self.settings.options.matrix.is_some() && !format.has_header() {
+            refuse!("{} is neither delimited text nor a workbook; remove `matrix`", self.file);
+        }
         match format {
             Format::Parquet => return columnar::parquet(self, each).map(|()| Findings::default()),
             Format::Arrow => return columnar::arrow(self, each).map(|()| Findings::default()),
@@ -206,15 +226,39 @@ impl<'a> Reading<'a> {
     }
 
     fn format(self) -> Result<Format> {
-        match Format::of_name(&self.source.url) {
-            Some(format) => Ok(format),
-            None => Ok(Format::of_content(&self.files.start(&self.source.pin()?)?)),
-        }
+        let format = match Format::of_name(&self.source.url) {
+            Some(format) => format,
+            None => Format::of_content(&self.files.start(&self.source.pin()?)?),
+        };
+        let is_text = matches!(format, Format::Pajek | Format::MatrixMarket) && self.is_laid_out();
+        Ok(if is_text { Format::Delimited } else { format })
+    }
+
+    /// Whether the spec says where the rows and fields of delimited text are.
+    fn is_laid_out(self) -> bool {
+        let TextOptions { separator, skip, header, .. } = &self.settings.options;
+        separator.is_some() || skip.is_some() || header.is_some()
     }
 
     fn cells(self, format: Format, each: &mut dyn FnMut(Block) -> Result<bool>) -> Result<Findings> {
-        let mut cells = Cells::new(self.file, each);
+        let options = &self.settings.options;
+        let Some(part @ (GraphPart::Nodes | GraphPart::Edges)) = options.part else {
+            return self.all_cells(format, each);
+        };
+        let mut export = Export::new(self.file, part, each);
+        let findings = self.all_cells(format, &mut |block| export.add(block))?;
+        export.finish(findings)
+    }
+
+    fn all_cells(self, format: Format, each: &mut dyn FnMut(Block) -> Result<bool>) -> Result<Findings> {
+        let mut cells = Cells::new(self.file, &self.settings.options, each);
         match format {
+            _ if let Some(rows) = self.settings.options.matrix => {
+                graphs::matrix::read(self, format, rows, &mut cells)?
+            }
+            Format::Gml => graphs::gml::read(self, &mut cells)?,
+            Format::Pajek => graphs::pajek::read(self, &mut cells)?,
+            Format::MatrixMarket => graphs::market::read(self, &mut cells)?,
             Format::Workbook => workbook::read(self, &mut cells)?,
             Format::Json => json::read(self, &mut cells)?,
             Format::Xml => xml::read(self, &mut cells)?,

@@ -2,6 +2,8 @@ use std::io::Write;
 use std::sync::LazyLock;
 
 use arrow::array::AsArray;
+use arrow::util::display::array_value_to_string;
+use graphcube_planner::spec::{Header, Quotes};
 use graphcube_store::storage::child;
 use itertools::Itertools;
 use rand::rngs::StdRng;
@@ -27,7 +29,7 @@ pub(super) fn stored(name: &str, bytes: impl Into<Vec<u8>>) -> Result<(Storage, 
     Ok((storage, found.sources.remove(0)))
 }
 
-fn read_file(
+pub(super) fn read_file(
     name: &str,
     bytes: impl Into<Vec<u8>>,
     settings: &Settings,
@@ -38,6 +40,22 @@ fn read_file(
         Ok(true)
     };
     RUNTIME.block_on(read_rows(&storage, &source, settings.clone(), Vec::new(), keep))
+}
+
+/// A small file as `a,b; 1,2`, followed by its warnings, or else its error.
+pub(super) fn shown(name: &str, text: &str, settings: &Settings) -> String {
+    let (batches, findings) = match read_file(name, text, settings) {
+        Ok(read) => read,
+        Err(error) => return error.to_string(),
+    };
+    let header = batches[0].schema().fields().iter().map(|field| field.name()).join(",");
+    let rows = batches.iter().flat_map(|batch| {
+        (0..batch.num_rows()).map(|row| {
+            batch.columns().iter().map(|column| array_value_to_string(column, row).unwrap()).join(",")
+        })
+    });
+    let warnings = findings.warnings.into_iter().filter(|_| !findings.is_graph);
+    [header].into_iter().chain(rows).chain(warnings).join("; ")
 }
 
 fn read_with(bytes: impl Into<Vec<u8>>, settings: &Settings) -> Result<Vec<RecordBatch>> {
@@ -266,4 +284,91 @@ fn what_is_past_a_limit_is_refused() {
     assert!(
         error("t.csv", (0..=MAX_COLUMNS).map(|n| format!("c{n}")).join(",").into()).contains("10000 columns")
     );
+}
+
+#[test]
+fn comments_headers_and_rows_that_start_alike_are_told_apart() {
+    let mut given = Settings::default();
+    given.options.header = Some(Header::Names(vec!["a".into(), "b".into()]));
+    let keyed = Settings { keys: vec!["#id".into()], uses: "#id".into(), ..Settings::default() };
+    for (text, settings, expected) in [
+        ("#a\tb\nx\t1\n", &Settings::default(), "a,b; x,1"),
+        ("# Graph \"7\n# FromId\tToId\n1\t2\n# the end\n", &Settings::default(), "FromId,ToId; 1,2"),
+        ("#from\tto\tw\nx\ty\tlots\ny\tz\t1\n", &Settings::default(), "from,to,w; x,y,lots; y,z,1"),
+        ("# by me, today\na,b\n1,2\n", &Settings::default(), "a,b; 1,2"),
+        ("#,name\n1,x\n", &Settings::default(), "#,name; 1,x"),
+        ("#id,name\n1,x\n", &keyed, "#id,name; 1,x"),
+        ("a,b\n#x,1\n\"# y\",2\n", &Settings::default(), "a,b; #x,1; # y,2"),
+        ("#x,1\n#y,2\nz,3\n", &given, "a,b; #x,1; #y,2; z,3"),
+        ("#from,to\n1,2\n", &given, "a,b; 1,2"),
+        ("% sym\n% 2 3\n1 2\n% more\n2 3 \n", &given, "a,b; 1,2; 2,3"),
+        ("  1   2\n 10\t 20\n", &given, "a,b; 1,2; 10,20"),
+        ("\"from\" \"to\"\n\"A B\"  c\n", &Settings::default(), "from,to; A B,c"),
+        ("name\nAnn Lee\nBo Ek\n", &Settings::default(), "name; Ann Lee; Bo Ek"),
+        ("a b,c\nx y,z\n", &Settings::default(), "a b,c; x y,z"),
+    ] {
+        assert_eq!(shown("t.txt", text, settings), expected, "{text}");
+    }
+    assert!(shown("t.txt", "#x,y\nu,v\n", &given).contains("row 1 was left out as a comment"));
+    assert!(shown("t.txt", "a,b\n# x,y\n", &Settings::default()).contains("row 2 starts like a comment"));
+}
+
+#[test]
+fn a_first_row_is_judged_by_those_below() {
+    for (text, expected) in [
+        ("a,b\n1,2\n", Some(true)),
+        ("ann,bob,3\ncy,dee,4\n", Some(false)),
+        ("ann,bob\nbob,cy\n", Some(false)),
+        ("source,target\nann,bob\n", Some(true)),
+        ("land,2019,2020,2021\nNO,1,5,2\n", Some(true)),
+        ("ann,bob\ncy,dee\n", None),
+    ] {
+        assert_eq!(read_file("t.csv", text, &Settings::default()).unwrap().1.has_header, expected, "{text}");
+    }
+}
+
+#[test]
+fn quotes_are_read_as_they_were_meant_or_named_as_the_cause() {
+    let mut settings = Settings::default();
+    let escaped = "1,\"the \\\"A\\\", \\\\\"\n";
+    let bare = "1\t\"Big\n2\tplain\n3\t12\"\n";
+    assert_eq!(shown("t.csv", &format!("id,a\n{escaped}"), &settings), "id,a; 1,the \"A\", \\");
+    assert_eq!(shown("t.csv", "id,a\n1,\"C:\\\"\n", &settings), "id,a; 1,C:\\");
+    assert_eq!(shown("t.tsv", &format!("id\ta\n{bare}"), &settings), "id,a; 1,\"Big; 2,plain; 3,12\"");
+    assert!(
+        shown("t.csv", "id,a\n1,\"Big\" Al\n", &settings).contains("row 2 has text after a closing quote")
+    );
+    // Below the lines that are looked at first, only the spec can change the reading.
+    for (gap, rows, quotes, advice) in
+        [(",", escaped, Quotes::Backslash, "\"backslash\""), ("\t", bare, Quotes::None, "\"none\"")]
+    {
+        let text = format!("id{gap}a\n{}{rows}", format!("0{gap}{}\n", "x".repeat(700)).repeat(100));
+        settings.options.quotes = None;
+        let error = shown("t.csv", &text, &settings);
+        assert!(error.contains("row 102") && error.contains(advice), "{error:.200}");
+        settings.options.quotes = Some(quotes);
+        assert!(shown("t.csv", &text, &settings).ends_with(['\\', '"']));
+    }
+}
+
+#[test]
+fn marks_are_null_if_declared_and_pointed_out_if_not() {
+    let (text, mut settings) = ("age,land\nNA,NA\n9,SE\n\\N,NO\n", Settings::default());
+    let warned = shown("t.csv", text, &settings);
+    assert!(
+        warned.contains("row 2: `NA` makes column `age` text")
+            && warned.ends_with(r#"nulls = ["NA", "\\N"]"#),
+        "{warned}"
+    );
+    assert!(
+        shown("t.jsonl", "{\"a\": 1}\n{\"a\": \"?\"}\n", &settings)
+            .contains("row 2: `?` makes column `a` text")
+    );
+    assert!(shown("t.csv", "a;b\n1,5;x\nNULL;y\n", &settings).contains("`NULL` makes column `a` text"));
+    (settings.options.nulls, settings.options.as_text) =
+        (vec!["NA".into(), "\\N".into()], vec!["land".into()]);
+    assert_eq!(shown("t.csv", text, &settings), "age,land; ,NA; 9,SE; ,NO");
+    assert!(read_with(text, &settings).unwrap()[0].column(0).data_type().is_integer());
+    assert_eq!(shown("t.csv", "x:double\n1\nNaN\n-INF\n", &Settings::default()), "x; 1.0; NaN; -inf");
+    assert!(read("id,age\n1,NA\n").unwrap_err().to_string().ends_with("set nulls = [\"NA\"]"));
 }

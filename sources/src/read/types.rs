@@ -6,7 +6,7 @@
 //! 1, 2            integer
 //! 1, 2.5          float
 //! 1, 007          text, since a number would lose the zeros
-//! 1, NA           text, since only an empty cell is NULL
+//! 1, NA           text, unless the spec's `nulls` has that mark
 //! ```
 
 use std::sync::Arc;
@@ -116,6 +116,11 @@ impl TextType {
         Some(self.join(Self::of_value(value, used_as))).filter(|wider| *wider != self).unwrap_or(Text)
     }
 
+    /// Whether some type but text holds all the cells.
+    pub(super) fn any_holds(cells: Texts, used_as: Use) -> bool {
+        ALL.into_iter().any(|candidate| candidate != Text && candidate.parse(cells, used_as).is_ok())
+    }
+
     /// The cells as this type, or the position of the first that is not of it.
     pub(super) fn parse(self, cells: Texts, used_as: Use) -> Result<ArrayRef, usize> {
         fn each<T, A: FromIterator<Option<T>>>(
@@ -210,6 +215,13 @@ impl TextType {
             Text => Ok(Arc::new(cells.to_array())),
         }
     }
+}
+
+/// The cells of a column that its file declares as floats, which may be `NaN`, `INF` or `+01.5`.
+pub(super) fn declared_floats(cells: Texts) -> Option<ArrayRef> {
+    let float = |cell: &str| if cell.is_empty() { Some(None) } else { cell.parse::<f64>().ok().map(Some) };
+    let floats: Option<PrimitiveArray<Float64Type>> = cells.iter().map(str::trim_ascii).map(float).collect();
+    Some(Arc::new(floats?))
 }
 
 /// Reads eight digits at once, and leaves the rare spellings to the standard library.

@@ -3,7 +3,7 @@
 //! A column that has held `1` and `2` is of integers. At `2.5` it widens to floats. At `2,5` it would become text,
 //! but that may be a number in another spelling, so the whole file is first *surveyed* to see how it writes its
 //! numbers and dates. At `n/a` it does become text, unless a measure needs numbers there, which makes it an error
-//! that names the row.
+//! that names the row. Otherwise it is a warning, since `n/a` is one of the [`marks`] of a missing value.
 
 use std::sync::Arc;
 
@@ -16,8 +16,8 @@ use serde::{Deserialize, Serialize};
 use super::cells::{Block, Heading};
 use super::spelling::{Spelling, Survey, Verdict, may_be_grouped};
 use super::texts::Texts;
-use super::types::Use;
-use super::{Findings, Settings, TextType};
+use super::types::{Use, declared_floats};
+use super::{Findings, Settings, TextType, marks};
 
 /// What the rows so far have shown of a column.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -72,7 +72,7 @@ impl<'a> Typing<'a> {
 
     pub fn report(self, findings: &mut Findings) {
         findings.warnings.extend(self.findings.warnings);
-        findings.ambiguous = self.findings.ambiguous;
+        (findings.ambiguous, findings.marks) = (self.findings.ambiguous, self.findings.marks);
     }
 
     pub fn batch(&mut self, block: &Block) -> Result<RecordBatch> {
@@ -140,7 +140,7 @@ impl<'a> Typing<'a> {
                 self.findings.ambiguous.push((name.clone(), setting));
             }
             Verdict::Stray((line, cell)) if column.used_as == Use::Number => {
-                refuse!("{}", not_a_number(file, line, &cell, name) + NEEDED)
+                refuse!("{}{}", not_a_number(file, line, &cell, name), needed(&cell))
             }
             Verdict::Plain | Verdict::Stray(_) => {}
         }
@@ -165,6 +165,17 @@ impl<'a> Typing<'a> {
                 Ok(array) => break array,
                 Err(row) => row,
             };
+            let may_be_float = column.data_type.join(TextType::Float) == TextType::Float;
+            if heading.floor == TextType::Float
+                && may_be_float
+                && !is_string
+                && column.used_as != Use::Key
+                && let Some(floats) = declared_floats(cells)
+            {
+                self.findings.marks.extend(marks::all_in(cells).into_iter().map(|(_, mark)| mark.to_owned()));
+                column.data_type = TextType::Float;
+                break floats;
+            }
             let wider = column.data_type.widen(cells.value(row), column.used_as);
             let is_spelled = |spelling: Spelling| match column.used_as {
                 Use::Number => spelling.fits(cells.only(row), column.used_as),
@@ -176,10 +187,27 @@ impl<'a> Typing<'a> {
             }
             let problem = || not_a_number(file, block.rows.lines[row], cells.value(row), name);
             if column.used_as == Use::Number && !wider.is_number() {
-                refuse!("{}{NEEDED}", problem());
+                refuse!("{}{}", problem(), needed(cells.value(row)));
             }
-            if is_ordered && column.data_type.is_number() && !wider.is_number() {
-                self.findings.warnings.push(problem() + ", so min and max compare that column as text");
+            let missing = match wider {
+                TextType::Text if !is_string => {
+                    marks::among_values(cells, row, column.data_type, column.used_as, self.settings)
+                }
+                _ => Vec::new(),
+            };
+            if let Some((first, mark)) = missing.first() {
+                self.findings.warnings.push(format!(
+                    "{file}, row {}: `{mark}` makes column `{name}` text; if it means that a value is missing, set {}",
+                    block.rows.lines[*first],
+                    marks::setting(missing.iter().map(|(_, mark)| *mark))
+                ));
+                self.findings.marks.extend(missing.iter().map(|(_, mark)| (*mark).to_owned()));
+            } else if column.data_type.is_number() && !wider.is_number() && !is_string {
+                if is_ordered {
+                    self.findings.warnings.push(problem() + ", so min and max compare that column as text");
+                } else if heading.floor.is_number() && column.used_as != Use::Key {
+                    self.findings.warnings.push(problem() + ", so that column is text and not as declared");
+                }
             }
             column.data_type = wider;
         };
@@ -207,7 +235,15 @@ impl<'a> Typing<'a> {
     }
 }
 
-const NEEDED: &str = ", and a measure needs numbers there; correct it or leave the cell empty";
+fn needed(cell: &str) -> String {
+    let remedy = match cell.trim() {
+        mark if marks::is_mark(mark) => {
+            format!("if it means that a value is missing, set {}", marks::setting([mark]))
+        }
+        _ => "correct it, leave the cell empty, or list it in `nulls`".to_owned(),
+    };
+    format!(", and a measure needs numbers there; {remedy}")
+}
 
 fn not_a_number(file: &str, line: u64, cell: &str, name: &str) -> String {
     format!("{file}, row {line}: `{cell:.80}` in column `{name}` is not a number like the others")

@@ -59,7 +59,8 @@ pub(super) fn read(reading: Reading, cells: &mut Cells) -> Result<()> {
     };
 
     let start = &starts[sheet];
-    let found = header::naming_keys(start, settings).or_else(|| header::after_title(start));
+    let is_comment = |row: usize| start[row].1[0].starts_with(['#', '%']) && start[row].1[0].len() > 1;
+    let found = header::naming_keys(start, settings).or_else(|| header::after_title(start, is_comment));
     let (above, headers) =
         match (&settings.options.header, start.get(found.filter(|_| skip.is_none()).unwrap_or(0))) {
             (Some(Header::Names(names)), _) => (skip.unwrap_or(0), names.clone()),
@@ -71,6 +72,10 @@ pub(super) fn read(reading: Reading, cells: &mut Cells) -> Result<()> {
     let margin = body.filter_map(|(_, row)| row.iter().position(|cell| !cell.is_empty())).min().unwrap_or(0);
     let is_given = matches!(settings.options.header, Some(Header::Names(_)));
     header::declare(if is_given { &headers } else { &headers[margin..] }, cells)?;
+    let below = start.iter().filter(|(line, _)| *line > above);
+    let below = below.map(|(line, row)| (*line, row[margin..].to_vec())).collect_vec();
+    cells.findings.has_header = header::is_header(&cells.findings.first_row, &below.iter().collect_vec());
+    cells.findings.titles = start.first().filter(|(line, _)| *line < above).map(|_| above - 1);
     let width = cells.headings.len();
     rows(&mut workbook, &sheets[sheet], file, |(line, row)| {
         if line <= above {

@@ -6,10 +6,13 @@
 //! 10;20                   a row
 //! ```
 //!
-//! `dialect` finds the separator and the header, and `records` splits the rows. A row with too few fields, or with
-//! values beyond the last column, is an error that names its line. `splits` lets several tasks read one file.
+//! `dialect` finds the separator and the header, with `comments` and `quotes` for those, and `records` splits the rows.
+//! A row with too few fields, or with values beyond the last column, is an error that names its line. `splits` lets
+//! several tasks read one file.
 
+mod comments;
 mod dialect;
+mod quotes;
 mod records;
 pub mod splits;
 #[cfg(test)]
@@ -18,21 +21,46 @@ mod tests;
 use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
 use graphcube_planner::spec::Header;
+use quotes::Stray;
 use records::{Records, is_blank};
 
 use super::cells::{BLOCK_ROWS, Cells, Rows};
 use super::input::{Decoder, Input, peek};
 use super::texts::Span;
-use super::{Reading, header};
+use super::{Format, Reading, header};
 
 const SNIFFED_BYTES: u64 = 64 << 10;
+
+/// What a row may get a warning for, once in a file.
+#[derive(Clone, Copy)]
+enum Oddity {
+    RepeatsHeader,
+    StrayQuote,
+    HoldsRow,
+    LikeComment,
+}
+
+const ODDITIES: [(Oddity, &str); 4] = [
+    (Oddity::RepeatsHeader, "repeats the header, and was left out"),
+    (
+        Oddity::StrayQuote,
+        "has text after a closing quote, so the value lost its quotes; set quotes = \"none\" to keep them, or \"doubled\" to confirm that",
+    ),
+    (
+        Oddity::HoldsRow,
+        "has a value in quotes that could be a further row; set quotes = \"none\" if it is, or else \"doubled\"",
+    ),
+    (Oddity::LikeComment, "starts like a comment, but has the fields of a row and was read as one"),
+];
 
 struct Table {
     records: Records<Input>,
     decoder: Decoder,
     dialect: dialect::Dialect,
-    /// The first line that repeats the header.
-    repeated: Option<u64>,
+    /// The spec says how quotes are written, so none is stray.
+    trusts_quotes: bool,
+    /// The first line with each oddity.
+    odd: [Option<u64>; ODDITIES.len()],
 }
 
 impl Table {
@@ -47,10 +75,14 @@ impl Table {
                 reading.file
             );
         }
-        let dialect = dialect::detect(&head, reading.settings, columns);
-        let mut records = Records::new(input, dialect.separator, reading.file);
+        if let Some((_, ending)) = Format::of_graph_text(&head).filter(|_| !reading.is_laid_out()) {
+            refuse!("{} holds a graph and no table; give it the ending {ending}", reading.file);
+        }
+        let dialect = dialect::detect(&head, reading, columns);
+        let mut records = Records::new(input, dialect.syntax, reading.file);
         records.skip_lines(dialect.skip)?;
-        Ok(Self { records, decoder, dialect, repeated: None })
+        let trusts_quotes = reading.settings.options.quotes.is_some();
+        Ok(Self { records, decoder, dialect, trusts_quotes, odd: Default::default() })
     }
 
     fn header(&mut self, file: &str) -> Result<Vec<String>> {
@@ -58,7 +90,9 @@ impl Table {
             return Ok(Vec::new());
         }
         let line = self.records.line();
-        self.records.fields().map(|field| Ok(self.decoder.text(field, file, line)?.into_owned())).collect()
+        let names = self.records.fields().map(|field| Ok(self.decoder.text(field, file, line)?.into_owned()));
+        let names = names.collect::<Result<Vec<_>>>()?;
+        Ok(self.dialect.marked_width.map_or_else(|| names.clone(), |width| comments::unmarked(&names, width)))
     }
 
     /// Declares the file's columns, and gives their headers. Stops before the first row.
@@ -83,13 +117,16 @@ impl Table {
         let mut table = Self::open(reading, given.as_ref().map(Vec::len))?;
         let headers = given.map_or_else(|| table.header(file), Ok)?;
         header::declare(&headers, cells)?;
-        cells.separator = Some(table.dialect.separator);
+        let (findings, dialect) = (&mut cells.findings, &table.dialect);
+        (findings.has_header, findings.titles) = (dialect.has_header, dialect.titles);
+        findings.comments.clone_from(&dialect.comments);
+        cells.separator = Some(dialect.syntax.separator);
         Ok((table, headers))
     }
 
     /// Reads the rows that start before the offset `until`.
     fn read(&mut self, headers: &[String], until: u64, cells: &mut Cells) -> Result<()> {
-        let may_repeat = headers.len() > 1 && !cells.findings.lacks_header;
+        let may_repeat = headers.len() > 1 && !header::is_numeric(headers);
         let mut next = Rows { columns: vec![Vec::new(); headers.len()], ..Rows::default() };
         self.records.take_text();
         loop {
@@ -116,11 +153,14 @@ impl Table {
         file: &str,
     ) -> Result<bool> {
         let (records, expected) = (&mut self.records, headers.len());
-        // Any other row may be blank, or the header again.
+        let (syntax, odd) = (self.dialect.syntax, &mut self.odd);
+        let mut note = |oddity: Oddity, line| _ = odd[oddity as usize].get_or_insert(line);
+        // Any other row may be blank, a comment, or the header again.
         let usual =
-            |first: &[u8]| first.first().is_some_and(|byte| *byte > b' ') && first != headers[0].as_bytes();
+            |first: &[u8]| first.first().is_some_and(|byte| *byte > b'%') && first != headers[0].as_bytes();
+        let is_plain = !self.dialect.padded && syntax.is_plain();
         while !rows.are_enough(records.held()) {
-            if !self.dialect.padded {
+            if is_plain {
                 let (line, room) = (records.next_line(), BLOCK_ROWS - rows.lines.len());
                 let count = records.advance_plainly(&mut rows.columns, room, until, usual);
                 if count > 0 {
@@ -134,7 +174,32 @@ impl Table {
             if is_blank(records.fields()) {
                 continue;
             }
+            if syntax.separator == b' ' && !syntax.squeezed && records.spans().len() != expected {
+                records.squeeze();
+            }
             let (line, found) = (records.line(), records.spans().len());
+            if records.bare_start().is_some_and(|first| comments::is_remark(first, syntax.separator, found))
+                && records.next_line() == line + 1
+            {
+                let is_header = records.fields().zip(headers).skip(1).all(|(a, b)| a == b.as_bytes());
+                if found != expected || syntax.separator == b' ' || (may_repeat && is_header) {
+                    continue;
+                }
+                note(Oddity::LikeComment, line);
+            }
+            match records.stray().filter(|_| !self.trusts_quotes) {
+                None => {}
+                Some(Stray::Text) => note(Oddity::StrayQuote, line),
+                Some(Stray::Lines) => note(Oddity::HoldsRow, line),
+                Some(Stray::Rows) => refuse!(
+                    "{file}, row {line}: a quote there is closed only in row {}, and swallows the rows between; \
+                     set quotes = \"none\" if quotes are part of the values, or \"doubled\" if that is meant",
+                    records.next_line() - 1
+                ),
+                Some(Stray::Backslash) => refuse!(
+                    "{file}, row {line}: a quote follows a backslash; set quotes = \"backslash\" if that escapes it, or else \"doubled\""
+                ),
+            }
             let has_more = || records.fields().skip(expected).any(|extra| !extra.trim_ascii().is_empty());
             if found != expected && (found < expected || has_more()) {
                 refuse!(
@@ -142,7 +207,7 @@ impl Table {
                 );
             }
             if may_repeat && records.fields().zip(headers).all(|(field, header)| field == header.as_bytes()) {
-                self.repeated.get_or_insert(line);
+                note(Oddity::RepeatsHeader, line);
                 continue;
             }
             for (column, span) in rows.columns.iter_mut().zip(records.spans()) {
@@ -171,9 +236,17 @@ impl Table {
     }
 
     fn warnings(&self, file: &str) -> Vec<String> {
-        let repeated =
-            self.repeated.map(|line| format!("{file}, row {line} repeats the header, and was left out"));
-        self.decoder.warning(file).into_iter().chain(repeated).collect()
+        let odd = ODDITIES
+            .into_iter()
+            .filter_map(|(oddity, what)| Some(format!("{file}, row {} {what}", self.odd[oddity as usize]?)));
+        let doubt = self.dialect.doubtful_comment.map(|line| {
+            format!(
+                "{file}, row {line} was left out as a comment, though it has the fields of a row; \
+                 set skip = {} to keep it, or skip = {line} to confirm that",
+                line - 1
+            )
+        });
+        self.decoder.warning(file).into_iter().chain(odd).chain(doubt).collect()
     }
 }
 

@@ -3,6 +3,9 @@
 //! `7,"Lyon, France",` is the three fields `7`, `Lyon, France` and an empty one. A quote counts only at the start of
 //! a field. Inside quotes it is written twice, and whatever follows the closing one is still part of the field.
 //!
+//! Another [`Syntax`] costs the usual one nothing: quotes that do not count are struck from the marks of a piece, and
+//! runs of spaces are closed up once a row is split.
+//!
 //! There are two passes over each piece that is read. The first compares 64 bytes at a time and lists the *marks*:
 //! separators, line breaks and quotes. The second walks from mark to mark, and never looks at the bytes between.
 //! Fields stay in the buffer, which the caller takes over once it has enough rows.
@@ -13,7 +16,9 @@ use std::mem::{replace, take};
 use graphcube_error::Result;
 use graphcube_kernels::cpu::tuned;
 use graphcube_planner::refuse;
+use graphcube_planner::spec::Quotes;
 
+use super::quotes::{Stray, is_escaped, unescape};
 use crate::read::MAX_ROW_BYTES;
 use crate::read::input::readable;
 use crate::read::texts::Span;
@@ -21,9 +26,30 @@ use crate::read::texts::Span;
 /// A piece and its marks fit the processor's second-level cache.
 const PIECE_BYTES: usize = 64 << 10;
 
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Syntax {
+    pub separator: u8,
+    pub quotes: Quotes,
+    /// The separator is a space, and stands for any run of spaces and tabs.
+    pub squeezed: bool,
+}
+
+impl From<u8> for Syntax {
+    fn from(separator: u8) -> Self {
+        Self { separator, quotes: Quotes::Doubled, squeezed: false }
+    }
+}
+
+impl Syntax {
+    /// Whether a row with no quotes is just what lies between its separators.
+    pub fn is_plain(self) -> bool {
+        !self.squeezed && self.quotes != Quotes::Backslash
+    }
+}
+
 pub(super) struct Records<R> {
     input: R,
-    separator: u8,
+    syntax: Syntax,
     file: String,
     buffer: Vec<u8>,
     /// The bytes of the text that came before the buffer.
@@ -39,6 +65,7 @@ pub(super) struct Records<R> {
     fields: Vec<Span>,
     /// Which of those still have their quotes, since they are more than a text between two.
     escaped: Vec<usize>,
+    stray: Option<Stray>,
 }
 
 /// Lists the marks of `bytes`, whose first has the position `start`.
@@ -93,25 +120,6 @@ fn closing_quote(
     }
 }
 
-/// Takes the quotes out of a field that starts with one, and gives its new length. Spaces fill the rest.
-fn unescape(field: &mut [u8]) -> usize {
-    let (mut read, mut length, mut in_quotes) = (1, 0, true);
-    while let Some(&byte) = field.get(read) {
-        read += 1;
-        if in_quotes && byte == b'"' {
-            in_quotes = field.get(read) == Some(&b'"');
-            if !in_quotes {
-                continue;
-            }
-            read += 1;
-        }
-        field[length] = byte;
-        length += 1;
-    }
-    field[length..].fill(b' ');
-    length
-}
-
 /// Whether a row holds nothing. Ctrl-Z ends files that come from DOS.
 #[inline]
 pub(super) fn is_blank<'a>(mut fields: impl Iterator<Item = &'a [u8]>) -> bool {
@@ -119,10 +127,10 @@ pub(super) fn is_blank<'a>(mut fields: impl Iterator<Item = &'a [u8]>) -> bool {
 }
 
 impl<R: Read> Records<R> {
-    pub fn new(input: R, separator: u8, file: &str) -> Self {
+    pub fn new(input: R, syntax: impl Into<Syntax>, file: &str) -> Self {
         Self {
             input,
-            separator,
+            syntax: syntax.into(),
             file: file.to_owned(),
             buffer: Vec::new(),
             before: 0,
@@ -134,6 +142,7 @@ impl<R: Read> Records<R> {
             line: 1,
             fields: Vec::new(),
             escaped: Vec::new(),
+            stray: None,
         }
     }
 
@@ -198,7 +207,13 @@ impl<R: Read> Records<R> {
             self.buffer.push(b'\n');
         }
         self.marks.drain(..take(&mut self.next_mark));
-        find_marks(&self.buffer[known..], known, self.separator, &mut self.marks);
+        let (buffer, marks) = (&self.buffer, &mut self.marks);
+        find_marks(&buffer[known..], known, self.syntax.separator, marks);
+        match self.syntax.quotes {
+            Quotes::Doubled => {}
+            Quotes::Backslash => marks.retain(|mark| !is_escaped(buffer, *mark as usize)),
+            Quotes::None => marks.retain(|mark| buffer[*mark as usize] != b'"'),
+        }
         Ok(())
     }
 
@@ -242,11 +257,73 @@ impl<R: Read> Records<R> {
                 return Ok(false);
             }
         }
-        for field in self.escaped.iter() {
-            let span = &mut self.fields[*field];
-            span.end = span.start + unescape(&mut self.buffer[span.range()]) as u32;
+        self.stray = None;
+        if !self.escaped.is_empty() || !self.syntax.is_plain() {
+            self.tidy();
         }
         Ok(true)
+    }
+
+    /// Turns the fields of the current row into their values.
+    fn tidy(&mut self) {
+        let backslash = self.syntax.quotes == Quotes::Backslash;
+        for (field, span) in self.fields.iter_mut().enumerate() {
+            let is_quoted = self.escaped.binary_search(&field).is_ok();
+            if is_quoted || backslash {
+                let (length, stray) = unescape(&mut self.buffer[span.range()], is_quoted, backslash);
+                (span.end, self.stray) = (span.start + length as u32, self.stray.max(stray));
+            }
+        }
+        if self.syntax.squeezed {
+            self.squeeze();
+        }
+    }
+
+    /// Parts the current row at runs of spaces and tabs, where it was parted at each space.
+    pub fn squeeze(&mut self) {
+        let escaped = take(&mut self.escaped);
+        for (field, span) in take(&mut self.fields).into_iter().enumerate() {
+            let mut start = span.start as usize;
+            if self.buffer[..start].ends_with(b"\"") || escaped.contains(&field) {
+                self.fields.push(span);
+                continue;
+            }
+            for piece in self.buffer[span.range()].split(|byte| *byte == b'\t') {
+                self.fields.extend((!piece.is_empty()).then(|| Span::new(start, start + piece.len())));
+                start += piece.len() + 1;
+            }
+        }
+    }
+
+    /// The first field of the current row, unless that was in quotes.
+    pub fn bare_start(&self) -> Option<&[u8]> {
+        let span = *self.fields.first()?;
+        let is_quoted =
+            self.buffer[..span.start as usize].ends_with(b"\"") || self.escaped.first() == Some(&0);
+        (!is_quoted).then(|| self.field(span))
+    }
+
+    /// What shows that the quotes of the current row were not meant as they were read.
+    #[inline]
+    pub fn stray(&self) -> Option<Stray> {
+        let breaks = (self.next_line - self.line - 1) as usize;
+        if breaks == 0 {
+            return self.stray;
+        }
+        // Between tabs and bars, a value seldom holds as many of them as whole rows do.
+        let (separator, width) = (self.syntax.separator, self.fields.len());
+        let inside = || self.fields().flatten().filter(|byte| **byte == separator).count();
+        let holds_rows = b"\t|".contains(&separator) && width > 1 && inside() == breaks * (width - 1);
+        let is_numbered = |line: &[u8]| line.first().is_some_and(u8::is_ascii_digit);
+        let are_numbered = || {
+            let mut lines = self.fields().flat_map(|field| field.split(|byte| *byte == b'\n').skip(1));
+            self.fields().take(1).all(is_numbered) && lines.all(is_numbered)
+        };
+        let swallowed = match self.stray.is_some() || (holds_rows && (inside() > 3 || are_numbered())) {
+            true => Some(Stray::Rows),
+            false => holds_rows.then_some(Stray::Lines),
+        };
+        self.stray.max(swallowed)
     }
 
     /// Takes up to `most` rows at once that have no quotes and a field for each of the `columns`, and says how many.
@@ -268,7 +345,7 @@ impl<R: Read> Records<R> {
         let (mut start, mut count, until) = (self.next_byte, 0, until.saturating_sub(self.before));
         for row in marks.chunks_exact(step).take(most) {
             let (first_break, end) = (row[last] as usize, row[step - 1] as usize + 1);
-            let is_plain = row[..last].iter().all(|mark| byte(mark) == self.separator)
+            let is_plain = row[..last].iter().all(|mark| byte(mark) == self.syntax.separator)
                 && matches!((step - width, &buffer[first_break..end]), (0, b"\n") | (1, b"\r\n"));
             if !is_plain || start as u64 >= until || !usual(&buffer[start..row[0] as usize]) {
                 break;
@@ -314,7 +391,7 @@ impl<R: Read> Records<R> {
             0 if self.exhausted => Ok(false),
             _ if self.exhausted => {
                 refuse!(
-                    "{file}, row {line}: a quote is never closed; close it, or write it twice inside quotes"
+                    "{file}, row {line}: a quote is never closed; close it, write it twice inside quotes, or set `quotes`"
                 )
             }
             _ => self.fill().map(|()| true),
@@ -324,7 +401,7 @@ impl<R: Read> Records<R> {
     /// `None` if the row does not end within the buffer.
     #[inline]
     fn split_row(&mut self) -> Option<()> {
-        let (buffer, separator, fields) = (&self.buffer[..], self.separator, &mut self.fields);
+        let (buffer, separator, fields) = (&self.buffer[..], self.syntax.separator, &mut self.fields);
         let mut marks = self.marks[self.next_mark..].iter().map(|mark| *mark as usize);
         let (mut start, mut lines) = (self.next_byte, 1);
         fields.clear();

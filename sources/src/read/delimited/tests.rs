@@ -230,7 +230,8 @@ fn awkward_file(random: &mut StdRng) -> Vec<u8> {
         (b"1,\"2,5\",,", b"Total,2,,"),
         (b"", b"1,2,,,more"),
     ][pick(6)];
-    for extra in [accent, accent, b"", b",,,", b"id,amount,late,note", b"id,amount,late,note", fault] {
+    let (header, stray) = (b"id,amount,late,note", b"1,2,,\"a\" b");
+    for extra in [accent, accent, b"", b",,,", header, header, b"# a remark", stray, stray, fault] {
         if pick(3) == 0 {
             lines.insert(pick(lines.len() + 1), extra.to_vec());
         }

@@ -13,7 +13,6 @@ use graphcube_planner::spec::GraphPart;
 
 use super::elements::{Element, Xml};
 use crate::read::cells::Cells;
-use crate::read::{Marker, TextType};
 
 struct Walk<'a, 'b> {
     cells: &'a mut Cells<'b>,
@@ -24,23 +23,12 @@ struct Walk<'a, 'b> {
     /// Each key's column, unless it has none.
     keys: HashMap<String, Option<usize>>,
     defaults: Vec<(usize, String)>,
-    /// Edges of both kinds cannot be one edge type.
-    against_default: Option<u64>,
 }
 
 /// Reads the children of the root. Says whether it read to the end.
 pub(super) fn read(xml: &mut Xml, part: GraphPart, cells: &mut Cells) -> Result<bool> {
-    let (wanted, own, markers): (_, &[_], _) = match part {
-        GraphPart::Nodes | GraphPart::Triples => ("node", &["id"], vec![Marker::Id(None)]),
-        GraphPart::Edges => ("edge", &["source", "target"], vec![Marker::From(None), Marker::To(None)]),
-    };
-    cells.findings.is_graph = true;
-    for (name, marker) in own.iter().zip(markers) {
-        let column = cells.add(name, TextType::Empty)?;
-        cells.mark(column, marker);
-    }
-    let mut walk =
-        Walk { cells, wanted, own, keys: HashMap::new(), defaults: Vec::new(), against_default: None };
+    let (wanted, own) = cells.begin_graph(part)?;
+    let mut walk = Walk { cells, wanted, own, keys: HashMap::new(), defaults: Vec::new() };
     while let Some(element) = xml.child()? {
         match element.name.as_str() {
             "key" => walk.key(xml, &element)?,
@@ -48,12 +36,6 @@ pub(super) fn read(xml: &mut Xml, part: GraphPart, cells: &mut Cells) -> Result<
             "graph" => {}
             _ => drop(xml.close()?),
         }
-    }
-    if let Some(line) = walk.against_default {
-        cells.findings.warnings.push(format!(
-            "{}, row {line}: directed and undirected edges are mixed; column `directed` tells those that differ from the rest",
-            cells.file
-        ));
     }
     Ok(true)
 }
@@ -65,13 +47,7 @@ impl Walk<'_, '_> {
         let mut column = None;
         if applies && key.get("yfiles.type").is_none() {
             let kind = key.get("attr.type").unwrap_or("string");
-            let floor = if matches!(kind, "float" | "double") { TextType::Float } else { TextType::Empty };
-            let name = key.get("attr.name").unwrap_or(id);
-            // NetworkX declares a name once for each type that its values have.
-            let added = self.cells.named(name)?;
-            let heading = &mut self.cells.headings[added];
-            (heading.floor, heading.quoted) = (heading.floor.join(floor), heading.quoted || kind == "string");
-            column = Some(added);
+            column = Some(self.cells.declared(key.get("attr.name").unwrap_or(id), kind)?);
         }
         while let Some(child) = xml.child()? {
             self.defaults.extend(column.zip(xml.close()?).filter(|_| child.name == "default"));
@@ -118,11 +94,8 @@ impl Walk<'_, '_> {
         for (column, name) in self.own.iter().enumerate() {
             self.cells.set(column, item.get(name).unwrap_or_default(), line)?;
         }
-        if let Some(directed) =
-            item.get("directed").filter(|said| said.parse().ok() != self.cells.findings.directed)
-        {
-            self.against_default.get_or_insert(line);
-            values.push((self.cells.named("directed")?, directed.to_owned()));
+        if let Some(directed) = item.get("directed") {
+            self.cells.direct(matches!(directed, "true" | "1"), line)?;
         }
         values.iter().try_for_each(|(column, text)| self.cells.set(*column, text, line))?;
         for (column, text) in &self.defaults {

@@ -1,10 +1,11 @@
-//! Reads a table from XML. The root element tells whether that is GraphML, RDF or a plain list of rows.
+//! Reads a table from XML. The root element tells whether that is GraphML, GEXF, RDF or a plain list of rows.
 //!
 //! In a plain list each child of the root is a row, whose attributes and children are its cells. That is how Stack
 //! Exchange publishes its dumps: `<users><row Id="7" Location="Oslo"/></users>` is a table with the columns `Id` and
 //! `Location`.
 
 mod elements;
+mod gexf;
 mod graphml;
 
 use elements::{Element, Xml};
@@ -18,6 +19,7 @@ pub(super) fn read(reading: Reading, cells: &mut Cells) -> Result<()> {
     let (file, mut xml) = (reading.file, Xml::open(reading)?);
     let whole = match xml.child()? {
         Some(root) if root.name == "graphml" => graphml::read(&mut xml, reading.settings.part, cells)?,
+        Some(root) if root.name == "gexf" => gexf::read(&mut xml, reading.settings.part, cells)?,
         Some(root) if root.name == "RDF" => return rdf::read(reading, oxrdfio::RdfFormat::RdfXml, cells),
         Some(_) => rows(&mut xml, cells)?,
         None => refuse!("{file} has no XML element; replace it"),
@@ -36,7 +38,7 @@ fn rows(xml: &mut Xml, cells: &mut Cells) -> Result<bool> {
             match xml.close()?.filter(|_| child.attributes.is_empty()) {
                 Some(text) => attributes.push((child.name, text)),
                 None => refuse!(
-                    "{}, row {}: <{}> holds more than text, so the file is neither a table nor GraphML; convert it",
+                    "{}, row {}: <{}> holds more than text, so the file is no table, GraphML or GEXF; convert it",
                     cells.file,
                     child.line,
                     child.name

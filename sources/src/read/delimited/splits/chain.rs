@@ -114,7 +114,7 @@ impl Known {
     fn join(&self, later: &Self) -> Self {
         Self {
             decoder: if self.decoder == Decoder::Undecided { later.decoder } else { self.decoder },
-            repeats_header: self.repeats_header || later.repeats_header,
+            odd: std::array::from_fn(|oddity| self.odd[oddity] || later.odd[oddity]),
             columns: self
                 .columns
                 .iter()
@@ -132,7 +132,7 @@ impl Known {
         let mut columns = self.columns.iter().zip(&assumed.columns).zip(&found.columns);
         assumed == self
             || (is_decoded_alike
-                && (self.repeats_header || !assumed.repeats_header)
+                && self.odd.iter().zip(assumed.odd).all(|(known, assumed)| *known || !assumed)
                 && columns.all(|((column, assumed), found)| column.confirms(assumed, found)))
     }
 }

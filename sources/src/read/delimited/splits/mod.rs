@@ -25,8 +25,8 @@ use graphcube_store::manifest::Source;
 use graphcube_store::storage::Storage;
 use serde::{Deserialize, Serialize};
 
-use super::Table;
-use super::records::Records;
+use super::records::{Records, Syntax};
+use super::{ODDITIES, Table};
 use crate::listing::format_of;
 use crate::read::cells::{Block, Cells};
 use crate::read::input::{Decoder, HEAD_BYTES, is_verbatim};
@@ -42,7 +42,8 @@ const GUESS_ROWS: usize = 8;
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 struct Known {
     decoder: Decoder,
-    repeats_header: bool,
+    /// Which oddities have had their warning.
+    odd: [bool; ODDITIES.len()],
     columns: Vec<Column>,
 }
 
@@ -85,6 +86,8 @@ pub async fn can_be_split(storage: &Storage, source: &Source, settings: &Setting
     let pin = source.pin()?;
     if ["http", "https"].contains(&pin.url.scheme())
         || settings.part == GraphPart::Triples
+        || settings.options.part.is_some()
+        || settings.options.matrix.is_some()
         || pin.size < HEAD_BYTES
         || format_of(storage, source).await? != Format::Delimited
     {
@@ -126,12 +129,12 @@ impl Split {
             typing.columns = known.columns.clone();
         }
         let mut each = |block: Block| each(typing.batch(&block)?, &block.rows.lines);
-        let mut cells = Cells::new(reading.file, &mut each);
+        let mut cells = Cells::new(reading.file, &reading.settings.options, &mut each);
         let (mut table, headers) = Table::start(reading, &mut cells)?;
         let entry = match self.start {
             Start::Top => Position::default(),
             Start::Guessed(known) => {
-                let offset = guess_offset(reading, self.bytes.start, table.dialect.separator, headers.len())?;
+                let offset = guess_offset(reading, self.bytes.start, table.dialect.syntax, headers.len())?;
                 table.jump(reading, Position { offset, line: 0, known })?
             }
             Start::At(position) => table.jump(reading, position)?,
@@ -159,9 +162,8 @@ impl Split {
 impl Table {
     fn jump(&mut self, reading: Reading, to: Position) -> Result<Position> {
         let input = reading.files.stream_from(&reading.source.pin()?, mark_length(reading)? + to.offset)?;
-        self.records =
-            Records::new(input, self.dialect.separator, reading.file).starting_at(to.offset, to.line);
-        (self.decoder, self.repeated) = (to.known.decoder, to.known.repeats_header.then_some(0));
+        self.records = Records::new(input, self.dialect.syntax, reading.file).starting_at(to.offset, to.line);
+        (self.decoder, self.odd) = (to.known.decoder, to.known.odd.map(|known| known.then_some(0)));
         Ok(to)
     }
 
@@ -170,7 +172,7 @@ impl Table {
             Decoder::Windows1252 { .. } => Decoder::Windows1252 { since_line: 0 },
             other => other,
         };
-        let known = Known { decoder, repeats_header: self.repeated.is_some(), columns };
+        let known = Known { decoder, odd: self.odd.map(|line| line.is_some()), columns };
         Position { offset: self.records.next_offset(), line: self.records.next_line(), known }
     }
 }
@@ -181,14 +183,14 @@ fn mark_length(reading: Reading) -> Result<u64> {
 }
 
 /// The first line from `offset` on that is followed by rows of `width` fields, or else the first of all.
-fn guess_offset(reading: Reading, offset: u64, separator: u8, width: usize) -> Result<u64> {
+fn guess_offset(reading: Reading, offset: u64, syntax: Syntax, width: usize) -> Result<u64> {
     let before = offset.saturating_sub(1);
     let stored = mark_length(reading)? + before;
     let text = reading.files.range(&reading.source.pin()?, stored..stored + GUESS_BYTES)?;
     let breaks = memchr::memchr2_iter(b'\n', b'\r', &text).filter(|end| !text[*end..].starts_with(b"\r\n"));
     let lines: Vec<_> = breaks.map(|end| end + 1).take(GUESS_LINES).collect();
     let fits = |line: &&usize| {
-        let mut records = Records::new(&text[**line..], separator, reading.file);
+        let mut records = Records::new(&text[**line..], syntax, reading.file);
         let mut is_good = || match records.advance_to_filled() {
             Ok(true) => records.spans().len() == width,
             ended => ended.is_ok(),
