@@ -50,7 +50,7 @@ pub async fn footer_of(storage: &Storage, pin: &Pin) -> Result<ArrowReaderMetada
     }
     let footer =
         reader.finish().and_then(|m| ArrowReaderMetadata::try_new(m.into(), ArrowReaderOptions::new()));
-    let footer = footer.map_err(|error| unreadable(pin, error))?;
+    let footer = footer.and_then(crate::read::with_all_times).map_err(|error| unreadable(pin, error))?;
     FOOTERS.insert(key, footer.clone());
     Ok(footer)
 }
