@@ -1,6 +1,6 @@
 //! Rows as a table for a terminal, or as CSV. Either way text stays text.
 
-use arrow::array::{Array, ArrayRef};
+use arrow::array::ArrayRef;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use comfy_table::{CellAlignment, Table};
 use graphcube_error::{Error, Result};
@@ -82,6 +82,8 @@ impl Cell {
     pub fn rows(columns: &[ArrayRef], count: usize, format: Format) -> Result<Vec<Vec<Self>>> {
         let (mut rows, options) = (vec![Vec::new(); count], FormatOptions::new());
         for column in columns {
+            let endless = graphcube_query::endless::spelled(column)?;
+            let column = endless.as_ref().map_or(column.as_ref(), |texts| texts);
             let (values, nulls) = (ArrayFormatter::try_new(column, &options)?, column.logical_nulls());
             for (position, row) in rows.iter_mut().enumerate() {
                 let text = || values.value(position).try_to_string();

@@ -23,7 +23,9 @@ impl Keys {
             .iter()
             .zip(columns)
             .map(|(name, column)| Field::new(name, column.data_type().clone(), true).into());
-        Self { fields: fields.collect(), options: EncoderOptions::default().with_explicit_nulls(true) }
+        let options =
+            EncoderOptions::default().with_encoder_factory(std::sync::Arc::new(crate::endless::InJson));
+        Self { fields: fields.collect(), options: options.with_explicit_nulls(true) }
     }
 
     pub fn objects<'a>(&'a self, columns: &'a [ArrayRef]) -> Result<Objects<'a>> {

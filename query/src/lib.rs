@@ -3,6 +3,7 @@
 //! SQL, patterns and aggregate graphs all become DataFusion plans over the base tables. [`route`] then moves each
 //! aggregate to the cheapest view that is certain to give the same rows.
 
+pub mod endless;
 pub mod graph;
 pub mod hot;
 pub mod json;
