@@ -55,6 +55,8 @@ pub fn config(partitions: usize) -> SessionConfig {
     options.optimizer.enable_join_dynamic_filter_pushdown = false;
     options.optimizer.enable_topk_dynamic_filter_pushdown = false;
     options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+    // Our scans read whole structs, and moving a field's look-up down to them clashes with the columns' aliases.
+    options.optimizer.enable_leaf_expression_pushdown = false;
     config
 }
 
