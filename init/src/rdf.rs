@@ -134,7 +134,7 @@ pub async fn propose(storage: &Storage, files: &[Files], home: &Url, proposal: &
         "# Written by `graphcube init`, for up to {MOST_LABELS} classes and {MOST_EDGE_TYPES} links, the largest first.\n\
          # Dimensions and measures are guesses. SPARQL sees every triple, whatever is mapped below.\n\n[rdf]\n"
     ));
-    section.source(&files.iter().collect_vec(), None, home);
+    section.source(&files.iter().collect_vec(), None, &[], home);
     if !triples.prefixes.is_empty() {
         section.0 += "\n[rdf.prefixes]\n";
         triples.prefixes.iter().for_each(|(prefix, iri)| section.line(&key(prefix), toml(iri.as_str()), ""));
@@ -183,14 +183,7 @@ impl Writer<'_> {
     fn found(&self, name: &str, rows: Option<usize>) -> Found {
         let taken =
             self.proposal.tables.iter().map(|table| table.name.as_str()).chain([TRIPLES]).collect_vec();
-        let (ends, dimensions, measures) = Default::default();
-        Found {
-            name: names::unused(name, &taken),
-            rows: rows.map(|rows| rows as u64),
-            ends,
-            dimensions,
-            measures,
-        }
+        Found { name: names::unused(name, &taken), rows: rows.map(|rows| rows as u64), ..Found::default() }
     }
 
     fn add(&mut self, found: Found, section: &Section) -> usize {

@@ -1,16 +1,25 @@
-//! Tells vertex tables from edge tables, and finds ids and ends.
+//! Decides which tables are labels and which are edges, and which column is each label's id.
 //!
-//! What a file declares comes first. Then a column refers to an id if its values are found there, and the less
-//! its name says so, the more of them must be. Small integers are found in any id, so they need a name, unless
-//! their table would otherwise be nothing at all.
+//! Each table can be read in two ways, and the one with more points wins. As edges it has the strength of its best
+//! pair of ends. As vertices it has the points of its best key, and twice those of the best link that leads to it.
+//! So `trips(id, start, end)` is edges, and `people(id, born_in, died_in)` is a label if `calls` refers to it.
+//!
+//! Whenever the second best is close, that is noted as a doubt, with the way to choose it.
 
-use std::cmp::Reverse;
-
-use graphcube_sources::read::Marker;
+use graphcube_planner::spec::Header;
 use itertools::Itertools;
 
-use crate::profile::{Kind, Table};
-use crate::words;
+use crate::evidence::{Evidence, Link, OWN_ID, is_row_number};
+use crate::implied::Implied;
+use crate::pairs::{self, Pair};
+use crate::profile::Table;
+use crate::sketch::Kind;
+use crate::{targets, words};
+
+/// The least strength of a pair that is taken without a doubt.
+const ENOUGH: f64 = 3.0;
+/// Readings that differ by less are both told.
+const CLOSE: f64 = 2.0;
 
 #[derive(Debug, Clone)]
 pub struct Label {
@@ -25,8 +34,8 @@ pub struct Label {
 pub enum Target {
     /// Any of these vertex tables.
     Tables(Vec<usize>),
-    /// A label of this name, which has only the ids that edges mention.
-    Implied(String),
+    /// One of [`Roles::implied`].
+    Implied(usize),
 }
 
 #[derive(Debug, Clone)]
@@ -44,7 +53,12 @@ pub struct Edges {
 #[derive(Debug, Clone, Default)]
 pub struct Roles {
     pub labels: Vec<Label>,
+    pub implied: Vec<Implied>,
     pub edges: Vec<Edges>,
+    /// Each with the table that it is about.
+    pub doubts: Vec<(usize, String)>,
+    /// Tables that only say more about the vertices of another, each with that one.
+    pub extensions: Vec<(usize, usize)>,
 }
 
 impl Roles {
@@ -55,247 +69,277 @@ impl Roles {
     pub fn label_of(&self, table: usize) -> Option<&Label> {
         self.labels.iter().find(|label| label.table == table)
     }
-}
 
-/// Why a column is thought to refer to an id, weakest first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Hint {
-    Numbers,
-    Text,
-    IsEnd,
-    Name,
-}
-
-#[derive(Debug, Clone, Copy)]
-struct Link {
-    column: usize,
-    table: usize,
-    id: usize,
-    hint: Hint,
-}
-
-struct Guess<'a> {
-    tables: &'a [Table],
-    /// The two columns that a table's header declares or names as ends.
-    ends: Vec<Option<[usize; 2]>>,
-    /// The columns that could be a table's id, likeliest first.
-    ids: Vec<Vec<usize>>,
-}
-
-fn declared_id(table: &Table) -> Option<(usize, &Marker)> {
-    table.marked(|marker| matches!(marker, Marker::Id(_)))
-}
-
-fn declared_ends(table: &Table) -> Option<[(usize, &Marker); 2]> {
-    Some([table.marked(|m| matches!(m, Marker::From(_)))?, table.marked(|m| matches!(m, Marker::To(_)))?])
-}
-
-fn has_id_name(table: &Table, column: usize) -> bool {
-    declared_id(table).is_some_and(|(id, _)| id == column)
-        || words::is_own_id(&table.names[column], &table.files.name)
-}
-
-fn possible_ids(table: &Table) -> Vec<usize> {
-    let declared = declared_id(table).map(|(id, _)| id);
-    let is_possible = |column: &usize| {
-        let (sketch, least) =
-            (&table.whole.columns[*column], if has_id_name(table, *column) { 0.5 } else { 0.98 });
-        let is_filled = sketch.filled as f64 >= least * table.whole.rows as f64;
-        let is_whole = sketch.may_hold_ids() && (sketch.kind != Kind::Whole || has_id_name(table, *column));
-        declared == Some(*column)
-            || (declared.is_none() || table.findings.is_graph)
-                && is_whole
-                && is_filled
-                && sketch.uniqueness() >= least
-    };
-    let rank = |column: &usize| {
-        (declared != Some(*column), !has_id_name(table, *column), !words::is_id(&table.names[*column]))
-    };
-    (0..table.names.len()).filter(is_possible).sorted_by_key(rank).collect()
-}
-
-impl Guess<'_> {
-    fn hint(&self, table: usize, column: usize, target: usize, id: usize) -> Hint {
-        let (own, other) = (&self.tables[table], &self.tables[target]);
-        let (name, id_name) = (&own.names[column], &other.names[id]);
-        let is_same_name =
-            target != table && words::split(name) == words::split(id_name) && words::is_id(name);
-        let is_parent = target == table && words::has_any(name, &["parent", "manager", "boss", "supervisor"]);
-        match own.whole.columns[column].kind {
-            _ if is_same_name || is_parent || words::refers_to(name, &other.files.name) => Hint::Name,
-            _ if self.ends[table].is_some_and(|ends| ends.contains(&column)) => Hint::IsEnd,
-            Kind::Text => Hint::Text,
-            _ => Hint::Numbers,
-        }
+    /// Whether any edge has an end in this table.
+    pub fn reaches(&self, table: usize) -> bool {
+        let mut ends = self.edges.iter().flat_map(|edges| &edges.ends);
+        ends.any(|(_, target)| matches!(target, Target::Tables(tables) if tables.contains(&table)))
     }
 
-    /// The id that a column most likely refers to.
-    fn link(&self, table: usize, column: usize, among: impl Fn(usize) -> bool) -> Option<Link> {
-        let (own, is_end) =
-            (&self.tables[table], self.ends[table].is_some_and(|ends| ends.contains(&column)));
-        let sketch = &own.whole.columns[column];
-        if !is_end && (!sketch.may_hold_ids() || has_id_name(own, column) || own.label == Some(column)) {
-            return None;
-        }
-        let ids =
-            self.ids.iter().enumerate().flat_map(|(target, ids)| ids.iter().map(move |id| (target, *id)));
-        let links =
-            ids.filter(|found| *found != (table, column) && among(found.0)).filter_map(|(target, id)| {
-                let (hint, other) = (self.hint(table, column, target, id), &self.tables[target]);
-                let share =
-                    sketch.share_in(&other.whole.columns[id]).or((hint == Hint::Name).then_some(1.0))?;
-                // Two columns that are both unique are more likely two keys of one thing.
-                let is_twin = self.ids[table].contains(&column)
-                    && (target == table
-                        || self.ids[table][0] == column
-                            && target > table
-                            && own.whole.rows >= other.whole.rows);
-                let is_enough = match hint {
-                    Hint::Name | Hint::IsEnd => share > 0.3,
-                    Hint::Text => share >= 0.8 && sketch.distinct() > 1 && !is_twin,
-                    Hint::Numbers => share >= 0.9 && target != table && has_id_name(other, id),
-                };
-                let covered = (1000.0 * other.whole.columns[id].share_in(sketch).unwrap_or(0.0)) as u32;
-                let rank = (hint, (20.0 * share) as u32, has_id_name(other, id), covered, Reverse(id));
-                is_enough.then_some((rank, Link { column, table: target, id, hint }))
-            });
-        links.max_by_key(|(rank, _)| *rank).map(|(_, link)| link)
-    }
-
-    fn links(&self, table: usize) -> Vec<Link> {
-        let own = &self.tables[table];
-        let columns = self.ends[table].map_or_else(|| (0..own.names.len()).collect(), Vec::from);
-        // A file that holds a whole graph refers only to itself.
-        let among =
-            |other: usize| !own.findings.is_graph || self.tables[other].files.sources == own.files.sources;
-        columns.into_iter().filter_map(|column| self.link(table, column, among)).collect()
-    }
-
-    /// The two ends of a table whose header names none, if it is one of edges.
-    fn unnamed_ends(&self, table: usize, links: &[Link]) -> Option<[usize; 2]> {
-        let own = &self.tables[table];
-        let has_id = self.ids[table].first().is_some_and(|id| has_id_name(own, *id));
-        let sure = links.iter().filter(|link| link.hint > Hint::Numbers).count();
-        if declared_id(own).is_some() || (has_id && sure != 2) {
-            return None;
-        }
-        let linked =
-            links.iter().sorted_by_key(|link| (Reverse(link.hint), link.column)).map(|link| link.column);
-        let is_alone = self.tables.len() == 1 || self.ids[table].is_empty();
-        let others =
-            (0..own.names.len()).filter(|column| is_alone && own.whole.columns[*column].may_hold_ids());
-        let (one, other) = linked.chain(others).unique().next_tuple()?;
-        Some([one.min(other), one.max(other)])
-    }
-
-    /// Where the ends of a table of edges lead.
-    fn targets(&self, table: usize, ends: [usize; 2], roles: &Roles) -> [(usize, Target); 2] {
-        let (own, links) = (&self.tables[table], self.links(table));
-        let [from, to] = ends.map(|column| &own.whole.columns[column]);
-        let is_named = words::ends(&ends.map(|column| own.names[column].as_str())).is_some()
-            || declared_ends(own).is_some();
-        let is_one_kind =
-            is_named || (from.kind == Kind::Text && from.share_in(to).is_some_and(|share| share > 0.0));
-        [0, 1].map(|side| {
-            let (column, declared) = (ends[side], declared_ends(own).map(|ends| ends[side].1));
-            let space = match declared {
-                Some(Marker::From(space) | Marker::To(space)) => Some(space),
-                _ => None,
-            };
-            let is_of_space = |label: &&Label| {
-                let other = &self.tables[label.table];
-                match own.findings.is_graph || other.findings.is_graph {
-                    true => other.files.sources == own.files.sources,
-                    false => space.is_some_and(|space| {
-                        declared_id(other).is_some_and(|(_, id)| *id == Marker::Id(space.clone()))
-                    }),
-                }
-            };
-            let mut tables = roles.labels.iter().filter(is_of_space).map(|label| label.table).collect_vec();
-            if tables.is_empty() && space.is_none_or(Option::is_none) {
-                // Of two ends that are named as a pair, one that is found shows where to look for the other.
-                let paired = links.first().filter(|_| is_named);
-                tables.extend(
-                    links.iter().find(|link| link.column == column).or(paired).map(|link| link.table),
-                );
+    /// In a file with no header, calls the ends `source` and `target`, unless a doubt speaks of them.
+    pub fn name_ends(&self, tables: &mut [Table]) {
+        for edges in self.edges.iter().filter(|edges| edges.reference.is_none()) {
+            let table = &mut tables[edges.table];
+            if !table.files.has_no_header() || self.doubts.iter().any(|(about, _)| *about == edges.table) {
+                continue;
             }
-            let implied = match (space.cloned().flatten(), words::meaning(&own.names[column]).join("_")) {
-                (Some(space), _) => space,
-                (None, name) if is_one_kind || name.is_empty() => "node".to_owned(),
-                (None, name) => name,
-            };
-            (
-                column,
-                if tables.is_empty() {
-                    Target::Implied(words::identifier(&implied))
-                } else {
-                    Target::Tables(tables)
-                },
+            for ((column, _), name) in edges.ends.iter().zip(["source", "target"]) {
+                let old = std::mem::replace(&mut table.columns.names[*column], name.to_owned());
+                table
+                    .files
+                    .options
+                    .as_text
+                    .iter_mut()
+                    .filter(|kept| **kept == old)
+                    .for_each(|kept| name.clone_into(kept));
+            }
+            table.files.options.header = Some(Header::Names(table.columns.names.clone()));
+        }
+    }
+}
+
+/// Whether each row has a name of its own, beside any id.
+fn has_names(evidence: &Evidence, table: usize) -> bool {
+    let own = &evidence.tables[table];
+    let mut keys = (0..own.width())
+        .filter(|column| own.sketch(*column).kind == Kind::Text && own.sketch(*column).uniqueness() >= 0.98);
+    keys.any(|column| {
+        words::has_any(own.name(column), "name title")
+            && words::without_roles(own.name(column)).len() == words::split(own.name(column)).len()
+    })
+}
+
+/// The points for reading a table as vertices, before any link leads to it. `None` if it has no key.
+fn as_vertices(evidence: &Evidence, table: usize) -> Option<f64> {
+    let (own, key) = (&evidence.tables[table], evidence.keys[table].first()?);
+    let references =
+        (0..own.width()).filter(|column| evidence.best(table, *column).is_some_and(|link| link.is_sure));
+    // Things have names, and an edge has only two ends.
+    let is_thing = key.points >= OWN_ID && (references.count() > 2 || has_names(evidence, table));
+    let bonus = |holds: bool| if holds { 8.0 } else { 0.0 };
+    Some(key.points.max(0.0) + bonus(is_thing) + bonus(words::is_of_vertices(&own.files.name)))
+}
+
+/// Whether a pair wins over the table's points as vertices, if it has any.
+fn is_edges(evidence: &Evidence, table: usize, pair: &Pair, vertices: Option<f64>) -> bool {
+    match (vertices, evidence.extends[table]) {
+        (Some(points), _) => pair.strength() > points && pair.strength() >= ENOUGH,
+        // Further ids of the same things are no edges.
+        (None, Some(_)) => pair.strength() >= ENOUGH + 3.0,
+        // Rows that repeat a known id beside something else join the two.
+        (None, None) => pair.strength() >= ENOUGH || (pair.alone[0] >= 1.0 && pair.total() >= 2.0 * ENOUGH),
+    }
+}
+
+/// The links that speak for an id in `target`: sure ones, and those from the ends of edges.
+fn votes<'a>(evidence: &'a Evidence, ends: &[Option<Pair>], target: usize) -> Vec<(usize, &'a [Link])> {
+    let mut votes = Vec::new();
+    for (table, columns) in evidence.links.iter().enumerate() {
+        for (column, links) in columns.iter().enumerate() {
+            let is_end = table != target && ends[table].is_some_and(|pair| pair.ends.contains(&column));
+            if links
+                .first()
+                .is_some_and(|best| best.table == target && (best.is_sure || (is_end && best.points >= 1.0)))
+            {
+                votes.push((table, &links[..]));
+            }
+        }
+    }
+    votes
+}
+
+/// The ends of each table that holds edges.
+fn choose_ends(evidence: &Evidence, doubts: &mut Vec<(usize, String)>) -> Vec<Option<Pair>> {
+    let all = 0..evidence.tables.len();
+    let pairs = all.clone().map(|table| pairs::of(evidence, table)).collect_vec();
+    let decide = |vertices: &[Option<f64>]| {
+        let best = |table: usize| {
+            pairs[table].first().copied().filter(|pair| is_edges(evidence, table, pair, vertices[table]))
+        };
+        all.clone().map(best).collect_vec()
+    };
+    let mut vertices = all.clone().map(|table| as_vertices(evidence, table)).collect_vec();
+    let leaning = decide(&vertices);
+    let names = |table: usize| {
+        let own = &evidence.tables[table];
+        let pair = leaning[table].filter(|_| !own.files.has_no_header())?;
+        Some(pair.ends.map(|column| own.name(column)))
+    };
+    for (table, points) in vertices.iter_mut().enumerate() {
+        // Tables with the same two ends do not refer to each other.
+        let is_other = |from: usize| from != table && (names(table).is_none() || names(table) != names(from));
+        let votes = votes(evidence, &leaning, table).into_iter().filter(|(from, _)| is_other(*from));
+        *points =
+            points.map(|points| points + 2.0 * votes.map(|(_, links)| links[0].points).fold(0.0, f64::max));
+    }
+    let mut ends = decide(&vertices);
+    let has_references = all.clone().any(|table| !votes(evidence, &ends, table).is_empty());
+    if ends.iter().all(Option::is_none) && !has_references {
+        // The files were given as a graph, so a weak pair is better than none.
+        for table in all.clone().filter(|table| evidence.extends[*table].is_none()) {
+            ends[table] = pairs[table]
+                .first()
+                .copied()
+                .filter(|pair| pair.strength() >= vertices[table].unwrap_or(0.0));
+        }
+    }
+    for table in all {
+        let doubt = doubt_of_reading(evidence, table, &pairs[table], ends[table].is_some(), vertices[table]);
+        doubts.extend(doubt.map(|doubt| (table, doubt)));
+    }
+    ends
+}
+
+fn doubt_of_reading(
+    evidence: &Evidence,
+    table: usize,
+    pairs: &[Pair],
+    is_edges: bool,
+    vertices: Option<f64>,
+) -> Option<String> {
+    let (own, best) = (&evidence.tables[table], pairs.first()?);
+    let show = |pair: &Pair| format!("from `{}` to `{}`", own.name(pair.ends[0]), own.name(pair.ends[1]));
+    let id = evidence.keys[table].first().map(|key| own.name(key.column));
+    let is_close =
+        best.strength() >= ENOUGH && vertices.is_some_and(|points| (best.strength() - points).abs() < CLOSE);
+    // A station's name or town is no other reading than its id.
+    let rival = pairs[1..].iter().find(|pair| {
+        let is_named_as_well =
+            pair.pairing.is_some() && pair.pairing >= best.pairing && pair.strength() >= ENOUGH;
+        (best.total() - pair.total() < CLOSE || is_named_as_well) && !best.determines(pair, own)
+    });
+    Some(match (is_edges, rival) {
+        (false, _) if is_close => {
+            format!(
+                "its rows are read as vertices, and could be edges {}; for that, move it to [edges]",
+                show(best)
             )
+        }
+        (false, _) => return None,
+        (true, Some(rival)) => format!(
+            "its edges are read as going {}, and could as well go {}; for that, change the columns of `from` and `to`",
+            show(best),
+            show(rival)
+        ),
+        (true, None) if is_close => format!(
+            "its rows are read as edges {}, and could be vertices with the id `{}`; for that, move it to [vertices]",
+            show(best),
+            id?
+        ),
+        (true, None) if best.strength() < ENOUGH && best.total() < 2.0 * ENOUGH => format!(
+            "its rows are read as edges {}, which little speaks for; check the columns of `from` and `to`",
+            show(best)
+        ),
+        (true, None) => return None,
+    })
+}
+
+/// A label has one id: the key that is referred to best.
+fn choose_id(
+    evidence: &Evidence,
+    ends: &[Option<Pair>],
+    table: usize,
+    doubts: &mut Vec<(usize, String)>,
+) -> Option<Label> {
+    let (own, votes) = (&evidence.tables[table], votes(evidence, ends, table));
+    let support = |key: usize| {
+        let of = |links: &[Link]| {
+            links.iter().find(|link| (link.table, link.key) == (table, key)).map(|link| link.points)
+        };
+        votes.iter().filter_map(|(_, links)| of(links)).sum::<f64>() / votes.len().max(1) as f64
+    };
+    let mut keys = evidence.keys[table]
+        .iter()
+        .map(|key| (key.column, support(key.column)))
+        .sorted_by(|a, b| b.1.total_cmp(&a.1));
+    let (id, points) = keys.next()?;
+    let is_rival = |(other, its): &(usize, f64)| {
+        *its > 0.0 && points - its < 0.5 && !own.sketch(id).mirrors(own.sketch(*other))
+    };
+    if let Some((other, _)) = keys.find(is_rival) {
+        let [id, other] = [id, other].map(|column| own.name(column));
+        doubts.push((
+            table,
+            format!("its id is taken to be `{id}`, and edges fit `{other}` too; for that, change `id`"),
+        ));
+    } else if is_row_number(own, id) && !votes.is_empty() {
+        let name = own.name(id);
+        doubts.push((
+            table,
+            format!("edges fit only its row numbers, `{name}`; if they mean another column, change `id`"),
+        ));
+    }
+    let reason = match own.declared_id() {
+        Some((declared, _)) if declared == id && own.findings.is_numbered => "the position among the nodes",
+        Some((declared, _)) if declared == id => "declared by the file",
+        _ if !votes.is_empty() => "guessed: edges hold its values",
+        _ => "guessed: its values are unique",
+    };
+    Some(Label { table, name: own.files.name.clone(), id, reason })
+}
+
+/// An edge type for each column of a label that surely holds ids.
+fn references(evidence: &Evidence, label: &Label) -> Vec<Edges> {
+    let own = &evidence.tables[label.table];
+    let reference = |column: usize| {
+        let link = evidence.best(label.table, column).filter(|link| link.is_sure && column != label.id)?;
+        let name = match own.columns.composites.contains_key(&column) {
+            true => evidence.tables[link.table].files.name.clone(),
+            false => words::meaning(own.name(column)).join("_"),
+        };
+        Some(Edges {
+            table: label.table,
+            name: words::identifier(&format!("{}_{name}", label.name)),
+            ends: [(label.id, label.table), (column, link.table)]
+                .map(|(column, to)| (column, Target::Tables(vec![to]))),
+            reference: Some(column),
+            query: None,
+            reason: "guessed: the column holds ids of that label",
         })
+    };
+    (0..own.width()).filter_map(reference).collect()
+}
+
+/// Keeps a label that no edge reaches only if it is plainly one, and no copy of another.
+fn drop_strays(evidence: &Evidence, roles: &mut Roles) {
+    let ids = |label: &Label| evidence.tables[label.table].sketch(label.id);
+    let (reached, strays): (Vec<_>, Vec<_>) =
+        roles.labels.iter().cloned().partition(|label| roles.reaches(label.table));
+    for stray in strays.iter().filter(|stray| evidence.tables[stray.table].declared_id().is_none()) {
+        let is_copy = |label: &&Label| {
+            let is_named_alike = words::subject(evidence.tables[label.table].name(label.id))
+                == words::subject(evidence.tables[stray.table].name(stray.id));
+            is_named_alike && ids(stray).share_in(ids(label)).min(ids(label).share_in(ids(stray))) > 0.98
+        };
+        let original = reached
+            .iter()
+            .find(is_copy)
+            .filter(|_| !has_names(evidence, stray.table))
+            .map(|label| (stray.table, label.table));
+        let points = evidence.keys[stray.table].first().map_or(0.0, |key| key.points);
+        let is_table = evidence.tables[stray.table].width() > 1 || points >= 2.0;
+        if original.is_some() || !(points >= OWN_ID || (roles.edges.is_empty() && is_table)) {
+            roles.labels.retain(|label| label.table != stray.table);
+            roles.extensions.extend(original);
+        }
     }
 }
 
 pub fn guess(tables: &[Table]) -> Roles {
-    let named_ends = |table: &Table| match declared_ends(table) {
-        Some(ends) => Some(ends.map(|(column, _)| column)),
-        None if declared_id(table).is_some() => None,
-        None => words::ends(&table.names.iter().map(String::as_str).collect_vec()).filter(|ends| {
-            ends.iter().all(|end| table.whole.columns[*end].may_hold_ids() || table.whole.rows == 0)
-        }),
-    };
-    let ends = tables.iter().map(named_ends).collect_vec();
-    let ids = tables
-        .iter()
-        .zip(&ends)
-        .map(|(table, ends)| if ends.is_some() { Vec::new() } else { possible_ids(table) });
-    let mut guess = Guess { tables, ids: ids.collect(), ends };
-    let all = 0..tables.len();
-
-    let links = all.clone().map(|table| guess.links(table)).collect_vec();
-    let is_referred_to = |table: usize| {
-        let from_others =
-            links.iter().enumerate().filter(|(other, _)| *other != table).flat_map(|(_, links)| links);
-        from_others.into_iter().any(|link| link.table == table && link.hint > Hint::Numbers)
-    };
-    let were_named = guess.ends.iter().map(Option::is_some).collect_vec();
-    for table in all.clone().filter(|table| !were_named[*table] && !is_referred_to(*table)) {
-        guess.ends[table] = guess.unnamed_ends(table, &links[table]);
-    }
-
-    // A label has one id: the column that is referred to most.
-    let mut roles = Roles::default();
-    for table in all.clone() {
-        let counts = |(from, link): (usize, &Link)| {
-            let is_end = guess.ends[from].is_some_and(|ends| ends.contains(&link.column));
-            (link.table == table && (is_end || link.hint > Hint::Numbers)).then_some(link.id)
-        };
-        let votes =
-            links.iter().enumerate().flat_map(|(from, links)| links.iter().map(move |link| (from, link)));
-        let votes = votes.filter_map(counts).counts();
-        let id = guess.ids[table]
-            .iter()
-            .copied()
-            .min_by_key(|id| Reverse(votes.get(id)))
-            .filter(|_| guess.ends[table].is_none());
-        guess.ids[table] = id.into_iter().collect();
-        roles.labels.extend(id.map(|id| {
-            let reason = match declared_id(&tables[table]) {
-                Some((declared, _)) if declared == id => "declared by the file",
-                _ if votes.contains_key(&id) => "guessed: edges hold its values",
-                _ => "guessed: its values are unique",
-            };
-            Label { table, name: tables[table].files.name.clone(), id, reason }
-        }));
-    }
+    let (mut evidence, mut roles) = (Evidence::new(tables), Roles::default());
+    let ends = choose_ends(&evidence, &mut roles.doubts);
+    evidence.retain_keys(|table, _| ends[table].is_none());
+    roles.labels =
+        (0..tables.len()).filter_map(|table| choose_id(&evidence, &ends, table, &mut roles.doubts)).collect();
+    evidence.retain_keys(|table, key| roles.label_of(table).is_some_and(|label| label.id == key));
     for (table, own) in tables.iter().enumerate() {
-        if let Some(ends) = guess.ends[table] {
-            let reason = match declared_ends(own) {
-                Some(_) => "declared by the file",
-                None if were_named[table] => "guessed from the names",
-                None => "guessed from the values",
+        if let Some(pair) = &ends[table] {
+            let reason = match (own.declared_ends(), pair.pairing) {
+                (Some(_), _) => "declared by the file",
+                (None, Some(_)) => "guessed from the names",
+                (None, None) => "guessed from the values",
             };
-            let ends = guess.targets(table, ends, &roles);
+            let ends = targets::of(&evidence, table, pair, &mut roles);
             roles.edges.push(Edges {
                 table,
                 name: own.files.name.clone(),
@@ -304,30 +348,14 @@ pub fn guess(tables: &[Table]) -> Roles {
                 query: None,
                 reason,
             });
-        } else if let Some(label) = roles.label_of(table).filter(|_| declared_id(own).is_none()).cloned() {
-            for link in guess
-                .links(table)
-                .into_iter()
-                .filter(|link| link.hint > Hint::Numbers && link.column != label.id)
-            {
-                let name = words::identifier(&format!(
-                    "{}_{}",
-                    label.name,
-                    words::meaning(&own.names[link.column]).join("_")
-                ));
-                let ends = [(label.id, table), (link.column, link.table)]
-                    .map(|(column, to)| (column, Target::Tables(vec![to])));
-                let reason = "guessed: the column holds ids of that label";
-                roles.edges.push(Edges {
-                    table,
-                    name,
-                    ends,
-                    reference: Some(link.column),
-                    query: None,
-                    reason,
-                });
-            }
+        } else if let Some(label) = roles.label_of(table) {
+            roles.edges.extend(references(&evidence, label));
+        } else {
+            roles.extensions.extend(evidence.extends[table].map(|other| (table, other)));
         }
     }
+    drop_strays(&evidence, &mut roles);
+    let used = (0..tables.len()).filter(|table| roles.uses(*table)).collect_vec();
+    roles.doubts.retain(|(table, _)| used.contains(table));
     roles
 }

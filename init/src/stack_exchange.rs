@@ -73,5 +73,5 @@ pub fn roles(tables: &[Table]) -> Option<Roles> {
         })
     };
     let edges = EDGES.into_iter().filter_map(edges).collect();
-    Some(Roles { labels, edges })
+    Some(Roles { labels, edges, ..Roles::default() })
 }

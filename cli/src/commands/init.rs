@@ -33,7 +33,9 @@ pub async fn init(args: &args::Init) -> Result<()> {
     let (working, home) = (local_url(Path::new("."))?, local_url(folder_of(path))?);
     let proposal = propose(&Storage::default(), &args.paths, &working, &home).await?;
     proposal.warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
+    let say_doubts = || proposal.doubts.iter().for_each(|doubt| say(format_args!("unclear: {doubt}")));
     if to_terminal {
+        say_doubts();
         return print(&proposal.spec);
     }
     refuse_to_overwrite()?;
@@ -44,11 +46,16 @@ pub async fn init(args: &args::Init) -> Result<()> {
         let rows = found.rows.map_or(Cell::Blank, |rows| Cell::count(rows, Format::Table));
         let [dimensions, measures] =
             [&found.dimensions, &found.measures].map(|names| Cell::text(names.join(", ")));
-        [Cell::text(&found.name), Cell::text(kind), rows, dimensions, measures]
+        // Rounded down, so that 100% means all.
+        let matched = found
+            .matched
+            .map_or(Cell::Blank, |share| Cell::Number(format!("{}%", (share * 1000.0).floor() / 10.0)));
+        [Cell::text(&found.name), Cell::text(kind), rows, matched, dimensions, measures]
     };
-    Sheet::new(["table", "holds", "rows", "dimensions", "measures"])
+    Sheet::new(["table", "holds", "rows", "ends matched", "dimensions", "measures"])
         .with_rows(proposal.tables.iter().map(row))
         .print(Format::Table)?;
+    say_doubts();
     let by = proposal.first_look.map(|dimension| format!(" --by {}", quoted(&dimension))).unwrap_or_default();
     let spec = quoted(&path.display().to_string());
     print_line(format!(

@@ -183,3 +183,47 @@ fn every_nan_of_a_parquet_file_is_one_value_above_all_numbers() {
         assert_eq!(counts.unwrap(), [[1], [3]], "{column}, views: {use_views}");
     }
 }
+
+#[test]
+fn times_far_from_now_and_without_end_keep_their_meaning() {
+    use parquet::data_type::{Int32Type, Int96, Int96Type};
+    let schema = "message m { required int32 id; required int96 until; required int32 day (DATE); }";
+    let schema = Arc::new(parquet::schema::parser::parse_message_type(schema).unwrap());
+    let mut file =
+        parquet::file::writer::SerializedFileWriter::new(Vec::new(), schema, Default::default()).unwrap();
+    let mut group = file.next_row_group().unwrap();
+    // The Julian days of 2024-01-31 and 9999-12-31.
+    let until = [2_460_341, 5_373_484].map(|day| Int96::from(vec![0, 0, day]));
+    for integers in [Some([1, 2]), None, Some([0, i32::MAX])] {
+        let mut column = group.next_column().unwrap().unwrap();
+        match integers {
+            Some(values) => column.typed::<Int32Type>().write_batch(&values, None, None).unwrap(),
+            None => column.typed::<Int96Type>().write_batch(&until, None, None).unwrap(),
+        };
+        column.close().unwrap();
+    }
+    group.close().unwrap();
+    let sandbox = Sandbox::empty();
+    sandbox
+        .write("v.parquet", file.into_inner().unwrap())
+        .write("cube.toml", "vertices.v = { source = 'v.parquet', id = 'id' }");
+    let query = "SELECT until, day FROM v ORDER BY id";
+    assert_eq!(sandbox.open().line(query), "2024-01-31T00:00:00 1970-01-01; 9999-12-31T00:00:00 infinity");
+    assert!(sandbox.run(&["query", ".", query, "--format", "csv"]).ends_with(",infinity\n"));
+}
+
+#[test]
+fn a_field_of_a_struct_can_be_derived_and_asked_for() {
+    let towns = Arc::new(StringArray::from(vec!["Voss", "Voss", "Moss"])) as ArrayRef;
+    let homes = Arc::new(arrow::array::StructArray::try_from(vec![("town", towns)]).unwrap()) as ArrayRef;
+    let rows =
+        RecordBatch::try_from_iter([("id", Arc::new(Int64Array::from(vec![1, 2, 3])) as _), ("home", homes)]);
+    let spec = r#"vertices.v = { source = "v.parquet", id = "id", derive.town = "home['town']", dimensions = ["town"] }"#;
+    let cube = Sandbox::empty().write_parquet("v.parquet", &rows.unwrap()).write("cube.toml", spec).open();
+    for town in ["town", "home['town']"] {
+        assert_eq!(
+            cube.line(&format!("SELECT {town}, count(*) FROM v GROUP BY 1 ORDER BY 1")),
+            "Moss 1; Voss 2"
+        );
+    }
+}
