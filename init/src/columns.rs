@@ -13,7 +13,7 @@ use crate::words;
 const MOST_DIMENSIONS: usize = 4;
 const MOST_MEASURES: usize = 3;
 /// Numbers that name things or places, which it makes no sense to add up.
-const CODES: &str = "year season round week month day hour weekday date zip zipcode postcode postal fips code no nr phone isbn type kind \
+const CODES: &str = "year season round week month day hour weekday date timestamp epoch zip zipcode postcode postal fips code no nr phone isbn type kind \
     class category label status group cluster community mode color colour lat latitude lon lng long longitude x y z";
 /// Amounts on an edge, whose total is what matters.
 const AMOUNTS: &str = "weight amount count value strength total minutes duration bytes passengers seats departures quantity volume";
@@ -140,8 +140,20 @@ pub fn choose(table: &Table, profile: &Profile, taken: &[usize], is_edge: bool) 
     hierarchies.retain(|levels| levels.len() > 1);
 
     let is_amount = |column: usize| is_edge && words::has_any(name(column), AMOUNTS);
-    let is_measure =
-        |column: &usize| is_count(column) && !dimensions.contains(column) && !words::is_id(name(*column));
+    // The winner of a match is one of its two ends.
+    let is_like_key = |column: usize| {
+        let own = &sketches[column];
+        let is_like = |key: &Sketch| own.share_in(key).min(key.share_in(own)) > 0.8;
+        own.distinct() > 20
+            && !words::is_quantity(name(column))
+            && taken.iter().any(|key| is_like(&sketches[*key]))
+    };
+    let is_measure = |column: &usize| {
+        is_count(column)
+            && !dimensions.contains(column)
+            && !words::is_id(name(*column))
+            && !is_like_key(*column)
+    };
     let measures = free.iter().copied().filter(is_measure).sorted_by_key(|column| !is_amount(*column));
     Choice {
         measures: measures

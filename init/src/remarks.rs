@@ -104,10 +104,11 @@ pub fn of_counts(tables: &[Table], roles: &Roles, tally: &Tally, proposal: &mut 
 /// Ends the proposal, and puts its doubts at the top of the spec.
 pub fn of_whole(proposal: &mut Proposal) {
     if !proposal.tables.iter().any(|found| found.ends.is_some() && found.rows != Some(0)) {
-        let remedy =
-            "no edges were found, so the graph has only vertices; name their file, or add an [edges] table";
+        let remedy = "no edges were found, so the graph has only vertices; name their file, or add an [edges] table, with `matrix` if they are a grid";
         proposal.doubts.push(remedy.to_owned());
     }
+    // The nodes and the edges of one file are read apart, and may say the same.
+    proposal.warnings = proposal.warnings.drain(..).unique().collect();
     let lines =
         proposal.doubts.iter().map(|doubt| format!("# Unclear: {}\n", doubt.replace(char::is_control, " ")));
     let end = proposal.spec.find("\n[").unwrap_or(proposal.spec.len());

@@ -60,6 +60,8 @@ impl Ends<'_> {
     fn are_alike(&self) -> bool {
         let [from, to] = self.pair.ends.map(|column| self.own.sketch(column));
         let subjects = [0, 1].map(|side| words::subject(self.name(side)));
+        // `friend` is whatever the other end is, while a bare `id` could be anything.
+        let is_role = |side: usize| subjects[side].is_empty() && !words::meaning(self.name(side)).is_empty();
         let are_apart =
             from.kind != to.kind || (from.kind == Kind::Text && from.share_in(to) + to.share_in(from) == 0.0);
         match () {
@@ -70,7 +72,7 @@ impl Ends<'_> {
             }
             () if surprise(from, to) >= SURPRISING => true,
             () if are_apart && from.distinct().min(to.distinct()) > 3 => false,
-            () => subjects[0] == subjects[1] || subjects.iter().any(Vec::is_empty),
+            () => subjects[0] == subjects[1] || (0..2).any(is_role),
         }
     }
 
@@ -87,6 +89,12 @@ impl Ends<'_> {
             Link { points: link.points + if is_named { 3.0 } else { 0.0 }, ..*link }
         };
         let links = links(side).iter().filter(|link| !link.is_foreign || Some(link.table) != taken);
+        // A user's friend is a user, and so no artist unless the user is.
+        let is_kin = words::is_kin(self.name(side)) && !words::subject(self.name(1 - side)).is_empty();
+        let of_other = &self.evidence.links[self.table][self.pair.ends[1 - side]];
+        let suits_other =
+            |link: &Link| of_other.iter().any(|other| other.table == link.table && other.points >= ENOUGH);
+        let links = links.filter(|link| !is_kin || link.is_sure || suits_other(link));
         links.map(weighed).sorted_by(|a, b| b.points.total_cmp(&a.points)).collect()
     }
 
@@ -107,7 +115,8 @@ impl Ends<'_> {
             (Some(both), _) if points(&both) >= ENOUGH && points(&both) + APART > points(&apart) => both,
             // One that is found shows where to look for the other, whose rows then dangle.
             (None, [Some(link), None] | [None, Some(link)])
-                if from.share_in(to) + to.share_in(from) > 0.0 =>
+                if surprise(from, to) >= SURPRISING
+                    || (self.pair.pairing.is_some() && from.share_in(to) + to.share_in(from) > 0.0) =>
             {
                 [Some(link); 2]
             }
@@ -149,8 +158,8 @@ impl Ends<'_> {
                 "`{name}` is read as ids of {label}, and fits {} too; for that, change the vertex of `{key}`",
                 self.file(other.table)
             )),
-            None => link.is_foreign.then(|| {
-                format!("`{name}` is read as ids of {label} only because its numbers fit; if it is not, give `{key}` another vertex")
+            None => (link.is_foreign || (!link.is_sure && link.share < 0.9 && self.pair.pairing.is_none())).then(|| {
+                format!("`{name}` is read as ids of {label} only because its values fit; if it is not, give `{key}` another vertex")
             }),
         }
     }

@@ -28,8 +28,23 @@ fn counts(sandbox: &Sandbox) -> String {
 #[test]
 fn ids_and_ends_are_found_by_names_and_values() {
     let people = ("people.csv", "id,team\n1,red\n2,red\n3,blue\n4,blue\n");
-    let cases: [(&[(&str, &str)], &str); 12] = [
+    let cases: [(&[(&str, &str)], &str); 14] = [
         (&[("ties.csv", "ann,bob\nbob,cy\ncy,ann\n")], "node 3, ties 3"),
+        (
+            &[
+                ("films.csv", "id,kind\n1,a\n2,a\n7,b\n9,b\n11,b\n15,b\n"),
+                ("saw.csv", "user_id,id\n1,7\n2,9\n3,1\n3,2\n2,11\n1,15\n1,1\n"),
+            ],
+            "films 6, saw 7, user 3",
+        ),
+        (
+            &[
+                ("bands.csv", "id,name\n1,a\n2,b\n3,c\n4,d\n5,e\n6,f\n"),
+                ("heard.csv", "user_id,band_id\n1,5\n1,6\n2,5\n"),
+                ("knows.csv", "user_id,friend_id\n1,2\n1,3\n2,3\n"),
+            ],
+            "bands 6, heard 3, knows 3, user 3",
+        ),
         (&[("ties.txt", "# An island\n1  2\n2  3\n")], "node 3, ties 2"),
         (
             &[
