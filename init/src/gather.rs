@@ -9,7 +9,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::Schema;
 use futures::{StreamExt, TryStreamExt};
 use graphcube_error::{Error, Result};
-use graphcube_planner::spec::{GraphPart, Header, TextOptions};
+use graphcube_planner::spec::{GraphPart, Header, Quotes, TextOptions};
 use graphcube_sources::lake::Lake;
 use graphcube_sources::listing;
 use graphcube_sources::listing::{Place, format_of};
@@ -20,6 +20,7 @@ use indexmap::IndexMap;
 use itertools::Itertools;
 use url::Url;
 
+use crate::settings::advised_quotes;
 use crate::{group, layout, words};
 
 /// The files of one table, and how to read them.
@@ -121,8 +122,8 @@ async fn glimpse(storage: &Storage, base: &Url, mut source: Source, named: bool)
         let place = Place { storage, base, store: base, marker: None };
         source = listing::with_companions(place, &[source.show()], None).await?.sources.swap_remove(0);
     }
-    let look = async |sheet: Option<String>| {
-        let options = TextOptions { sheet: sheet.clone(), ..TextOptions::default() };
+    let look = async |sheet: Option<String>, quotes: Option<Quotes>| {
+        let options = TextOptions { sheet: sheet.clone(), quotes, ..TextOptions::default() };
         let first = |first: &mut RecordBatch, batch, _: &[u64]| {
             *first = batch;
             Ok(false)
@@ -147,13 +148,18 @@ async fn glimpse(storage: &Storage, base: &Url, mut source: Source, named: bool)
             named,
         })
     };
-    let first = look(None).await?;
+    let first = match look(None, None).await {
+        Err(error) if let Some(quotes) = advised_quotes(&error) => {
+            look(None, Some(quotes)).await.or(Err(error))?
+        }
+        first => first?,
+    };
     if first.findings.sheets.len() < 2 {
         return Ok(vec![first]);
     }
     let mut sheets = Vec::new();
     for sheet in first.findings.sheets {
-        sheets.push(look(Some(sheet)).await?);
+        sheets.push(look(Some(sheet), None).await?);
     }
     Ok(sheets)
 }

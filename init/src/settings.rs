@@ -7,7 +7,7 @@
 //! | An error that another way of quoting is free of | `quotes` |
 //! | A header whose names are values too | `header` |
 
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use graphcube_planner::names;
 use graphcube_planner::spec::Quotes;
 use graphcube_store::storage::Storage;
@@ -73,16 +73,19 @@ fn adjust(table: &mut Table) -> bool {
     is_newly_split || table.files.options != before
 }
 
+/// A file's first lines settle its quotes, and the error at a later one may advise others.
+pub fn advised_quotes(error: &Error) -> Option<Quotes> {
+    let is_advised =
+        |(word, _): &(&str, Quotes)| error.to_string().contains(&format!("set quotes = \"{word}\""));
+    Quotes::WORDS.into_iter().find(is_advised).map(|(_, quotes)| quotes)
+}
+
 async fn settled(storage: &Storage, files: Files) -> Result<Table> {
     let mut table = Table::new(files);
     let mut read = table.read(storage).await;
-    // The first lines settle the quotes, and the error at a later one may advise others.
-    for quotes in [Quotes::Backslash, Quotes::None] {
-        let advice = format!("quotes = \"{}\"", crate::section::word(&Quotes::WORDS, quotes));
-        if read.as_ref().is_err_and(|error| error.to_string().contains(&advice)) {
-            table.files.options.quotes = Some(quotes);
-            read = table.read(storage).await.or(read);
-        }
+    if let Some(quotes) = read.as_ref().err().and_then(advised_quotes) {
+        table.files.options.quotes = Some(quotes);
+        read = table.read(storage).await.or(read);
     }
     let mut table = read?;
     for _ in 1..MOST_READINGS {

@@ -138,6 +138,14 @@ fn ends_bring_their_attributes_and_keys_may_have_parts() {
 }
 
 #[test]
+fn quotes_that_only_a_late_row_shows_are_set() {
+    let plain = (1..100).map(|id| format!("{id},{}\n", "x".repeat(700))).join("");
+    let people = format!("id,note\n{plain}100,\"a \\\"b\\\" c\"\n");
+    let cube = initialized(&[("people.csv", &people), ("calls.csv", "src,dst\n1,100\n")]).open();
+    assert_eq!(cube.line("SELECT dst_note FROM calls"), "a \"b\" c");
+}
+
+#[test]
 fn what_is_unclear_or_left_out_is_said() {
     let said = |files: &[(&str, &str)]| {
         let sandbox = Sandbox::empty();
