@@ -12,8 +12,8 @@ use datafusion::execution::TaskContext;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use graphcube_error::Error;
 use graphcube_executor::operators::{
-    Aggregate, Analyze, Convert, Deal, DealVertices, Encode, Flatten, Link, Match, Reach, RollUp, Scan,
-    Scatter, Sink,
+    Aggregate, Analyze, Convert, Deal, DealVertices, Encode, Enrol, Flatten, Link, Match, Reach, RollUp,
+    Scan, Scatter, Sink,
 };
 use graphcube_executor::plan::{Operator, OperatorExec, Plan};
 use graphcube_proto::operator::Kind;
@@ -46,6 +46,7 @@ impl Codec {
             Some(Kind::Deal(deal)) => Arc::new(Deal::new(deal)),
             Some(Kind::DealVertices(deal)) => Arc::new(DealVertices::new(deal)),
             Some(Kind::Encode(encode)) => Arc::new(Encode::new(encode, storage)),
+            Some(Kind::Enrol(enrol)) => Arc::new(Enrol::new(enrol, storage)),
             Some(Kind::Scatter(scatter)) => Arc::new(Scatter::new(scatter, storage)?),
             Some(Kind::RollUp(roll_up)) => Arc::new(RollUp::new(roll_up, storage)?),
             Some(Kind::Reach(reach)) => Arc::new(Reach::new(reach)?),
@@ -128,6 +129,7 @@ mod tests {
             Kind::Deal(proto::Deal { addresses: vec![4, 2], ..Default::default() }),
             Kind::DealVertices(proto::DealVertices { shift: 3, addresses: vec![4, 2], memory: 9 }),
             Kind::Encode(proto::Encode { folder: Some(folder.clone()), ..Default::default() }),
+            Kind::Enrol(proto::Enrol { shift: 6, known: 5, folder: folder.clone() }),
             Kind::Scatter(proto::Scatter { bag: bag.clone(), addresses: vec![1] }),
             Kind::Match(proto::Match {
                 network: serde_json::to_string(&graphcube_planner::pattern::network::Network::default())

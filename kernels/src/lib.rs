@@ -14,6 +14,7 @@ pub mod cpu;
 pub mod encode;
 pub mod matching;
 pub mod pages;
+pub mod roster;
 pub mod sketch;
 pub mod split;
 pub mod wire;

@@ -82,6 +82,12 @@ impl Estimator {
         Self { hashes: hashes.collect(), order, sample, known: Mutex::default() }
     }
 
+    /// The same, with keys that start with these dimensions.
+    #[must_use]
+    pub fn led_by(self, first: &[usize]) -> Self {
+        Self { order: first.iter().chain(&self.order).copied().unique().collect(), ..self }
+    }
+
     pub fn sample(&self) -> &Sample {
         &self.sample
     }

@@ -24,5 +24,6 @@ pub mod manifest;
 pub mod parts;
 pub mod rejection;
 mod rollback;
+pub mod segments;
 pub mod storage;
 pub mod versions;

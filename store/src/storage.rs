@@ -142,7 +142,7 @@ fn local_mark(modified: DateTime<Utc>) -> String {
 }
 
 /// An equal ETag means equal bytes, and a store may round the time differently in a listing and in a read.
-fn same_content(a: &str, b: &str) -> bool {
+pub(crate) fn same_content(a: &str, b: &str) -> bool {
     a.split(' ').next() == b.split(' ').next()
 }
 

@@ -188,6 +188,7 @@ impl<'a> Jobs<'a> {
                 stored: Some(self.stored(written)?),
                 first_row: 0,
                 rows: written.rows,
+                ..RowFile::default()
             })
         };
         written.iter().map(file).collect()
