@@ -162,6 +162,16 @@ impl Files {
         self
     }
 
+    /// Gives the column `name`, which the files lack, one of `values` in each.
+    #[must_use]
+    pub fn with_values(self, name: &str, values: impl IntoIterator<Item = String>) -> Self {
+        let file = |(file, value): (&File, String)| File {
+            partition: [(name.to_owned(), value)].into(),
+            ..file.clone()
+        };
+        Self { files: self.files.iter().zip(values).map(file).collect(), ..self }
+    }
+
     #[must_use]
     pub fn with_hints(self, hints: Vec<Expr>) -> Self {
         Self { hints, ..self }

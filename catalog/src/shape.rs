@@ -118,7 +118,7 @@ impl Rows {
         self.project(columns)
     }
 
-    fn filter(mut self, state: &SessionState, sql: &str) -> Result<Self> {
+    pub fn filter(mut self, state: &SessionState, sql: &str) -> Result<Self> {
         let test = self.expression(state, sql)?;
         let kind = test.get_type(self.plan.schema())?;
         if !matches!(kind, DataType::Boolean | DataType::Null) {

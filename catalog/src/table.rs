@@ -28,7 +28,7 @@ use crate::session::schema_of;
 use crate::shape::{Rows, column};
 
 /// In place of a column's position, asks for each row's ordinal.
-pub(crate) const ROW_NUMBER: usize = usize::MAX;
+pub const ROW_NUMBER: usize = usize::MAX;
 
 #[derive(Debug)]
 pub struct BaseTable {
@@ -138,14 +138,15 @@ impl BaseTable {
     /// The table's own rows from `files`, dangling edges included.
     pub fn rows(&self, state: &SessionState, files: Files) -> Result<Rows> {
         let rows = Rows::of(files)?;
-        let rows = if self.table.shaped { rows } else { rows.derive(state, &self.table.spec)? };
+        let rows = if self.table.shaped { rows } else { rows.derive(state, &self.table.row_spec())? };
         rows.typed(&self.table.spec, &self.id_types())
     }
 
     /// Whether its files hold its very rows, with nothing left to filter, derive or cast.
     pub fn is_as_stored(&self) -> bool {
-        let Table { spec, shaped, file_columns, columns, .. } = &self.table;
-        (*shaped || (spec.filter.is_none() && spec.derive.is_empty())) && file_columns == columns
+        let Table { spec, shaped, file_columns, columns, pruning, .. } = &self.table;
+        let filter = pruning.as_ref().map_or(&spec.filter, |pruning| &pruning.rest);
+        (*shaped || (filter.is_none() && spec.derive.is_empty())) && file_columns == columns
     }
 
     /// Plans a read of some of the table's own columns from `files`.

@@ -1,7 +1,9 @@
 //! What one version is made of. This JSON is the store's format: fields may be added with defaults, and any
 //! other change needs a new [`FORMAT`].
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::hash::{Hash, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -19,7 +21,8 @@ use url::Url;
 
 use crate::lake::{Deletes, Layout, Snapshot};
 use crate::parts::Parts;
-use crate::storage::{Pin, parse_url, show};
+use crate::segments::{Change, Piece, Pruning, Roster, Segment};
+use crate::storage::{Pin, parse_url, same_content, show};
 
 /// The format that this release writes, and the newest that it reads.
 pub const FORMAT: u32 = 2;
@@ -43,6 +46,9 @@ pub struct Manifest {
     /// By the name of a table, those of the lake tables among its sources.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub snapshots: BTreeMap<String, Vec<Snapshot>>,
+    /// What its build found changed since the version that it went on from.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub changes: Vec<Change>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -69,6 +75,21 @@ pub struct Table {
     /// Of an edge type, if they are stored. They follow from its rows and those of its labels.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub links: Option<Vec<Links>>,
+    /// Set if its `where` chooses among its sources.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pruning: Option<Pruning>,
+    /// Of an edge type that is not shaped. Each source that is not pruned is in one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub segments: Vec<Segment>,
+    /// Cuboids that are kept by segment for refreshes alone. A cell may be in several of their pieces.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub cells: Vec<View>,
+    /// For each segment, the hashes of the unknown ids for which it skips edges.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub awaited: Option<StoredFile>,
+    /// Of a label whose edges have segments.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rosters: Vec<Roster>,
 }
 
 /// The ordinals of the ends of some edges.
@@ -88,7 +109,8 @@ pub struct LinkFile {
     pub degrees: Degrees,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+/// Two are equal if they are known to give the same rows, as when a file was uploaded again and has its old ETag.
+#[derive(Debug, Clone, Eq, Serialize, Deserialize)]
 pub struct Source {
     pub url: String,
     pub size: u64,
@@ -107,7 +129,7 @@ pub struct Source {
     pub deletes: Vec<Deletes>,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct RowFile {
     /// The URL of the source that its rows come from, unless they were reshaped.
     pub source: Option<String>,
@@ -116,6 +138,12 @@ pub struct RowFile {
     /// The position of its first row in the source.
     pub first_row: u64,
     pub rows: u64,
+    /// The table's columns that its source, read alone, would lack or have in another type.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unlike: Vec<String>,
+    /// It has a column that a folder of its path names too, and which counts in place of the folder's value.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub shadows: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -167,12 +195,15 @@ pub struct StoredState {
     pub stored: Column,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct View {
     pub name: String,
     pub dimensions: Vec<String>,
     pub rows: u64,
     pub files: Vec<StoredFile>,
+    /// One for each file, if each has the cells of one segment.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub pieces: Vec<Piece>,
 }
 
 /// A stored cuboid of a pattern, or a substructure.
@@ -195,6 +226,21 @@ pub fn described<'a>(
         |table: &'a Table| table.views.iter().map(|view| (view, ViewKind::Cuboid, table.spec.name.clone()));
     let of_pattern = |stored: &'a PatternView| (&stored.view, stored.kind, stored.cuboid.pattern.to_string());
     tables.into_iter().flat_map(of_table).chain(patterns.iter().map(of_pattern)).collect()
+}
+
+impl PartialEq for Source {
+    fn eq(&self, other: &Self) -> bool {
+        let Self { url, size, mark, partition, companions, layout, deletes } = self;
+        same_content(mark, &other.mark)
+            && (url, size, partition) == (&other.url, &other.size, &other.partition)
+            && (companions, layout, deletes) == (&other.companions, &other.layout, &other.deletes)
+    }
+}
+
+impl Hash for Source {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.url.hash(state);
+    }
 }
 
 impl Source {
@@ -222,6 +268,7 @@ impl Totals {
     pub fn add(&mut self, other: &Self) {
         (self.rows, self.skipped, self.loops) =
             (self.rows + other.rows, self.skipped + other.skipped, self.loops + other.loops);
+        self.magnitudes.resize(self.magnitudes.len().max(other.magnitudes.len()), 0.0);
         self.magnitudes.iter_mut().zip(&other.magnitudes).for_each(|(ours, theirs)| *ours += theirs);
     }
 }
@@ -230,6 +277,11 @@ impl View {
     pub fn bytes(&self) -> u64 {
         self.files.iter().map(|file| file.size).sum()
     }
+
+    /// Whether it is known of each of its files which segment it is from.
+    pub fn is_cut(&self) -> bool {
+        self.pieces.len() == self.files.len()
+    }
 }
 
 impl Table {
@@ -237,6 +289,7 @@ impl Table {
     pub fn new(spec: TableSpec, sources: Vec<Source>) -> Self {
         let (files, file_columns, shaped, columns, totals, states, sample, views, predicates, links) =
             Default::default();
+        let (pruning, segments, cells, awaited, rosters) = Default::default();
         Self {
             spec,
             sources,
@@ -250,6 +303,19 @@ impl Table {
             views,
             predicates,
             links,
+            pruning,
+            segments,
+            cells,
+            awaited,
+            rosters,
+        }
+    }
+
+    /// Its spec as it applies to the rows of its files, without the conditions that chose those files.
+    pub fn row_spec(&self) -> Cow<'_, TableSpec> {
+        match &self.pruning {
+            Some(pruning) => Cow::Owned(TableSpec { filter: pruning.rest.clone(), ..self.spec.clone() }),
+            None => Cow::Borrowed(&self.spec),
         }
     }
 
@@ -271,7 +337,10 @@ impl Table {
     pub fn stored_files(&self) -> impl Iterator<Item = &StoredFile> {
         let rows = self.files.iter().filter_map(|file| file.stored.as_ref());
         let links = self.links.iter().flatten().flat_map(|links| &links.by_end).map(|end| &end.file);
-        rows.chain(links).chain(&self.sample).chain(self.views.iter().flat_map(|view| &view.files))
+        let cells = self.views.iter().chain(&self.cells).flat_map(|view| &view.files);
+        let sketches =
+            self.sample.iter().chain(&self.awaited).chain(self.rosters.iter().map(|own| &own.file));
+        rows.chain(links).chain(sketches).chain(cells)
     }
 }
 
@@ -289,6 +358,11 @@ impl Manifest {
 
     pub fn views(&self) -> impl Iterator<Item = &View> {
         self.tables.iter().flat_map(|table| &table.views).chain(self.patterns.iter().map(|p| &p.view))
+    }
+
+    /// Of its files that are no views.
+    pub fn other_bytes(&self) -> u64 {
+        self.stored_files().map(|file| file.size).sum::<u64>() - self.views().map(View::bytes).sum::<u64>()
     }
 
     /// Whether it was built from the tables that `spec` defines.

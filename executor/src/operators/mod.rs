@@ -3,7 +3,7 @@
 //! ```text
 //! text files ─► Convert ─► Parquet          query ─► Sink ─► Parquet
 //!
-//! Scan(vertices) ─► DealVertices ─► shuffle ─► Encode ─► tables of ids, in blocks
+//! Scan(vertices) ─► DealVertices ─► shuffle ─► Encode ─► tables of ids, in blocks          (or ─► Enrol ─► a roster)
 //!
 //! Scan(edges) ─► Aggregate ─► runs of finest cells     (through Deal and a shuffle, if the tables outgrow a task)
 //!
@@ -20,6 +20,7 @@ mod compact;
 mod convert;
 mod deal;
 mod encode;
+mod enrol;
 mod feed;
 mod flatten;
 mod groups;
@@ -33,6 +34,7 @@ mod roll_up;
 mod rows;
 mod scan;
 mod scatter;
+mod shares;
 pub mod shuffle;
 mod sink;
 
@@ -43,6 +45,7 @@ use datafusion::config::ConfigOptions;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 pub use deal::Deal;
 pub use encode::{DealVertices, Encode};
+pub use enrol::Enrol;
 pub use flatten::Flatten;
 use graphcube_error::Result;
 pub use link::Link;

@@ -13,8 +13,9 @@ use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::datatypes::UInt32Type;
 use graphcube_error::Result;
 use graphcube_kernels::cells::stored::{Extent, Recipe};
-use graphcube_kernels::cells::{Cells, Combiner, Layout, bits_for};
+use graphcube_kernels::cells::{Cells, Combiner, Layout, States, bits_for};
 use graphcube_kernels::encode::{ABSENT, IdTable, Legend, ProfileTable, Profiler};
+use graphcube_kernels::roster::id_hashes;
 use graphcube_planner::sizes::mix;
 use graphcube_proto::report::Kind;
 use graphcube_proto::{self as proto, Aggregated, Fault, Run, fault};
@@ -22,6 +23,7 @@ use graphcube_store::storage::{Storage, child, parse_url};
 use itertools::Itertools;
 
 use super::rows::{End, Rows};
+use super::shares::Shares;
 use crate::plan::{Output, required, unique};
 
 /// Runs are the unit in which the next stage is shared out.
@@ -59,6 +61,7 @@ pub(super) struct Pass<'a> {
     used: Vec<Vec<bool>>,
     sample: Vec<Vec<u32>>,
     cells: u64,
+    shares: Shares,
     /// The rows that the driver has been told of.
     reported: u64,
     result: Aggregated,
@@ -93,6 +96,7 @@ impl<'a> Pass<'a> {
             used: vec![Vec::new(); parts.len()],
             sample: vec![Vec::new(); parts.len()],
             cells: 0,
+            shares: Shares::default(),
             reported: 0,
             result: Aggregated {
                 legend: child(&parse_url(&message.folder)?, &format!("legend-{}", unique())).to_string(),
@@ -140,6 +144,12 @@ impl<'a> Pass<'a> {
             let id = end.keys(rows)?.show(row, &end.label.id_type.parse()?);
             return Ok(Some(fault(fault::Kind::Dangling, end.part, id)));
         }
+        if dangling {
+            let (own, ends) = (rows.own_profiles(), id_hashes(&rows.parts[end.part])?);
+            for row in numbers.iter().positions(|number| *number == ABSENT) {
+                self.shares.skip(own[row], ends[row]);
+            }
+        }
         let kept = dangling.then(|| BooleanBuffer::collect_bool(numbers.len(), |row| numbers[row] != ABSENT));
         rows.parts[end.part] = Arc::new(UInt32Array::from(numbers));
         if let Some(kept) = kept {
@@ -155,7 +165,8 @@ impl<'a> Pass<'a> {
         if rows.len() > 0 {
             let cells = self.cells_of(&rows)?;
             // The rows of a view are distinct already.
-            let ready = if self.message.merges { Some(cells) } else { self.combiner.push(&cells) };
+            let is_distinct = self.message.merges && !self.message.repeats;
+            let ready = if is_distinct { Some(cells) } else { self.combiner.push(&cells) };
             if let Some(cells) = ready {
                 self.hand_on(&cells).await?;
             }
@@ -176,7 +187,11 @@ impl<'a> Pass<'a> {
         let (count, columns) = (rows.len(), &rows.columns);
         let profiles = rows.parts.iter().map(|part| &part.as_primitive::<UInt32Type>().values()[..]);
         let apart = rows.apart.as_boolean_opt().map(|apart| NullBuffer::new(apart.values().clone()));
-        self.result.loops += apart.as_ref().map_or(0, |apart| apart.null_count() as u64);
+        if let Some(apart) = apart.as_ref().filter(|apart| apart.null_count() > 0) {
+            self.result.loops += apart.null_count() as u64;
+            let own = rows.own_profiles();
+            (!apart.inner()).set_indices().for_each(|row| self.shares.of(own[row]).loops += 1);
+        }
         let states =
             self.recipes.iter().zip(&mut self.extents).map(|(recipe, extent)| match self.message.merges {
                 true => recipe.of_view(columns, &columns[self.message.states[0].inputs[0] as usize], extent),
@@ -190,6 +205,11 @@ impl<'a> Pass<'a> {
         for (part, profiles, used) in itertools::izip!(&self.parts, &profiles, &mut self.used) {
             used.resize(part.count(), false);
             profiles.iter().for_each(|profile| used[*profile as usize] = true);
+        }
+        if let ([own, _, _], [States::Narrow(counts), ..], false) =
+            (&profiles[..], &cells.states[..], self.message.merges)
+        {
+            own.iter().zip(counts).for_each(|(own, count)| self.shares.of(*own).rows += *count as u64);
         }
         // Reservoir sampling: the nth cell takes a random one of n places, if the sample has that place.
         let size = self.message.sample_cells as usize;
@@ -246,6 +266,11 @@ impl<'a> Pass<'a> {
         }
         self.end_run().await?;
         self.report_progress(1).await?;
+        let segments = match self.parts.first().filter(|_| self.message.segmented) {
+            Some(Profiles::Own(Some(own))) => Some(own.table()?),
+            _ => None,
+        };
+        let shares = self.shares.finish(segments.as_ref())?;
         let parts = itertools::izip!(&self.parts, &self.message.parts, &self.used);
         let tables = parts.map(|(profiles, part, used)| match profiles {
             Profiles::Own(profiler) => {
@@ -257,7 +282,7 @@ impl<'a> Pass<'a> {
         self.storage.put(&parse_url(&self.result.legend)?, legend.to_bytes()?).await?;
         let extent = |Extent { magnitude, largest }| proto::Extent { magnitude, largest };
         let extents = self.extents.into_iter().map(extent).collect();
-        self.output.report(Kind::Aggregated(Aggregated { extents, ..self.result })).await
+        self.output.report(Kind::Aggregated(Aggregated { extents, shares, ..self.result })).await
     }
 }
 

@@ -4,13 +4,15 @@
 //! (city, year), and one of those gives (city). A *slice* is a range of the root's keys, such as the cities from A to
 //! F. It is small enough to stay in the cache while the whole tree is computed from it.
 //!
-//! A task takes its slices in the order of their keys, so each file is sorted.
+//! A task takes its slices in the order of their keys, so each file is sorted. A key may start with the *segment* that
+//! the cell's rows are from. A file then ends wherever the segment does, and has no column for it.
 
 use std::sync::Arc;
 
-use arrow::datatypes::SchemaRef;
+use arrow::array::AsArray;
+use arrow::datatypes::{Int64Type, SchemaRef};
 use graphcube_error::{Error, Result};
-use graphcube_kernels::cells::{Cells, Ranker, Repack};
+use graphcube_kernels::cells::{Cells, Place, Ranker, Repack};
 use graphcube_kernels::wire::Reader;
 use graphcube_proto::report::Kind;
 use graphcube_proto::{self as proto, Bag, Batch, Written, operator};
@@ -30,7 +32,18 @@ pub struct RollUp {
     bag: Bag,
     folder: String,
     storage: Storage,
-    columns: Once<Arc<Columns>>,
+    /// With the segment that each code stands for.
+    columns: Once<(Arc<Columns>, Vec<u32>)>,
+}
+
+/// The files of one cuboid.
+struct Target {
+    cuboid: u64,
+    writer: CuboidWriter,
+    /// If its key starts with the segment: the place of that, and the way to a key without it.
+    cut: Option<(Place, Repack)>,
+    /// That of the open file.
+    segment: Option<u32>,
 }
 
 /// One task at work.
@@ -38,6 +51,7 @@ struct Worker<'a> {
     operator: &'a RollUp,
     output: &'a Output,
     columns: Arc<Columns>,
+    segments: &'a [u32],
     ranker: Ranker,
     saving: JoinSet<Result<Written>>,
     saving_bytes: u64,
@@ -53,8 +67,10 @@ impl RollUp {
         })
     }
 
-    async fn load(storage: Storage, bag: Bag) -> Result<Arc<Columns>> {
+    async fn load(storage: Storage, bag: Bag) -> Result<(Arc<Columns>, Vec<u32>)> {
         let values = load_dictionaries(storage, bag.dictionaries.clone()).await?;
+        let segments = bag.segments.iter().map(|at| values[*at as usize].values.as_primitive::<Int64Type>());
+        let segments = segments.flat_map(|numbers| numbers.values()).map(|number| *number as u32).collect();
         let keys = bag
             .dictionaries
             .iter()
@@ -63,18 +79,18 @@ impl RollUp {
         let recipes = crate::recipes(&bag.states)?;
         let states =
             bag.stored.into_iter().map(|s| (s.name, s.state as usize, recipes[s.state as usize].clone()));
-        Ok(Arc::new(Columns { keys: keys.try_collect()?, states: states.collect() }))
+        Ok((Arc::new(Columns { keys: keys.try_collect()?, states: states.collect() }), segments))
     }
 
     async fn roll_up(&self, parcels: Batches, output: &Output) -> Result<()> {
         let mut inbox = Inbox::receive(parcels, self.bag.memory as usize / 4).await?;
         output.report(Kind::Shuffled(inbox.bytes)).await?;
-        let columns =
-            self.columns.get(Self::load(self.storage.clone(), self.bag.clone())).await?.as_ref().clone();
+        let loaded = self.columns.get(Self::load(self.storage.clone(), self.bag.clone())).await?;
         let mut worker = Worker {
             operator: self,
             output,
-            columns,
+            columns: loaded.0.clone(),
+            segments: &loaded.1,
             ranker: Ranker::default(),
             saving: JoinSet::new(),
             saving_bytes: 0,
@@ -100,9 +116,7 @@ impl Worker<'_> {
             }
         };
         let repacks: Vec<_> = batch.steps.iter().map(repack).try_collect()?;
-        let writer =
-            |step: &proto::Step| Some((step.cuboid?, CuboidWriter::new(self.columns.clone(), &step.key)));
-        let mut writers = batch.steps.iter().map(writer).collect_vec();
+        let mut targets = batch.steps.iter().map(|step| self.target(step)).collect_vec();
         for &slice in slices {
             // The cuboids from the root down to the current one, with their steps.
             let mut path = vec![(0, self.root(inbox, slice)?)];
@@ -115,19 +129,50 @@ impl Worker<'_> {
                     );
                     path.push((number, path[path.len() - 1].1.roll_up(&repacks[number], &mut self.ranker)));
                 }
-                if let (Some((_, writer)), Some((_, cells))) = (&mut writers[number], path.last()) {
-                    writer.write(cells, &mut self.ranker)?;
+                if let (Some(target), Some((_, cells))) = (&mut targets[number], path.last_mut()) {
+                    self.write(target, cells).await?;
                     computed += cells.len() as u64;
                 }
                 if number % 64 == 63 || number + 1 == batch.steps.len() {
-                    self.relieve(&mut writers).await?;
+                    self.relieve(&mut targets).await?;
                 }
             }
             self.output.report(Kind::Progress(computed)).await?;
         }
-        for (cuboid, writer) in writers.iter_mut().flatten() {
-            self.save(*cuboid, writer).await?;
+        for target in targets.iter_mut().flatten() {
+            self.save(target).await?;
         }
+        Ok(())
+    }
+
+    fn target(&self, step: &proto::Step) -> Option<Target> {
+        let (cuboid, layout) = (step.cuboid?, self.columns.layout(&step.key));
+        let is_cut = step.key.first().is_some_and(|first| Some(*first) == self.operator.bag.segments);
+        let cut =
+            is_cut.then(|| (layout.places[0], Repack::new(&layout, &(1..step.key.len()).collect_vec())));
+        let writer = CuboidWriter::new(self.columns.clone(), &step.key[usize::from(is_cut)..]);
+        Some(Target { cuboid, writer, cut, segment: None })
+    }
+
+    /// Leaves `cells` as they were.
+    async fn write(&mut self, target: &mut Target, cells: &mut Cells) -> Result<()> {
+        let Some((place, repack)) = &target.cut else { return target.writer.write(cells, &mut self.ranker) };
+        let segments = place.codes(&cells.keys[place.word], |code| self.segments[code as usize]);
+        let (mut keys, mut start) = (repack.apply(&cells.keys), 0);
+        std::mem::swap(&mut keys, &mut cells.keys);
+        for own in segments.chunk_by(|a, b| a == b) {
+            if target.segment != Some(own[0]) {
+                self.save(target).await?;
+                target.segment = Some(own[0]);
+            }
+            let rows = start..start + own.len() as u32;
+            start = rows.end;
+            match own.len() == cells.len() {
+                true => target.writer.write(cells, &mut self.ranker)?,
+                false => target.writer.write(&cells.take(&rows.collect_vec()), &mut self.ranker)?,
+            }
+        }
+        cells.keys = keys;
         Ok(())
     }
 
@@ -145,35 +190,36 @@ impl Worker<'_> {
     }
 
     /// Encodes waiting cells and ends files early, the largest first, to stay within memory.
-    async fn relieve(&mut self, writers: &mut [Option<(u64, CuboidWriter)>]) -> Result<()> {
+    async fn relieve(&mut self, targets: &mut [Option<Target>]) -> Result<()> {
         let share = self.operator.bag.memory as usize / 4;
-        let mut writers = writers.iter_mut().flatten().collect_vec();
-        let mut waiting: usize = writers.iter().map(|(_, writer)| writer.waiting_bytes()).sum();
-        writers.sort_by_key(|(_, writer)| std::cmp::Reverse(writer.waiting_bytes()));
-        for (_, writer) in &mut writers {
+        let mut targets = targets.iter_mut().flatten().collect_vec();
+        let mut waiting: usize = targets.iter().map(|target| target.writer.waiting_bytes()).sum();
+        targets.sort_by_key(|target| std::cmp::Reverse(target.writer.waiting_bytes()));
+        for target in &mut targets {
             if waiting > share / 2 {
-                waiting -= writer.waiting_bytes();
-                writer.flush(&mut self.ranker)?;
+                waiting -= target.writer.waiting_bytes();
+                target.writer.flush(&mut self.ranker)?;
             }
         }
-        let mut held: usize = writers.iter().map(|(_, writer)| writer.held()).sum();
-        writers.sort_by_key(|(_, writer)| std::cmp::Reverse(writer.held()));
-        for (cuboid, writer) in writers {
-            if held > share || writer.held() > FILE_BYTES {
-                held -= writer.held();
-                self.save(*cuboid, writer).await?;
+        let mut held: usize = targets.iter().map(|target| target.writer.held()).sum();
+        targets.sort_by_key(|target| std::cmp::Reverse(target.writer.held()));
+        for target in targets {
+            if held > share || target.writer.held() > FILE_BYTES {
+                held -= target.writer.held();
+                self.save(target).await?;
             }
         }
         tokio::task::yield_now().await;
         Ok(())
     }
 
-    async fn save(&mut self, cuboid: u64, writer: &mut CuboidWriter) -> Result<()> {
-        let Some((content, rows)) = writer.finish(&mut self.ranker)? else { return Ok(()) };
+    async fn save(&mut self, target: &mut Target) -> Result<()> {
+        let Some((content, rows)) = target.writer.finish(&mut self.ranker)? else { return Ok(()) };
         let (storage, folder) = (self.operator.storage.clone(), self.operator.folder.clone());
+        let (cuboid, segment) = (target.cuboid, target.segment);
         self.saving_bytes += content.len() as u64;
         self.saving.spawn(async move {
-            Ok(Written { cuboid, ..save(&storage, &folder, "cuboid", content, rows).await? })
+            Ok(Written { cuboid, segment, ..save(&storage, &folder, "cuboid", content, rows).await? })
         });
         while self.saving.len() >= SAVING || self.saving_bytes > self.operator.bag.memory / 8 {
             self.await_one_save().await?;

@@ -12,8 +12,9 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BooleanArray, NullArray, RecordBatch};
+use arrow::array::{ArrayRef, AsArray, BooleanArray, NullArray, RecordBatch};
 use arrow::compute::FilterBuilder;
+use arrow::datatypes::UInt32Type;
 use graphcube_error::{Error, Result};
 use graphcube_kernels::encode::Keys;
 use graphcube_kernels::wire::garbled;
@@ -53,6 +54,11 @@ impl Rows {
 
     pub fn len(&self) -> usize {
         self.apart.len()
+    }
+
+    /// Once the first step has numbered them.
+    pub fn own_profiles(&self) -> &[u32] {
+        self.parts[0].as_primitive::<UInt32Type>().values()
     }
 
     pub fn filter(&mut self, kept: &BooleanArray) -> Result<()> {
