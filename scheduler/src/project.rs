@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use graphcube_error::{Error, Result};
+use graphcube_planner::refuse;
 use graphcube_planner::spec::{Materialize, Remnant, Spec};
-use graphcube_planner::{names, refuse};
 use graphcube_sources::lake::Last;
 use graphcube_sources::listing::{
     Found, Place, {self},
@@ -148,9 +148,8 @@ impl Project {
             Ok(listed) => listed,
             Err(error) => return Some(error.to_string()),
         };
-        let changed =
-            |name: &&String| manifest.table(name).is_none_or(|table| table.sources != listed[*name].sources);
-        let changed: Vec<_> = listed.keys().filter(changed).collect();
-        (!changed.is_empty()).then(|| format!("the sources of {} have changed", names::list(changed)))
+        crate::build::stale_sources(self, manifest, &listed)
+            .await
+            .unwrap_or_else(|error| Some(error.to_string()))
     }
 }

@@ -196,18 +196,15 @@ fn incumbent(
     limits: Limits,
     fresh: &Selection,
 ) -> Option<Selection> {
-    let old = drafts
-        .iter()
-        .enumerate()
-        .filter_map(|(table, draft)| Some((table, draft.old.as_ref()?)))
-        .collect_vec();
+    let old =
+        drafts.iter().enumerate().filter_map(|(table, draft)| Some((table, draft.last()?))).collect_vec();
     let stored =
         old.iter().flat_map(|(table, old)| old.cuboids.iter().map(|c| ViewId { table: *table, cuboid: *c }));
     let stored = stored.map(Choice::Cuboid).chain(patterns.stored().map(Choice::Pattern)).collect_vec();
     // What would have to be read again for a view, and the cost of that.
     let price = |view: &Choice| match *view {
         Choice::Cuboid(ViewId { table, .. }) => {
-            drafts[table].old.as_ref().map(|old| (old.name().to_owned(), market.tables[table].base_cost))
+            drafts[table].last().map(|old| (old.name().to_owned(), market.tables[table].base_cost))
         }
         Choice::Pattern(offer) => {
             patterns.price(offer, drafts).map(|(pattern, cost)| (pattern.to_string(), cost))

@@ -3,8 +3,6 @@
 //! If one edge of its pattern only gained files, the matches of those are merged into the old view. Otherwise it is
 //! planned like a query, from the views before it where they help.
 
-use std::collections::HashSet;
-
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use graphcube_catalog::files::Files;
 use graphcube_catalog::pattern::cells::{Request, Views, merge};
@@ -72,6 +70,7 @@ impl Candidate {
             dimensions: graph.dimensions(cuboid)?,
             rows: written.iter().map(|file| file.rows).sum(),
             files: written.iter().map(|file| jobs.stored(file)).try_collect()?,
+            pieces: Vec::new(),
         };
         Ok(PatternView { view, kind: self.kind, cuboid: cuboid.clone(), columns })
     }
@@ -90,12 +89,12 @@ impl Candidate {
             let request = Request::all(Graph(tables), &cuboid.pattern);
             request.cells(&dimensions, &tallies, whole, Some(&InStore(store, stored))).map(|cells| cells.plan)
         };
-        let grown = drafts_of(&cuboid.pattern, drafts).filter(|draft| draft.changed).exactly_one().ok();
-        let (Some(old), Some(Draft { base, old: Some(before), .. })) = (old, grown) else {
+        let grown = drafts_of(&cuboid.pattern, drafts).filter(|draft| draft.affects(&cuboid.pattern));
+        let grown = grown.exactly_one().ok().filter(|draft| !draft.base.is_label());
+        let (Some(old), Some(Draft { base, old: Some(before), added, .. })) = (old, grown) else {
             return cells(tables, computed, true);
         };
-        let known: HashSet<_> = before.table.files.iter().map(|file| &file.source).collect();
-        let files = base.table.files.iter().filter(|file| !known.contains(&file.source)).cloned().collect();
+        let files = added.clone();
         let totals =
             Totals { rows: base.table.totals.rows - before.table.totals.rows, ..base.table.totals.clone() };
         let added =

@@ -104,8 +104,9 @@ impl PatternDraft {
 
         let offers =
             proposal.offers(asked, sized.iter().map(|(own, size)| (&own.cuboid, own.kind, *size)), &graph);
-        let is_current =
-            |old: &&&PatternView| drafts_of(&old.cuboid.pattern, drafts).all(|draft| !draft.changed);
+        let is_current = |old: &&&PatternView| {
+            drafts_of(&old.cuboid.pattern, drafts).all(|draft| !draft.affects(&old.cuboid.pattern))
+        };
         let views =
             old.iter().enumerate().filter(|(_, old)| is_current(old)).map(|(n, old)| (n, (*old).clone()));
         let (views, candidates) =
