@@ -6,6 +6,7 @@ use graphcube_planner::pattern::ViewKind;
 use graphcube_store::lake::{Snapshot, TableFormat};
 use graphcube_store::manifest::{Manifest, Table, View, described};
 use graphcube_store::rejection::Rejection;
+use graphcube_store::segments::Change;
 use graphcube_store::storage::show;
 use serde::Serialize;
 
@@ -25,8 +26,12 @@ pub struct Status {
     pub reason: Option<String>,
     /// The checks that the last build failed, until one passes.
     pub failed_checks: Option<Rejection>,
+    /// What its build found changed, and what that cost.
+    pub changes: Vec<Change>,
     pub tables: Vec<TableStatus>,
     pub views: Vec<ViewStatus>,
+    /// Of its stored files that are no views: converted rows, links, and what refreshes go by.
+    pub other_bytes: u64,
 }
 
 #[derive(Debug, Clone, Serialize)]
@@ -36,6 +41,8 @@ pub struct TableStatus {
     pub rows: u64,
     /// Dangling edges that were dropped.
     pub skipped: u64,
+    /// The parts of an edge type that a refresh reads apart.
+    pub segments: u64,
     /// Of the lake tables among its sources.
     pub snapshots: Vec<SnapshotStatus>,
 }
@@ -93,6 +100,7 @@ impl Cube {
             kind: kind(table),
             rows: table.totals.rows,
             skipped: table.totals.skipped,
+            segments: table.segments.len() as u64,
             snapshots: snapshots(table).into_iter().flatten().map(snapshot).collect(),
         };
         let view = |(view, kind, of): (&View, ViewKind, String)| ViewStatus {
@@ -113,6 +121,12 @@ impl Cube {
             stale: reason.is_some(),
             reason,
             failed_checks,
+            changes: manifest
+                .iter()
+                .filter(|own| own.restores.is_none())
+                .flat_map(|own| own.changes.clone())
+                .collect(),
+            other_bytes: manifest.map_or(0, Manifest::other_bytes),
             tables: tables().map(table).collect(),
             views: manifest.iter().flat_map(|m| described(&m.tables, &m.patterns)).map(view).collect(),
         }

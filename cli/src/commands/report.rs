@@ -55,9 +55,16 @@ pub async fn status(cube: &Cube, format: Format) -> Result<()> {
             snapshots.format("")
         ))?;
     }
+    if !status.changes.is_empty() {
+        print_line("Its build found:")?;
+    }
+    for change in &status.changes {
+        print_line(format!("  {}: {}; {}.", change.table, change.what, change.cost))?;
+    }
     views.print(format)?;
     let bytes = show_bytes(status.views.iter().map(|view| view.bytes).sum());
-    print_line(format!("{} in {bytes}.", counted(status.views.len() as u64, "view", "views")))
+    print_line(format!("{} in {bytes}.", counted(status.views.len() as u64, "view", "views")))?;
+    print_line(format!("Other stored files take {}.", show_bytes(status.other_bytes)))
 }
 
 fn print_failed_checks(status: &Status) -> Result<()> {

@@ -54,6 +54,9 @@ pub fn print_summary(summary: &Summary, format: Format) -> Result<()> {
         counted(cells, "cell", "cells"),
         show_bytes(bytes)
     ))?;
+    for change in &summary.changes {
+        print_line(format!("  {}: {}; {}.", change.table, change.what, change.cost))?;
+    }
     summary.executors.iter().try_for_each(|executors| {
         print_line(format!(
             "Tasks per executor: {}.",

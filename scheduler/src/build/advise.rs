@@ -58,7 +58,7 @@ impl Build {
     }
 
     async fn weigh(&self) -> Result<Advice> {
-        let (jobs, mut drafts) = self.draft(self.previous().await?.as_ref(), false).await?;
+        let (jobs, mut drafts, _) = self.draft(self.previous().await?.as_ref(), false).await?;
         for draft in &mut drafts {
             draft.prepare_estimates(&jobs).await?;
         }

@@ -15,6 +15,7 @@ use graphcube_store::storage::{checksum, child};
 use itertools::Itertools;
 
 use super::jobs::Jobs;
+use super::tag::leading;
 
 pub(super) struct Census {
     pub runs: Vec<Run>,
@@ -100,7 +101,7 @@ impl Census {
         Ok(Self {
             runs: tasks.into_iter().flat_map(|task| task.runs).collect(),
             dictionaries,
-            estimator: Estimator::new(sample),
+            estimator: Estimator::new(sample).led_by(&leading(base)),
         })
     }
 }

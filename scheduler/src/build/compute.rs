@@ -18,12 +18,13 @@ use graphcube_planner::batch::{Batch, Capacity, bags, batches};
 use graphcube_planner::lattice::Cuboid;
 use graphcube_proto as proto;
 use graphcube_store::manifest::View;
+use graphcube_store::segments::Piece;
 use itertools::Itertools;
 use prost::Message;
 
 use super::census::Census;
 use super::jobs::Jobs;
-use super::states;
+use super::{states, tag};
 use crate::runner::Cargo;
 
 /// A slice of this many cells, and the cuboids rolled up from it, stay in cache.
@@ -58,19 +59,15 @@ fn to_proto(base: &BaseTable, census: &Census, batch: &Batch) -> Result<proto::B
     Ok(proto::Batch { steps: steps.collect::<Result<_>>()?, slices: slices.collect() })
 }
 
-/// A view, as yet unnamed, for each of `cuboids`. Those of a table with no rows have no files.
+/// A view, as yet unnamed, for each of `cuboids`. Those with the tag are cut. Those of a table with no rows have no files.
 pub(super) async fn compute(
     jobs: &Jobs<'_>,
     base: &BaseTable,
     census: &Census,
     cuboids: &[Cuboid],
 ) -> Result<HashMap<Cuboid, View>> {
-    let empty = |cuboid| View {
-        name: String::new(),
-        dimensions: base.model.names_of(cuboid),
-        rows: 0,
-        files: Vec::new(),
-    };
+    let tag = tag::tag(base);
+    let empty = |cuboid| View { dimensions: base.model.names_of(cuboid - tag), ..View::default() };
     let mut views: HashMap<_, _> = cuboids.iter().map(|cuboid| (*cuboid, empty(*cuboid))).collect();
     if census.runs.is_empty() || cuboids.is_empty() {
         return Ok(views);
@@ -89,6 +86,7 @@ pub(super) async fn compute(
         dictionaries: census.dictionaries.clone(),
         memory: jobs.slots.memory,
         slice_cells: capacity.slice_cells as u64,
+        segments: census.dictionaries.iter().position(|own| own.name == tag::SEGMENT).map(|at| at as u32),
     };
     jobs.stage(
         format!("rolling up {}", base.name()),
@@ -123,6 +121,7 @@ pub(super) async fn compute(
                 .ok_or_else(|| Error::internal("a cuboid was written that nobody asked for"))?;
             view.rows += written.rows;
             view.files.push(jobs.stored(&written)?);
+            view.pieces.extend(written.segment.map(|segment| Piece { segment, rows: written.rows }));
         }
     }
     Ok(views)

@@ -1,44 +1,48 @@
 //! One table on its way into the next version.
 //!
-//! A table whose definition, sources and inputs are as before is carried over. An edge type that only gained
-//! files has just those read, and its views are rolled up from the old ones and the new cells. Any other table
-//! is read whole.
+//! A table whose definition, sources and inputs are as before is carried over. An edge type with segments gets a
+//! `refresh`, and its views are merged from the cells that are `carried`. Any other table is read whole.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use graphcube_catalog::table::{BaseTable, Tables, end_types};
+use graphcube_catalog::table::{BaseTable, Tables};
 use graphcube_error::{Error, Result};
 use graphcube_planner::lattice::Cuboid;
-use graphcube_planner::matching::cheapest;
+use graphcube_planner::pattern::Pattern;
 use graphcube_planner::sizes::{Estimator, Size};
-use graphcube_planner::spec::{Role, TableSpec};
 use graphcube_planner::units::counted;
 use graphcube_proto::Aggregated;
-use graphcube_store::manifest::{Links, Source, StoredFile, Table, Totals, View};
-use graphcube_store::parts::Parts;
-use graphcube_store::storage::{checksum, child};
+use graphcube_store::manifest::{Links, RowFile, StoredFile, Table, Totals, View};
 use itertools::Itertools;
 
+use super::awaited::Awaited;
+use super::carried::Carried;
 use super::census::Census;
 use super::compute::compute;
-use super::early::{Early, Unread};
-use super::ingest::Ingest;
+use super::cuts::{Cuts, Facts};
+use super::early::Early;
 use super::jobs::Jobs;
-use super::reshape::reshape;
-use super::{labels, states, survey};
+use super::rosters::Comparison;
+use super::{cuts, derived, links, segments, states, survey, tag};
 
 pub(super) struct Draft {
-    /// The new table, but for its views and its sample.
+    /// The new table, but for its views and what else is derived from its rows.
     pub base: Arc<BaseTable>,
-    /// Whether its rows differ from the last version's.
+    /// Whether its rows, or those of its ends, may differ from the last version's.
     pub changed: bool,
-    /// What this build has read of it.
+    /// What this build has read of it, and in words why.
     pub read: Totals,
-    /// The last version's table, if its rows are all still there.
+    pub cost: String,
+    /// The last version's table, if its rows are all still there. Of a label's, that is known for the columns that
+    /// views of edge types and of patterns hold.
     pub old: Option<Arc<BaseTable>>,
-    /// The cells of the rows that `old` lacks.
-    added: Vec<Aggregated>,
+    /// The files of an edge type with the rows that `old` lacks.
+    pub added: Vec<RowFile>,
+    /// Of a changed label.
+    pub comparison: Option<Comparison>,
+    /// The cells of the last version, if its views can be brought up to date.
+    pub carried: Option<Carried>,
     /// Of all its rows, once they have been read.
     pub census: Option<Census>,
     sample: Option<StoredFile>,
@@ -46,135 +50,141 @@ pub(super) struct Draft {
     recalled: Option<Estimator>,
     /// Views that are right for the new version.
     pub views: HashMap<Cuboid, View>,
+    /// The same for cuboids that are cut, whether they are views or not.
+    cut: HashMap<Cuboid, View>,
+    /// The same for links, if the last version had any.
+    pub links: Option<Vec<Links>>,
+    /// Set once rows have been counted into its segments.
+    awaited: Option<Awaited>,
 }
 
 impl Draft {
-    /// `old` is given only if the tables that it depends on are unchanged.
-    pub async fn new(
-        jobs: &Jobs<'_>,
-        spec: &TableSpec,
-        sources: Vec<Source>,
-        old: Option<&Table>,
-        earlier: &Tables,
-    ) -> Result<Self> {
-        let open = |table: Table| open(jobs, table, earlier);
-        let old = old.filter(|old| old.spec.same_definition(spec)).cloned().map(open).transpose()?;
-        if let Some(old) = old.as_ref().filter(|old| old.table.sources == sources) {
-            let views = old.cuboids.iter().copied().zip(old.table.views.iter().cloned()).collect();
-            return Ok(Self { changed: false, views, ..Self::on(old.clone(), Some(old.clone())) });
-        }
-        let ends = spec.edge().into_iter().flat_map(|edge| &edge.ends);
-        let labels: Vec<_> = ends.map(|end| earlier.named(&end.vertex).cloned()).try_collect()?;
-        let id_types = end_types(spec, &labels);
-        // Files are read as the whole table needs them, also for a part of it.
-        let declared = jobs.build.project.spec.table(&spec.name);
-        let declared =
-            declared.ok_or_else(|| Error::internal(format!("the spec has no table `{}`", spec.name)))?;
-        let ingest = Ingest { jobs, spec: declared, sources: &sources, id_types: &id_types };
-
-        if let Some((old, added)) =
-            old.and_then(|old| added_sources(&old, &sources).map(|added| (old, added)))
-        {
-            let (files, columns) = ingest.added(&added, &old.table.file_columns).await?;
-            if columns == old.table.file_columns {
-                let all = old
-                    .table
-                    .files
-                    .iter()
-                    .chain(&files)
-                    .cloned()
-                    .sorted_by(|a, b| a.source.cmp(&b.source))
-                    .collect();
-                let mut draft = Self::on(
-                    open(Table { sources, files: all, views: Vec::new(), links: None, ..old.table.clone() })?,
-                    Some(old.clone()),
-                );
-                draft.added = survey::rows(jobs, &draft.base, &files).await?;
-                draft.read = survey::totals(&draft.base, &draft.added);
-                let mut totals = old.table.totals.clone();
-                totals.add(&draft.read);
-                draft.set_totals(jobs, totals)?;
-                return Ok(draft);
-            }
-        }
-        let mut table = Table::new(spec.clone(), sources.clone());
-        let (ingested, early) = ingest.whole(Unread { table: &table, earlier, id_types: &id_types }).await?;
-        (table.files, table.file_columns) = ingested;
-        reshape(jobs, &mut table, earlier, &id_types).await?;
-        let early = early.filter(|early| early.holds_for(&table));
-        let mut draft = Self::on(open(table)?, None);
-        draft.read_rest(jobs, early).await?;
-
-        // Joining edges to a label checks its ids on the way.
-        let mut joined =
-            jobs.build.project.spec.tables.iter().filter_map(TableSpec::edge).flat_map(|edge| &edge.ends);
-        if matches!(spec.role, Role::Vertex { keep_first: false, .. })
-            && !joined.any(|end| end.vertex == spec.name)
-        {
-            labels::check_unique(jobs, &draft.base).await?;
-        }
-        Ok(draft)
-    }
-
-    /// Reads a table whose rows are in their files.
-    pub async fn of_rows(jobs: &Jobs<'_>, table: Table, earlier: &Tables) -> Result<Self> {
-        let mut draft = Self::on(open(jobs, table, earlier)?, None);
-        draft.read_whole(jobs).await?;
-        Ok(draft)
-    }
-
-    fn on(base: Arc<BaseTable>, old: Option<Arc<BaseTable>>) -> Self {
-        let (read, added, views) = Default::default();
+    /// Of a changed table whose rows are in their files, and yet to be read.
+    pub fn on(base: Arc<BaseTable>) -> Self {
         Self {
             sample: base.table.sample.clone(),
             base,
             changed: true,
-            read,
-            old,
-            added,
+            read: Totals::default(),
+            cost: String::new(),
+            old: None,
+            added: Vec::new(),
+            comparison: None,
+            carried: None,
             census: None,
             recalled: None,
-            views,
+            views: HashMap::new(),
+            cut: HashMap::new(),
+            links: None,
+            awaited: None,
         }
     }
 
-    fn set_totals(&mut self, jobs: &Jobs, totals: Totals) -> Result<()> {
-        if self.read.skipped > 0 {
-            let skipped = counted(self.read.skipped, "edge", "edges");
-            jobs.warn(format!(
-                "[{}] skipped {skipped} with an empty or unknown end",
-                self.base.table.spec.heading()
-            ));
-        }
-        let table = Table { states: states::stored(&self.base, &totals)?, totals, ..self.base.table.clone() };
+    pub fn unchanged(base: Arc<BaseTable>) -> Result<Self> {
+        let carried = Carried::new(base.clone())?;
+        Ok(Self {
+            changed: false,
+            old: Some(base.clone()),
+            views: base.cuboids.iter().copied().zip(base.table.views.iter().cloned()).collect(),
+            cut: carried.cut().cloned().collect(),
+            carried: Some(carried),
+            links: links::carried(&base.table, &base.table.files, |_| true),
+            ..Self::on(base)
+        })
+    }
+
+    /// Reads a table whose rows are in their files.
+    pub async fn of_rows(jobs: &Jobs<'_>, table: Table, earlier: &Tables) -> Result<Self> {
+        let mut draft = Self::on(open(jobs, table, earlier)?);
+        draft.read_first(jobs, None).await?;
+        Ok(draft)
+    }
+
+    /// The last version's table, if its views can be brought up to date without reading all rows.
+    pub fn last(&self) -> Option<&Arc<BaseTable>> {
+        self.carried.as_ref().map(|carried| &carried.last)
+    }
+
+    /// Whether a pattern that it is in may have other matches for what happened to it.
+    pub fn affects(&self, pattern: &Pattern) -> bool {
+        // A new vertex has new edges or none.
+        let is_joined = |node| pattern.edges().iter().any(|edge| edge.ends.contains(&node));
+        let is_alone = self.base.is_label() && !(0..pattern.nodes().len()).all(is_joined);
+        self.changed && (self.old.is_none() || !self.added.is_empty() || is_alone)
+    }
+
+    fn replace(&mut self, jobs: &Jobs, table: Table) -> Result<()> {
         self.base = BaseTable::new(jobs.store, table, &Tables(self.base.ends().to_vec()))?;
         Ok(())
     }
 
     pub fn set_links(&mut self, jobs: &Jobs, links: Option<Vec<Links>>) -> Result<()> {
-        if links != self.base.table.links {
-            let table = Table { links, ..self.base.table.clone() };
-            self.base = BaseTable::new(jobs.store, table, &Tables(self.base.ends().to_vec()))?;
+        if links == self.base.table.links {
+            return Ok(());
         }
-        Ok(())
+        self.replace(jobs, Table { links, ..self.base.table.clone() })
     }
 
-    pub async fn read_whole(&mut self, jobs: &Jobs<'_>) -> Result<()> {
-        self.read_rest(jobs, None).await
+    /// The finest cells of some of its files, by segment.
+    pub async fn survey(&self, jobs: &Jobs<'_>, files: &[RowFile]) -> Result<Vec<Aggregated>> {
+        survey::rows(jobs, tag::tagged_base(jobs.store, &self.base)?.as_ref(), files).await
     }
 
-    /// Reads the files that were not added up `early`.
-    async fn read_rest(&mut self, jobs: &Jobs<'_>, early: Option<Early>) -> Result<()> {
+    /// Settles its totals and states. Its segments have the totals of the rows that are kept from `before`, and those
+    /// rows await what is `awaited`. `tasks` have read all others.
+    pub fn count(
+        &mut self,
+        jobs: &Jobs,
+        tasks: &[Aggregated],
+        before: Option<&Totals>,
+        mut awaited: Awaited,
+    ) -> Result<()> {
+        self.read = survey::totals(&self.base, tasks);
+        if self.read.skipped > 0 {
+            let (table, skipped) =
+                (self.base.table.spec.heading(), counted(self.read.skipped, "edge", "edges"));
+            jobs.warn(format!("[{table}] skipped {skipped} with an empty or unknown end"));
+        }
+        let mut table = Table { totals: self.read.clone(), ..self.base.table.clone() };
+        if !table.segments.is_empty() {
+            segments::credit(&mut table.segments, tasks)?;
+            awaited.note(tasks);
+            self.awaited = Some(awaited);
+        }
+        if let Some(before) = before {
+            table.totals.add(before);
+            let mut totals = Totals::default();
+            table.segments.iter().for_each(|segment| totals.add(&segment.totals));
+            // Both are bounds, and either may be the closer.
+            totals.magnitudes.resize(table.totals.magnitudes.len(), 0.0);
+            totals.magnitudes.iter_mut().zip(&table.totals.magnitudes).for_each(|(a, b)| *a = a.min(*b));
+            table.totals = totals;
+        }
+        table.states = states::stored(&self.base, &table.totals)?;
+        self.replace(jobs, table)
+    }
+
+    /// Reads and counts all files but those that were added up `early`.
+    pub async fn read_first(&mut self, jobs: &Jobs<'_>, early: Option<Early>) -> Result<()> {
         let mut files = self.base.table.files.clone();
         files.retain(|file| !early.as_ref().is_some_and(|early| early.covers(file)));
-        let mut tasks = survey::rows(jobs, &self.base, &files).await?;
+        let mut tasks = self.survey(jobs, &files).await?;
         tasks.extend(early.into_iter().flat_map(|early| early.tasks));
+        self.count(jobs, &tasks, None, Awaited::nothing(self.base.table.segments.len()))?;
+        self.take_census(jobs, tasks).await
+    }
+
+    /// Reads all rows of a table whose totals are settled. Those stay, since views may have been made by them.
+    async fn read_again(&mut self, jobs: &Jobs<'_>, reason: &str) -> Result<()> {
+        let tasks = self.survey(jobs, &self.base.table.files).await?;
         self.read = survey::totals(&self.base, &tasks);
-        // Views that are carried over need the columns that the old totals gave them.
-        if self.changed {
-            self.set_totals(jobs, self.read.clone())?;
-        }
-        self.census = Some(Census::take(jobs, &self.base, tasks, self.base.model.lattice.finest()).await?);
+        self.cost = format!("read all its rows, since {reason}");
+        self.take_census(jobs, tasks).await
+    }
+
+    async fn take_census(&mut self, jobs: &Jobs<'_>, tasks: Vec<Aggregated>) -> Result<()> {
+        let tagged = tag::tagged_base(jobs.store, &self.base)?;
+        self.census = Some(Census::take(jobs, &tagged, tasks, tagged.model.lattice.finest()).await?);
         self.sample = None;
         Ok(())
     }
@@ -182,21 +192,23 @@ impl Draft {
     /// Makes [`Self::estimator`] available, from the last version's sample while that is fair.
     pub async fn prepare_estimates(&mut self, jobs: &Jobs<'_>) -> Result<()> {
         if let Some(file) = &self.sample {
-            let pin = jobs.store.pin(file);
             // A damaged sample is drawn again.
-            let json = match jobs.storage().read_pinned(&pin, 0..pin.size).await {
+            let json = match derived::load(jobs, file).await {
                 Err(Error::Corrupt { .. }) => None,
                 read => zstd::decode_all(&read?[..]).ok(),
             };
             self.recalled = json.and_then(|json| serde_json::from_slice(&json).ok()).map(Estimator::new);
         }
-        let outgrown =
-            |recalled: &Estimator| self.base.table.totals.rows > 2 * recalled.sample().rows + 100_000;
-        if self.census.is_none() && self.recalled.as_ref().is_none_or(outgrown) {
-            self.old = self.old.take().filter(|_| !self.changed);
-            self.read_whole(jobs).await?;
-        }
-        Ok(())
+        let reason = match &self.recalled {
+            _ if self.census.is_some() => return Ok(()),
+            None => "there was no sample to choose views by",
+            Some(recalled) if self.base.table.totals.rows > 2 * recalled.sample().rows + 100_000 => {
+                "it has doubled since its views were chosen"
+            }
+            Some(_) => return Ok(()),
+        };
+        self.carried = self.carried.take().filter(|_| !self.changed);
+        self.read_again(jobs, reason).await
     }
 
     pub fn estimator(&self) -> Result<&Estimator> {
@@ -208,51 +220,73 @@ impl Draft {
     pub async fn save_sample(&mut self, jobs: &Jobs<'_>) -> Result<()> {
         let Some(census) = &self.census else { return Ok(()) };
         let bytes = zstd::encode_all(&serde_json::to_vec(census.estimator.sample())?[..], 1)?;
-        let url = child(&jobs.folder, &format!("sample-{}.json.zst", graphcube_executor::plan::unique()));
-        self.sample = Some(StoredFile {
-            path: jobs.store.path_of(url.as_str())?,
-            size: bytes.len() as u64,
-            checksum: checksum(&bytes),
-            parts: Parts::of(&bytes),
-        });
-        jobs.storage().put_durably(&url, bytes).await
+        self.sample = Some(derived::save(jobs, "sample", ".json.zst", bytes).await?);
+        Ok(())
     }
 
     /// The real sizes of the views that exist, in this version or the last.
     pub fn measured(&self) -> HashMap<Cuboid, Size> {
-        let old = self.old.iter().flat_map(|old| old.cuboids.iter().zip(&old.table.views));
+        let old = self.last().into_iter().flat_map(|old| old.cuboids.iter().zip(&old.table.views));
         old.chain(&self.views)
             .map(|(cuboid, view)| (*cuboid, Size { rows: view.rows as f64, bytes: view.bytes() as f64 }))
             .collect()
     }
 
-    /// Computes those of `wanted` that it lacks: from the old views if they cover them all, else from the rows.
+    fn cuts(&self, wanted: &[Cuboid]) -> Result<Cuts> {
+        if self.base.table.segments.len() <= 1 {
+            return Ok(Cuts::default());
+        }
+        let measured = self.measured();
+        let rows = |cuboid| {
+            let estimate = || self.estimator().ok().map(|estimator| estimator.rows(cuboid));
+            measured
+                .get(&cuboid)
+                .map(|size| size.rows)
+                .or_else(estimate)
+                .unwrap_or(self.base.table.totals.rows as f64)
+        };
+        let can_cut =
+            |cuboid| self.census.is_some() || self.carried.iter().any(|own| own.gives(cuboid, true));
+        let were_cut = self.carried.iter().flat_map(Carried::cut).map(|(cuboid, _)| *cuboid).collect();
+        Facts { base: &self.base, views: &self.views, were_cut, rows: &rows, can_cut: &can_cut }.cuts(wanted)
+    }
+
+    /// Computes those of `wanted` that it lacks: from the carried cells if they cover them all, else from the rows.
     pub async fn materialize(&mut self, jobs: &Jobs<'_>, wanted: &[Cuboid]) -> Result<()> {
         let missing = wanted.iter().copied().filter(|cuboid| !self.views.contains_key(cuboid)).collect_vec();
-        if let Some((old, families)) = self
-            .old
-            .clone()
-            .filter(|_| self.census.is_none())
-            .and_then(|old| families(&old, &missing).map(|f| (old, f)))
-        {
-            for (view, members) in families {
-                let tasks = [survey::view(jobs, &old, view).await?, self.added.clone()].concat();
-                let census = Census::take(jobs, &self.base, tasks, old.cuboids[view]).await?;
-                self.views.extend(compute(jobs, &self.base, &census, &members).await?);
-            }
+        if missing.is_empty() {
             return Ok(());
         }
-        if self.census.is_none() && !missing.is_empty() {
-            self.read_whole(jobs).await?;
+        let gives_all = |carried: &Carried| missing.iter().all(|cuboid| carried.gives(*cuboid, false));
+        if self.census.is_none() && !self.carried.as_ref().is_some_and(gives_all) {
+            self.read_again(jobs, "no stored cells cover a view that it is to have").await?;
         }
-        if let Some(census) = &self.census {
-            self.views.extend(compute(jobs, &self.base, census, &missing).await?);
+        let (tagged, cuts) = (tag::tagged_base(jobs.store, &self.base)?, self.cuts(wanted)?);
+        let tag = tag::tag(&tagged);
+        let views =
+            missing.iter().map(|&cuboid| if cuts.views.contains(&cuboid) { cuboid | tag } else { cuboid });
+        let spares =
+            cuts.spares.iter().filter(|cuboid| !self.cut.contains_key(cuboid)).map(|cuboid| *cuboid | tag);
+        let targets = views.chain(spares).collect_vec();
+        let computed = match (&self.census, &self.carried) {
+            (Some(census), _) => compute(jobs, &tagged, census, &targets).await?,
+            (None, Some(carried)) => carried.compute(jobs, &tagged, &targets).await?,
+            (None, None) => return Err(Error::internal("views were asked of a table that was not read")),
+        };
+        for (target, view) in computed {
+            let cuboid = target - tag;
+            if target != cuboid {
+                self.cut.insert(cuboid, view.clone());
+            }
+            if target == cuboid || cuts.views.contains(&cuboid) {
+                self.views.insert(cuboid, view);
+            }
         }
         Ok(())
     }
 
-    /// The table for the manifest. `taken` holds the names, in lower case, of the views so far.
-    pub fn finish(&self, taken: &mut HashSet<String>) -> Table {
+    /// The table for the manifest, but for its rosters. `taken` holds the names, in lower case, of the views so far.
+    pub async fn finish(&self, jobs: &Jobs<'_>, taken: &mut HashSet<String>) -> Result<Table> {
         let views =
             self.views.iter().sorted_by_key(|(cuboid, _)| (cuboid.level(), **cuboid)).map(|(_, view)| {
                 let suffix = if view.dimensions.is_empty() {
@@ -262,11 +296,22 @@ impl Draft {
                 };
                 View { name: unused_name(&format!("{}_{suffix}", self.base.name()), taken), ..view.clone() }
             });
-        Table { views: views.collect(), sample: self.sample.clone(), ..self.base.table.clone() }
+        let (views, cells) = (views.collect(), cuts::spares(&self.views, &self.cut));
+        let mut table = Table {
+            views,
+            cells,
+            sample: self.sample.clone(),
+            rosters: Vec::new(),
+            ..self.base.table.clone()
+        };
+        if let Some(awaited) = &self.awaited {
+            table.awaited = awaited.save(jobs).await?;
+        }
+        Ok(table)
     }
 }
 
-fn open(jobs: &Jobs, table: Table, earlier: &Tables) -> Result<Arc<BaseTable>> {
+pub(super) fn open(jobs: &Jobs, table: Table, earlier: &Tables) -> Result<Arc<BaseTable>> {
     let base = BaseTable::new(jobs.store, table, earlier)?;
     states::check(&base, jobs.build.project.spec.materialize.budget).map(|()| base)
 }
@@ -276,25 +321,4 @@ pub(super) fn unused_name(stem: &str, taken: &mut HashSet<String>) -> String {
     let stem = stem.replace(|c: char| !c.is_alphanumeric(), "_");
     let mut names = [stem.clone()].into_iter().chain((2..).map(|number| format!("{stem}_{number}")));
     names.find(|name| taken.insert(name.to_lowercase())).unwrap_or_default()
-}
-
-/// The positions of the new sources, if adding them is all that happened to an edge type.
-fn added_sources(old: &BaseTable, sources: &[Source]) -> Option<Vec<usize>> {
-    let known: HashSet<_> = old.table.sources.iter().collect();
-    let added = sources.iter().positions(|source| !known.contains(source)).collect_vec();
-    (!old.is_label() && !old.table.shaped && known.len() + added.len() == sources.len()).then_some(added)
-}
-
-/// Groups `cuboids` under as few of the old views as cover them, unless one is not covered.
-fn families(old: &BaseTable, cuboids: &[Cuboid]) -> Option<Vec<(usize, Vec<Cuboid>)>> {
-    let mut families: Vec<(usize, Vec<Cuboid>)> = Vec::new();
-    let sized = |view: usize| (old.cuboids[view], old.table.views[view].rows);
-    for &cuboid in cuboids.iter().sorted_by_key(|cuboid| (std::cmp::Reverse(cuboid.level()), **cuboid)) {
-        match cheapest(families.iter().map(|(view, _)| sized(*view)), cuboid) {
-            Some(family) => families[family].1.push(cuboid),
-            None => families.push((cheapest((0..old.cuboids.len()).map(sized), cuboid)?, vec![cuboid])),
-        }
-    }
-    Some(families)
-        .filter(|families| families.is_empty() || old.table.states.len() == old.model.states().len())
 }

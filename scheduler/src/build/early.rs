@@ -23,10 +23,11 @@ use graphcube_store::manifest::{Column, RowFile, Table};
 use itertools::Itertools;
 
 use super::convert::Conversion;
+use super::draft::open;
 use super::jobs::Jobs;
 use super::reshape::reshape;
-use super::states;
 use super::survey::Survey;
+use super::tag::tagged_base;
 
 /// A table of which nothing has been read yet.
 #[derive(Clone, Copy)]
@@ -84,8 +85,7 @@ impl Unread<'_> {
         if table.shaped {
             return Ok(None);
         }
-        let guess = BaseTable::new(jobs.store, table, self.earlier)?;
-        states::check(&guess, jobs.build.project.spec.materialize.budget)?;
+        let guess = tagged_base(jobs.store, &open(jobs, table, self.earlier)?)?;
         let (survey, round) = (Survey::new(jobs, &guess, rows).await?, conversion.feeding_round()?);
         let columns = survey.columns.clone();
         jobs.stage(format!("reading and aggregating {}", guess.name()), rows);
@@ -104,7 +104,7 @@ impl Early {
         file.stored.as_ref().is_some_and(|stored| self.files.contains(&stored.path))
     }
 
-    /// Whether a survey of its files as part of `table` would give the same cells. It would not if some were replaced,
+    /// Whether a survey of its files as part of the tagged `table` would give the same cells. It would not if some were replaced,
     /// or if a column that matters has turned out to have another type.
     pub fn holds_for(&self, table: &Table) -> bool {
         let spec = &table.spec;

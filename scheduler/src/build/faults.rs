@@ -103,7 +103,7 @@ async fn places(
 async fn find(jobs: &Jobs<'_>, base: &BaseTable, key: usize, id: Option<&str>) -> Result<Vec<RecordBatch>> {
     let mut rows = Rows::of(base.files()?.with_provenance())?;
     if !base.table.shaped {
-        rows = rows.derive(&jobs.state, &base.table.spec)?;
+        rows = rows.derive(&jobs.state, &base.table.row_spec())?;
     }
     let written = text(&rows, &rows.key(&base.table.spec, &base.model.fields[key].name)?)?;
     let key = base.column(key);

@@ -1,7 +1,7 @@
 //! Brings a table's sources into Parquet of one schema. Parquet is used where it is, and the rest is converted.
 //! So is a file of a lake table that has deleted rows, or whose columns do not go by the table's names.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use arrow::datatypes::DataType;
 use datafusion::logical_expr::binary::comparison_coercion;
@@ -22,6 +22,7 @@ use itertools::Itertools;
 use super::convert::Conversion;
 use super::early::{Early, Unread};
 use super::jobs::{Ingested, Jobs};
+use super::tag::SEGMENT;
 
 /// A Parquet file, and the position of the source that it is or came from.
 #[derive(Clone)]
@@ -80,13 +81,13 @@ pub(super) fn text_settings(spec: &TableSpec, id_types: &[DataType]) -> Settings
 }
 
 impl Ingest<'_> {
-    /// All the sources, which are read once in a build, and the cells of those that were added up on the way.
-    pub async fn whole(&self, table: Unread<'_>) -> Result<(Ingested, Option<Early>)> {
+    /// All the sources that count, which are read once in a build, and the cells of those that were added up on the way.
+    pub async fn whole(&self, wanted: &[usize], table: Unread<'_>) -> Result<(Ingested, Option<Early>)> {
         let known = self.jobs.ingested.lock().get(&self.spec.name).cloned();
         if let Some(ingested) = known.or_else(|| self.sources.is_empty().then(Default::default)) {
             return Ok((ingested, None));
         }
-        let (mut parts, text) = self.inspect_all(&(0..self.sources.len()).collect_vec()).await?;
+        let (mut parts, text) = self.inspect_all(wanted).await?;
         let (mut conversion, mut early) = (self.conversion(&text, &[]).await?, None);
         if table.is_surveyed_as_converted()
             && let Some((first, rows)) = conversion.read_ahead().await?
@@ -104,13 +105,16 @@ impl Ingest<'_> {
     /// Files for the sources at the `wanted` positions, and the columns that cover both those and `known`.
     pub async fn added(&self, wanted: &[usize], known: &[Column]) -> Result<Ingested> {
         let (parts, text) = self.inspect_all(wanted).await?;
-        let converted = self.conversion(&text, known).await?.finish().await?;
+        let converted = self.conversion(&text, &[]).await?.finish().await?;
         self.settle(self.joined(&parts, &converted)?, known).await
     }
 
     /// Gives the parts one schema.
     async fn settle(&self, mut parts: Vec<Part>, known: &[Column]) -> Result<Ingested> {
         let columns = self.unify(known, &parts)?;
+        let by_source = parts.iter().into_group_map_by(|part| part.source).into_iter();
+        let unlike: HashMap<_, _> =
+            by_source.map(|(source, own)| (source, self.unlike(&own, &columns))).collect();
 
         // A column that turned out to be text must keep its spelling in the rows that looked like numbers.
         let respelled = |found: &Column| {
@@ -132,7 +136,33 @@ impl Ingest<'_> {
                 names::resolve("column", name, &columns.iter().map(|column| &column.name).collect_vec());
             found.map_err(|error| error.at(format!("{}.as_text", self.spec.heading())))?;
         }
-        Ok((parts.into_iter().map(|part| part.file).collect(), columns))
+        let file = |Part { source, file, columns }| {
+            let is_folder = |column: &Column| self.is_folder(source, &column.name);
+            let unlike = unlike.get(&source).cloned().unwrap_or_default();
+            RowFile { unlike, shadows: columns.iter().any(is_folder), ..file }
+        };
+        Ok((parts.into_iter().map(file).collect(), columns))
+    }
+
+    /// Whether a folder in the path of a source gives a value to this column.
+    fn is_folder(&self, source: usize, column: &str) -> bool {
+        let source = &self.sources[source];
+        source.layout.is_none() && source.partition.keys().any(|key| names::same(key, column))
+    }
+
+    /// Those of the table's `columns` that none of one source's `parts` has as it is.
+    fn unlike(&self, parts: &[&Part], columns: &[Column]) -> Vec<String> {
+        let is_had = |(position, column): &(usize, &Column)| {
+            let is_it =
+                |own: &Column| own.data_type == column.data_type && names::same(&own.name, &column.name);
+            parts.iter().any(|part| {
+                part.columns.get(*position) == Some(column)
+                    || part.columns.iter().any(is_it)
+                    || (self.is_folder(part.source, &column.name)
+                        && !part.columns.iter().any(|own| names::same(&own.name, &column.name)))
+            })
+        };
+        columns.iter().enumerate().filter(|own| !is_had(own)).map(|(_, column)| column.name.clone()).collect()
     }
 
     /// The sources that are used in place as parts, and the positions of the others.
@@ -158,7 +188,7 @@ impl Ingest<'_> {
         };
         let Some((mut columns, rows)) = in_place else { return Ok(Err(position)) };
         columns.iter_mut().for_each(|column| column.data_type = normal_type(&column.data_type));
-        let file = RowFile { source: Some(source.url.clone()), stored: None, first_row: 0, rows };
+        let file = RowFile { source: Some(source.url.clone()), rows, ..RowFile::default() };
         Ok(Ok(Part { source: position, file, columns }))
     }
 
@@ -184,6 +214,7 @@ impl Ingest<'_> {
                 stored,
                 first_row: written.first_row,
                 rows: written.rows,
+                ..RowFile::default()
             };
             Ok(Part { source, file, columns: written.columns.iter().map(column).try_collect()? })
         };
@@ -223,6 +254,7 @@ impl Ingest<'_> {
             .iter()
             .filter(|s| s.layout.is_none())
             .flat_map(|s| &s.partition)
+            .filter(|(name, _)| *name != SEGMENT)
             .for_each(|(name, value)| partitions.entry(name).or_default().push(value));
         for (name, values) in partitions {
             let data_type = normal_type(&TextType::of(values.into_iter().unique()).arrow());

@@ -2,21 +2,31 @@
 //!
 //! 1. Each table in turn becomes a `draft`. Its rows are brought into Parquet (`ingest`, `reshape`), given the values
 //!    of graph functions (`structure`), joined to their ends (`labels`) and added up into finest cells (`survey`).
-//!    Text files go through the first and the last of these at once (`early`). What the last version shows to be unchanged is not read again.
+//!    Text files go through the first and the last of these at once (`early`).
 //! 2. A sample of those cells (`census`) tells how large each cuboid would be. Views of `patterns` are sized from
 //!    samples of their own (`pattern_sample`).
 //! 3. The most useful views that fit the budget are chosen (`choose`), and computed (`compute`, `pattern_view`).
 //! 4. A manifest that names all the files is published as the next version, if it passes the spec's `checks`.
 //!
+//! A build that has a last version to go on from finds the `difference` in each table's sources, among those that pass
+//! its `window`, and in each label's vertices (`rosters`). An edge type is kept in `segments`, of which a `refresh` reads
+//! only the changed ones. Some of its cuboids have files for each (`tag`, `cuts`), and the rest of their cells are
+//! `carried` over. Other changed tables are read `whole`.
+//!
 //! Each step over a whole table is a plan for the runner (`jobs`). The driver itself reads samples, the values of
 //! dimensions, and the rows behind an error.
 
 mod advise;
+mod awaited;
+mod carried;
 mod census;
 mod checks;
 mod choose;
 mod compute;
 mod convert;
+mod cuts;
+mod derived;
+mod difference;
 mod draft;
 mod early;
 mod faults;
@@ -30,11 +40,17 @@ mod pattern_view;
 mod patterns;
 mod prepare;
 mod publish;
+mod refresh;
 mod reshape;
+mod rosters;
+mod segments;
 mod states;
 mod structure;
 mod summary;
 mod survey;
+mod tag;
+mod whole;
+mod window;
 mod workspace;
 
 use std::sync::Arc;
@@ -42,6 +58,7 @@ use std::sync::Arc;
 pub use advise::Advice;
 use async_trait::async_trait;
 use datafusion::execution::SessionState;
+pub(crate) use difference::stale_sources;
 use graphcube_catalog::table::Tables;
 use graphcube_error::Result;
 use graphcube_executor::plan::Plan;

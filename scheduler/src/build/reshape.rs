@@ -53,7 +53,7 @@ pub(super) async fn reshape(
         None if keep_first => Rows::of(files.with_provenance())?,
         None => Rows::of(files)?,
     };
-    let rows = rows.derive(&jobs.state, spec)?;
+    let rows = rows.derive(&jobs.state, &table.row_spec())?;
     // A `query` may pass on the whole id of the table that it reads.
     if let Some(name) = spec.composites.keys().find(|name| names::find(name, &rows.names).is_some())
         && spec.query.is_none()

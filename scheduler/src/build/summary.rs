@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use graphcube_store::manifest::Manifest;
+use graphcube_store::segments::Change;
 use serde::{Deserialize, Serialize};
 
 use super::draft::Draft;
@@ -10,9 +11,9 @@ use super::draft::Draft;
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Mode {
-    /// Some table was read whole.
+    /// Some table was read whole, other than a label that was compared with its last version.
     Full,
-    /// Only added files and stored views were read.
+    /// Only such labels, changed segments and stored cells were read.
     Incremental,
     Unchanged,
 }
@@ -40,6 +41,14 @@ pub struct Summary {
     pub views: u64,
     pub cells: u64,
     pub bytes: u64,
+    /// Of its stored files that are no views.
+    #[serde(default)]
+    pub other_bytes: u64,
+    /// Of the files that this build added to the store.
+    #[serde(default)]
+    pub bytes_written: u64,
+    #[serde(default)]
+    pub changes: Vec<Change>,
     #[serde(flatten)]
     pub traffic: Traffic,
     /// On a cluster, the tasks that each executor was given.
@@ -60,6 +69,8 @@ pub(super) fn summarize(manifest: &Manifest, mode: Mode, drafts: &[Draft]) -> Su
         manifest.tables.iter().filter(|t| t.spec.edge().is_some() == edges).map(|t| t.totals.rows).sum()
     };
     let read = || drafts.iter().filter(|draft| !draft.base.is_label()).map(|draft| &draft.read);
+    let (is_new, own) = (mode != Mode::Unchanged, format!("data/{}/", manifest.commit));
+    let written = manifest.stored_files().filter(|file| is_new && file.path.starts_with(&own));
     Summary {
         version: manifest.version,
         mode,
@@ -71,6 +82,9 @@ pub(super) fn summarize(manifest: &Manifest, mode: Mode, drafts: &[Draft]) -> Su
         views: manifest.views().count() as u64,
         cells: manifest.views().map(|view| view.rows).sum(),
         bytes: manifest.views().map(|view| view.bytes()).sum(),
+        other_bytes: manifest.other_bytes(),
+        bytes_written: written.map(|file| file.size).sum(),
+        changes: if is_new { manifest.changes.clone() } else { Vec::new() },
         traffic: Traffic::default(),
         executors: None,
     }

@@ -4,7 +4,7 @@
 //! and every cuboid is rolled up from them. The tables of ids are joined whole if they fit in a task's memory, and
 //! otherwise in blocks.
 //!
-//! A refresh also reads stored views back into cells, to merge them with those of the added rows.
+//! A refresh also reads stored cuboids back into cells, to merge them with those of the rows that it has read.
 
 use std::cmp::Reverse;
 
@@ -15,16 +15,18 @@ use graphcube_error::{Error, Result};
 use graphcube_executor::operators::shuffle::{addresses, shuffle};
 use graphcube_executor::operators::{Aggregate, Deal};
 use graphcube_executor::plan::{OperatorExec, Plan};
+use graphcube_planner::lattice::Cuboid;
 use graphcube_planner::measure::{State, StateKind};
 use graphcube_planner::model::Part;
 use graphcube_planner::names;
 use graphcube_planner::sizes::SAMPLE_CELLS;
 use graphcube_proto::{self as proto, Aggregated, Probe};
-use graphcube_store::manifest::{RowFile, Totals};
+use graphcube_store::manifest::{RowFile, StoredFile, Totals};
+use graphcube_store::segments::Piece;
 use itertools::Itertools;
 
 use super::jobs::{Jobs, Reports};
-use super::{faults, labels, states};
+use super::{faults, labels, states, tag};
 use crate::runner::Cargo;
 
 /// The columns that a plan reads, in the order in which they were first asked for.
@@ -100,6 +102,7 @@ impl<'a> Survey<'a> {
         })?;
         aggregate.id = Some(keys[0]).filter(|_| labels.is_empty());
         aggregate.skip_dangling = base.table.spec.edge().is_some_and(|edge| edge.skip_dangling);
+        aggregate.segmented = tag::tag(base) != Cuboid::APEX;
         aggregate.count_loops = model.joins_one_label();
         let mut bytes = Vec::new();
         for label in labels {
@@ -177,22 +180,46 @@ fn deal(jobs: &Jobs, join: &proto::Aggregate, bytes: &[u64], edges: Plan) -> Res
     shuffle(OperatorExec::plan(Deal::new(deal), edges, Vec::new()), rows * columns)
 }
 
-/// Reads a stored view of `old` back into runs.
-pub(super) async fn view(jobs: &Jobs<'_>, old: &BaseTable, position: usize) -> Result<Vec<Aggregated>> {
-    let (view, cuboid) = (&old.table.views[position], old.cuboids[position]);
-    let (columns, fields) = (old.view_columns(cuboid), old.model.fields_of(cuboid));
-    let mut aggregate = proto::Aggregate { merges: true, ..message(jobs, old, view.rows)? };
-    for part in Part::ALL {
-        let positions = fields.iter().positions(|field| old.model.fields[*field].part == part).collect_vec();
-        let (fields, columns) =
-            positions.into_iter().map(|position| (fields[position] as u32, position as u32)).unzip();
+/// Files of a cuboid that the last version stored.
+pub(super) struct StoredCells<'a> {
+    pub of: &'a BaseTable,
+    /// With their segments in the next version, if they are pieces.
+    pub files: Vec<(&'a StoredFile, Option<Piece>)>,
+    pub rows: u64,
+    /// At most how many cells they make of the cuboid that they are read as, if that is known.
+    pub distinct: Option<u64>,
+}
+
+/// Reads stored cells back into runs, with the dimensions of `cuboid` in the `tagged` table.
+pub(super) async fn cells(
+    jobs: &Jobs<'_>,
+    tagged: &BaseTable,
+    StoredCells { of: old, files, rows, distinct }: StoredCells<'_>,
+    cuboid: Cuboid,
+) -> Result<Vec<Aggregated>> {
+    /// About what a task holds for each distinct cell while it adds up their repeats.
+    const CELL_BYTES: u64 = 256;
+    let (model, fields) = (&tagged.model, tagged.model.fields_of(cuboid));
+    let mut columns = tagged.view_columns(cuboid);
+    columns.splice(fields.len().., old.view_columns(Cuboid::APEX));
+    let repeats = distinct.is_some_and(|cells| 2 * cells <= rows && cells * CELL_BYTES <= jobs.slots.memory);
+    let staged = distinct.filter(|_| repeats).map_or(rows, |cells| rows.min(cells * jobs.slots.tasks as u64));
+    let mut aggregate = proto::Aggregate { merges: true, repeats, ..message(jobs, old, staged)? };
+    for &part in if repeats { &Part::ALL[..1] } else { &Part::ALL } {
+        // As one part, a cell's key is its number, which indexes an array.
+        let positions = fields.iter().positions(|field| repeats || model.fields[*field].part == part);
+        let (fields, columns) = positions.map(|position| (fields[position] as u32, position as u32)).unzip();
         aggregate.parts.push(proto::Part { fields, columns, probe: None });
     }
     let column_of = |state: State| {
         columns.iter().position(|column| Some(column) == old.table.state(&state)).map(|c| c as u32)
     };
     if let Some(state) = old.model.states().into_iter().find(|state| column_of(state.clone()).is_none()) {
-        return Err(Error::internal(format!("view {} lacks the state `{}`", view.name, state.name())));
+        return Err(Error::internal(format!(
+            "the views of `{}` lack the state `{}`",
+            old.name(),
+            state.name()
+        )));
     }
     // A state's own column comes first. Its count and sum follow where the view has them, as a variance needs both.
     aggregate.states = states::to_proto(old, &old.table.totals, |state| {
@@ -201,13 +228,18 @@ pub(super) async fn view(jobs: &Jobs<'_>, old: &BaseTable, position: usize) -> R
             .filter_map(|kind| column_of(state.with_kind(kind)))
             .collect()
     })?;
-    let files = old
-        .view_files(position)
+    let (files, pieces): (Vec<_>, Vec<_>) =
+        files.into_iter().map(|(file, piece)| (file.clone(), piece)).unzip();
+    let identity = format!("cells {cuboid:?} {pieces:?} {}", files.iter().map(|file| &file.path).join(" "));
+    let segments =
+        pieces.iter().map(|piece| piece.map(|piece| piece.segment.to_string()).unwrap_or_default());
+    let files = Files::of_view(jobs.store, old.name(), &files, &columns)
+        .with_values(tag::SEGMENT, segments)
         .with_dictionaries(|name| columns[..fields.len()].iter().any(|c| c.name == name));
     let input = files.plan(&jobs.state, &(0..columns.len()).collect_vec(), &[]).await?;
-    jobs.stage(format!("reading {}", view.name), view.rows);
+    jobs.stage(format!("reading the cells of {}", old.name()), rows);
     let plan = OperatorExec::plan(Aggregate::new(aggregate, jobs.storage().clone()), input, Vec::new());
-    Ok(jobs.run(format!("view {}", view.name).as_bytes(), plan, Cargo::Rows).await?.aggregated)
+    Ok(jobs.run(identity.as_bytes(), plan, Cargo::Rows).await?.aggregated)
 }
 
 #[cfg(test)]

@@ -15,20 +15,20 @@ use graphcube_catalog::table::Tables;
 use graphcube_error::{Error, Result};
 use graphcube_planner::names::quoted;
 use graphcube_planner::spec::TableSpec;
-use graphcube_sources::listing::Found;
 use graphcube_store::manifest::{Manifest, Table};
 use itertools::Itertools;
 
-use super::draft::Draft;
+use super::difference::Difference;
+use super::draft::{Draft, open};
 use super::jobs::Jobs;
-use super::reshape;
 use super::workspace::Workspace;
+use super::{reshape, whole};
 
 pub(super) struct Structure<'a> {
     jobs: &'a Jobs<'a>,
     /// Each table after its inputs, with their names.
     splits: Vec<(Split, &'a [&'a str])>,
-    listed: &'a BTreeMap<String, Found>,
+    differences: &'a BTreeMap<String, Difference>,
     previous: Option<&'a Manifest>,
     plain: Tables,
 }
@@ -37,12 +37,18 @@ impl<'a> Structure<'a> {
     pub fn new(
         jobs: &'a Jobs<'a>,
         order: &'a [(&'a TableSpec, Vec<&'a str>)],
-        listed: &'a BTreeMap<String, Found>,
+        differences: &'a BTreeMap<String, Difference>,
         previous: Option<&'a Manifest>,
     ) -> Result<Self> {
         let spec = &jobs.build.project.spec;
         let splits = order.iter().map(|(table, inputs)| Ok((Split::of(spec, table)?, &inputs[..])));
-        Ok(Self { jobs, splits: splits.collect::<Result<_>>()?, listed, previous, plain: Tables::default() })
+        Ok(Self {
+            jobs,
+            splits: splits.collect::<Result<_>>()?,
+            differences,
+            previous,
+            plain: Tables::default(),
+        })
     }
 
     /// The plain tables that a label's calls read, and all that those are made from, in order.
@@ -59,25 +65,22 @@ impl<'a> Structure<'a> {
     }
 
     fn is_unchanged(&self, name: &str) -> bool {
-        let old = self.previous.and_then(|previous| previous.table(name));
-        old.zip(self.jobs.build.project.spec.table(name)).is_some_and(|(old, new)| {
-            old.spec.same_definition(new) && old.sources == self.listed[name].sources
-        })
+        self.differences[name].is_empty()
     }
 
-    /// Any table's draft. `old` is given only if the inputs of its rows are unchanged.
+    /// Any table's draft, carried over or read whole. `old` is given only if the inputs of its rows are unchanged.
     pub async fn draft(&mut self, spec: &TableSpec, old: Option<&Table>, earlier: &Tables) -> Result<Draft> {
-        let (jobs, sources) = (self.jobs, self.listed[&spec.name].sources.clone());
+        let (jobs, difference) = (self.jobs, &self.differences[&spec.name]);
         let split = self.splits.iter().map(|(split, _)| split).find(|split| split.plain.name == spec.name);
         let split = split.cloned().ok_or_else(|| Error::internal("a table is not in the order"))?;
-        let needed = self.needed(&split);
-        if split.calls.is_empty() && old.is_none() {
-            return self.read(spec, earlier).await;
+        let (needed, sources) = (self.needed(&split), difference.sources.clone());
+        let is_current = split.calls.is_empty() || needed.iter().all(|table| self.is_unchanged(&table.name));
+        if let Some(old) = old.filter(|_| is_current && difference.is_empty()) {
+            let table = Table { sources, pruning: difference.pruning.clone(), ..old.clone() };
+            return Draft::unchanged(open(jobs, table, earlier)?);
         }
-        if split.calls.is_empty()
-            || (old.is_some() && needed.iter().all(|table| self.is_unchanged(&table.name)))
-        {
-            return Draft::new(jobs, spec, sources, old, earlier).await;
+        if split.calls.is_empty() {
+            return self.read(spec, earlier).await;
         }
         for table in &needed {
             if self.plain.get(&table.name).is_none() {
@@ -85,7 +88,8 @@ impl<'a> Structure<'a> {
                 self.plain.0.push(draft.base);
             }
         }
-        let mut table = Table::new(spec.clone(), sources);
+        let pruning = self.plain.named(&spec.name)?.table.pruning.clone();
+        let mut table = Table { pruning, ..Table::new(spec.clone(), sources) };
         Box::pin(self.compute(&split, &mut table)).await?;
         Draft::of_rows(jobs, table, earlier).await
     }
@@ -95,8 +99,7 @@ impl<'a> Structure<'a> {
         let stays = spec.folders.is_some_and(|folders| !folders.timed) && self.is_unchanged(&spec.name);
         let Some(old) = self.previous.and_then(|previous| previous.table(&spec.name)).filter(|_| stays)
         else {
-            let sources = self.listed[&spec.name].sources.clone();
-            return Box::pin(Draft::new(self.jobs, spec, sources, None, earlier)).await;
+            return Box::pin(whole::draft(self.jobs, spec, &self.differences[&spec.name], earlier)).await;
         };
         let table = Table { spec: spec.clone(), views: Vec::new(), links: None, ..old.clone() };
         Box::pin(Draft::of_rows(self.jobs, table, earlier)).await
