@@ -52,6 +52,13 @@ impl Running {
 }
 
 #[test]
+fn a_cluster_lives_through_nights() {
+    let cluster = Running::start(2, None);
+    crate::nights::check_carried_files(|sandbox| cluster.serve(sandbox, None));
+    crate::nights::live_through(6, (9, 5), "views = 4", |sandbox| cluster.serve(sandbox, None));
+}
+
+#[test]
 fn a_cluster_builds_the_same_cube() {
     let cluster = Running::start(2, Some("secret"));
     for (seed, memory) in [(0, None), (5, Some(500 << 10))] {

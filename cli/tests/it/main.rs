@@ -19,6 +19,7 @@ mod large_csv;
 mod links;
 mod metrics;
 mod naive;
+mod nights;
 mod patterns;
 mod random_graph;
 mod random_pattern;
