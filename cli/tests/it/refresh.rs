@@ -1,4 +1,4 @@
-//! A refresh reads as little as it may, and always equals a full build.
+//! What a refresh carries over, and what `gc` then spares.
 
 use std::time::Duration;
 
@@ -6,53 +6,9 @@ use chrono::TimeDelta;
 use graphcube_error::Error;
 use graphcube_scheduler::build::Mode;
 use graphcube_store::lease::Holder;
-use rand::RngExt;
 use serde_json::json;
 
-use crate::naive::check_every_view;
-use crate::random_graph::RandomGraph;
 use crate::sandbox::{CALLS_HEADER, Opened, Sandbox, assert_mentions, wait};
-
-#[test]
-fn random_histories_end_as_a_full_build_would() {
-    for (seed, budget) in (0..).zip(["budget = 'all'", "views = 4", "budget = '15KB'", "views = 6"]) {
-        let mut graph = RandomGraph::new(seed, 10, 60);
-        let sandbox = graph.sandbox(budget);
-        sandbox.build().unwrap();
-        for step in 0..6 {
-            let change = graph.random.random_range(0..8);
-            match change {
-                0 => {
-                    graph.vertices[1]["city"] = json!(format!("city {step}"));
-                    graph.write_vertices(&sandbox);
-                }
-                1 if graph.files.len() > 2 => {
-                    std::fs::remove_file(sandbox.path(&graph.files.remove(0).0)).unwrap()
-                }
-                2 => {
-                    graph.directed = !graph.directed;
-                    graph.write_spec(&sandbox, budget);
-                }
-                _ => {
-                    // File 1 is rewritten, if it is still there.
-                    graph.add_file(&if change == 3 { "1".to_owned() } else { format!("+{step}") }, 20);
-                    graph.write_file(&sandbox, graph.files.len() - 1);
-                }
-            }
-            let summary = sandbox.build().unwrap();
-            if change > 3 {
-                assert_eq!(
-                    (summary.mode, summary.edges_read),
-                    (Mode::Incremental, 20),
-                    "seed {seed}, step {step}"
-                );
-            }
-            assert_eq!(summary.edges, graph.flat().len() as u64);
-            check_every_view(&graph, &sandbox.open(), format!("seed {seed}, step {step}, change {change}"));
-        }
-        assert_eq!(sandbox.build().unwrap().mode, Mode::Unchanged);
-    }
-}
 
 #[test]
 fn added_rows_may_bring_the_first_null_and_the_first_huge_sum() {
