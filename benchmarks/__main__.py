@@ -2,7 +2,20 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from . import builds, choices, cluster, explorer, hops, load, patterns, queries, rdf, shapes, structure
+from . import (
+    builds,
+    choices,
+    cluster,
+    explorer,
+    hops,
+    load,
+    nights,
+    patterns,
+    queries,
+    rdf,
+    shapes,
+    structure,
+)
 from .graphs import Graphs
 
 BENCHMARKS = {
@@ -14,6 +27,7 @@ BENCHMARKS = {
     "scaling": shapes.by_size,
     "memory": builds.within_memory,
     "refresh": builds.incremental,
+    "nights": nights.a_thousand,
     "budget": queries.by_budget,
     "base": queries.on_base_tables,
     "patterns": patterns.beside_others,
