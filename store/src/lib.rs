@@ -32,6 +32,7 @@ pub mod publish;
 pub mod rejection;
 mod rollback;
 mod seal;
+pub mod segments;
 pub mod storage;
 mod upload;
 pub mod versions;

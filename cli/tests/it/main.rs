@@ -21,6 +21,7 @@ mod links;
 mod memory;
 mod metrics;
 mod naive;
+mod nights;
 mod patterns;
 mod random_graph;
 mod random_pattern;
