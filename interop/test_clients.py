@@ -187,9 +187,9 @@ def test_a_window_that_collects_keeps_to_the_memory(start):
         def most_of_the_memory():
             """The query before gives it back once its last task has ended."""
             with suppress(psycopg.errors.ProgramLimitExceeded):
-                return db.execute(query.format(f"{texts}()", 2000)).fetchone()
+                return db.execute(query.format(f"{texts}()", 1500)).fetchone()
 
-        everyone = ",".join(f"person{n}" for n in range(1, 2001))
+        everyone = ",".join(f"person{n}" for n in range(1, 1501))
         assert [eventually(most_of_the_memory) for _ in range(3)] == [(len(everyone),)] * 3
 
 

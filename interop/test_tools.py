@@ -17,7 +17,7 @@ QUERIES = [
     for file in sorted((Path(__file__).parent / "tools").glob("*.sql"))
     for kind, title, query in re.findall(r"^-- (schema|chart): (.*)\n((?s:.*?));$", file.read_text(), re.M)
 ]
-SHARE_FROM_VIEWS = 0.65
+SHARE_FROM_VIEWS = 0.9
 
 
 def of_kind(wanted):

@@ -134,7 +134,7 @@ pub(super) struct Inbox {
 
 fn spill_failed(error: std::io::Error) -> Error {
     Error::Unavailable(format!(
-        "cannot spill to {}: {error}; set TMPDIR, or raise --memory",
+        "cannot spill to {}: {error}; set --work-dir, or raise --memory",
         std::env::temp_dir().display()
     ))
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use datafusion::catalog::{
     CatalogProvider, CatalogProviderList, MemoryCatalogProvider, MemoryCatalogProviderList, SchemaProvider,
 };
-use datafusion::execution::memory_pool::{GreedyMemoryPool, MemoryPool};
+use datafusion::execution::memory_pool::GreedyMemoryPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
 use datafusion::optimizer::Analyzer;
@@ -21,7 +21,6 @@ use graphcube_catalog::shape::Dialect;
 use graphcube_error::Result;
 
 use super::faults;
-use super::functions::collecting::GuardWindows;
 use crate::{Functions, cypher, sparql, sql};
 
 /// Puts our functions beside, or in place of, DataFusion's.
@@ -45,8 +44,8 @@ pub fn add_functions(state: &mut SessionState) -> datafusion::error::Result<()> 
 
 /// A session with no tables.
 pub fn session(resources: Resources) -> Result<SessionState> {
-    let memory: Arc<dyn MemoryPool> = Arc::new(GreedyMemoryPool::new(resources.memory as usize));
-    let runtime = RuntimeEnvBuilder::new().with_memory_pool(memory.clone());
+    let runtime =
+        RuntimeEnvBuilder::new().with_memory_pool(Arc::new(GreedyMemoryPool::new(resources.memory as usize)));
     let [before, after] = faults::times::analyzer_rules();
     let [first, last] = faults::plans::analyzer_rules();
     let rules = [
@@ -56,7 +55,7 @@ pub fn session(resources: Resources) -> Result<SessionState> {
         after,
         vec![Arc::new(sql::postgres::ApplySession)],
         last,
-        vec![Arc::new(GuardWindows(memory)), Arc::new(ExactNumbers), Arc::new(OrderedFloats)],
+        vec![Arc::new(ExactNumbers), Arc::new(OrderedFloats)],
     ];
     let mut state = SessionStateBuilder::new()
         .with_config(

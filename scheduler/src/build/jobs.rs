@@ -23,7 +23,7 @@ use graphcube_proto::{Aggregated, Encoded, Fault, Report, Written};
 use graphcube_sources::listing::Found;
 use graphcube_store::lake::Snapshot;
 use graphcube_store::log::Entry;
-use graphcube_store::manifest::{Column, Manifest, RowFile, StoredFile};
+use graphcube_store::manifest::{Column, RowFile, StoredFile};
 use graphcube_store::parts::Parts;
 use graphcube_store::storage::{Storage, local_path, parse_url, show};
 use graphcube_store::versions::Store;
@@ -127,11 +127,7 @@ impl Conditions {
 }
 
 impl<'a> Jobs<'a> {
-    pub async fn start(
-        build: &'a Build,
-        listed: &BTreeMap<String, Found>,
-        _previous: Option<&Manifest>,
-    ) -> Result<Self> {
+    pub async fn start(build: &'a Build, listed: &BTreeMap<String, Found>) -> Result<Self> {
         let (store, remote) = (&build.project.store, build.runner.is_remote());
         let folder = store.build_folder(&build.id);
         let mut conditions = Conditions::settle(build).await?;

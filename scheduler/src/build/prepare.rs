@@ -85,7 +85,7 @@ impl Build {
         if checked {
             checks::before_reading(self, &listed).await?;
         }
-        let jobs = Jobs::start(self, &listed, previous).await?;
+        let jobs = Jobs::start(self, &listed).await?;
         let mut drafts: Vec<Draft> = Vec::new();
         let differences = Difference::all(&jobs, &listed, previous).await?;
         let mut structure = Structure::new(&jobs, &order, &differences, previous)?;

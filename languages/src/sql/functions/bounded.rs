@@ -13,7 +13,7 @@ use datafusion::logical_expr::{
 use graphcube_error::Error;
 
 /// Of one call's results for one batch of rows.
-pub(super) const MOST_BYTES: f64 = (256 << 20) as f64;
+const MOST_BYTES: f64 = (256 << 20) as f64;
 const GUARDED: [&str; 8] =
     ["repeat", "lpad", "rpad", "replace", "array_repeat", "array_resize", "range", "generate_series"];
 

@@ -2,7 +2,6 @@
 
 mod bounded;
 pub(super) mod calendar;
-pub(super) mod collecting;
 mod levels;
 mod numbers;
 mod patterns;
