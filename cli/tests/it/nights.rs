@@ -6,6 +6,7 @@ use chrono::{Days, NaiveDate, TimeDelta, Utc};
 use graphcube_planner::sizes::mix;
 use graphcube_scheduler::build::Mode;
 use graphcube_store::manifest::{Manifest, Table};
+use graphcube_store::publish::Publish;
 use itertools::Itertools;
 use rand::RngExt;
 use rand::seq::SliceRandom;
@@ -355,7 +356,9 @@ fn a_refresh_does_without_any_derived_file() {
         let mut manifest = latest(&history.sandbox);
         manifest.tables.iter_mut().for_each(lose);
         manifest.commit = graphcube_store::gc::new_build_id();
-        wait(history.sandbox.cube().unwrap().project.store.publish(manifest)).unwrap();
+        let store = history.sandbox.cube().unwrap().project.store.clone();
+        let head = wait(store.listed()).unwrap().pop();
+        assert_ne!(wait(store.publish(manifest, head.as_ref())).unwrap(), Publish::Lost);
         for kind in [6, 8] {
             history.change(kind, night);
         }
