@@ -59,7 +59,7 @@ fn a_cube_through_its_life() {
     let output = sandbox.command(&["verify", "."]).output().unwrap();
     assert_eq!(output.status.code(), Some(1));
     assert_mentions(String::from_utf8_lossy(&output.stdout), &[&file, "checksum"]);
-    assert_mentions(sandbox.fails(1, &["query", ".", "SELECT count(*) FROM person"]), &[&file, "checksum"]);
+    assert_mentions(sandbox.fails(0, &["query", ".", "SELECT count(*) FROM person"]), &[&file, "checksum"]);
 }
 
 #[test]
