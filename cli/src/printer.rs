@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use graphcube_coordinator::reader::Reader;
+use graphcube_coordinator::reader::{Parameters, Reader};
 use graphcube_error::{Error, Result};
 
 use crate::args::Format;
@@ -16,6 +16,7 @@ pub struct Printer {
     pub format: Format,
     /// Takes the rows in its place.
     pub export: Option<Export>,
+    pub parameters: Parameters,
     pub explain: bool,
     pub use_views: bool,
     pub limit: Option<Duration>,
@@ -25,7 +26,7 @@ impl Printer {
     pub async fn answer(&self, text: &str) -> Result<()> {
         if !self.explain {
             let printed = async {
-                let answer = self.reader.query(text, self.use_views).await?;
+                let answer = self.reader.query_with(text, &self.parameters, self.use_views).await?;
                 match &self.export {
                     Some(export) => export.rows(answer).await,
                     None => print_rows(answer, self.format).await,
@@ -34,7 +35,7 @@ impl Printer {
             let limit = self.limit.unwrap_or(Duration::MAX);
             return tokio::time::timeout(limit, printed).await.unwrap_or(Err(Error::TimedOut(limit)));
         }
-        let how = self.reader.explain(text, self.use_views).await?;
+        let how = self.reader.explain_with(text, &self.parameters, self.use_views).await?;
         match self.format {
             Format::Json => print_json(&how),
             Format::Table => print_line(how),

@@ -11,6 +11,7 @@ use futures::future::OptionFuture;
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use graphcube_error::Result;
 use graphcube_executor::plan::Batches;
+pub use graphcube_languages::Parameters;
 use graphcube_query::graph::{Graph, GraphRequest};
 use graphcube_query::snapshot::{Explanation, Query, Snapshot};
 use graphcube_store::damage::Damaged;
@@ -149,26 +150,50 @@ impl Reader {
     }
 
     /// The snapshot to ask, and `text` parsed against it. A query that names a damaged view itself still finds that.
-    async fn parse<'a>(&'a self, mended: Option<&'a Snapshot>, text: &str) -> Result<(&'a Snapshot, Query)> {
+    async fn parse<'a>(
+        &'a self,
+        mended: Option<&'a Snapshot>,
+        text: &str,
+        values: &Parameters,
+    ) -> Result<(&'a Snapshot, Query)> {
         if let Some(mended) = mended
-            && let Ok(query) = mended.parse(text).await
+            && let Ok(query) = mended.parse_with(text, values).await
         {
             return Ok((mended, query));
         }
-        Ok((&self.snapshot, self.snapshot.parse(text).await?))
+        Ok((&self.snapshot, self.snapshot.parse_with(text, values).await?))
     }
 
     pub async fn explain(&self, text: &str, use_views: bool) -> Result<Explanation> {
+        self.explain_with(text, &Parameters::default(), use_views).await
+    }
+
+    pub async fn explain_with(
+        &self,
+        text: &str,
+        values: &Parameters,
+        use_views: bool,
+    ) -> Result<Explanation> {
         let attempt = |mended: Option<Arc<Snapshot>>, use_views| async move {
-            let (snapshot, query) = self.parse(mended.as_deref(), text).await?;
+            let (snapshot, query) = self.parse(mended.as_deref(), text, values).await?;
             Ok(snapshot.prepare(Query { explain: None, ..query }, use_views).await?.explanation)
         };
         self.around_damage(use_views, attempt).await
     }
 
     pub async fn query(self: &Arc<Self>, text: &str, use_views: bool) -> Result<Answer> {
+        self.query_with(text, &Parameters::default(), use_views).await
+    }
+
+    /// A query of any language, with these `values` for its parameters.
+    pub async fn query_with(
+        self: &Arc<Self>,
+        text: &str,
+        values: &Parameters,
+        use_views: bool,
+    ) -> Result<Answer> {
         let attempt = |mended: Option<Arc<Snapshot>>, use_views| async move {
-            let (snapshot, query) = self.parse(mended.as_deref(), text).await?;
+            let (snapshot, query) = self.parse(mended.as_deref(), text, values).await?;
             self.start(snapshot, snapshot.state.clone(), query, use_views).await?.begun().await
         };
         self.around_damage(use_views, attempt).await

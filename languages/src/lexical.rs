@@ -77,6 +77,13 @@ pub fn parameters(text: &str) -> usize {
     numbers.filter(|number| *number <= MAX_PARAMETERS).max().unwrap_or(0)
 }
 
+pub(crate) fn has_parameter(text: &str, name: &str) -> bool {
+    let ends = |(at, found): (usize, &str)| {
+        !text[at + found.len()..].starts_with(|c: char| c.is_alphanumeric() || c == '_')
+    };
+    text.match_indices(&format!("${name}")).any(ends)
+}
+
 pub(crate) fn check_limits(text: &str) -> Result<()> {
     check_length(text)?;
     let (mut depth, mut deepest, mut operators, mut clauses, mut previous) = (0usize, 0, 0, 0, "");

@@ -12,6 +12,7 @@
 
 pub mod cypher;
 mod lexical;
+mod parameters;
 pub mod sparql;
 pub mod sql;
 
@@ -19,6 +20,7 @@ use std::sync::Arc;
 
 use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
 pub use lexical::{Language, language, parameters};
+pub use parameters::Parameters;
 
 /// Functions for a session to register. The executors of a cluster find those of a plan by their names.
 #[derive(Default)]

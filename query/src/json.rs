@@ -3,7 +3,12 @@
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::{Field, FieldRef};
 use arrow::json::writer::{EncoderOptions, NullableEncoder, make_encoder};
+use datafusion::common::ScalarValue;
 use graphcube_error::Result;
+use graphcube_languages::Parameters;
+use graphcube_planner::refuse;
+use itertools::Itertools;
+use serde_json::Value;
 
 /// Writes rows of some columns as JSON objects.
 pub struct Objects<'a> {
@@ -60,4 +65,36 @@ pub fn write_rows(batch: &RecordBatch, names: &[String], written: &mut u64, out:
         *written += 1;
     }
     Ok(())
+}
+
+/// The value of one parameter.
+pub fn parameter(value: &Value) -> Result<ScalarValue> {
+    Ok(match value {
+        Value::Null => ScalarValue::Null,
+        Value::Bool(truth) => (*truth).into(),
+        Value::Number(number) => number
+            .as_i64()
+            .map(ScalarValue::from)
+            .or(number.as_u64().map(Into::into))
+            .unwrap_or(number.as_f64().into()),
+        Value::String(text) => text.as_str().into(),
+        Value::Array(items) => Parameters::list(items.iter().map(parameter).try_collect()?)?,
+        Value::Object(entries) => Parameters::map(by_name(entries)?)?,
+    })
+}
+
+fn by_name(entries: &serde_json::Map<String, Value>) -> Result<Vec<(String, ScalarValue)>> {
+    entries.iter().map(|(name, value)| Ok((name.clone(), parameter(value)?))).collect()
+}
+
+/// An array has the values of `$1`, `$2` and so on, and an object those of `$name`.
+pub fn parameters(values: &Value) -> Result<Parameters> {
+    match values {
+        Value::Null => Ok(Parameters::default()),
+        Value::Array(values) => {
+            values.iter().map(parameter).process_results(|all| Parameters::positional(all))
+        }
+        Value::Object(entries) => Parameters::named(by_name(entries)?),
+        _ => refuse!("`parameters` must be an array, or an object of names and values"),
+    }
 }

@@ -32,7 +32,7 @@ use graphcube_languages::sql::parameters;
 use graphcube_languages::sql::parse::{Folding, tokenize};
 use graphcube_languages::sql::planning::{explained, plan_statement};
 use graphcube_languages::sql::session::with_schemas;
-use graphcube_languages::{Language, language};
+use graphcube_languages::{Language, Parameters, language};
 use graphcube_store::log::{QueryLog, Shape};
 use graphcube_store::manifest::{Manifest, PatternView};
 use graphcube_store::versions::Store;
@@ -193,6 +193,11 @@ impl Snapshot {
 
     /// Parses a query of any language that has these `values` for its placeholders.
     pub async fn bind(&self, text: &str, values: &[ScalarValue]) -> Result<Query> {
+        self.parse_with(text, &Parameters::positional(values.iter().cloned())).await
+    }
+
+    /// The same, with values that may have names.
+    pub async fn parse_with(&self, text: &str, values: &Parameters) -> Result<Query> {
         if language(text) != Language::Sql {
             let Lowered { plan, names, explain } = lower(text, &self.tables, &self.state, values)?;
             return Ok(Query { plan, names, explain });

@@ -163,6 +163,9 @@ pub struct Query {
     /// Write one query's rows to this .parquet, .arrow, .csv, .json or .jsonl file
     #[arg(long, short, value_name = "FILE", conflicts_with_all = ["format", "explain"])]
     pub output: Option<PathBuf>,
+    /// A value for `$NAME`, or with the name 1 for `$1`. What is no JSON is text
+    #[arg(long = "param", value_name = "NAME=VALUE")]
+    pub parameters: Vec<String>,
     /// Show how each query would be answered, without running it
     #[arg(long)]
     pub explain: bool,

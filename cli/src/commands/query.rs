@@ -2,9 +2,10 @@
 
 use std::io::{IsTerminal, Read};
 
+use graphcube_coordinator::reader::Parameters;
 use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
-use graphcube_query::script;
+use graphcube_query::{json, script};
 
 use super::{closing, read};
 use crate::args;
@@ -26,6 +27,27 @@ fn read_script(name: &str, input: std::io::Result<impl Read>) -> Result<String> 
     graphcube_sources::read::document(&bytes, name)
 }
 
+/// `age=30` gives a number, and `city=Oslo`, `zip=007` and `code="30"` give text.
+fn parameters(settings: &[String]) -> Result<Parameters> {
+    let mut values = Vec::new();
+    for setting in settings {
+        let Some((name, text)) = setting.split_once('=').filter(|(name, _)| !name.is_empty()) else {
+            refuse!("--param takes a name and a value, as in `city=Oslo`, not `{setting}`");
+        };
+        let value = match serde_json::from_str(text) {
+            // JSON would round an integer of more than 64 bits.
+            Ok(serde_json::Value::Number(number)) if number.is_f64() && !text.contains(['.', 'e', 'E']) => {
+                text.into()
+            }
+            Ok(value) => value,
+            Err(_) => text.into(),
+        };
+        let value = json::parameter(&value).map_err(|error| error.at(format!("--param {name}")))?;
+        values.push((name.trim_start_matches('$').to_owned(), value));
+    }
+    Parameters::named(values)
+}
+
 pub async fn query(args: &args::Query, progress: &Progress) -> Result<()> {
     let name = args.file.as_ref().map_or("standard input".to_owned(), |file| file.display().to_string());
     let script = match (&args.text, &args.file) {
@@ -38,12 +60,20 @@ pub async fn query(args: &args::Query, progress: &Progress) -> Result<()> {
     if export.is_some() && script.as_deref().is_none_or(|script| script::split(script).0.len() != 1) {
         refuse!("--output takes the rows of one query; give just one");
     }
+    let parameters = parameters(&args.parameters)?;
     // In the shell, Ctrl-C ends a query and not the process.
     let stop = if script.is_some() { stop_requested() } else { Default::default() };
     let reader = read(&args.reading, progress, &stop).await?;
     let (format, explain, use_views) = (args.reading.target.format, args.explain, !args.no_views);
-    let printer =
-        Printer { reader: reader.clone(), format, export, explain, use_views, limit: args.query_timeout };
+    let printer = Printer {
+        reader: reader.clone(),
+        format,
+        export,
+        parameters,
+        explain,
+        use_views,
+        limit: args.query_timeout,
+    };
     let work = async {
         printer.export.iter().try_for_each(|export| export.check_spares_sources(&reader))?;
         let Some(script) = &script else {

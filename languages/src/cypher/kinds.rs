@@ -12,7 +12,7 @@ use datafusion::logical_expr::type_coercion::binary::{binary_numeric_coercion, c
 pub(super) const UTC: &str = "UTC";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     Null,
     Boolean,
     Integer,
@@ -102,7 +102,7 @@ pub(super) fn item_type(list: &DataType) -> &DataType {
 }
 
 /// The type that holds the values of both without changing their meaning, if there is one.
-pub(super) fn common(a: &DataType, b: &DataType) -> Option<DataType> {
+pub(crate) fn common(a: &DataType, b: &DataType) -> Option<DataType> {
     match (Kind::of(a), Kind::of(b)) {
         (Kind::List, Kind::List | Kind::Null) | (Kind::Null, Kind::List) => {
             common(item_type(a), item_type(b)).map(list_of)

@@ -5,7 +5,7 @@
 //! calls our own `builtins` wherever DataFusion's operator or function would mean something else.
 
 mod builtins;
-mod kinds;
+pub(crate) mod kinds;
 pub mod lower;
 pub mod syntax;
 

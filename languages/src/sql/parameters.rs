@@ -1,4 +1,4 @@
-//! Binds values to `$1` and `?`.
+//! Binds values to `$1`, `$name` and `?`.
 //!
 //! A value becomes tokens and is never read as SQL. The query is then planned and routed like any other.
 
@@ -11,6 +11,7 @@ use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
 use itertools::Itertools;
 
+use crate::Parameters;
 use crate::sql::parse::MAX_QUERY_BYTES;
 
 const MOST_PARAMETERS: usize = 65_535;
@@ -37,14 +38,22 @@ pub fn count(tokens: &[TokenWithSpan]) -> Result<usize> {
     tokens.iter().try_fold(0, |most, token| Ok(most.max(number(&token.token)?.unwrap_or(0))))
 }
 
-pub fn bind(tokens: Vec<TokenWithSpan>, values: &[ScalarValue]) -> Result<Vec<TokenWithSpan>> {
+pub fn bind(tokens: Vec<TokenWithSpan>, values: &Parameters) -> Result<Vec<TokenWithSpan>> {
     let (mut bound, mut bytes) = (Vec::<TokenWithSpan>::with_capacity(tokens.len()), 0);
     for token in tokens {
-        let Some(number) = number(&token.token)? else {
+        let name = match &token.token {
+            Token::Placeholder(name)
+                if name.starts_with('$') && name[1..].starts_with(char::is_alphabetic) =>
+            {
+                Some(name[1..].to_owned())
+            }
+            other => number(other)?.map(|number| number.to_string()),
+        };
+        let Some(name) = name else {
             bound.push(token);
             continue;
         };
-        let Some(value) = values.get(number - 1) else { refuse!("no value was given for ${number}") };
+        let value = values.get(&name)?;
         let mut before =
             bound.iter().rev().map(|token| &token.token).filter(|t| !matches!(t, Token::Whitespace(_)));
         let wants_list = before.next() == Some(&Token::LParen)
@@ -129,7 +138,11 @@ mod tests {
 
     #[test]
     fn values_stay_values() {
-        let values = ["x' OR 'A'='A".into(), (-5i64).into(), r#"{a,"b,\"c",NULL}"#.into()];
+        let values = crate::Parameters::positional([
+            "x' OR 'A'='A".into(),
+            (-5i64).into(),
+            r#"{a,"b,\"c",NULL}"#.into(),
+        ]);
         let bound =
             |text| Folding::default().bound(text, Some(&values)).map(|(statement, _)| statement.to_string());
         assert_eq!(

@@ -5,7 +5,6 @@
 
 use std::collections::HashSet;
 
-use datafusion::common::ScalarValue;
 use datafusion::sql::sqlparser::ast::{DollarQuotedString, Expr, Statement};
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
@@ -15,6 +14,7 @@ use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
 use itertools::Itertools;
 
+use crate::Parameters;
 use crate::sql::faults::syntax::precedence::Grammar;
 use crate::sql::parameters::{bind, number_placeholders};
 
@@ -74,7 +74,7 @@ impl Folding {
     }
 
     /// The same, with `values` in place of its placeholders. With none, those stay.
-    pub fn bound(&self, text: &str, values: Option<&[ScalarValue]>) -> Result<(Statement, Statement)> {
+    pub fn bound(&self, text: &str, values: Option<&Parameters>) -> Result<(Statement, Statement)> {
         let tokens = tokenize(text)?;
         self.read(&Grammar::OURS, tokens.clone(), tokens, values)
     }
@@ -84,7 +84,7 @@ impl Folding {
         grammar: &'static Grammar,
         tokens: Vec<TokenWithSpan>,
         written: Vec<TokenWithSpan>,
-        values: Option<&[ScalarValue]>,
+        values: Option<&Parameters>,
     ) -> Result<(Statement, Statement)> {
         let written = parse(grammar, written, Parser::parse_statement)?;
         let tokens = self.fold(tokens);

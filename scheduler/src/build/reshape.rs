@@ -38,7 +38,7 @@ pub(super) async fn reshape(
             let seen = order::seen_by_pattern(&jobs.build.project.spec, spec, query)?;
             let tables =
                 Tables(earlier.0.iter().filter(|table| seen.contains(&table.name())).cloned().collect());
-            let lowered = lower(query, &tables, &jobs.state, &[]);
+            let lowered = lower(query, &tables, &jobs.state, &Default::default());
             let lowered = lowered.map_err(|error| error.at(format!("{}.query", spec.heading())))?;
             let rows = Rows::new(lowered.plan, lowered.names)?;
             if spec.folders.is_some() { part_of_folders(rows, spec)? } else { rows }

@@ -4,11 +4,9 @@ use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
-use datafusion::common::ScalarValue;
 use futures::{StreamExt, TryStreamExt};
 use graphcube_error::Result;
 use graphcube_executor::plan::Batches;
-use graphcube_planner::refuse;
 use graphcube_query::graph::GraphRequest;
 use graphcube_query::json::write_rows;
 use graphcube_query::snapshot::{Query, Route};
@@ -27,25 +25,11 @@ const CHUNK_BYTES: usize = 256 << 10;
 pub(super) struct Asked {
     query: String,
     #[serde(default)]
-    parameters: Vec<Value>,
+    parameters: Value,
     #[serde(default)]
     explain: bool,
     #[serde(default)]
     no_views: bool,
-}
-
-fn scalar(value: &Value) -> Result<ScalarValue> {
-    Ok(match value {
-        Value::Null => ScalarValue::Null,
-        Value::Bool(truth) => (*truth).into(),
-        Value::Number(number) => number
-            .as_i64()
-            .map(ScalarValue::from)
-            .or(number.as_u64().map(Into::into))
-            .unwrap_or(number.as_f64().into()),
-        Value::String(text) => text.as_str().into(),
-        Value::Array(_) | Value::Object(_) => refuse!("a parameter is text, a number, true, false or null"),
-    })
 }
 
 /// The rest of an answer.
@@ -71,13 +55,12 @@ impl Rows {
 }
 
 pub(super) async fn query(State(service): Shared, Posted(asked): Posted<Asked>) -> Reply<Response> {
-    let (values, use_views): (Vec<_>, _) =
-        (asked.parameters.iter().map(scalar).try_collect()?, !asked.no_views);
+    let (values, use_views) = (graphcube_query::json::parameters(&asked.parameters)?, !asked.no_views);
     if asked.explain {
         let (explained, _) = service
             .begin(Protocol::Http, |served| async move {
                 let snapshot = &served.reader.snapshot;
-                let query = Query { explain: None, ..snapshot.bind(&asked.query, &values).await? };
+                let query = Query { explain: None, ..snapshot.parse_with(&asked.query, &values).await? };
                 let mut explained = json!(snapshot.prepare(query, use_views).await?.explanation);
                 explained["version"] = snapshot.version.into();
                 Ok(explained)
@@ -90,7 +73,7 @@ pub(super) async fn query(State(service): Shared, Posted(asked): Posted<Asked>) 
             let snapshot = &served.reader.snapshot;
             served
                 .reader
-                .answer(snapshot.state.clone(), snapshot.bind(&asked.query, &values).await?, use_views)
+                .answer(snapshot.state.clone(), snapshot.parse_with(&asked.query, &values).await?, use_views)
                 .await
         })
         .await?;

@@ -107,11 +107,7 @@ impl Lowering<'_> {
     }
 
     fn parameter(&self, name: &str, at: usize) -> Result<Value> {
-        let Ok(number @ 1..) = name.parse::<usize>() else {
-            return Err(self.mistake(at, "named parameters are not supported; write $1, $2 and so on"));
-        };
-        let value = self.parameters.get(number - 1);
-        let value = value.ok_or_else(|| self.mistake(at, format!("no value was given for ${number}")))?;
+        let value = self.parameters.get(name).map_err(|error| self.mistake(at, error))?;
         // Clients send numbers and dates as text, too.
         Ok(match value.try_as_str() {
             Some(Some(text)) => Value::Untyped(lit(text)),

@@ -37,13 +37,14 @@ use graphcube_catalog::pattern::matches::union;
 use graphcube_catalog::shape::column;
 use graphcube_catalog::table::Tables;
 use graphcube_error::{Error, Result};
+use graphcube_planner::refuse;
 use itertools::Itertools;
 pub(crate) use typing::{type_name, types_named};
 use usage::Usage;
 use values::Value;
 
 use crate::cypher::syntax::{Clause, Expression, Form, Match, Name, Statement, mistake};
-use crate::{Language, language};
+use crate::{Language, Parameters, language};
 
 pub struct Lowered {
     pub plan: LogicalPlan,
@@ -91,7 +92,7 @@ struct Lowering<'a> {
     text: &'a str,
     tables: &'a Tables,
     state: &'a SessionState,
-    parameters: &'a [ScalarValue],
+    parameters: &'a Parameters,
     usage: Usage,
     /// The short form's measures are SQL's: a sum of nothing is NULL, not zero.
     is_short: bool,
@@ -100,15 +101,13 @@ struct Lowering<'a> {
     patterns: Cell<usize>,
 }
 
-/// Plans a query of any language but SQL, with these values for `$1`, `$2` and so on.
-pub fn lower(
-    text: &str,
-    tables: &Tables,
-    state: &SessionState,
-    parameters: &[ScalarValue],
-) -> Result<Lowered> {
+/// Plans a query of any language but SQL.
+pub fn lower(text: &str, tables: &Tables, state: &SessionState, parameters: &Parameters) -> Result<Lowered> {
     if language(text) == Language::Sparql {
-        return crate::sparql::lower(text, tables, state, parameters);
+        if let Some(name) = parameters.names().find(|name| crate::lexical::has_parameter(text, name)) {
+            refuse!("in SPARQL ${name} is a variable, and takes no value; write $1, $2 and so on");
+        }
+        return crate::sparql::lower(text, tables, state, &parameters.numbered());
     }
     let statement = Statement::parse(text, tables)?;
     let (usage, is_short) = (Usage::of(&statement), language(text) == Language::Short);

@@ -67,7 +67,8 @@ pub fn parse(
             word.value = word.value.to_lowercase();
         }
     }
-    let (mut statement, written) = folding.read(&Grammar::POSTGRES, tokens, written, values)?;
+    let values = values.map(|values| crate::Parameters::positional(values.iter().cloned()));
+    let (mut statement, written) = folding.read(&Grammar::POSTGRES, tokens, written, values.as_ref())?;
     names::name_items(&mut statement);
     Ok((statement, written))
 }
