@@ -12,6 +12,10 @@ use graphcube_planner::units::{parse_bytes, parse_duration};
 
 pub use self::graph::Graph;
 
+pub const LARGE_ROWS: u64 = 10_000_000;
+pub const LEAST_MEMORY: u64 = 1 << 20;
+pub const MOST_THREADS: u16 = 1024;
+
 /// Builds the hyper graph cube of an attributed graph, and answers queries from it.
 #[derive(Parser)]
 #[command(name = "graphcube", version)]
@@ -71,7 +75,7 @@ pub struct Machine {
     #[arg(long, value_name = "SIZE", value_parser = memory)]
     pub memory: Option<u64>,
     /// Threads to work on [default: one per core]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=i64::from(MOST_THREADS)))]
     pub threads: Option<u16>,
     /// Where to keep what does not fit in memory [default: the temporary folder]
     #[arg(long, value_name = "DIR")]
@@ -92,7 +96,7 @@ pub struct Reading {
     #[arg(long, value_name = "HOST:PORT")]
     pub cluster: Option<String>,
     /// The rows of base tables from which a query counts as large
-    #[arg(long, value_name = "N", default_value_t = 10_000_000, requires = "cluster")]
+    #[arg(long, value_name = "N", default_value_t = LARGE_ROWS, requires = "cluster")]
     pub large_rows: u64,
     #[command(flatten)]
     pub machine: Machine,
@@ -317,7 +321,7 @@ fn duration(text: &str) -> Result<Duration, String> {
 
 fn memory(text: &str) -> Result<u64, String> {
     match size(text)? {
-        bytes if bytes < 1 << 20 => {
+        bytes if bytes < LEAST_MEMORY => {
             Err("that is too little to work in; give a size such as 512MB".to_owned())
         }
         bytes => Ok(bytes),

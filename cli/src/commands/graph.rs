@@ -14,7 +14,7 @@ pub async fn graph(args: &Graph, progress: &Progress) -> Result<()> {
     let (stop, format) = (stop_requested(), args.reading.target.format);
     let reader = read(&args.reading, progress, &stop).await?;
     let shown = async {
-        export.iter().try_for_each(|export| export.check_spares_sources(&reader))?;
+        export.iter().try_for_each(|export| export.check_spares_sources(&reader.manifest))?;
         let graph = reader.graph(&args.request(), !args.no_views).await?;
         match (&export, &args.pivot) {
             (Some(file), _) => file.graph(&graph),

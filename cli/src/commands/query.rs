@@ -75,7 +75,7 @@ pub async fn query(args: &args::Query, progress: &Progress) -> Result<()> {
         limit: args.query_timeout,
     };
     let work = async {
-        printer.export.iter().try_for_each(|export| export.check_spares_sources(&reader))?;
+        printer.export.iter().try_for_each(|export| export.check_spares_sources(&reader.manifest))?;
         let Some(script) = &script else {
             reader.settle().await;
             return crate::shell::run(printer).await;

@@ -1,7 +1,5 @@
 //! `serve`.
 
-use std::path::PathBuf;
-use std::process::Command;
 use std::sync::Arc;
 
 use graphcube_cluster::token::Token;
@@ -17,6 +15,7 @@ use graphcube_store::clock::Clock;
 use graphcube_store::storage::Storage;
 
 use super::{cluster_of, listen, open};
+use crate::command::Program;
 use crate::signals::stop_requested;
 use crate::{args, logging};
 
@@ -30,13 +29,11 @@ fn log(event: Event) {
 }
 
 fn launcher(reading: &args::Reading) -> Result<Launcher> {
-    // This names the running program even after an upgrade has replaced its file.
-    let own = Some(PathBuf::from("/proc/self/exe")).filter(|path| path.exists());
-    let program = own.map_or_else(std::env::current_exe, Ok)?;
+    let program = Program::running()?;
     let (spec, store, resources) =
         (reading.target.spec.clone(), reading.target.store.clone(), reading.machine.resources());
     Ok(Arc::new(move |full| {
-        let mut command = Command::new(&program);
+        let mut command = program.command();
         command.args(["build", "--for-server"]).args(full.then_some("--full"));
         command.args(store.iter().map(|store| format!("--store={store}")));
         command.args([format!("--threads={}", resources.threads), format!("--memory={}B", resources.memory)]);

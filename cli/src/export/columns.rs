@@ -72,6 +72,42 @@ fn stack(always: Vec<Named>, parts: Vec<Vec<Named>>) -> Result<RecordBatch> {
     Ok(RecordBatch::try_from_iter_with_nullable(columns)?)
 }
 
+/// The groups of the edges' ends as `src_…` and `dst_…`, and then their own columns.
+fn with_ends(graph: &Graph, edges: &Edges) -> Result<Vec<Named>> {
+    let mut part = Vec::new();
+    for (side, prefix) in ["src", "dst"].into_iter().enumerate() {
+        let nodes = &graph.nodes[edges.between[side]];
+        let rows = UInt32Array::from_iter_values(edges.ends.iter().map(|ends| ends[side] - nodes.first));
+        for (name, values) in nodes.dimensions.names.iter().zip(&nodes.dimensions.values) {
+            part.push((DIMENSION, format!("{prefix}_{name}"), take(values, &rows, None)?));
+        }
+    }
+    Ok([part, own(&edges.dimensions, &edges.measures)].concat())
+}
+
+/// A table of the nodes and one of the edges, whose first columns are named as in node-link JSON.
+pub fn nodes_and_edges(graph: &Graph) -> Result<[RecordBatch; 2]> {
+    let node = |nodes: &Nodes| {
+        let head = [ids("id", nodes), constant("label", Some(&nodes.label), nodes.count())];
+        let side = nodes.side.map(|side| constant("side", Some(side), nodes.count()));
+        head.into_iter().chain(side).chain(own(&nodes.dimensions, &nodes.measures)).collect()
+    };
+    let edge = |edges: &Edges| {
+        let kind = constant("type", Some(&edges.name), edges.ends.len());
+        Ok(ends(["source", "target"], edges)
+            .into_iter()
+            .chain([kind])
+            .chain(with_ends(graph, edges)?)
+            .collect())
+    };
+    let [label, kind] = ["label", "type"].map(|name| constant(name, None, 0));
+    let [id, source, target] = ["id", "source", "target"].map(|name| numbers(name, std::iter::empty()));
+    Ok([
+        stack(vec![id, label], graph.nodes.iter().map(node).collect())?,
+        stack(vec![source, target, kind], graph.edges.iter().map(edge).collect::<Result<_>>()?)?,
+    ])
+}
+
 /// A row per node and per edge. An edge repeats the groups of its ends as `src_…` and `dst_…`.
 pub fn flat(graph: &Graph) -> Result<RecordBatch> {
     let [element, of, side] = ["element", "of", "side"].map(|name| constant(name, None, 0));
@@ -85,15 +121,9 @@ pub fn flat(graph: &Graph) -> Result<RecordBatch> {
     for edges in &graph.edges {
         let texts = [("element", "edge"), ("of", &edges.name)]
             .map(|(name, value)| constant(name, Some(value), edges.ends.len()));
-        let mut part = [texts, ends(["source", "target"], edges)].concat();
-        for (side, prefix) in ["src", "dst"].into_iter().enumerate() {
-            let nodes = &graph.nodes[edges.between[side]];
-            let rows = UInt32Array::from_iter_values(edges.ends.iter().map(|ends| ends[side] - nodes.first));
-            for (name, values) in nodes.dimensions.names.iter().zip(&nodes.dimensions.values) {
-                part.push((DIMENSION, format!("{prefix}_{name}"), take(values, &rows, None)?));
-            }
-        }
-        parts.push([part, own(&edges.dimensions, &edges.measures)].concat());
+        parts.push(
+            [texts.to_vec(), ends(["source", "target"], edges).to_vec(), with_ends(graph, edges)?].concat(),
+        );
     }
     stack(vec![element, of, id, side, source, target], parts)
 }

@@ -9,14 +9,16 @@ mod svg;
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-pub use columns::{captions, flat};
+pub use columns::{captions, flat, nodes_and_edges};
 use futures::TryStreamExt;
-use graphcube_coordinator::reader::{Answer, Reader};
+use graphcube_coordinator::reader::Answer;
 use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
 use graphcube_query::graph::Graph;
+use graphcube_store::manifest::Manifest;
 use graphcube_store::storage::local_url;
 use rows::{RowFormat, RowWriter};
+pub use svg::picture;
 use tempfile::NamedTempFile;
 
 const NEO4J: &str = ".neo4j.csv";
@@ -116,9 +118,9 @@ impl Export {
     }
 
     /// A result must not take the place of the data that it came from.
-    pub fn check_spares_sources(&self, reader: &Reader) -> Result<()> {
+    pub fn check_spares_sources(&self, manifest: &Manifest) -> Result<()> {
         let real = |path: &Path| path.canonicalize().ok().and_then(|path| local_url(&path).ok());
-        let sources = reader.manifest.tables.iter().flat_map(|table| &table.sources);
+        let sources = manifest.tables.iter().flat_map(|table| &table.sources);
         let mut sources = sources.flat_map(|source| source.companions.iter().chain([source]));
         let taken: Vec<_> = self.paths().iter().filter_map(|path| real(path)).collect();
         match sources.find(|source| {
@@ -147,7 +149,7 @@ impl Export {
             Kind::GraphMl => vec![markup::graphml(graph)?.into()],
             Kind::Gexf => vec![markup::gexf(graph)?.into()],
             Kind::Dot => vec![markup::dot(graph)?.into()],
-            Kind::Svg => vec![svg::picture(graph)?.into()],
+            Kind::Svg => vec![picture(graph)?.into()],
             Kind::Neo4j => {
                 columns::neo4j(graph)?.iter().map(|rows| RowFormat::Csv.bytes(rows)).collect::<Result<_>>()?
             }

@@ -11,7 +11,7 @@ use futures::TryStreamExt;
 pub use graph::print_graph;
 use graphcube_coordinator::reader::Answer;
 use graphcube_error::{Error, Result};
-pub use pivot::print_pivot;
+pub use pivot::{pivot_json, print_pivot};
 use serde::Serialize;
 
 use crate::args::Format;

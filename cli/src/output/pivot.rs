@@ -66,24 +66,32 @@ fn matrices(
     Ok(matrices)
 }
 
-pub fn print_pivot(graph: &Graph, measure: &str, format: Format) -> Result<()> {
+fn all_matrices(graph: &Graph, measure: &str, format: Format) -> Result<Vec<Matrix>> {
     let known = graph.edges.iter().flat_map(|edges| &edges.measures.names).unique().collect_vec();
     names::resolve("measure of edges", measure, &known)?;
     let mut room = MOST_CELLS;
     let all = graph.edges.iter().map(|edges| matrices(graph, edges, measure, format, &mut room));
-    let all: Vec<Matrix> = all.flatten_ok().try_collect()?;
+    all.flatten_ok().try_collect()
+}
+
+pub fn pivot_json(graph: &Graph, measure: &str) -> Result<Value> {
+    let value = |cell: &Cell| match cell {
+        Cell::Number(digits) => digits.parse().unwrap_or(Value::Null),
+        Cell::Text(text) => text.as_str().into(),
+        Cell::Blank | Cell::Null => Value::Null,
+    };
+    let object = |Matrix { title, rows, columns, cells }: &Matrix| {
+        let values = cells.iter().map(|row| row.iter().map(value).collect_vec()).collect_vec();
+        json!({"of": title, "rows": rows, "columns": columns, "values": values})
+    };
+    Ok(all_matrices(graph, measure, Format::Json)?.iter().map(object).collect())
+}
+
+pub fn print_pivot(graph: &Graph, measure: &str, format: Format) -> Result<()> {
     if format == Format::Json {
-        let value = |cell: &Cell| match cell {
-            Cell::Number(digits) => digits.parse().unwrap_or(Value::Null),
-            Cell::Text(text) => text.as_str().into(),
-            Cell::Blank | Cell::Null => Value::Null,
-        };
-        let object = |Matrix { title, rows, columns, cells }: &Matrix| {
-            let values = cells.iter().map(|row| row.iter().map(value).collect_vec()).collect_vec();
-            json!({"of": title, "rows": rows, "columns": columns, "values": values})
-        };
-        return print_json(&all.iter().map(object).collect_vec());
+        return print_json(&pivot_json(graph, measure)?);
     }
+    let all = all_matrices(graph, measure, format)?;
     all.into_iter().try_for_each(|Matrix { title, rows, columns, cells }| {
         let rows = rows.into_iter().zip(cells).map(|(name, cells)| [vec![Cell::Text(name)], cells].concat());
         Sheet::new([title].into_iter().chain(columns)).with_rows(rows).print(format)

@@ -17,6 +17,7 @@ mod golap;
 mod ids;
 mod init;
 mod large_csv;
+mod library;
 mod links;
 mod memory;
 mod metrics;
