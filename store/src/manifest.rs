@@ -49,6 +49,21 @@ pub struct Manifest {
     /// What its build found changed since the version that it went on from.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub changes: Vec<Change>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub effort: Option<Effort>,
+}
+
+/// What the build of a version took.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Effort {
+    /// Whether it read some table whole.
+    pub full: bool,
+    pub milliseconds: u64,
+    pub edges_read: u64,
+    pub edges_skipped: u64,
+    pub bytes_written: u64,
+    /// Those of the spec, all of which it passed.
+    pub checks: Vec<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -52,6 +52,7 @@ impl Build {
             restores: None,
             snapshots: jobs.snapshots.clone(),
             changes,
+            effort: None,
         };
         Box::pin(checks::before_publishing(&jobs, &manifest, previous.as_ref())).await?;
         if let Some(same) = previous.filter(|previous| {

@@ -53,7 +53,7 @@ impl Build {
     pub async fn run(&self, cancel: &CancellationToken) -> Result<Summary> {
         let (began, mut lessons, mut build) = (Instant::now(), Lessons::default(), self.clone());
         for _ in 0..MOST_ROUNDS {
-            if let Some(summary) = Box::pin(build.run_round(&mut lessons, cancel)).await? {
+            if let Some(summary) = Box::pin(build.run_round(began, &mut lessons, cancel)).await? {
                 return Ok(Summary { seconds: began.elapsed().as_secs_f64(), ..summary });
             }
             // A folder belongs to one round, so that no task of an earlier one writes into it.
@@ -63,7 +63,12 @@ impl Build {
     }
 
     /// `None` if another round is due.
-    async fn run_round(&self, lessons: &mut Lessons, cancel: &CancellationToken) -> Result<Option<Summary>> {
+    async fn run_round(
+        &self,
+        began: Instant,
+        lessons: &mut Lessons,
+        cancel: &CancellationToken,
+    ) -> Result<Option<Summary>> {
         let store = &self.project.store;
         let begin = async {
             let (base, log) = futures::join!(store.begin(&self.id, &lessons.suspects), store.query_log());
@@ -94,7 +99,8 @@ impl Build {
                 return other.map(|prepared| prepared.map(|(_, summary)| summary));
             }
         };
-        let outcome = match store.publish(manifest, base.head.as_ref()).await {
+        let effort = Some(summary.effort(began.elapsed(), &self.project.spec.checks));
+        let outcome = match store.publish(Manifest { effort, ..manifest }, base.head.as_ref()).await {
             Ok(Publish::Done(version)) => Some(Summary { version, ..summary }),
             Ok(Publish::Lost) => {
                 (self.watcher)(Event::Note(

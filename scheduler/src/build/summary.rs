@@ -1,8 +1,10 @@
 //! What a build reports when it has ended: the version, how much was read for it, and what it holds.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use graphcube_store::manifest::Manifest;
+use graphcube_planner::spec::Checks;
+use graphcube_store::manifest::{Effort, Manifest};
 use graphcube_store::segments::Change;
 use serde::{Deserialize, Serialize};
 
@@ -62,6 +64,23 @@ pub struct Traffic {
     pub bytes_shuffled: u64,
     /// Finest cells read back from scratch storage, once per bag.
     pub bytes_staged: u64,
+}
+
+impl Summary {
+    /// What the version keeps of it.
+    pub(super) fn effort(&self, took: Duration, checks: &Checks) -> Effort {
+        let ready = checks.ready.iter().map(|marker| format!("ready: {marker}"));
+        let shrink = checks.max_shrink.iter().map(|most| format!("max_shrink: {most}%"));
+        let assertions = checks.assertions.iter().map(|query| format!("assert: {query}"));
+        Effort {
+            full: self.mode == Mode::Full,
+            milliseconds: took.as_millis() as u64,
+            edges_read: self.edges_read,
+            edges_skipped: self.edges_skipped,
+            bytes_written: self.bytes_written,
+            checks: ready.chain(shrink).chain(assertions).collect(),
+        }
+    }
 }
 
 pub(super) fn summarize(manifest: &Manifest, mode: Mode, drafts: &[Draft]) -> Summary {
