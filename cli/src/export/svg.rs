@@ -1,4 +1,4 @@
-//! A picture of an aggregate graph. Areas and widths follow `count`, and a large graph shows its largest part.
+//! A picture of an aggregate graph. Areas and widths follow `count`, and a large graph shows its busiest part.
 
 use std::cmp::Reverse;
 
@@ -89,10 +89,12 @@ pub fn picture(graph: &Graph) -> Result<String> {
         .iter()
         .enumerate()
         .flat_map(|(kind, nodes)| nodes.counts().map(move |count| (kind, count)));
+    let busiest = graph.busiest_groups(MOST_NODES);
+    let heaviest = graph.heaviest_edges(&busiest, MOST_EDGES)?;
     let circles = groups
         .enumerate()
+        .filter(|(id, _)| busiest.contains(id))
         .sorted_by_key(|(id, (_, count))| (Reverse(count.abs()), *id))
-        .take(MOST_NODES)
         .collect_vec();
     let circle_of = |id: u32| circles.iter().position(|(other, _)| *other == id as usize);
     let types = graph.edges.iter().map(|edges| &edges.name).unique().collect_vec();
@@ -104,12 +106,13 @@ pub fn picture(graph: &Graph) -> Result<String> {
         .edges
         .iter()
         .flat_map(|edges| edges.ends.iter().zip(edges.counts()).map(move |found| (edges, found)));
-    let lines = all.enumerate().filter_map(|(row, (edges, (ends, count)))| {
-        let ends = [circle_of(ends[0])?, circle_of(ends[1])?];
-        Some(Line { row, ends, count, directed: edges.directed, colour: colour_of(&edges.name) })
-    });
-    let lines =
-        lines.sorted_by_key(|line| (Reverse(line.count.abs()), line.row)).take(MOST_EDGES).collect_vec();
+    let lines = all.enumerate().filter(|(row, _)| heaviest.contains(row)).filter_map(
+        |(row, (edges, (ends, count)))| {
+            let ends = [circle_of(ends[0])?, circle_of(ends[1])?];
+            Some(Line { row, ends, count, directed: edges.directed, colour: colour_of(&edges.name) })
+        },
+    );
+    let lines = lines.sorted_by_key(|line| (Reverse(line.count.abs()), line.row)).collect_vec();
 
     let share =
         |count: i64, most: Option<i64>| (count.abs() as f64 / most.unwrap_or(1).abs().max(1) as f64).sqrt();
@@ -160,7 +163,7 @@ pub fn picture(graph: &Graph) -> Result<String> {
         if dimensions.is_empty() { "Labels and edge types".to_owned() } else { format!("By {dimensions}") };
     let shown = |shown: usize, all: usize, what: &str| match show_count(all as u64) {
         all_shown if shown == all => format!("{all_shown} {what}"),
-        all => format!("the largest {shown} of {all} {what}"),
+        all => format!("the busiest {shown} of {all} {what}"),
     };
     let (groups, links) =
         (shown(circles.len(), nodes.rows.len(), "groups"), shown(lines.len(), edges.rows.len(), "edges"));

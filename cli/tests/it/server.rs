@@ -112,10 +112,80 @@ fn every_route_answers_as_it_is_described() {
         let body = match path.as_str() {
             "/api/query" => r#"{"query": "SELECT 1"}"#,
             "/api/rollback" => r#"{"to": 1}"#,
+            "/api/members" => r#"{"of": "calls"}"#,
+            "/api/cancel" => r#"{"id": "none"}"#,
             _ => "",
         };
         assert!([200, 202].contains(&server.send(method, path, &[], body.to_owned()).0), "{path}");
     }
+}
+
+#[test]
+fn the_members_of_every_node_and_edge_add_up_to_it() {
+    let graphs = [
+        json!({}),
+        json!({"by": ["team", "day"]}),
+        json!({"by": ["city", "age"], "where": ["minutes > 1", "src.city <> 'Lyon'"]}),
+        json!({"by": ["team"], "across": ["city", "kind"], "where": ["dst.age > 30"]}),
+    ];
+    for directed in [true, false] {
+        let sandbox = Sandbox::calls();
+        sandbox.edit("cube.toml", "[edges.calls]", &format!("[edges.calls]\ndirected = {directed}"));
+        let server = Server::start(&sandbox, &[], None);
+        let rows = |request: &Value| {
+            let (status, answer) = server.post("/api/members", request.clone());
+            assert_eq!(status, 200, "{request}: {answer}");
+            answer["rows"].as_array().unwrap().clone()
+        };
+        for graph in &graphs {
+            let answer = server.post("/api/graph", graph.clone()).1;
+            for item in ["nodes", "edges"].iter().flat_map(|part| answer[part].as_array().unwrap()) {
+                let mut request =
+                    json!({"graph": graph, "dimensions": item["dimensions"], "side": item["side"]});
+                request["of"] = item.get("label").unwrap_or(&item["type"]).clone();
+                for end in ["source", "target"] {
+                    if let Some(node) = item[end].as_u64().map(|id| &answer["nodes"][id as usize]) {
+                        request[end] = json!({"label": node["label"], "dimensions": node["dimensions"]});
+                    }
+                }
+                let count = item["measures"]["count"].as_u64().unwrap();
+                assert_eq!(rows(&request).len() as u64, count, "{request}");
+                request["over"] = json!(if request["of"] == "calls" { "day" } else { "age" });
+                let parts = rows(&request).iter().map(|row| row["count"].as_u64().unwrap()).sum::<u64>();
+                assert_eq!(parts, count, "{request}");
+            }
+        }
+        assert_eq!(rows(&json!({"of": "calls", "largest": "minutes", "limit": 1}))[0]["minutes"], 60);
+        let months = rows(&json!({"of": "calls", "over": "day", "every": "month"}));
+        assert_eq!(months.iter().map(|row| &row["count"]).collect::<Vec<_>>(), [4, 4]);
+        let mistakes = [
+            (json!({"of": "cals"}), "no `cals`"),
+            (json!({"of": "calls", "over": "kind", "every": "day"}), "has no day"),
+            (json!({"of": "calls", "dimensions": {"kind": "voice"}}), "`kind`"),
+            (json!({"of": "person", "graph": {"by": ["age"]}, "dimensions": {"age": "old"}}), "`old` is not"),
+        ];
+        for (request, words) in mistakes {
+            let (status, answer) = server.post("/api/members", request);
+            assert_eq!(status, 400);
+            assert_mentions(answer, &[words]);
+        }
+    }
+}
+
+#[test]
+fn a_query_can_be_cancelled_on_a_full_server() {
+    let sandbox = Sandbox::calls();
+    let server = Server::start(&sandbox, &["--max-queries", "1", "--max-waiting", "0"], None);
+    let _client = server.occupy(ENDLESS);
+    let running = || serde_json::from_str::<Value>(&server.get("/api/queries")).unwrap()["running"].clone();
+    let query = running()[0].clone();
+    assert_eq!([&query["text"], &query["protocol"]], [ENDLESS, "http"]);
+    let cancel = || server.post("/api/cancel", json!({"id": query["id"]})).1["cancelled"].clone();
+    assert_eq!(cancel(), true);
+    eventually("the query to end", || running() == json!([]));
+    assert_eq!(cancel(), false);
+    eventually("its turn to be free", || server.calls() == 8);
+    assert!(!server.process.log().contains("range("));
 }
 
 #[test]

@@ -164,7 +164,7 @@ impl Flight {
 
     /// Parameters that have no values yet count as NULLs of their types.
     async fn describe(&self, handle: Handle) -> Result<SchemaRef, Status> {
-        let described = self.0.begin(Protocol::Flight, |served| async move {
+        let described = self.0.begin(Protocol::Flight.asks(&handle.query), |served| async move {
             let (snapshot, mut values) = (&served.reader.snapshot, handle.values()?);
             if values.is_empty() {
                 values = blanks(snapshot, &handle.query).await?;
@@ -175,7 +175,7 @@ impl Flight {
     }
 
     async fn run(&self, handle: Handle) -> Data {
-        let answer = self.0.answer(Protocol::Flight, |served| async move {
+        let answer = self.0.answer(Protocol::Flight.asks(&handle.query), |served| async move {
             let snapshot = &served.reader.snapshot;
             served
                 .reader
@@ -254,7 +254,7 @@ impl FlightSqlService for Flight {
         _: Request<Action>,
     ) -> Result<ActionCreatePreparedStatementResult, Status> {
         let handle = Handle { query: request.query.clone(), values: Vec::new() }.encode_to_vec();
-        let described = self.0.begin(Protocol::Flight, |served| async move {
+        let described = self.0.begin(Protocol::Flight.asks(&request.query), |served| async move {
             let (snapshot, text) = (&served.reader.snapshot, request.query);
             let blanks = blanks(snapshot, &text).await?;
             let described = async {

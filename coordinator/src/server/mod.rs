@@ -6,10 +6,11 @@
 //! The parts depend on one another in one direction:
 //!
 //! ```text
-//! listen ─► http, postgres, flight ─► service ─► settings, memory, metrics, refresher, pg_catalog
+//! listen ─► http, postgres, flight ─► service ─► settings, activity, memory, metrics, refresher, pg_catalog
 //!                  refresh, follow ─────┘
 //! ```
 
+mod activity;
 mod flight;
 mod follow;
 mod http;

@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 
 use chrono::{DateTime, Utc};
 use graphcube_error::{Error, Result};
-use graphcube_scheduler::build::Summary;
+use graphcube_scheduler::build::{Mode, Summary};
 use graphcube_store::storage::local_path;
 use tokio::runtime::Handle;
 use tokio::time::sleep;
 
-use super::refresher::State;
+use super::refresher::{Attempt, State};
 use super::service::Service;
 
 const LONGEST_RETRY: Duration = Duration::from_secs(15 * 60);
@@ -21,6 +21,7 @@ const LONGEST_RETRY: Duration = Duration::from_secs(15 * 60);
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 /// How often files that were found damaged are read again, in case they have been restored.
 const RECHECK: Duration = Duration::from_secs(10);
+const MOST_FRUITLESS: usize = 100;
 const LOG_SAVING: Duration = Duration::from_secs(30);
 
 /// Returns when the server stops, or if there is no first version to be had.
@@ -108,6 +109,7 @@ async fn refresh_when_due(service: &Arc<Service>, builds: &Handle) {
         refresher.state.lock().running = true;
         let full = request.as_ref().is_some_and(|request| request.full);
         let outcome = builds.spawn(refresh(service.clone(), full)).await.map_err(Error::from).flatten();
+        remember(service, &outcome, last, clock.now()).await;
         retry = record(service, &outcome, clock.now());
         request.and_then(|request| request.outcome.send(outcome).ok());
     }
@@ -128,6 +130,20 @@ async fn refresh(service: Arc<Service>, full: bool) -> Result<Summary> {
         tracing::warn!("cannot remove expired versions: {error}");
     }
     Ok(summary)
+}
+
+/// Keeps a refresh that published nothing for the history.
+async fn remember(service: &Service, outcome: &Result<Summary>, began: DateTime<Utc>, ended: DateTime<Utc>) {
+    let (error, rejection) = match outcome {
+        Ok(summary) if summary.mode != Mode::Unchanged => return,
+        Ok(_) => (None, None),
+        Err(error @ Error::Mistake(_)) => (Some(error.to_string()), service.rejection().await.ok().flatten()),
+        Err(error) => (Some(error.to_string()), None),
+    };
+    let rejection = rejection.filter(|rejection| rejection.time >= began);
+    let mut fruitless = service.refresher.fruitless.lock();
+    fruitless.push_front(Attempt { ended, seconds: (ended - began).as_seconds_f64(), error, rejection });
+    fruitless.truncate(MOST_FRUITLESS);
 }
 
 /// Gives the time of the next attempt after a failure.

@@ -1,8 +1,11 @@
 //! Where clients and the refresh loop meet: clients leave requests here, and the loop leaves how it is doing.
 
+use std::collections::VecDeque;
+
 use chrono::{DateTime, Utc};
 use graphcube_error::Result;
 use graphcube_scheduler::build::Summary;
+use graphcube_store::rejection::Rejection;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::{Notify, broadcast};
@@ -19,6 +22,16 @@ pub(super) struct State {
     pub error: Option<String>,
 }
 
+/// A refresh that published nothing, and so left no manifest to tell of it.
+#[derive(Debug, Clone)]
+pub(super) struct Attempt {
+    pub ended: DateTime<Utc>,
+    pub seconds: f64,
+    /// Absent if nothing had changed.
+    pub error: Option<String>,
+    pub rejection: Option<Rejection>,
+}
+
 /// A refresh that was asked for and has not begun. Further requests join it.
 pub(super) struct Request {
     pub full: bool,
@@ -30,6 +43,8 @@ pub(super) struct Refresher {
     pub state: Mutex<State>,
     pub request: Mutex<Option<Request>>,
     pub requested: Notify,
+    /// The last ones, newest first.
+    pub fruitless: Mutex<VecDeque<Attempt>>,
 }
 
 impl Refresher {

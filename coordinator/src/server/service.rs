@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt};
 use graphcube_error::{Error, Result};
-use graphcube_query::snapshot::Route;
+use graphcube_query::snapshot::{Explanation, Route};
 use graphcube_store::rejection::Rejection;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
@@ -13,6 +13,7 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::activity::{Activity, CANCELLED, Call};
 use super::follow::{Following, Seen};
 use super::memory::Ceiling;
 use super::metrics::Metrics;
@@ -27,6 +28,7 @@ pub(super) struct Service {
     /// Under the spec as it was last read.
     pub cube: Mutex<Cube>,
     pub metrics: Metrics,
+    pub activity: Activity,
     pub refresher: Refresher,
     pub following: Mutex<Following>,
     /// Held by whoever chooses the version to serve.
@@ -51,17 +53,27 @@ pub(super) struct Turn {
     service: Arc<Service>,
     protocol: Protocol,
     began: Instant,
+    /// In the service's activity.
+    id: String,
+    cancel: CancellationToken,
     /// Unset for a call that only plans.
-    pub answered: Option<(Route, u64)>,
+    answered: Option<(Route, u64)>,
     rows: usize,
     outcome: &'static str,
     permits: Vec<OwnedSemaphorePermit>,
 }
 
 impl Turn {
+    /// Notes how the query is being answered.
+    pub fn answers(&mut self, plan: Explanation, version: u64) {
+        self.answered = Some((plan.route, version));
+        self.service.activity.update(&self.id, |entry| entry.plan = Some(plan));
+    }
+
     fn end<T>(&mut self, outcome: &Result<T>) {
         self.outcome = match outcome {
             Ok(_) => "ok",
+            Err(_) if self.cancel.is_cancelled() => "cancelled",
             Err(Error::Busy(_)) => "busy",
             Err(Error::TimedOut(_)) => "timeout",
             Err(error) if error.is_users() => "refused",
@@ -75,6 +87,7 @@ impl Turn {
 
 impl Drop for Turn {
     fn drop(&mut self) {
+        self.service.activity.leave(&self.id, self.outcome);
         if self.answered.is_some() || self.outcome != "ok" {
             let (route, version) =
                 self.answered.map_or(("none", 0), |(route, version)| (route.name(), version));
@@ -96,6 +109,7 @@ impl Service {
             cube: Mutex::new(cube),
             seen: Default::default(),
             metrics: Metrics::new(),
+            activity: Activity::default(),
             refresher: Refresher::default(),
             following: Mutex::default(),
             stop,
@@ -135,10 +149,16 @@ impl Service {
         )
     }
 
-    async fn within<T>(&self, began: Instant, work: impl Future<Output = Result<T>>) -> Result<T> {
+    async fn within<T>(
+        &self,
+        began: Instant,
+        cancel: CancellationToken,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
         let limit = self.settings.limits.time;
         tokio::select! {
             done = timeout_at(began + limit, work) => done.unwrap_or(Err(Error::TimedOut(limit))),
+            () = cancel.cancelled() => Err(Error::Limit(CANCELLED.to_owned())),
             error = self.ceiling.reached() => Err(error),
         }
     }
@@ -146,7 +166,7 @@ impl Service {
     /// Does `work` on the current version and the query threads, in its turn. Dropping the future stops it.
     pub async fn begin<T, F>(
         self: &Arc<Self>,
-        protocol: Protocol,
+        call: Call,
         work: impl FnOnce(Arc<Served>) -> F,
     ) -> Result<(T, Turn)>
     where
@@ -154,9 +174,19 @@ impl Service {
         F: Future<Output = Result<T>> + Send + 'static,
     {
         let (service, began, permits) = (self.clone(), Instant::now(), Vec::new());
-        let mut turn =
-            Turn { service, protocol, began, answered: None, rows: 0, outcome: "cancelled", permits };
-        let done = self.within(began, async {
+        let (protocol, (id, cancel)) = (call.protocol, self.activity.enter(call));
+        let mut turn = Turn {
+            service,
+            protocol,
+            began,
+            id,
+            cancel,
+            answered: None,
+            rows: 0,
+            outcome: "cancelled",
+            permits,
+        };
+        let done = self.within(began, turn.cancel.clone(), async {
             let limits = self.settings.limits;
             turn.permits.push(self.admitted.clone().try_acquire_owned().map_err(|_| {
                 Error::Busy(format!(
@@ -165,6 +195,7 @@ impl Service {
                 ))
             })?);
             turn.permits.extend(self.running.clone().acquire_owned().await);
+            self.activity.update(&turn.id, |entry| entry.state = "running");
             AbortOnDropHandle::new(self.threads.spawn(Box::pin(work(self.current()?)))).await?
         });
         let done = done.await;
@@ -175,14 +206,15 @@ impl Service {
     /// Like [`Self::begin`], with the rows under the same limits. Dropping them stops the query.
     pub async fn answer<F>(
         self: &Arc<Self>,
-        protocol: Protocol,
+        call: Call,
         work: impl FnOnce(Arc<Served>) -> F,
     ) -> Result<Answer>
     where
         F: Future<Output = Result<Answer>> + Send + 'static,
     {
-        let (answer, mut turn) = self.begin(protocol, work).await?;
-        (turn.answered, turn.outcome) = (Some((answer.explanation.route, answer.version)), "cancelled");
+        let (answer, mut turn) = self.begin(call, work).await?;
+        turn.answers(answer.explanation.clone(), answer.version);
+        turn.outcome = "cancelled";
         let (began, mut batches, (sender, receiver)) = (turn.began, answer.batches, mpsc::channel(1));
         let pump = AbortOnDropHandle::new(self.threads.spawn(async move {
             let mut rows = 0;
@@ -195,7 +227,7 @@ impl Service {
         // The clock runs here, so that it also stops a query whose client has stalled.
         let service = self.clone();
         let watch = AbortOnDropHandle::new(tokio::spawn(async move {
-            let ended = service.within(began, async { pump.await? }).await;
+            let ended = service.within(began, turn.cancel.clone(), async { pump.await? }).await;
             turn.end(&ended);
             turn.rows = *ended.as_ref().unwrap_or(&0);
             drop(turn);

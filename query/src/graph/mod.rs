@@ -3,11 +3,14 @@
 //! `request` resolves names and filters to tables, and `plans` makes one ordinary aggregate per label and edge
 //! type, which is routed like any query. This module runs those and numbers the groups. The result may
 //! then be weighed (`significance`), subtracted or merged (`combine`), measured (`metrics`) and cut (`iceberg`).
+//! `members` goes back from a node or an edge to its rows, and `picture` picks what is worth drawing.
 
 mod combine;
 mod iceberg;
+mod members;
 mod metrics;
 mod node_link;
+mod picture;
 mod plans;
 mod request;
 mod significance;
@@ -24,6 +27,7 @@ use futures::future::BoxFuture;
 use graphcube_error::{Error, Result};
 use graphcube_planner::names;
 use itertools::Itertools;
+pub use members::MembersRequest;
 use plans::Aggregate;
 pub use request::GraphRequest;
 use request::Resolved;

@@ -3,6 +3,7 @@
 //! Tables keep each edge's stored direction. An undirected edge is turned so that its smaller group comes first,
 //! or, in a crossboid, read both ways round.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::datasource::provider_as_source;
@@ -11,7 +12,7 @@ use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::functions::math::expr_fn::iszero;
 use datafusion::logical_expr::expr::{AggregateFunction, Case};
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr, cast, lit};
+use datafusion::logical_expr::{Expr, LogicalPlanBuilder, Operator, binary_expr, cast, lit};
 use graphcube_catalog::flat::{FlatTable, Purpose};
 use graphcube_catalog::rewrite::replace_columns;
 use graphcube_catalog::shape::column;
@@ -31,8 +32,10 @@ pub(super) struct Aggregate {
     pub dimensions: Vec<String>,
     /// The number of its keys: all but the measures.
     pub width: usize,
-    rows: LogicalPlan,
-    /// One for each measure, over `rows`.
+    branches: Vec<Rows>,
+    /// The columns that are measured.
+    values: Vec<Expr>,
+    /// One for each measure, over [`Self::rows`].
     calls: Vec<Expr>,
     /// On the keys, before grouping.
     pub filters: Vec<Expr>,
@@ -203,41 +206,23 @@ fn aggregate(
         Ok(Expr::AggregateFunction(call))
     };
     let calls = model.measures.iter().zip(&measured).map(call).try_collect()?;
-    let width = branches[0].0.len();
-    let branch = |(keys, filters): Rows| {
-        let mut plan = LogicalPlanBuilder::scan(
-            "rows",
-            provider_as_source(FlatTable::new(table, Purpose::Joined)),
-            None,
-        )?;
-        if let Some(filter) = conjunction(filters) {
-            plan = plan.filter(filter)?;
-        }
-        let keys = keys.into_iter().enumerate().map(|(position, key)| key.alias(key_name(position)));
-        plan.project(keys.chain(
-            measured.iter().flatten().unique().map(|field| table.column(*field).alias(value_name(*field))),
-        ))?
-        .build()
-    };
-    let mut branches = branches
-        .into_iter()
-        .map(branch)
-        .collect::<datafusion::error::Result<Vec<LogicalPlan>>>()?
-        .into_iter();
-    let first =
-        LogicalPlanBuilder::from(branches.next().ok_or_else(|| Error::internal("an aggregate of no rows"))?);
-    let rows = branches.try_fold(first, LogicalPlanBuilder::union)?;
-
+    let values =
+        measured.iter().flatten().unique().map(|field| table.column(*field).alias(value_name(*field)));
     let dimensions = dimensions.iter().map(|column| model.fields[*column].name.clone()).collect();
     Ok(Aggregate {
         table: table.clone(),
         dimensions,
-        width,
-        rows: rows.build()?,
+        width: branches[0].0.len(),
+        branches,
+        values: values.collect(),
         calls,
         filters: Vec::new(),
         having: Vec::new(),
     })
+}
+
+fn filtered(plan: LogicalPlanBuilder, filters: &[Expr]) -> Result<LogicalPlanBuilder> {
+    Ok(conjunction(filters.to_vec()).into_iter().try_fold(plan, LogicalPlanBuilder::filter)?)
 }
 
 impl Aggregate {
@@ -253,23 +238,42 @@ impl Aggregate {
         self.table.model.measures.iter().map(|measure| measure.name.clone()).collect()
     }
 
+    /// Adds expressions over its table as further keys, and gives their positions.
+    pub fn add_keys(&mut self, keys: Vec<Expr>) -> Range<usize> {
+        self.branches.iter_mut().for_each(|(own, _)| own.extend(keys.iter().cloned()));
+        self.width += keys.len();
+        self.width - keys.len()..self.width
+    }
+
+    /// The keys and measured columns of the rows that pass its filters.
+    pub fn rows(&self) -> Result<LogicalPlanBuilder> {
+        let mut all: Option<LogicalPlanBuilder> = None;
+        for (keys, filters) in &self.branches {
+            let table = provider_as_source(FlatTable::new(&self.table, Purpose::Joined));
+            let keys = keys.iter().enumerate().map(|(position, key)| key.clone().alias(key_name(position)));
+            let branch = filtered(LogicalPlanBuilder::scan("rows", table, None)?, filters)?
+                .project(keys.chain(self.values.iter().cloned()))?;
+            all = Some(match all {
+                Some(earlier) => earlier.union(branch.build()?)?,
+                None => branch,
+            });
+        }
+        filtered(all.ok_or_else(|| Error::internal("an aggregate of no rows"))?, &self.filters)
+    }
+
     pub fn query(&self) -> Result<Query> {
         self.grouped_by(0..self.width)
     }
 
     /// With only some of its keys.
-    pub fn grouped_by(&self, keys: std::ops::Range<usize>) -> Result<Query> {
+    pub fn grouped_by(&self, keys: Range<usize>) -> Result<Query> {
         let measures =
             self.calls.iter().enumerate().map(|(position, call)| call.clone().alias(measure_name(position)));
-        let filtered = |plan: LogicalPlanBuilder, filters: &[Expr]| {
-            conjunction(filters.to_vec()).into_iter().try_fold(plan, LogicalPlanBuilder::filter)
-        };
         // With no keys there is one group even of no rows, which is no node.
         let having =
             self.having.iter().cloned().chain(keys.is_empty().then(|| Self::measure(0).gt(lit(0i64))));
         let having = having.collect_vec();
-        let groups =
-            filtered(self.rows.clone().into(), &self.filters)?.aggregate(keys.map(Self::key), measures)?;
+        let groups = self.rows()?.aggregate(keys.map(Self::key), measures)?;
         let plan = filtered(groups, &having)?.build()?;
         Ok(Query { names: plan.schema().field_names(), plan, explain: None })
     }

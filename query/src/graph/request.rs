@@ -14,7 +14,7 @@ use graphcube_error::Result;
 use graphcube_languages::sql::planning::plan_expression;
 use graphcube_planner::{names, refuse};
 use itertools::Itertools;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::steps;
 use crate::snapshot::Snapshot;
@@ -22,7 +22,7 @@ use crate::snapshot::Snapshot;
 /// The dimension that every graph has, unless it is rolled up.
 pub(super) const LABEL: &str = "label";
 
-#[derive(Debug, Clone, Default, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct GraphRequest {
     /// Columns to group by, as `name` or `table.name`.

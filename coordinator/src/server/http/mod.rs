@@ -1,7 +1,9 @@
 //! The HTTP interface, which `openapi.json` describes.
 
+mod graph;
 mod guard;
 mod metrics;
+mod operations;
 mod page;
 mod query;
 
@@ -45,10 +47,14 @@ pub(super) fn routes(service: &Arc<Service>, refusal: Option<Error>) -> Router {
         .route("/openapi.json", get((JSON, OPENAPI)))
         .route("/metrics", get(metrics::metrics))
         .route("/api/query", post(query::query))
-        .route("/api/graph", post(query::graph))
+        .route("/api/graph", post(graph::graph))
+        .route("/api/members", post(graph::members))
         .route("/api/schema", get(schema))
         .route("/api/status", get(status))
         .route("/api/jobs", get(jobs))
+        .route("/api/queries", get(operations::queries))
+        .route("/api/cancel", post(operations::cancel))
+        .route("/api/refreshes", get(operations::refreshes))
         .route("/api/refresh", post(refresh))
         .route("/api/rollback", post(rollback))
         .fallback(missing)

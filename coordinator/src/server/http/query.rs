@@ -1,4 +1,4 @@
-//! `POST /api/query` and `POST /api/graph`.
+//! `POST /api/query`.
 
 use axum::Json;
 use axum::body::Body;
@@ -9,14 +9,14 @@ use futures::{StreamExt, TryStreamExt};
 use graphcube_error::Result;
 use graphcube_executor::plan::Batches;
 use graphcube_planner::refuse;
-use graphcube_query::graph::GraphRequest;
 use graphcube_query::json::write_rows;
-use graphcube_query::snapshot::{Query, Route};
+use graphcube_query::snapshot::Query;
 use itertools::Itertools;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{JSON, Posted, Reply, Shared};
+use crate::reader::Answer;
 use crate::server::Protocol;
 
 /// An answer up to this size is sent whole, so that a failure can still have its own status.
@@ -75,7 +75,7 @@ pub(super) async fn query(State(service): Shared, Posted(asked): Posted<Asked>) 
         (asked.parameters.iter().map(scalar).try_collect()?, !asked.no_views);
     if asked.explain {
         let (explained, _) = service
-            .begin(Protocol::Http, |served| async move {
+            .begin(Protocol::Http.asks(&asked.query), |served| async move {
                 let snapshot = &served.reader.snapshot;
                 let query = Query { explain: None, ..snapshot.bind(&asked.query, &values).await? };
                 let mut explained = json!(snapshot.prepare(query, use_views).await?.explanation);
@@ -86,7 +86,7 @@ pub(super) async fn query(State(service): Shared, Posted(asked): Posted<Asked>) 
         return Ok(Json(explained).into_response());
     }
     let answer = service
-        .answer(Protocol::Http, |served| async move {
+        .answer(Protocol::Http.asks(&asked.query), |served| async move {
             let snapshot = &served.reader.snapshot;
             served
                 .reader
@@ -94,6 +94,10 @@ pub(super) async fn query(State(service): Shared, Posted(asked): Posted<Asked>) 
                 .await
         })
         .await?;
+    respond(answer).await
+}
+
+pub(super) async fn respond(answer: Answer) -> Reply<Response> {
     let names = answer.schema.fields().iter().map(|field| field.name().clone()).collect_vec();
     let (version, route, views) =
         (answer.version, answer.explanation.route.name(), json!(answer.explanation.views));
@@ -112,17 +116,4 @@ pub(super) async fn query(State(service): Shared, Posted(asked): Posted<Asked>) 
         chunk.map(|chunk| (!chunk.is_empty()).then_some((chunk, rows)))
     });
     Ok((JSON, Body::from_stream(futures::stream::iter([Ok(first)]).chain(rest))).into_response())
-}
-
-pub(super) async fn graph(State(service): Shared, Posted(request): Posted<GraphRequest>) -> Reply<Response> {
-    let ((json, answered), mut turn) = service
-        .begin(Protocol::Http, |served| async move {
-            let graph = served.reader.graph(&request, true).await?;
-            let dearest =
-                graph.explanations.iter().map(|(_, how)| how.route).max_by_key(|route| *route as u8);
-            Ok((graph.to_json()?, (dearest.unwrap_or(Route::Base), graph.version)))
-        })
-        .await?;
-    turn.answered = Some(answered);
-    Ok((JSON, json).into_response())
 }

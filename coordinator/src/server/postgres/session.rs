@@ -242,7 +242,7 @@ impl Session {
         let mut schema = self.columns_of(&statement)?;
         if let Statement::Query(text) | Statement::Declare { query: text, .. } = statement.clone() {
             let variables = self.variables.clone();
-            let described = self.service.begin(Protocol::Postgres, |served| async move {
+            let described = self.service.begin(Protocol::Postgres.asks(&text), |served| async move {
                 served.describe(&text, types, &variables).await
             });
             let columns;
@@ -264,7 +264,7 @@ impl Session {
             return Err(failure("54000", message));
         }
         let variables = self.variables.clone();
-        let answer = self.service.answer(Protocol::Postgres, |served| async move {
+        let answer = self.service.answer(Protocol::Postgres.asks(&text), |served| async move {
             let (state, query) = served.plan(&text, Some(&values), &variables).await?;
             served.reader.answer(state, query, true).await
         });

@@ -5,6 +5,8 @@
 use datafusion_postgres::pgwire::error::{ErrorInfo, PgWireError};
 use graphcube_error::Error;
 
+use crate::server::activity::CANCELLED;
+
 /// The first whose words the message has, in lower case.
 const MISTAKES: [(&str, &[&str]); 20] = [
     ("42601", &["syntax error"]),
@@ -51,6 +53,7 @@ pub(super) fn failed(error: impl Into<Error>) -> PgWireError {
             let found = MISTAKES.iter().find(|(_, words)| words.iter().any(|words| text.contains(words)));
             found.map_or("42000", |(code, _)| code)
         }
+        Error::Limit(text) if text == CANCELLED => "57014",
         Error::Limit(_) => "54000",
         Error::TimedOut(_) => "57014",
         Error::Busy(_) => "53000",
