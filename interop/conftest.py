@@ -9,7 +9,7 @@ from random import Random
 
 import pytest
 
-pytest.register_assert_rewrite("twins")
+pytest.register_assert_rewrite("browsing", "twins")
 from twins import Twins, postgresql  # noqa: E402
 
 ROOT = Path(__file__).parent.parent

@@ -1,22 +1,22 @@
-"""The explorer page in headless Chromium: the one on PATH, or the one that CHROMIUM names."""
+"""Getting around the explorer page: walking the cube, queries, links, downloads and signing in."""
 
 import csv
 import json
-import os
 import re
 import shlex
-import shutil
 from collections import Counter
 from random import Random
 from xml.etree import ElementTree
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
+from browsing import MARKUP, Server, download, expect_groups, group, press, rows, run, spots, write_table
 from conftest import ROOT, Launcher
 
+pytest_plugins = ["browsing"]
+
 TOKEN = "open-sesame"
-MARKUP = "<img src=x onerror=alert('x')>"
 CITIES = {"Paris": "France", "Lyon": "France", "Rome": "Italy", "Milan": "Italy", "Oslo": "Norway"}
 SPEC = """
 name = "calls"
@@ -67,10 +67,6 @@ CALLS = [
     for a, b in (random.choices(PEOPLE, k=2) for _ in range(900))
 ]
 
-# These only end a test that would hang.
-PATIENCE = 60_000
-expect.set_options(timeout=PATIENCE)
-
 
 def people(column, **wanted):
     return Counter(person[column] for person in PEOPLE if wanted.items() <= person.items())
@@ -82,95 +78,14 @@ def calls(column, **wanted):
     return Counter((PEOPLE[a][column], PEOPLE[b][column]) for a, b in ends)
 
 
-def write_table(path, rows):
-    with path.open("w", newline="") as file:
-        writer = csv.DictWriter(file, rows[0])
-        writer.writeheader()
-        writer.writerows(rows)
-
-
-class Server:
-    def __init__(self, start, **env):
-        self.start, self.folder = start, start.folder
-        for name, rows in {"firms": FIRMS, "people": PEOPLE, "calls": CALLS}.items():
-            write_table(self.folder / f"{name}.csv", rows)
-        (self.folder / "cube.toml").write_text(SPEC)
-        self.process = start("serve", self.folder, "--http", "127.0.0.1:0", **env)
-        self.process.logged("serving")
-        self.url = f"http://{self.process.logged('listening')[0]['address']}/"
+def serve(start, **env):
+    return Server(start, SPEC, {"firms": FIRMS, "people": PEOPLE, "calls": CALLS}, **env)
 
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
     with Launcher(tmp_path_factory.mktemp("explorer")) as start:
-        yield Server(start)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program = os.environ.get("CHROMIUM") or shutil.which("chromium")
-    assert program, "install chromium, or name it in CHROMIUM"
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=["--disable-quic"])
-
-
-@pytest.fixture
-def visit(browser):
-    """Opens an address as a new user. An exception, an alert or a breach of the policy fails the test."""
-    contexts, troubles = [], []
-
-    def open_page(url, **options):
-        contexts.append(browser.new_context(**options))
-        page = contexts[-1].new_page()
-        page.set_default_timeout(PATIENCE)
-        page.on("pageerror", lambda error: troubles.append(error.stack))
-        page.on("dialog", lambda dialog: (troubles.append(dialog.message), dialog.dismiss()))
-        page.on("console", lambda line: re.search("Policy|Trusted", line.text) and troubles.append(line.text))
-        page.goto(url)
-        return page
-
-    yield open_page
-    for context in contexts:
-        context.close()
-    assert troubles == []
-
-
-def press(page, *names):
-    for name in names:
-        page.get_by_role("button", name=name, exact=True).click()
-
-
-def group(page, name):
-    return page.locator(".graph").get_by_role("button", name=re.compile(f"^{re.escape(name)}, "))
-
-
-def expect_groups(page, counts):
-    discs = page.locator(".graph .group")
-    for name, count in counts.items():
-        expect(discs.and_(page.get_by_label(f"{name}, count {count}", exact=True))).to_be_visible()
-    expect(discs).to_have_count(len(counts))
-
-
-def spots(page):
-    where = "all => all.map(disc => [disc.ariaLabel, disc.getAttribute('cx'), disc.getAttribute('cy')])"
-    return page.locator(".graph .group").evaluate_all(where)
-
-
-def rows(page, name="Result"):
-    table = page.get_by_role("table", name=name, exact=True)
-    expect(table).to_be_visible()
-    return table.evaluate("t => [...t.tBodies[0].rows].map(row => [...row.cells].map(c => c.textContent))")
-
-
-def run(page, query):
-    page.get_by_role("textbox", name="Query").fill(query)
-    page.keyboard.press("Control+Enter")
-
-
-def download(page, what):
-    with page.expect_download() as saved:
-        press(page, "Export", what)
-    return saved.value.path().read_bytes()
+        yield serve(start)
 
 
 def test_the_binary_has_every_file_of_the_page(server, visit):
@@ -267,7 +182,9 @@ def test_a_crossboid_as_a_table(server, visit):
 def test_a_large_result_says_what_is_left_out(server, visit):
     page = visit(f"{server.url}#cube?by=id&only=calls")
     expect(page.locator(".graph .group")).to_have_count(60)
-    expect(page.locator("footer")).to_contain_text("Left out: 340 groups with 85% of the vertices")
+    expect(page.locator("footer")).to_contain_text(
+        re.compile(r"the 60 busiest of 400 groups and \d+ of \d+ links, with \d+% of the edges")
+    )
 
 
 def test_a_shared_link_gives_the_same_picture(server, visit):
@@ -365,7 +282,7 @@ def test_the_builder_writes_paths_and_partitions(server, visit):
 
 
 def test_sign_in(start, visit):
-    page = visit(f"{Server(start, GRAPHCUBE_TOKEN=TOKEN).url}#cube?by=city&only=calls")
+    page = visit(f"{serve(start, GRAPHCUBE_TOKEN=TOKEN).url}#cube?by=city&only=calls")
     page.get_by_label("Token").fill("a guess")
     press(page, "Sign in")
     expect(page.get_by_role("alert")).to_contain_text("did not accept")
@@ -432,7 +349,7 @@ def test_the_lattice_leads_to_its_graphs(server, visit):
 
 
 def test_operations_show_staleness_and_refresh(start, visit):
-    server = Server(start)
+    server = serve(start)
     write_table(server.folder / "calls.csv", CALLS[:100])
     page = visit(f"{server.url}#operations")
     expect(page.get_by_role("region", name="Sources")).to_contain_text("Stale")

@@ -6,7 +6,7 @@ import { Digits, bytes } from "./format.js";
 /** @typedef {{ route: string, views: string[], of?: string }} Route */
 /** @typedef {{ text: string, milliseconds: number, cut: boolean }} Receipt */
 /** @typedef {Route & { version: number, columns: string[], rows: Row[] }} Rows */
-/** @typedef {{ by: string[], across: string[], where: string[], only: string[] }} GraphRequest */
+/** @typedef {{ by: string[], across: string[], where: string[], only: string[], minus_version?: number }} GraphRequest */
 /**
  * @typedef {object} NodeLink
  * @property {{ version: number, undirected: string[], routes: Route[] }} graph
@@ -134,15 +134,21 @@ function firstRows(text) {
   throw new Failure(`The answer has over ${bytes(MOST_ROW_BYTES)}. Add a LIMIT, or use the command.`, 413);
 }
 
-/**
- * @param {{ query: string, parameters?: unknown[], no_views?: boolean }} request
- * @param {AbortSignal} [signal]
- * @returns {Promise<Rows & Receipt>}
- */
-export async function query(request, signal) {
-  const receipt = await send("api/query", request, signal, MOST_ROW_BYTES);
+/** @param {string} path @param {object} request @param {AbortSignal} [signal] @returns {Promise<Rows & Receipt>} */
+async function rows(path, request, signal) {
+  const receipt = await send(path, request, signal, MOST_ROW_BYTES);
   return { ...(receipt.cut ? firstRows(receipt.text) : parse(receipt.text)), ...receipt };
 }
+
+/** @param {{ query: string, parameters?: unknown[], no_views?: boolean }} request @param {AbortSignal} [signal] */
+export const query = (request, signal) => rows("api/query", request, signal);
+
+/**
+ * The rows behind a group or link, or its measures over time.
+ * @param {object} request
+ * @param {AbortSignal} [signal]
+ */
+export const members = (request, signal) => rows("api/members", request, signal);
 
 const LISTS = {
   views: ["name", "kind", "of", "dimensions", "rows", "bytes", "hits"],
@@ -154,7 +160,7 @@ const LISTS = {
  * One of the tables that describe the cube.
  * @param {keyof typeof LISTS} table
  * @param {string} rest Of the query.
- * @param {AbortSignal} signal
+ * @param {AbortSignal} [signal]
  */
 export function list(table, rest, signal) {
   // An alias keeps its spelling even where the cube has a column such as `Name`.

@@ -1,5 +1,6 @@
 // Builds a query by clicks on a picture of the schema: a label starts a pattern, and an edge type extends it.
 
+import { askCondition, describe } from "./condition.js";
 import { button, checkbox, html, iconButton, pressable, refill, select, svg, widthOf } from "./dom.js";
 import { shorten } from "./format.js";
 import { arrange, separate } from "./layout.js";
@@ -164,7 +165,7 @@ export class Builder {
 
   /** @param {Step} step @param {string} variable @param {string} parent */
   #card(step, variable, parent) {
-    const { label, hop, groups, measures } = step;
+    const { label, hop, groups, measures, filters } = step;
     /** @param {string} text @param {unknown[]} list @param {number} at */
     const removable = (text, list, at) =>
       chip(
@@ -185,7 +186,13 @@ export class Builder {
       ),
     );
     const total = adder("Measure", (opener) => menu(opener, "Measure", totals));
-    for (const one of [group, total]) one.dataset.key += variable;
+    const filter = adder("Filter", (opener) => {
+      const items = columnItems(hop ? [label, hop.type] : [label], [], (column) =>
+        askCondition(opener, column, (condition) => this.#change(() => filters.push(condition))),
+      );
+      menu(opener, "Filter", items);
+    });
+    for (const one of [group, total, filter]) one.dataset.key += variable;
     const circular = hop?.from.label === label;
     const arrow = hop && (!hop.type.directed ? "–" : hop.forward ? "→" : "←");
     return html(
@@ -206,8 +213,10 @@ export class Builder {
         { class: "row" },
         groups.map((column, at) => removable(column.name, groups, at)),
         measures.map(([call, column], at) => removable(`${call}(${column.name})`, measures, at)),
+        filters.map((condition, at) => removable(describe(condition), filters, at)),
         group,
         totals.length > 0 && total,
+        filter,
         hop && circular && checkbox("Repeat", hop.repeats, (on) => this.#change(() => (hop.repeats = on))),
         hop &&
           circular &&

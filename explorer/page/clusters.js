@@ -59,3 +59,20 @@ export function cluster(count, ties) {
   );
   return round.clusters.map((part) => merged[part]);
 }
+
+/**
+ * The share of the weight that lies within clusters, less what chance would put there.
+ * @param {number[]} clusters
+ * @param {Tie[]} ties
+ */
+export function modularity(clusters, ties) {
+  const degrees = clusters.map(() => 0);
+  let [all, within] = [0, 0];
+  for (const [a, b, weight] of ties) {
+    degrees[clusters[a]] += weight;
+    degrees[clusters[b]] += weight;
+    all += weight;
+    if (clusters[a] === clusters[b]) within += weight;
+  }
+  return all && degrees.reduce((rest, degree) => rest - (degree / (2 * all)) ** 2, within / all);
+}

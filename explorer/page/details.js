@@ -1,13 +1,15 @@
 // What the page tells of one group or link, and the moves that it offers from there.
 
 import { html } from "./dom.js";
-import { amount, shorten, textOf } from "./format.js";
+import { amount, numberOf, shorten, signed, textOf } from "./format.js";
 import { entries, popup } from "./popup.js";
-import { fullName } from "./scene.js";
-import { drilled, drills, followed, listOf, narrowed, rolledUp } from "./walk.js";
+import { fullName, idOf, identity } from "./scene.js";
+import { timesOf } from "./trend.js";
+import { CLOSED, around, drilled, drills, followed, listOf, narrowed, rolledUp, typesAt } from "./walk.js";
 
 /** @import { Item } from "./popup.js" */
 /** @import { Group, Link } from "./scene.js" */
+/** @import { Schema } from "./schema.js" */
 /** @import { Place } from "./walk.js" */
 /**
  * @typedef {{ open: (item: Group | Link, shape: Element, at?: MouseEvent) => void, drill: (group: Group) =>
@@ -15,7 +17,7 @@ import { drilled, drills, followed, listOf, narrowed, rolledUp } from "./walk.js
  */
 
 /** @param {Group | Link} item */
-function titleOf(item) {
+export function titleOf(item) {
   /** @param {Group} group */
   const short = (group) => shorten(fullName(group), 60);
   if ("key" in item) return short(item);
@@ -23,14 +25,23 @@ function titleOf(item) {
   return `${short(item.source)} ${item.directed ? "→" : "–"} ${short(item.target)}`;
 }
 
-/** @param {Group | Link} item */
-export function details(item) {
-  const facts = [
-    ...item.values.map(([column, value]) => [column.name, shorten(textOf(value) ?? "NULL", 200)]),
-    ...Object.entries(item.measures).map(([name, value]) => [name, shorten(amount(value), 200)]),
-  ];
+/**
+ * Each measure's name and value, with its change if there is one.
+ * @param {Group | Link} item
+ */
+export function measuresOf({ measures, change, fate }) {
+  return Object.entries(measures).map(([name, value]) => {
+    const by = numberOf(change?.[name])
+      ? ` (${signed(change?.[name])}${name === "count" && fate ? `, ${fate}` : ""})`
+      : "";
+    return [name, shorten(amount(value), 200) + by];
+  });
+}
+
+/** @param {string} title @param {string} note @param {string[][]} facts */
+export function factSheet(title, note, facts) {
   return [
-    html("div", { class: "about" }, html("strong", {}, titleOf(item)), html("small", {}, item.table.name)),
+    html("div", { class: "about" }, html("strong", {}, title), html("small", {}, note)),
     html(
       "dl",
       {},
@@ -39,21 +50,31 @@ export function details(item) {
   ];
 }
 
-/** @param {Place} place @param {Group} group @returns {[heading: string, text: string, to: Place][]} */
-function groupMoves(place, group) {
+/** @param {Group | Link} item */
+export function details(item) {
+  const values = item.values.map(([column, value]) => [column.name, shorten(textOf(value) ?? "NULL", 200)]);
+  return factSheet(titleOf(item), item.table.name, [...values, ...measuresOf(item)]);
+}
+
+/** @param {Schema} schema @param {Place} place @param {Group} group @returns {[heading: string, text: string, to: Place][]} */
+function groupMoves(schema, place, group) {
   /** @type {[string, string, Place][]} */
   const moves = drills(place, group).map((column) => [
     "Drill down",
-    `By ${column.name}`,
+    column === group.table.id ? `By each ${group.table.name}` : `By ${column.name}`,
     drilled(place, group, column),
   ]);
   const finest = group.values.at(-1)?.[0];
   if (!finest) return moves;
   moves.push(["Move", `Roll up ${finest.name}`, rolledUp(place, listOf(group), finest)]);
   moves.push(["Move", "Slice to this group", narrowed(place, group)]);
-  if (group.side !== "is") return moves;
-  moves.push(["Crossboid", "Edges from here", followed(place, group, "src")]);
-  moves.push(["Crossboid", "Edges to here", followed(place, group, "dst")]);
+  const [{ id }, value] = [group.table, idOf(group)];
+  for (const side of /** @type {const} */ (["src", "dst"])) {
+    if (!typesAt(schema, group.table, side).length) continue;
+    const text = side === "src" ? "Edges from here" : "Edges to here";
+    if (id && value !== undefined) moves.push(["Crossboid", text, around(schema, place, id, value, side)]);
+    else if (group.side === "is") moves.push(["Crossboid", text, followed(place, group, side)]);
+  }
   return moves;
 }
 
@@ -77,14 +98,22 @@ function linkMoves(place, link) {
 }
 
 /**
+ * @param {Schema} schema
  * @param {Place} place
  * @param {Group | Link} item
  * @param {Element} opener
  * @param {(place: Place) => void} move
  * @param {MouseEvent} [at]
  */
-export function openCard(place, item, opener, move, at) {
-  const moves = "key" in item ? groupMoves(place, item) : linkMoves(place, item);
+export function openCard(schema, place, item, opener, move, at) {
+  const moves = "key" in item ? groupMoves(schema, place, item) : linkMoves(place, item);
+  /** @param {string} text @param {string} pane @returns {[string, string, Place]} */
+  const look = (text, pane) => ["Look into", text, { ...place, ...CLOSED, open: identity(item), pane }];
+  const looks = [
+    look("Its rows", "rows"),
+    ...(timesOf(schema, place, item).length ? [look("Over time", "time")] : []),
+  ];
+  moves.splice(moves.filter(([heading]) => heading === "Drill down").length, 0, ...looks);
   /** @type {Item[]} */
   const items = moves.map(([heading, text, to]) => ({ heading, text, act: () => move(to) }));
   popup({ opener, at }, titleOf(item), ...details(item), html("div", { class: "entries" }, entries(items)));

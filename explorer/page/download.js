@@ -8,7 +8,7 @@ import { popup } from "./popup.js";
 
 /** A file has no style sheet, so these go onto each of its elements. */
 const STYLES =
-  `fill fill-opacity stroke stroke-width stroke-opacity stroke-dasharray stroke-linejoin paint-order
+  `fill fill-opacity stroke stroke-width stroke-opacity stroke-dasharray stroke-linecap stroke-linejoin paint-order
   font-size font-weight text-anchor dominant-baseline`.split(/\s+/);
 const MARGIN = 16;
 

@@ -86,6 +86,18 @@ export class Editor {
   }
 
   /**
+   * Writes at the cursor.
+   * @param {string} text
+   */
+  insert(text) {
+    const { selectionStart, selectionEnd } = this.field;
+    const space = /[\w"')]$/.test(this.text.slice(0, selectionStart)) ? " " : "";
+    this.field.setRangeText(space + text, selectionStart, selectionEnd, "end");
+    this.field.focus();
+    this.mark("");
+  }
+
+  /**
    * Marks where an error is, if its message tells.
    * @param {string} message
    */

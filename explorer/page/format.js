@@ -55,6 +55,22 @@ export function brief(value) {
   return (Math.abs(value) < 1000 ? SMALL : COMPACT).format(value);
 }
 
+/**
+ * A change: +5.
+ * @param {unknown} value
+ * @param {(value: any) => string} write
+ */
+export function signed(value, write = amount) {
+  return `${(numberOf(value) ?? 0) > 0 ? "+" : ""}${write(value)}`;
+}
+
+/** @param {number} share Of 1. */
+export function percent(share) {
+  const size = Math.abs(100 * share);
+  if (size > 0 && size < 0.05) return "≈0%";
+  return `${PLAIN.format(Number((100 * share).toFixed(size < 10 ? 1 : 0)))}%`;
+}
+
 /** @param {number} count @param {string} one */
 export function counted(count, one, many = `${one}s`) {
   return `${amount(count)} ${count === 1 ? one : many}`;

@@ -4,13 +4,13 @@
 // Zooming moves discs apart faster than it enlarges them, so it untangles a crowd and makes room for more
 // names.
 
-import { details } from "./details.js";
+import { details, titleOf } from "./details.js";
 import { html, iconButton, set, svg, widthOf } from "./dom.js";
-import { amount, shorten } from "./format.js";
+import { amount, shorten, signed } from "./format.js";
 import { chartFor, separate } from "./layout.js";
 import { colourKey, sizeKey, widthKey } from "./legend.js";
 import { hideTip, showTip } from "./popup.js";
-import { fullName, scaleOf, tiesOf } from "./scene.js";
+import { endsOf, fullName, heftOf, identity, scaleOf, tiesOf } from "./scene.js";
 import { Room, arc, bearing, clearSide, loop, loopRoom, openSide } from "./shapes.js";
 import { Viewport, direction } from "./viewport.js";
 
@@ -41,8 +41,10 @@ export class GraphView {
   #lines = [];
   /** @type {Chart | undefined} */
   #chart;
-  /** @type {Group | undefined} */
+  /** @type {Group | Link | undefined} */
   #pointed;
+  /** Stands out while the pointer is on nothing else. @type {Group | Link | undefined} */
+  #picked;
   #box = { width: 0, height: 0, left: 0, top: 0 };
 
   /** @param {Actions} actions */
@@ -80,7 +82,7 @@ export class GraphView {
   show(place, scene, basis, colours) {
     const { width, height } = this.element.getBoundingClientRect();
     const { groups, links } = scene;
-    const [sizes, weights] = [scaleOf(groups.map((g) => g.size)), scaleOf(links.map((link) => link.weight))];
+    const [sizes, weights] = [scaleOf(groups.map((g) => g.size)), scaleOf(links.map(heftOf))];
     const crossed = place.across.length > 0;
     const area = groups.reduce((sum, group) => sum + sizes.share(group.size), 0);
     const longest = Math.max(
@@ -92,7 +94,7 @@ export class GraphView {
       crossed ? Math.max(5, (0.62 * height) / longest) : width / 12,
     );
     const sparse = links.length <= MOST_SPARSE;
-    const ink = links.reduce((sum, link) => sum + Math.sqrt(weights.share(link.weight)), 0);
+    const ink = links.reduce((sum, link) => sum + Math.sqrt(weights.share(heftOf(link))), 0);
     const widest = Math.min(sparse ? 9 : 12, biggest / 2.5, Math.max(3, 380 / ink));
     /** @param {number | null} size */
     const radius = (size) => Math.max(Math.min(4, biggest / 2), biggest * Math.sqrt(sizes.share(size)));
@@ -121,12 +123,14 @@ export class GraphView {
       parallels.set(pair, turn + 1);
       const own = colours.groups.of(link.source);
       const inherits = !colours.links.title && own === colours.groups.of(link.target) && own !== "neutral";
-      const shape = this.#line(link, thickness(link.weight), inherits ? own : colours.links.of(link));
-      const strength = (sparse ? 0.55 : 0.45) + 0.35 * Math.sqrt(weights.share(link.weight));
+      const shape = this.#line(link, thickness(heftOf(link)), inherits ? own : colours.links.of(link));
+      const strength = (sparse ? 0.55 : 0.45) + 0.35 * Math.sqrt(weights.share(heftOf(link)));
       shape.style.setProperty("--strength", strength.toFixed(2));
-      const text = typed ? namers.has(link) && link.table.name : links.length <= 16 && amount(link.weight);
+      const weight = link.change ? signed(link.weight) : amount(link.weight);
+      set(shape, { "aria-label": `${titleOf(link)}, ${place.weight} ${weight}` });
+      const text = typed ? namers.has(link) && link.table.name : links.length <= 16 && weight;
       const name = text ? svg("text", { class: "link-name" }, shorten(text, 24)) : undefined;
-      return { link, from, to, width: thickness(link.weight), turn, shape, name };
+      return { link, from, to, width: thickness(heftOf(link)), turn, shape, name };
     });
     for (const spot of this.#spots) {
       const others = this.#lines.flatMap(({ from, to }) =>
@@ -139,6 +143,9 @@ export class GraphView {
     if (!crossed) this.#turnLoops();
 
     set(this.picture, { width, height });
+    this.#picked = place.open
+      ? [...groups, ...links].find((item) => identity(item) === place.open)
+      : undefined;
     this.#point();
     this.picture.replaceChildren(
       svg("g", {}, this.#lines.map((line) => line.shape).reverse()),
@@ -162,7 +169,7 @@ export class GraphView {
       colourKey(colours.groups, "disc"),
       colourKey(colours.links, "line"),
       sizeKey(`Group ${place.size}`, sizes, radius),
-      widthKey(`Link ${place.weight}`, weights, thickness),
+      widthKey(`${place.since ? "Change of" : "Link"} ${place.weight}`, weights, thickness),
     ];
   }
 
@@ -278,18 +285,20 @@ export class GraphView {
   #point(group, at) {
     if (group && at) showTip(at, details(group));
     else hideTip();
-    if (group === this.#pointed) return;
-    this.#pointed = group;
-    const near = new Set([group]);
+    const item = group ?? this.#picked;
+    if (item === this.#pointed) return;
+    this.#pointed = item;
+    const near = new Set(item && endsOf(item));
     for (const { link, shape, name } of this.#lines) {
-      const touches = link.source === group || link.target === group;
+      const touches = link === item || link.source === item || link.target === item;
       if (touches) near.add(link.source).add(link.target);
       for (const part of [shape, name]) part?.classList.toggle("near", touches);
     }
     for (const spot of this.#spots) {
       for (const part of [spot.shape, spot.name]) part.classList.toggle("near", near.has(spot.group));
+      spot.shape.classList.toggle("picked", spot.group === this.#picked);
     }
-    this.picture.classList.toggle("dimmed", group !== undefined);
+    this.picture.classList.toggle("dimmed", item !== undefined);
   }
 
   /** @param {KeyboardEvent} event @param {Spot} spot */

@@ -76,13 +76,14 @@ export function widthKey(title, scale, thickness) {
  * @param {string} title
  * @param {number[]} bounds The least value of each shade.
  * @param {(value: number) => string} shade
+ * @param {(value: number) => string} write
  * @returns {Part}
  */
-export function shadeKey(title, bounds, shade) {
+export function shadeKey(title, bounds, shade, write) {
   const entries = bounds.map((bound) => ({
     mark: svg("rect", { class: `cell ${shade(bound)}`, y: -7, width: 14, height: 14, rx: 2 }),
     width: 14,
-    text: `${brief(bound)}${bounds.length > 1 ? "+" : ""}`,
+    text: `${write(bound)}${bounds.length > 1 ? "+" : ""}`,
   }));
   return { title, entries };
 }

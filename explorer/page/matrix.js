@@ -1,24 +1,26 @@
 // The heat map: a row for each source, a column for each target, and a shade for each link.
 //
 // Groups of one colour sit together, so clusters show as blocks. Links that share a cell split it into
-// stripes.
+// stripes. A column is as wide as its numbers need, so none is ever hidden.
 
-import { details } from "./details.js";
+import { details, factSheet } from "./details.js";
 import { set, svg, widthOf } from "./dom.js";
-import { amount, brief, compare, shorten } from "./format.js";
+import { amount, brief, percent, shorten, signed } from "./format.js";
 import { colourKey, shadeKey } from "./legend.js";
 import { hideTip, showTip } from "./popup.js";
-import { fullName, scaleOf } from "./scene.js";
-import { isText } from "./schema.js";
+import { identity, scaleOf } from "./scene.js";
 import { direction } from "./viewport.js";
 
 /** @import { Actions } from "./details.js" */
+/** @import { Child } from "./dom.js" */
+/** @import { Grid, Line } from "./grid.js" */
 /** @import { Key } from "./palette.js" */
-/** @import { Group, Link, Scale, Scene } from "./scene.js" */
+/** @import { Group, Link, Scale } from "./scene.js" */
 /** @import { Place } from "./walk.js" */
 /** @typedef {{ shape: SVGElement, x: number, y: number }} Stop Where the arrow keys can go. */
 
 const SHADES = 7;
+const [LEAST_HEIGHT, MOST_HEIGHT, MOST_WIDTH] = [17, 44, 110];
 
 /**
  * The least value of each shade: in equal steps, or in equal ratios where values differ widely.
@@ -33,21 +35,6 @@ function boundsOf({ low, high, empty, whole }) {
     return at === 0 ? low : whole ? Math.ceil(round) : round;
   });
   return [...new Set(bounds.filter((bound) => bound >= low && bound <= high))];
-}
-
-/**
- * By label. Then numbers and times go in their own order, and names by colour and size.
- * @param {Group[]} groups
- * @param {Key<Group>} colours
- */
-function ordered(groups, colours) {
-  return [...Map.groupBy(groups, (group) => group.table).values()].flatMap((own) => {
-    if (own[0].values.some(([column]) => isText(column)))
-      return [...Map.groupBy(own, colours.of).values()].flat();
-    return own.sort(
-      (a, b) => a.values.map(([, value], at) => compare(value, b.values[at][1])).find(Boolean) ?? 0,
-    );
-  });
 }
 
 /**
@@ -76,125 +63,139 @@ function rove(picture, stops) {
   });
 }
 
+/** @param {Line} line @param {DOMRect} room */
+const nameOf = (line, room) => shorten(line.name, room.width < 600 ? 14 : 32);
+
+/**
+ * Where the rows and columns go, and whether all columns are in view.
+ * @param {Grid} grid
+ * @param {DOMRect} room
+ */
+export function frame({ rows, columns, cells }, room) {
+  const needs = columns.map(() => 22);
+  for (const { column, entries } of cells) {
+    const longest = entries.reduce((most, { text }) => (text.length > most.length ? text : most), "");
+    if (longest) needs[column] = Math.max(needs[column], entries.length * (widthOf(longest, 11, 600) + 5));
+  }
+  const left = Math.max(...rows.map((line) => widthOf(nameOf(line, room), 12, 600))) + 52;
+  const free = room.width - left - 20;
+  const slack = free - needs.reduce((sum, need) => sum + need, 0);
+  const even = Math.min(MOST_WIDTH, free / columns.length);
+  const widths = needs.map((need) =>
+    Math.max(...needs) <= even ? even : Math.max(need, Math.min(MOST_WIDTH, need + slack / columns.length)),
+  );
+  const names = columns.map((line) => widthOf(nameOf(line, room), 12, 600));
+  const upright = names.every((width, at) => width + 4 <= widths[at]);
+  const top = upright ? 56 : Math.max(...names) + 44;
+  const height = Math.max(LEAST_HEIGHT, Math.min(MOST_HEIGHT, (room.height - top - 8) / rows.length));
+  const edges = widths.reduce((all, width, at) => [...all, all[at] + width], [0]).map(Math.round);
+  return { left, top, edges, height: Math.floor(height), upright, fits: slack >= 0 };
+}
+
 /**
  * @param {Place} place
- * @param {Scene} scene
- * @param {Key<Group>} colours
+ * @param {Grid} grid
+ * @param {{ groups: Key<Group>, links: Key<Link> }} colours
  * @param {Actions} actions
  * @param {DOMRect} room
  */
-export function matrix(place, { groups, links }, colours, actions, room) {
-  const ends = links.flatMap((link) => {
-    const forward = { link, from: link.source, to: link.target };
-    return link.directed || link.source === link.target
-      ? [forward]
-      : [forward, { link, from: link.target, to: link.source }];
-  });
-  /**
-   * A label that is never at this end gets no empty lines.
-   * @param {"from" | "to"} end
-   * @param {string} other
-   */
-  const axis = (end, other) => {
-    const labels = new Set(ends.map((pair) => pair[end].table));
-    return ordered(
-      groups.filter((group) => group.side !== other && labels.has(group.table)),
-      colours,
-    );
-  };
-  const [rows, columns] = [axis("from", "dst"), axis("to", "src")];
-  /** @param {Group} group */
-  const nameOf = (group) => shorten(fullName(group), room.width < 600 ? 14 : 32);
-  /** @param {Group[]} some */
-  const longest = (some) => Math.max(...some.map((group) => widthOf(nameOf(group))));
-  const [left, top] = [longest(rows) + 52, longest(columns) + 50];
-  const side = Math.floor(
-    Math.max(
-      14,
-      Math.min(64, (room.width - left - 20) / columns.length, (room.height - top - 16) / rows.length),
-    ),
+export function matrix(place, grid, colours, actions, room) {
+  const { rows, columns, cells } = grid;
+  const { left, top, edges, height: side, upright } = frame(grid, room);
+  const [width, height] = [edges[columns.length], side * rows.length];
+  const inner = cells.filter(({ row, column }) => rows[row].group && columns[column].group);
+  const values = inner.flatMap((cell) => cell.entries.map((entry) => entry.shown));
+  const bounds = boundsOf(
+    scaleOf(place.since ? values.map((value) => (value ? Math.abs(value) : null)) : values),
   );
-  const [width, height] = [side * columns.length, side * rows.length];
-
-  const bounds = boundsOf(scaleOf(links.map((link) => link.weight)));
   /** @param {number | null} value */
   const shade = (value) => {
     if (value === null) return "rest";
-    const step = bounds.findLastIndex((bound) => bound <= value);
-    return `h${bounds.length > 1 ? Math.round((step * (SHADES - 1)) / (bounds.length - 1)) : 3}`;
+    const [size, hue] = place.since ? [Math.abs(value), value < 0 ? "d" : "h"] : [value, "h"];
+    const step = bounds.findLastIndex((bound) => bound <= size);
+    if (step < 0) return "sum";
+    return `${hue}${bounds.length > 1 ? Math.round((step * (SHADES - 1)) / (bounds.length - 1)) : 3}`;
   };
   /** @type {Stop[]} */
   const stops = [];
   /**
-   * @param {SVGElement} shape
-   * @param {Group | Link} item
+   * @param {Stop} stop
    * @param {string} label
-   * @param {number} x
-   * @param {number} y
+   * @param {Group | Link | undefined} item
+   * @param {() => Child[]} tip
    */
-  const stop = (shape, item, label, x, y) => {
+  const offer = (stop, label, item, tip) => {
+    const { shape } = stop;
     set(shape, {
-      role: "button",
+      role: item ? "button" : "img",
       tabindex: -1,
       "aria-label": label,
-      onclick: () => actions.open(item, shape),
-      ondblclick: () => "key" in item && actions.drill(item),
-      onpointermove: () => showTip(shape, details(item)),
+      onclick: () => item && actions.open(item, shape),
+      ondblclick: () => item && "key" in item && actions.drill(item),
+      onpointermove: () => showTip(shape, tip()),
       onpointerleave: hideTip,
-      onfocus: () => shape.matches(":focus-visible") && showTip(shape, details(item)),
+      onfocus: () => shape.matches(":focus-visible") && showTip(shape, tip()),
       onblur: hideTip,
     });
-    stops.push({ shape, x, y });
+    if (item && place.open) shape.classList.toggle("picked", identity(item) === place.open);
+    stops.push(stop);
     return shape;
   };
-  /** @param {Group} group @param {number} at @param {boolean} isRow */
-  const heading = (group, at, isRow) => {
-    const [middle, way] = [(at + 0.5) * side, isRow ? -1 : 1];
+  /** @param {Line} line @param {number} at @param {boolean} isRow */
+  const heading = (line, at, isRow) => {
+    const { group } = line;
+    const across = `translate(${(edges[at] + edges[at + 1]) / 2} 0)`;
+    const [transform, mark, text] = isRow
+      ? [`translate(0 ${(at + 0.5) * side})`, { cx: -9 }, { x: -18, "text-anchor": "end" }]
+      : upright
+        ? [across, { cy: -8 }, { y: -22, "text-anchor": "middle" }]
+        : [`${across} rotate(-90)`, { cx: 9 }, { x: 18 }];
     const shape = svg(
       "g",
-      {
-        class: "heading",
-        transform: isRow ? `translate(0 ${middle})` : `translate(${middle} 0) rotate(-90)`,
-      },
-      svg("circle", { class: `swatch ${colours.of(group)}`, cx: 9 * way, r: 4 }),
-      svg("text", { x: 18 * way, "text-anchor": isRow ? "end" : "start" }, nameOf(group)),
+      { class: group ? "heading" : "margin", transform },
+      group && svg("circle", { class: `swatch ${colours.groups.of(group)}`, r: 4, ...mark }),
+      svg("text", text, nameOf(line, room)),
     );
-    return stop(
-      shape,
-      group,
-      `${isRow ? "From" : "To"} ${fullName(group)}`,
-      isRow ? -1 : at,
-      isRow ? at : -1,
-    );
+    const stop = { shape, x: isRow ? -1 : at, y: isRow ? at : -1 };
+    return group ? offer(stop, `${isRow ? "From" : "To"} ${line.name}`, group, () => details(group)) : shape;
   };
   const headings = [
-    ...rows.map((g, at) => heading(g, at, true)),
-    ...columns.map((g, at) => heading(g, at, false)),
+    ...rows.map((line, at) => heading(line, at, true)),
+    ...columns.map((line, at) => heading(line, at, false)),
   ];
 
-  const cells = [...Map.groupBy(ends, ({ from, to }) => from.key + to.key).values()].flatMap((shared) => {
-    const [row, column, stripe] = [
-      rows.indexOf(shared[0].from),
-      columns.indexOf(shared[0].to),
-      (side - 1) / shared.length,
-    ];
-    return shared.flatMap(({ link, from, to }, at) => {
-      const [x, y, colour] = [column * side + at * stripe + 0.5, row * side + 0.5, shade(link.weight)];
-      const cell = svg("rect", { class: `cell ${colour}`, x, y, width: stripe, height: side - 1 });
-      const label = `${fullName(from)} to ${fullName(to)}, ${place.weight} ${amount(link.weight)}`;
-      const text = link.weight === null || stripe < 20 ? "" : brief(link.weight);
-      const fits = text !== "" && widthOf(text, 11) + 4 < stripe;
+  const marked = !place.since && colours.links.title !== "";
+  const shapes = cells.flatMap(({ row, column, entries }) => {
+    const [from, to] = [rows[row], columns[column]];
+    const stripe = (edges[column + 1] - edges[column] - 1) / entries.length;
+    return entries.flatMap(({ link, value, share, shown, text }, at) => {
+      const [x, y] = [edges[column] + at * stripe + 0.5, row * side + 0.5];
+      const colour = from.group && to.group ? shade(shown) : "sum";
+      const shape = svg("rect", { class: `cell ${colour}`, x, y, width: stripe, height: side - 1 });
+      const [title, exact] = [`${from.name} to ${to.name}`, place.since ? signed(value) : amount(value)];
+      const tip = () => [
+        ...(link ? details(link) : factSheet(shorten(title, 120), "sum", [[place.weight, exact]])),
+        share !== undefined && `${percent(share)} of its row`,
+      ];
       return [
-        stop(cell, link, label, column + at / shared.length, row),
-        fits && svg("text", { class: `value ${colour}`, x: x + stripe / 2, y: y + side / 2 }, text),
+        offer(
+          { shape, x: column + at / entries.length, y: row },
+          `${title}, ${place.weight} ${exact}`,
+          link,
+          tip,
+        ),
+        marked &&
+          link &&
+          svg("rect", { class: `swatch kind ${colours.links.of(link)}`, x, y, width: stripe, height: 3 }),
+        text && svg("text", { class: `value ${colour}`, x: x + stripe / 2, y: y + side / 2 }, text),
       ];
     });
   });
   const rules = [
     ...rows.map((_, at) => `M0 ${at * side}h${width}`),
-    ...columns.map((_, at) => `M${at * side} 0v${height}`),
+    ...edges.map((x) => `M${x} 0v${height}`),
   ];
-  const directed = links.some((link) => link.directed);
+  const directed = cells.some((cell) => cell.entries.some((entry) => entry.link?.directed));
   const picture = svg(
     "svg",
     {
@@ -202,14 +203,14 @@ export function matrix(place, { groups, links }, colours, actions, room) {
       role: "group",
       "aria-label": "Matrix",
       width: left + width + 16,
-      height: top + height + 12,
+      height: top + height + 6,
     },
     svg(
       "g",
       { transform: `translate(${left} ${top})` },
       svg("rect", { class: "ground", width, height }),
       svg("path", { class: "rules", d: rules.join("") }),
-      directed && svg("text", { class: "axis", x: width / 2, y: 16 - top }, "to"),
+      directed && svg("text", { class: "axis", x: width / 2, y: 14 - top }, "to"),
       directed &&
         svg(
           "text",
@@ -217,9 +218,26 @@ export function matrix(place, { groups, links }, colours, actions, room) {
           "from",
         ),
       headings,
-      cells,
+      shapes,
     ),
   );
   rove(picture, stops);
-  return { picture, parts: [shadeKey(`Link ${place.weight}`, bounds, shade), colourKey(colours, "disc")] };
+  /** @param {string} title @param {number} sign */
+  const shades = (title, sign) =>
+    shadeKey(title, bounds, (bound) => shade(sign * bound), grid.shares ? percent : brief);
+  const keys = place.since
+    ? [1, -1].flatMap((sign) =>
+        values.some((value) => sign * (value ?? 0) > 0)
+          ? shades(`${sign > 0 ? "Rise" : "Fall"} of ${place.weight}`, sign)
+          : [],
+      )
+    : [shades(`${grid.shares ? "Share of the row's" : "Link"} ${place.weight}`, 1)];
+  return {
+    picture,
+    parts: [
+      ...keys,
+      colourKey(colours.groups, "disc"),
+      ...(marked ? [colourKey(colours.links, "line")] : []),
+    ],
+  };
 }

@@ -1,12 +1,13 @@
-// The page for whoever runs the cube: its versions, whether it is stale, the next refresh, and what is
-// running.
+// The page for whoever runs the cube: whether it is stale, its queries, its refreshes and its versions.
 //
 // It asks again while it is in view, and redraws only the parts that changed, so sorting and selections last.
 
+import { Activity } from "./activity.js";
 import { failed } from "./answer.js";
 import * as api from "./api.js";
 import { button, fill, html, notice, refill, section, toast } from "./dom.js";
-import { amount, bytes, counted, duration, fromNow, moment } from "./format.js";
+import { bytes, duration, fromNow, moment } from "./format.js";
+import { refreshTable } from "./refreshes.js";
 import { measure, table } from "./table.js";
 
 /** @import { Child } from "./dom.js" */
@@ -32,7 +33,7 @@ import { measure, table } from "./table.js";
  * @property {string | null} reason
  * @property {Counted[]} tables
  * @property {Refresh} refresh
- * @property {{ running: number, waiting: number }} queries
+ * @property {{ time: string } | null} failed_checks
  */
 /** @typedef {{ version: number, created: string, current: boolean, views: number, bytes: number }} Version */
 /**
@@ -93,7 +94,7 @@ function lastRefresh({ running, failures, error, succeeded, summary }) {
 }
 
 /** @param {Status} status */
-function cards({ version, created, stale, reason, refresh, queries }) {
+function cards({ version, created, stale, reason, refresh }) {
   const unscheduled = refresh.allowed
     ? "Set cron under [refresh] in the spec."
     : "This server leaves building to another process.";
@@ -106,18 +107,16 @@ function cards({ version, created, stale, reason, refresh, queries }) {
       ? card("Next refresh", fromNow(refresh.next), moment(refresh.next))
       : card("Next refresh", "Not scheduled", unscheduled),
     lastRefresh(refresh),
-    card(
-      "Queries",
-      `${amount(queries.running)} running`,
-      `${counted(queries.waiting, "is", "are")} waiting.`,
-    ),
   ];
 }
 
 export class OperationsPage {
+  #activity = new Activity();
   #parts = {
     bar: html("div", { class: "bar" }),
     cards: html("div", { class: "cards" }),
+    queries: this.#activity.element,
+    refreshes: html("div"),
     jobs: html("div"),
     versions: html("div"),
     tables: html("div"),
@@ -135,6 +134,11 @@ export class OperationsPage {
   }
 
   hide() {
+    this.#activity.hide();
+    this.#interrupt();
+  }
+
+  #interrupt() {
     clearTimeout(this.#timer);
     return this.#latest.next();
   }
@@ -148,7 +152,8 @@ export class OperationsPage {
   }
 
   async show() {
-    const signal = this.hide();
+    const signal = this.#interrupt();
+    this.#activity.show();
     let busy = false;
     try {
       if (!document.hidden || !this.#drawn.size)
@@ -188,6 +193,13 @@ export class OperationsPage {
       const { rows } = await api.list("versions", "ORDER BY version DESC", signal);
       return section("Versions", table("Versions", VERSION_FIELDS, /** @type {Version[]} */ (rows)));
     });
+    const attempts = [version, refresh.succeeded, refresh.failures, status.failed_checks?.time];
+    await this.#update(parts.refreshes, attempts, async () =>
+      section(
+        "Refreshes",
+        refreshTable((await api.call("api/refreshes", undefined, signal)).refreshes, version),
+      ),
+    );
     await this.app.follow(version);
     return refresh.running;
   }

@@ -1,8 +1,9 @@
 // Gives groups and links their colours, as the classes `c0` to `c7` and `rest`.
 //
 // A category keeps its colour from one answer to the next, so that a slice does not repaint the picture.
+// Colours are worked out on more groups than are drawn, and so are the same in the graph and the matrix.
 
-import { cluster } from "./clusters.js";
+import { cluster, modularity } from "./clusters.js";
 import { fullName, tiesOf, valueName } from "./scene.js";
 
 /** @import { Group, Link, Scene } from "./scene.js" */
@@ -15,9 +16,13 @@ import { fullName, tiesOf, valueName } from "./scene.js";
 const COLOURS = ["c0", "c1", "c2", "c3", "c4", "c5", "c6", "c7"];
 /** @type {Map<string, Map<string, string>>} */
 const remembered = new Map();
+/** Louvain finds clusters even where edges fall at random. Weaker ones than this are not worth a colour. */
+const LEAST_MODULARITY = 0.1;
+/** @type {WeakMap<Scene, Key<Group>>} */
+const clustered = new WeakMap();
 
 /** @template T @param {string} colour @returns {Key<T>} */
-const plain = (colour) => ({ title: "", entries: [], of: () => colour });
+export const plain = (colour) => ({ title: "", entries: [], of: () => colour });
 
 /**
  * The first categories among `items` get a colour each.
@@ -53,6 +58,7 @@ function byCluster(scene) {
   const { groups } = scene;
   const ties = tiesOf(scene);
   const clusters = cluster(groups.length, ties);
+  if (modularity(clusters, ties) < LEAST_MODULARITY) return plain(COLOURS[0]);
   const degrees = groups.map(() => 0);
   for (const [a, b, weight] of ties) [degrees[a], degrees[b]] = [degrees[a] + weight, degrees[b] + weight];
   /** @type {Map<string, string>} */
@@ -107,7 +113,11 @@ export function paint(place, scene) {
   const choice = known.includes(place.colour) ? place.colour : suited(place, scene);
   // One colour should mean one thing, so where links need the colours, groups have them only if asked to.
   if (title && choice !== place.colour) return { groups: plain("neutral"), links };
-  if (choice === "*cluster") return { groups: byCluster(scene), links };
+  if (choice === "*cluster") {
+    const groups = clustered.get(scene) ?? byCluster(scene);
+    clustered.set(scene, groups);
+    return { groups, links };
+  }
   /** @param {Group} group */
   const category = (group) => {
     if (choice === "*label") return group.table.name;
@@ -118,4 +128,18 @@ export function paint(place, scene) {
     groups: keyOf({ "*label": "Label", "*side": "Side" }[choice] ?? choice, scene.groups, category),
     links,
   };
+}
+
+/**
+ * Without the entries that none of `items` needs.
+ * @template T
+ * @param {Key<T>} key
+ * @param {T[]} items
+ * @returns {Key<T>}
+ */
+export function usedBy(key, items) {
+  const used = new Set(items.map(key.of));
+  const entries = key.entries.filter(([, colour]) => used.has(colour));
+  const unlisted = key.title && used.has("rest") && !entries.some(([, colour]) => colour === "rest");
+  return { ...key, entries: unlisted ? [...entries, ["other", "rest"]] : entries };
 }

@@ -3,9 +3,9 @@
 import { button, checkbox, html, iconButton, section, select } from "./dom.js";
 import { amount, shorten } from "./format.js";
 import { closePopup, menu, popup } from "./popup.js";
-import { Schema, canGroup, coarser, finer, isTime } from "./schema.js";
+import { Schema, canGroup, coarser, finer, isText, isTime } from "./schema.js";
 import { pickValues } from "./values.js";
-import { describe, regrouped, rolledUp, sliced, tablesOf } from "./walk.js";
+import { describe, regrouped, rolledUp, sliced, tablesOf, titleColumn } from "./walk.js";
 
 /** @import { Child } from "./dom.js" */
 /** @import { Item } from "./popup.js" */
@@ -155,8 +155,36 @@ function stepping({ place, move, tables }) {
   return adder("Choose a dimension", (opener) => menu(opener, "Step through", items));
 }
 
-/** @param {Context} context @param {number} top */
-function looks({ place, move, tables }, top) {
+/**
+ * For each label whose vertices are kept apart.
+ * @param {Context} context
+ */
+function naming({ place, move }) {
+  const ids = [...new Set([...place.by, ...place.across])].filter((column) => column === column.table.id);
+  return ids.map((id) => {
+    const { table } = id;
+    const columns = [...new Set([id, ...table.columns.filter(isText)])];
+    /** @param {string} key */
+    const choose = (key) => {
+      const others = place.names.filter((column) => column.table !== table);
+      move({ ...place, names: [...others, ...columns.filter((column) => column.key === key)] });
+    };
+    const label = ids.length > 1 ? `${table.name} name` : "Name";
+    return (
+      columns.length > 1 &&
+      select(
+        label,
+        columns.map((c) => [c.key, c.name]),
+        (titleColumn(place, table) ?? id).key,
+        choose,
+      )
+    );
+  });
+}
+
+/** @param {Context} context */
+function looks(context) {
+  const { place, move, tables } = context;
   /** @param {boolean} ofEdges @returns {[string, string][]} */
   const measures = (ofEdges) =>
     Schema.amounts(tables.filter((t) => t.ends.length > 0 === ofEdges)).map((name) => [name, name]);
@@ -168,7 +196,7 @@ function looks({ place, move, tables }, top) {
     ["*cluster", "cluster"],
   ];
   for (const { key } of grouped) colours.push([key, key]);
-  const counts = [...new Set([15, 30, 60, 150, 300, top])].sort((a, b) => a - b);
+  const counts = [...new Set(["15", "30", "60", "150", "300", place.top])].filter(Boolean);
   return [
     select("Size", measures(false), place.size, (size) => move({ ...place, size })),
     measures(true).length > 0 &&
@@ -176,10 +204,23 @@ function looks({ place, move, tables }, top) {
     select("Colour", colours, place.colour, (colour) => move({ ...place, colour })),
     select(
       "Groups",
-      counts.map((count) => [String(count), `up to ${count}`]),
-      String(top),
+      [
+        ["", "automatic"],
+        ...counts.map((count) => /** @type {[string, string]} */ ([count, `up to ${count}`])),
+      ],
+      place.top,
       (top) => move({ ...place, top }),
     ),
+    select(
+      "Pick",
+      [
+        ["", "the busiest"],
+        ["size", "the largest"],
+      ],
+      place.rank,
+      (rank) => move({ ...place, rank }),
+    ),
+    ...naming(context),
   ];
 }
 
@@ -205,10 +246,9 @@ function keeping({ schema, place, move, tables }) {
 /**
  * @param {Schema} schema
  * @param {Place} place
- * @param {number} top How many groups are drawn at most.
  * @param {(place: Place) => void} move
  */
-export function panel(schema, place, top, move) {
+export function panel(schema, place, move) {
   const context = { schema, place, move, tables: tablesOf(schema, place) };
   const boxes = keeping(context);
   return [
@@ -216,7 +256,7 @@ export function panel(schema, place, top, move) {
     section(place.across.length ? "Group targets by" : "Across", grouping(context, "across")),
     section("Slices", slicing(context)),
     schema.dimensions.length > 0 && section("Step through", stepping(context)),
-    section("Picture", looks(context, top)),
+    section("Picture", looks(context)),
     schema.tables.length > 2 &&
       section(
         "Labels",

@@ -3,11 +3,20 @@
 // It is a tree: every step but the first hangs on an earlier one by an edge type. A language that cannot say
 // a pattern gives the reason instead.
 
+import { cypherTest, shortTest, sparqlTest, sqlTest, string } from "./condition.js";
 import { name } from "./format.js";
 
+/** @import { Condition } from "./condition.js" */
 /** @import { Column, Schema, Table } from "./schema.js" */
 /** @typedef {{ from: Step, type: Table, forward: boolean, repeats: boolean }} Hop */
-/** @typedef {{ label: Table, hop?: Hop, groups: Column[], measures: [string, Column][] }} Step */
+/**
+ * @typedef {object} Step
+ * @property {Table} label
+ * @property {Hop} [hop]
+ * @property {Column[]} groups
+ * @property {[string, Column][]} measures
+ * @property {Condition[]} filters On its label, or on the edge type of its hop.
+ */
 /** @typedef {{ text: string } | { reason: string }} Written */
 
 const LIMIT = "LIMIT 100";
@@ -15,6 +24,8 @@ const LIMIT = "LIMIT 100";
 const MOST_REPEATS = 3;
 /** GOLAP has a meaning of its own for these. */
 const TAKEN = ["n", "node", "path", "partition", "analytic"];
+const REPEATED = { reason: "An edge that repeats takes no filter." };
+const UNFILTERED = { reason: "A partition takes no filters." };
 
 /**
  * A name as the local part of a SPARQL name.
@@ -56,7 +67,12 @@ export function bind(steps) {
     ...step,
     variable: variables[at],
     parent: variables[steps.indexOf(step.hop?.from ?? step)],
+    edge: step.hop ? fresh(step.hop.type.name) : "",
+    filtersEdge: step.filters.some(({ column }) => column.table !== step.label),
   }));
+  const filters = nodes.flatMap(({ filters, label, variable, edge }) =>
+    filters.map((filter) => ({ ...filter, variable: filter.column.table === label ? variable : edge })),
+  );
   const columns = nodes.flatMap((node) => node.groups);
   const groups = nodes.flatMap(({ variable, groups }) =>
     groups.map((column) => {
@@ -77,6 +93,7 @@ export function bind(steps) {
     nodes,
     groups,
     measures,
+    filters,
     fresh,
     repeats: steps.some((step) => step.hop?.repeats),
     last: variables[steps.length - 1],
@@ -86,12 +103,16 @@ export function bind(steps) {
 /** @param {Step[]} steps */
 const isChain = (steps) => steps.slice(1).every((step, at) => step.hop?.from === steps[at]);
 
+/** @param {string[]} tests */
+const where = (tests) => (tests.length ? [`WHERE ${tests.join(" AND ")}`] : []);
+
 /** @param {Step[]} steps @param {Schema} schema @returns {Written} */
 function cypher(steps, schema) {
-  const { nodes, groups, measures, repeats, last } = bind(steps);
+  const { nodes, groups, measures, filters, repeats, last } = bind(steps);
+  if (nodes.some((node) => node.filtersEdge && node.hop?.repeats)) return REPEATED;
   /** @param {string} text */
   const quoted = (text) => (/^user$/i.test(text) ? text : name(text, "`"));
-  const pattern = nodes.map(({ variable, label, hop, parent }, at) => {
+  const pattern = nodes.map(({ variable, label, hop, parent, edge, filtersEdge }, at) => {
     const node = `(${variable}:${quoted(label.name)})`;
     if (!hop) return node;
     const { type, forward } = hop;
@@ -100,7 +121,7 @@ function cypher(steps, schema) {
       type.type && schema.types.filter((other) => other.type === type.type).length === 1
         ? type.type
         : type.name;
-    const link = `-[:${quoted(own)}${hop.repeats ? `*1..${MOST_REPEATS}` : ""}]-`;
+    const link = `-[${filtersEdge ? edge : ""}:${quoted(own)}${hop.repeats ? `*1..${MOST_REPEATS}` : ""}]-`;
     const start = parent === nodes[at - 1].variable ? "" : `,\n      (${parent})`;
     return start + (!type.directed ? link : forward ? `${link}>` : `<${link}`) + node;
   });
@@ -111,7 +132,16 @@ function cypher(steps, schema) {
     ),
     repeats ? `count(DISTINCT ${last}) AS n` : "count(*) AS n",
   ];
-  return { text: `MATCH ${pattern.join("")}\nRETURN ${items.join(", ")}\nORDER BY n DESC ${LIMIT}` };
+  const tests = filters.map((filter) =>
+    cypherTest(`${filter.variable}.${quoted(filter.column.name)}`, filter),
+  );
+  const lines = [
+    `MATCH ${pattern.join("")}`,
+    ...where(tests),
+    `RETURN ${items.join(", ")}`,
+    `ORDER BY n DESC ${LIMIT}`,
+  ];
+  return { text: lines.join("\n") };
 }
 
 /** @param {Step[]} steps @returns {Written} */
@@ -128,28 +158,30 @@ function short(steps) {
   const hops = steps.flatMap(({ hop, label }) =>
     hop ? [hop.from.label, hop.type, label].map(word).join("-") : [],
   );
+  const slices = steps.flatMap((step) =>
+    step.filters.map((filter) => shortTest(item(filter.column), filter)),
+  );
+  if (slices.includes("")) return { reason: "The short form only compares a column with a value." };
   const items = [
     ...steps.flatMap((step) => step.groups.map(item)),
     ...steps.flatMap((step) =>
       step.measures.map(([call, column]) => `${call.toUpperCase()}(${item(column)})`),
     ),
+    ...slices,
   ];
   return { text: `${hops.join(", ") || word(steps[0].label)}: ${items.join(", ") || "count(*)"}` };
 }
 
 /** @param {Step[]} steps @returns {Written} */
 function sql(steps) {
-  const { nodes, groups, measures, repeats, fresh } = bind(steps);
+  const { nodes, groups, measures, filters, repeats } = bind(steps);
   if (repeats) return { reason: "A join cannot repeat an edge." };
   /** @param {Table} table @param {string} variable */
   const aliased = (table, variable) =>
     name(table.name) + (table.name.toLowerCase() === variable ? "" : ` AS ${variable}`);
-  const joins = nodes.map(({ variable, label, hop, parent }) => {
+  const joins = nodes.map(({ variable, label, hop, parent, edge }) => {
     if (!hop) return `FROM ${aliased(label, variable)}`;
-    const [edge, [near, far]] = [
-      fresh(hop.type.name),
-      hop.forward ? hop.type.ends : hop.type.ends.toReversed(),
-    ];
+    const [near, far] = hop.forward ? hop.type.ends : hop.type.ends.toReversed();
     /** @param {Table["ends"][0]} end @param {string} vertex */
     const meets = (end, vertex) =>
       `${edge}.${name(end.column)} = ${vertex}.${name(end.label.id?.name ?? "")}`;
@@ -166,13 +198,15 @@ function sql(steps) {
     "count(*) AS n",
   ];
   const order = groups.length ? [`GROUP BY ALL ORDER BY n DESC ${LIMIT}`] : [];
-  return { text: [`SELECT ${items.join(", ")}`, ...joins, ...order].join("\n") };
+  const tests = filters.map((filter) => sqlTest(`${filter.variable}.${name(filter.column.name)}`, filter));
+  return { text: [`SELECT ${items.join(", ")}`, ...joins, ...where(tests), ...order].join("\n") };
 }
 
 /** @param {Step[]} steps @returns {Written} */
 function sparql(steps) {
-  const { nodes, groups, measures, repeats, last } = bind(steps);
-  const triples = nodes.flatMap(({ variable, label, hop, parent }) => {
+  const { nodes, groups, measures, filters, repeats, last, fresh } = bind(steps);
+  if (nodes.some((node) => node.filtersEdge && node.hop?.repeats)) return REPEATED;
+  const triples = nodes.flatMap(({ variable, label, hop, parent, edge, filtersEdge }) => {
     const properties = [
       ...groups
         .filter((group) => group.variable === variable)
@@ -182,6 +216,10 @@ function sparql(steps) {
         .map(({ column, value }) => `:${local(column.name)} ?${value}`),
     ];
     const own = `?${variable} ${[`a :${local(label.name)}`, ...properties].join(" ; ")}`;
+    if (hop && filtersEdge) {
+      const [from, to] = hop.forward ? [parent, variable] : [variable, parent];
+      return [`?${from} ?${edge} ?${to}`, `?${edge} a :${local(hop.type.name)}`, own];
+    }
     return hop
       ? [
           `?${parent} ${hop.forward ? "" : "^"}:${local(hop.type.name)}${hop.repeats ? "+" : ""} ?${variable}`,
@@ -189,6 +227,10 @@ function sparql(steps) {
         ]
       : [own];
   });
+  for (const filter of filters) {
+    const { variable, column } = filter;
+    triples.push(sparqlTest(`?${variable} :${local(column.name)}`, `?${fresh(column.name)}`, filter));
+  }
   const keys = groups.map(({ alias }) => `?${alias}`);
   const totals = measures.map(({ call, value, alias }) => `(${call.toUpperCase()}(?${value}) AS ?${alias})`);
   const items = [...keys, ...totals, `(COUNT(${repeats ? `DISTINCT ?${last}` : "*"}) AS ?n)`];
@@ -197,9 +239,6 @@ function sparql(steps) {
     text: `SELECT ${items.join(" ")} WHERE {\n${triples.map((triple) => `  ${triple} .\n`).join("")}}${order}`,
   };
 }
-
-/** @param {string} text */
-const string = (text) => `'${text.replace(/[\\']/g, "\\$&")}'`;
 
 /** @param {string[]} lines @returns {Written} */
 function partitionQuery(lines) {
@@ -213,6 +252,7 @@ function partitionQuery(lines) {
  */
 function ccPartition(steps) {
   const columns = steps.flatMap((step) => step.groups);
+  if (steps[0].filters.length) return UNFILTERED;
   if (steps.length > 1 || columns.length !== 1)
     return { reason: "A CC-partition takes one label, grouped by one column." };
   const constraint = string(`node[type=${JSON.stringify(steps[0].label.name)}].${local(columns[0].name)}`);
@@ -227,7 +267,8 @@ function ccPartition(steps) {
  * @returns {Written}
  */
 function pathPartition(steps, wholePaths) {
-  const { nodes, last, repeats } = bind(steps);
+  const { nodes, filters, last, repeats } = bind(steps);
+  if (filters.length) return UNFILTERED;
   if (steps.length < 2 || !isChain(steps) || repeats)
     return { reason: "This partition takes a path of one edge or more, with no branch or repeat." };
   const path = nodes.map(
@@ -257,7 +298,7 @@ export const FORMS = {
 
 /** @param {Table} label @param {Column[]} groups @returns {Step} */
 export function start(label, groups = []) {
-  return { label, groups, measures: [] };
+  return { label, groups, measures: [], filters: [] };
 }
 
 /**

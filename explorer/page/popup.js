@@ -61,9 +61,12 @@ export function closePopup() {
 /** @param {KeyboardEvent} event @param {HTMLElement} element */
 function moveFocus(event, element) {
   const step = { ArrowDown: 1, ArrowUp: -1, Tab: event.shiftKey ? -1 : 1 }[event.key];
-  if (!step) return;
+  if (!step || (event.key !== "Tab" && /** @type {Element} */ (event.target).matches("select, [list]")))
+    return;
   event.preventDefault();
-  const stops = /** @type {HTMLElement[]} */ ([...element.querySelectorAll("button:enabled, input")]);
+  const stops = /** @type {HTMLElement[]} */ ([
+    ...element.querySelectorAll(":is(button, input, select):enabled"),
+  ]);
   const at = stops.findIndex((stop) => stop === document.activeElement);
   stops.at((at + step) % stops.length)?.focus();
 }

@@ -1,33 +1,66 @@
 // The page for queries. Running one puts it into the address, and the address runs it.
 
-import { address, go } from "./address.js";
+import { address, go, here } from "./address.js";
 import { failed, provenance } from "./answer.js";
 import * as api from "./api.js";
 import { Builder } from "./builder.js";
 import { button, checkbox, fill, html, notice, refill, section, segments, set } from "./dom.js";
-import { copyItems, saveCsv, saveJson } from "./download.js";
+import { copyItems, pictureItems, saveCsv, saveJson } from "./download.js";
 import { Editor } from "./editor.js";
 import { examples } from "./examples.js";
-import { amount, counted } from "./format.js";
+import { amount, counted, name } from "./format.js";
 import { entries, menu } from "./popup.js";
-import { table } from "./table.js";
+import { LOOKS, ResultView } from "./result.js";
+import { plainFields } from "./table.js";
 
 /** @import { Example } from "./examples.js" */
 /** @import { App } from "./main.js" */
-/** @import { Field } from "./table.js" */
+/** @import { Schema, Table } from "./schema.js" */
+
+/** @param {URLSearchParams} parameters */
+const withoutLooks = (parameters) => [...parameters].filter(([key]) => !LOOKS.includes(key));
 
 /**
- * As the command's table does, this rounds floats to ten digits.
- * @param {api.Rows} answer
- * @returns {Field<api.Row>[]}
+ * Each table with its columns, as SQL sees them. A click puts a name into the query.
+ * @param {Schema} schema
+ * @param {(text: string) => void} insert
  */
-function fieldsOf({ columns }) {
-  /** @param {unknown} value */
-  const rounded = (value) =>
-    typeof value === "number" && !Number.isInteger(value) && Math.abs(value) < 1e7
-      ? String(Number(value.toPrecision(10)))
-      : null;
-  return columns.map((name) => ({ name, of: (row) => row[name], show: (row) => rounded(row[name]) }));
+function columnList(schema, insert) {
+  /** @param {Table} table */
+  const list = (table) => {
+    const [from, to] = table.ends.map((end) => end.label.name);
+    const roles = new Map(
+      [
+        ...table.ends.flatMap((end, at) =>
+          end.label.dimensions.map((c) => `${["src", "dst"][at]}_${c.name}`),
+        ),
+        ...table.dimensions.map((column) => column.name),
+      ].map((column) => [column, "dimension · "]),
+    );
+    if (table.id) roles.set(table.id.name, "id · ");
+    const items = table.flat.map((column) => ({
+      text: column.name,
+      note: (roles.get(column.name) ?? "") + column.type.replace(/^(Large)?Utf8(View)?$/, "Text"),
+      act: () => insert(name(column.name)),
+    }));
+    const kind = from ? `${from} ${table.directed ? "→" : "–"} ${to}` : "label";
+    return html(
+      "details",
+      { open: schema.tables.length <= 2 },
+      html(
+        "summary",
+        {},
+        html("strong", {}, table.name),
+        " ",
+        html("small", {}, `${kind} · ${counted(table.rows, "row")}`),
+      ),
+      entries(items),
+    );
+  };
+  return [
+    html("p", { class: "hint" }, "Click a column to write its name. Views hold the dimensions."),
+    ...schema.tables.map(list),
+  ];
 }
 
 export class QueryPage {
@@ -44,6 +77,9 @@ export class QueryPage {
   #builder;
   /** @type {(api.Rows & api.Receipt) | undefined} */
   #answer;
+  #view = new ResultView((looks) => go(address("query", [...withoutLooks(here().parameters), ...looks])));
+  /** The address of that answer, without the looks of its picture. */
+  #answered = "";
   #shown = "";
   /** What was shown when the page was left. Coming back to that keeps its answer, and any edits. */
   #left = "";
@@ -76,7 +112,7 @@ export class QueryPage {
     const side = html(
       "details",
       { class: "panel", open: true },
-      html("summary", {}, "Examples and builder"),
+      html("summary", {}, "Examples, builder and columns"),
       this.#side,
     );
     this.element = html("div", { class: "split query" }, side, work);
@@ -92,6 +128,7 @@ export class QueryPage {
     const flags = [explain && "explain", this.#box.checked && "no_views"].flatMap((flag) =>
       flag ? [[flag, "1"]] : [],
     );
+    this.#answer = undefined;
     go(address("query", [["q", this.#editor.text], ...flags]));
   }
 
@@ -121,11 +158,16 @@ export class QueryPage {
         [
           ["Examples", "Examples"],
           ["Builder", "Builder"],
+          ["Columns", "Columns"],
         ],
         this.#helper,
         choose,
       ),
-      this.#helper === "Builder" ? this.#builder.element : lists,
+      this.#helper === "Builder"
+        ? this.#builder.element
+        : this.#helper === "Columns"
+          ? columnList(schema, (text) => this.#editor.insert(text))
+          : lists,
     );
   }
 
@@ -154,7 +196,11 @@ export class QueryPage {
     if (this.#builder?.schema !== this.app.schema) this.#showHelper();
     const returning = this.#left === `?${parameters}`;
     [this.#shown, this.#left] = [`?${parameters}`, ""];
+    const asked = JSON.stringify(withoutLooks(parameters));
+    if (this.#answer && asked === this.#answered)
+      return this.#view.show(this.app.schema, this.#answer, parameters);
     if (returning) return;
+    this.#answered = asked;
     const query = parameters.get("q") ?? "";
     [this.#editor.text, this.#box.checked] = [query, parameters.has("no_views")];
     [this.#answer, this.#problem.hidden] = [undefined, true];
@@ -170,7 +216,7 @@ export class QueryPage {
     try {
       if (parameters.has("explain"))
         this.#explained(await api.call("api/query", { ...request, explain: true }, signal));
-      else this.#answered(await api.query(request, signal));
+      else this.#present(await api.query(request, signal), parameters);
     } catch (error) {
       if (signal.aborted) return;
       if (!(error instanceof api.Failure) || error.status !== 400)
@@ -182,20 +228,19 @@ export class QueryPage {
     }
   }
 
-  /** @param {api.Rows & api.Receipt} answer */
-  #answered(answer) {
+  /** @param {api.Rows & api.Receipt} answer @param {URLSearchParams} parameters */
+  #present(answer, parameters) {
     this.#answer = answer;
     const { rows, version, milliseconds, cut } = answer;
     const count = cut
       ? `The first ${counted(rows.length, "row")}. The command gives them all.`
       : `${counted(rows.length, "row")}.`;
     this.#done(
-      rows.length
-        ? table("Result", fieldsOf(answer), rows)
-        : notice("empty", "No rows", "The query ran, and nothing matched."),
+      rows.length ? this.#view.element : notice("empty", "No rows", "The query ran, and nothing matched."),
       html("p", { role: "status" }, count),
       provenance(version, [answer], milliseconds),
     );
+    this.#view.show(this.app.schema, answer, parameters);
   }
 
   /**
@@ -233,8 +278,18 @@ export class QueryPage {
     );
     if (answer) {
       const [heading, name] = ["Download", `${this.app.schema.name}-${answer.cut ? "first-rows" : "rows"}`];
+      const pictures = () =>
+        /** @type {SVGSVGElement[]} */ ([...this.#result.querySelectorAll(".graph, .chart, .legend")]);
       items.unshift(
-        { heading, text: "Rows as CSV", act: () => saveCsv(name, fieldsOf(answer), answer.rows) },
+        ...(pictures().length
+          ? pictureItems(
+              name,
+              this.app.schema.name,
+              pictures,
+              `${this.#view.note} Version ${answer.version}.`,
+            )
+          : []),
+        { heading, text: "Rows as CSV", act: () => saveCsv(name, plainFields(answer.columns), answer.rows) },
         { heading, text: "Rows as JSON", act: () => saveJson(name, JSON.stringify(answer.rows)) },
       );
     }

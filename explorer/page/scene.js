@@ -1,8 +1,8 @@
-// An aggregate graph made ready to draw: its groups named, the largest chosen, and the rest accounted for.
+// An aggregate graph made ready to draw: its groups named, and its links joined to them.
 
-import { amount, counted, numberOf, textOf } from "./format.js";
-import { isText, isTime } from "./schema.js";
-import { slicesOf } from "./walk.js";
+import { numberOf, textOf } from "./format.js";
+import { adds, isText, isTime } from "./schema.js";
+import { slicesOf, titleColumn } from "./walk.js";
 
 /** @import { NodeLink, Row } from "./api.js" */
 /** @import { Tie } from "./clusters.js" */
@@ -19,6 +19,8 @@ import { slicesOf } from "./walk.js";
  * @property {Row} measures
  * @property {number} count
  * @property {number | null} size
+ * @property {Row} [change] Of each measure, since an earlier version.
+ * @property {"new" | "gone"} [fate]
  */
 /**
  * @typedef {object} Link
@@ -29,9 +31,17 @@ import { slicesOf } from "./walk.js";
  * @property {[Column, unknown][]} values
  * @property {Row} measures
  * @property {number} count
- * @property {number | null} weight
+ * @property {number | null} weight In a picture of changes, its change.
+ * @property {number} volume How much of the scene's subject it has.
+ * @property {Row} [change]
+ * @property {"new" | "gone"} [fate]
  */
-/** @typedef {{ groups: Group[], links: Link[] }} Scene Each with the largest first. */
+/**
+ * @typedef {object} Scene
+ * @property {Group[]} groups
+ * @property {Link[]} links The heaviest first.
+ * @property {string} subject What the links share among them: the weight if that adds up, or else the edges.
+ */
 
 /**
  * A bare 3 or `true` says nothing without its column.
@@ -49,6 +59,68 @@ export const fullName = (group) => (group.caption ? `${group.caption} ${group.na
 
 /** @param {number | null} a @param {number | null} b */
 const descending = (a, b) => (a === null || b === null ? Number(a === null) - Number(b === null) : b - a);
+
+/**
+ * A fall draws as much attention as a rise.
+ * @param {Link} link
+ */
+export const heftOf = ({ weight, change }) => (change && weight !== null ? Math.abs(weight) : weight);
+
+/** @param {Link} a @param {Link} b */
+export const heavierFirst = (a, b) => descending(heftOf(a), heftOf(b)) || b.count - a.count;
+
+/** @param {Group | Link} item */
+export const endsOf = (item) => ("key" in item ? [item] : [item.source, item.target]);
+
+/** @param {Group[]} groups */
+export const isCrossed = (groups) => groups.some((group) => group.side !== "is");
+
+/**
+ * As requests and addresses spell them.
+ * @param {[Column, unknown][]} values
+ */
+export const spelled = (values) =>
+  Object.fromEntries(values.map(([column, value]) => [column.name, textOf(value)]));
+
+/** @param {Table} label @param {Side} side @param {[Column, unknown][]} values */
+export const groupKey = (label, side, values) => JSON.stringify([label.name, side, spelled(values)]);
+
+/**
+ * The same in every answer.
+ * @param {Group | Link} item
+ */
+export function identity(item) {
+  if ("key" in item) return item.key;
+  return item.table.name + item.source.key + item.target.key + JSON.stringify(spelled(item.values));
+}
+
+/**
+ * A vertex that has no name goes by its id. The first digits of a UUID are enough to tell it by.
+ * @param {Table} label
+ * @param {unknown} id
+ */
+export function idName(label, id) {
+  const text = textOf(id) ?? "";
+  if (/^[\da-f]{8}(-?[\da-f]{4}){4}[\da-f]{8}$/i.test(text)) return `${text.slice(0, 8)}…`;
+  return label.id && isText(label.id) ? text : `${label.name} ${text}`;
+}
+
+/** @param {Group} group */
+export const idOf = ({ table, values }) => values.find(([column]) => column === table.id)?.[1];
+
+/**
+ * Adds their ids to vertices that share a name.
+ * @param {Group[]} groups
+ */
+function tellApart(groups) {
+  const vertices = groups.filter((group) => idOf(group) !== undefined);
+  for (const alike of Map.groupBy(
+    vertices,
+    ({ table, side, name }) => `${side} ${table.name} ${name}`,
+  ).values()) {
+    for (const group of alike.length > 1 ? alike : []) group.name += ` (${textOf(idOf(group))})`;
+  }
+}
 
 /** @param {Schema} schema @param {Place} place @param {NodeLink} answer @returns {Scene} */
 export function sceneOf(schema, place, answer) {
@@ -75,84 +147,38 @@ export function sceneOf(schema, place, answer) {
       ([c]) => !fixed.some((s) => s.column === c && ["is", side].includes(s.side)),
     );
     const telling = free.length ? free : item.values.slice(-1);
+    const id = item.table.id && node.dimensions[item.table.id.name];
+    const title = titleColumn(place, item.table);
+    const vertex =
+      id !== undefined && ((title && textOf(node.dimensions[title.name])?.trim()) || idName(item.table, id));
+    const speaks = vertex || telling.some(([column, value]) => isText(column) && value);
     groups.set(node.id, {
       ...item,
       side,
-      key: JSON.stringify([node.label, side, node.dimensions]),
-      name: telling.map(valueName).join(" · ") || node.label,
-      caption: mixed && telling.length && !telling.some(([c, value]) => isText(c) && value) ? node.label : "",
+      key: groupKey(item.table, side, item.values),
+      name: vertex || telling.map(valueName).join(" · ") || node.label,
+      caption: mixed && telling.length && !speaks ? node.label : "",
       size: numberOf(node.measures[place.size]),
     });
   }
+  tellApart([...groups.values()]);
+  const summed = place.weight !== "count" && schema.types.some((type) => adds(type, place.weight));
   const columns = [...new Set([...place.by, ...place.across])];
   const links = answer.edges.flatMap((edge) => {
     const [source, target] = [groups.get(edge.source), groups.get(edge.target)];
     const { table, values, measures, count } = common(edge.type, columns, edge);
     const directed = !answer.graph.undirected.includes(edge.type);
     const weight = numberOf(measures[place.weight]);
-    return source && target ? { source, target, table, directed, values, measures, count, weight } : [];
+    const volume = Math.abs(summed ? (weight ?? 0) : count);
+    return source && target
+      ? { source, target, table, directed, values, measures, count, weight, volume }
+      : [];
   });
   return {
     groups: [...groups.values()].sort((a, b) => descending(a.size, b.size) || b.count - a.count),
-    links: links.sort((a, b) => descending(a.weight, b.weight) || b.count - a.count),
+    links: links.sort(heavierFirst),
+    subject: summed ? place.weight : "the edges",
   };
-}
-
-/** @param {Group[]} groups */
-const isCrossed = (groups) => groups.some((group) => group.side !== "is");
-
-/**
- * The ends of these links, those with the most edges first.
- * @param {Link[]} links
- */
-function busiest(links) {
-  /** @type {Map<Group, number>} */
-  const edges = new Map();
-  for (const { source, target, count } of links) {
-    for (const end of [source, target]) edges.set(end, (edges.get(end) ?? 0) + count);
-  }
-  return [...edges].sort((a, b) => b[1] - a[1]).map(([group]) => group);
-}
-
-/**
- * The `most` largest groups and the links among them. Labels and sides take turns, so that none is crowded
- * out.
- * @param {Scene} scene
- * @param {number} most
- * @returns {Scene}
- */
-export function largest({ groups, links }, most) {
-  // A crossboid has every group on both sides, whatever its edges, so there the edges decide.
-  const wanted = isCrossed(groups) && links.length ? busiest(links) : groups;
-  const kinds = [...Map.groupBy(wanted, (group) => `${group.side} ${group.table.name}`).values()];
-  const turns = kinds.flatMap((kind) => kind.slice(0, most).map((group, turn) => ({ group, turn })));
-  const kept = new Set(
-    turns
-      .sort((a, b) => a.turn - b.turn)
-      .slice(0, most)
-      .map(({ group }) => group),
-  );
-  return {
-    groups: groups.filter((group) => kept.has(group)),
-    links: links.filter((link) => kept.has(link.source) && kept.has(link.target)),
-  };
-}
-
-/**
- * The `most` heaviest links, though each group keeps its heaviest to another.
- * @param {Scene} scene
- * @param {number} most
- * @returns {Scene}
- */
-export function heaviest({ groups, links }, most) {
-  const [kept, reached] = [new Set(), new Set()];
-  for (const link of links) {
-    if (link.source === link.target || (reached.has(link.source) && reached.has(link.target))) continue;
-    reached.add(link.source).add(link.target);
-    kept.add(link);
-  }
-  for (const link of links) if (kept.size < most) kept.add(link);
-  return { groups, links: links.filter((link) => kept.has(link)) };
 }
 
 /**
@@ -166,33 +192,9 @@ export function tiesOf({ groups, links }) {
   return between.map((link) => [
     positions.get(link.source) ?? 0,
     positions.get(link.target) ?? 0,
-    link.count,
+    // A link that is gone still draws its ends together.
+    link.count || 1,
   ]);
-}
-
-/**
- * Says how much of the answer a picture has.
- * @param {Scene} all
- * @param {Scene} shown
- */
-export function account(all, shown) {
-  const [parts, missing] = /** @type {string[][]} */ ([[], []]);
-  const kinds = /** @type {const} */ ([
-    [all.groups, shown.groups, "group", "vertices"],
-    [all.links, shown.links, "link", "edges"],
-  ]);
-  /** @param {{ count: number }[]} items */
-  const total = (items) => items.reduce((sum, item) => sum + item.count, 0);
-  for (const [every, some, noun, members] of kinds) {
-    const [left, whole] = [every.length - some.length, counted(every.length, noun)];
-    const best = `the ${amount(some.length)} ${isCrossed(all.groups) ? "busiest" : "largest"}`;
-    parts.push(left ? `${noun === "group" ? best : amount(some.length)} of ${whole}` : whole);
-    const share = (100 * (total(every) - total(some))) / total(every);
-    const percent = share < 1 ? "under 1" : share > 99 && share < 100 ? "over 99" : Math.round(share);
-    if (left) missing.push(`${counted(left, noun)} with ${percent}% of the ${members}`);
-  }
-  const text = parts.join(" and ");
-  return missing.length ? `Showing ${text}. Left out: ${missing.join(", and ")}.` : `${text}.`;
 }
 
 /**

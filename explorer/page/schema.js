@@ -14,6 +14,8 @@
  * @property {string} name
  * @property {number} rows
  * @property {Column[]} columns Its own.
+ * @property {{ name: string, type: string }[]} flat As SQL sees them, with those of an edge's ends.
+ * @property {Column[]} titles Those that may name a vertex, the likeliest first.
  * @property {Column[]} dimensions
  * @property {Column[][]} hierarchies Finest level first.
  * @property {Measure[]} measures
@@ -44,12 +46,37 @@ export const canGroup = (column) => !/List|Struct|Map|Union|Binary/.test(column.
 
 /**
  * By its type, or by a name like `year` or `created_month`.
- * @param {Column} column
+ * @param {{ name: string, type: string }} column
  */
 export function isTime(column) {
   const words = column.name.replace(/([a-z])([A-Z])/g, "$1_$2");
   const byName = /(^|[_ ])(decade|year|quarter|month|week|weekday|day|date|hour|time)$/i.test(words);
   return byName || /^(Date|Time)/.test(column.type);
+}
+
+/**
+ * Whether a measure of a whole is the sum of its parts'.
+ * @param {Table} table
+ * @param {string} measure
+ */
+export function adds(table, measure) {
+  return table.measures.some((one) => one.name === measure && ["count", "sum"].includes(one.function));
+}
+
+/**
+ * Goes by their names. A dimension is shared by many vertices, so it must be called a name outright.
+ * @param {Table} label
+ */
+function titlesOf(label) {
+  /** @param {string} text */
+  const plain = (text) => text.toLowerCase().replace(/[ _-]/g, "");
+  const sure = ["displayname", "fullname", "name", "title", `${plain(label.name)}name`];
+  const likely = ["username", "screenname", "login", "code", "iata", "label", "lastname", "firstname"];
+  return [...sure, ...likely, "email", "desc", "description"].flatMap((word) =>
+    label.columns.filter(
+      (c) => isText(c) && plain(c.name) === word && (sure.includes(word) || !label.dimensions.includes(c)),
+    ),
+  );
 }
 
 /**
@@ -115,6 +142,8 @@ export class Schema {
     table.dimensions = own(given.dimensions);
     table.hierarchies = given.hierarchies.map(own);
     table.id = given.id ? named(table.columns, given.id) : undefined;
+    table.flat = columns;
+    table.titles = table.id ? titlesOf(table) : [];
     for (const end of [given.from, given.to].filter(Boolean)) {
       table.ends.push({ label: this.table(end.vertex) ?? table, column: end.column });
     }

@@ -27,6 +27,20 @@ export function measure(name, of) {
 }
 
 /**
+ * The columns of an answer. As the command's table does, this rounds floats to ten digits.
+ * @param {string[]} columns
+ * @returns {Field<Record<string, unknown>>[]}
+ */
+export function plainFields(columns) {
+  /** @param {unknown} value */
+  const rounded = (value) =>
+    typeof value === "number" && !Number.isInteger(value) && Math.abs(value) < 1e7
+      ? String(Number(value.toPrecision(10)))
+      : null;
+  return columns.map((name) => ({ name, of: (row) => row[name], show: (row) => rounded(row[name]) }));
+}
+
+/**
  * A field that a row lacks is blank, which NULL is not.
  * @param {unknown} value
  */

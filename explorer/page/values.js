@@ -19,10 +19,10 @@ const PACE = 900;
  * @param {string} filter
  * @param {string} rest
  * @param {string[]} parameters
- * @param {AbortSignal} signal
+ * @param {AbortSignal} [signal]
  * @returns {Promise<Tally[]>}
  */
-async function tally(column, filter, rest, parameters, signal) {
+export async function tally(column, filter, rest, parameters, signal) {
   const from = `FROM ${name(column.table.name)} ${filter && `WHERE ${filter}`}`;
   const query = `SELECT ${name(column.name)} AS __value, count(*) AS __count ${from} GROUP BY 1 ${rest}`;
   const { rows } = await api.query({ query, parameters }, signal);

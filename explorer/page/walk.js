@@ -26,16 +26,34 @@ import { canGroup, coarser, finer, isText, isTime } from "./schema.js";
  * @property {string} weight
  * @property {string} colour A column's key, `*label` or `*cluster`. Empty for what suits the answer.
  * @property {string} top How many groups to draw. Empty for what suits the picture.
+ * @property {string} rank Which groups to draw: `size` for the largest. Empty for the busiest.
+ * @property {string} cells `shares` for a matrix of each row's shares.
+ * @property {Column[]} names The columns that name vertices, where the likeliest would not do.
+ * @property {string} since The version to show the changes from, or `last`.
+ * @property {string} open The identity of the group or link that is picked out.
+ * @property {string} pane What is shown of it: `rows`, `time` or nothing.
+ * @property {string} largest The column by which its rows are chosen.
+ * @property {string} over The time that it is followed over.
+ * @property {string} every The unit of that.
+ * @property {string} plot The measure that is followed.
  */
 
+/** With nothing picked out. */
+export const CLOSED = { open: "", pane: "", largest: "", over: "", every: "", plot: "" };
 /** @type {Place} */
 export const START = {
   ...{ by: [], across: [], slices: [], where: [], only: [], step: undefined, at: undefined },
-  ...{ show: "graph", size: "count", weight: "count", colour: "", top: "" },
+  ...{ show: "graph", size: "count", weight: "count", colour: "", top: "", rank: "", cells: "" },
+  ...{ names: [], since: "", ...CLOSED },
 };
 /** More labels make a picture by themselves. */
 const MOST_SPLIT_LABELS = 4;
-const LOOKS = /** @type {const} */ (["show", "size", "weight", "colour", "top"]);
+/** A graph has a node for every vertex of a label that is kept apart, so larger labels stay in groups. */
+const MOST_APART = 20_000;
+const LOOKS = /** @type {const} */ ([
+  ...["show", "size", "weight", "colour", "top", "rank", "cells", "since"],
+  ...["open", "pane", "largest", "over", "every", "plot"],
+]);
 
 // In an address NULL is `\N`, and text that starts with a backslash gets another.
 /** @param {string | null} value */
@@ -70,6 +88,7 @@ export function read(schema, parameters) {
     ...Object.fromEntries(LOOKS.map((look) => [look, parameters.get(look) ?? START[look]])),
     by: [...new Set(all("by").flatMap(columns))],
     across: [...new Set(all("across").flatMap(columns))],
+    names: all("name").flatMap(columns),
     slices,
     where: all("where"),
     only: all("only").map((name) => schema.table(name) ?? unknown("table", name)),
@@ -88,6 +107,7 @@ export function addressOf(place) {
     ...slices.flatMap(({ column, side, values }) => values.map((v) => [`${side}.${column.key}`, encode(v)])),
     ...where.map((filter) => ["where", filter]),
     ...only.map((table) => ["only", table.name]),
+    ...place.names.map((column) => ["name", column.key]),
     ...(step ? [["step", step.key]] : []),
     ...(step && at !== undefined ? [["at", at]] : []),
     ...LOOKS.filter((look) => place[look] !== START[look]).map((look) => [look, place[look]]),
@@ -119,19 +139,48 @@ export function describe({ column, side, values }) {
   return `${end}${column.key} ${values.length > 1 ? "in" : "="} ${values.map((v) => v ?? "NULL").join(", ")}`;
 }
 
-/** @param {Place} place @returns {GraphRequest} */
-export function requestOf(place) {
+/** @param {Place} place @param {Table} label @returns {Column | undefined} */
+export function titleColumn({ names }, label) {
+  return names.find((column) => column.table === label) ?? label.titles[0];
+}
+
+/**
+ * A vertex's name follows from its id, so grouping by both splits nothing.
+ * @param {Place} place
+ * @returns {GraphRequest}
+ */
+export function requestOf(place, named = true) {
+  /** @param {Column[]} columns */
+  const keys = (columns) => {
+    const ids = columns.filter((column) => named && column === column.table.id);
+    const titles = ids.flatMap((id) => titleColumn(place, id.table) ?? []);
+    return [...new Set([...columns, ...titles])].map((column) => column.key);
+  };
   return {
-    by: place.by.map((column) => column.key),
-    across: place.across.map((column) => column.key),
+    by: keys(place.by),
+    across: keys(place.across),
     where: [...slicesOf(place).map(filterOf), ...place.where],
     only: place.only.map((table) => table.name),
   };
 }
 
-/** @param {Place} place */
-export function commandOf(place) {
-  const { by, across, where, only } = requestOf(place);
+/**
+ * The request for the difference from an earlier version, if the place is about that.
+ * @param {Place} place
+ * @param {number} version The present one.
+ * @returns {GraphRequest | undefined}
+ */
+export function differenceOf(place, version) {
+  if (!place.since) return undefined;
+  if (!/^(last|\d{1,15})$/.test(place.since)) throw new Error(`“${place.since}” is no version.`);
+  const earlier = place.since === "last" ? version - 1 : Number(place.since);
+  if (earlier < 1) throw new Error("There is no earlier version to compare with.");
+  // A vertex that was renamed is still the same one.
+  return { ...requestOf(place, false), minus_version: earlier };
+}
+
+/** @param {GraphRequest} request */
+export function commandOf({ by, across, where, only, minus_version }) {
   /** @param {string} name @param {string} value */
   const flag = (name, value) => (value.startsWith("-") ? [`--${name}=${value}`] : [`--${name}`, value]);
   /** @param {string} name @param {string[]} names */
@@ -145,6 +194,7 @@ export function commandOf(place) {
     ...list("across", across),
     ...filters,
     ...list("only", only),
+    ...(minus_version ? flag("minus-version", String(minus_version)) : []),
   ];
 }
 
@@ -234,14 +284,57 @@ export function rolledUp(place, list, column) {
 }
 
 /**
- * The crossboid of one group's edges.
+ * The crossboid of one group's edges, also to those outside the slices that led to it.
  * @param {Place} place
  * @param {Group} group
  * @param {"src" | "dst"} side
  * @returns {Place}
  */
 export function followed(place, group, side) {
-  return narrowed({ ...place, across: place.by }, { ...group, side });
+  const slices = place.slices.filter((slice) => !group.values.some(([column]) => column === slice.column));
+  return narrowed({ ...place, slices, across: place.by }, { ...group, side });
+}
+
+/**
+ * The edge types that can have a vertex of this label on that side.
+ * @param {Schema} schema
+ * @param {Table} label
+ * @param {"src" | "dst"} side
+ */
+export function typesAt(schema, label, side) {
+  return schema.types.filter(({ ends, directed }) =>
+    ends.some((end, at) => end.label === label && (!directed || at === Number(side === "dst"))),
+  );
+}
+
+/**
+ * The crossboid of one vertex and its neighbours.
+ * @param {Schema} schema
+ * @param {Place} place
+ * @param {Column} id
+ * @param {unknown} value
+ * @param {"src" | "dst"} side
+ * @returns {Place}
+ */
+export function around(schema, place, id, value, side) {
+  const only = typesAt(schema, id.table, side);
+  const beyond = only.map((type) => (type.ends.find((end) => end.label !== id.table) ?? type.ends[0]).label);
+  const far = [...new Set(beyond)].flatMap((label) => {
+    const used = [...place.by, ...place.across].filter((c) => c.table === label && c !== label.id);
+    const groups = used.length ? [...new Set(used)] : label.dimensions.filter(canGroup).slice(0, 1);
+    return label.id && canGroup(label.id) && (label.rows <= MOST_APART || !groups.length) ? label.id : groups;
+  });
+  // A crossboid also reads an undirected edge from its other label. No id is NULL, so this leaves that out.
+  const mirrored = beyond.flatMap(
+    (label, at) => (!only[at].directed && label !== id.table && label.id) || [],
+  );
+  const slices = [
+    ...place.slices.filter((slice) => only.includes(slice.column.table)),
+    { column: id, side, values: [textOf(value)] },
+    ...[...new Set(mirrored)].map((column) => ({ column, side, values: [null] })),
+  ];
+  const [by, across] = side === "src" ? [[id], far] : [far, [id]];
+  return { ...START, show: place.show, weight: place.weight, names: place.names, by, across, slices, only };
 }
 
 /**

@@ -15,8 +15,10 @@ macro_rules! files {
 /// Each path with its text.
 pub static FILES: &[(&str, &str)] = &files! {
     "icon.svg" "layout.css" "pictures.css" "theme.css"
-    "address.js" "answer.js" "api.js" "builder.js" "clusters.js" "cube.js" "details.js" "dom.js" "download.js"
-    "editor.js" "examples.js" "format.js" "graph.js" "lattice.js" "layout.js" "legend.js" "main.js"
-    "matrix.js" "operations.js" "palette.js" "panel.js" "pattern.js" "popup.js" "query.js" "scene.js"
-    "schema.js" "shapes.js" "table.js" "theme.js" "values.js" "viewport.js" "walk.js"
+    "activity.js" "address.js" "answer.js" "api.js" "builder.js" "change.js" "chart.js" "clusters.js"
+    "condition.js" "cube.js" "details.js" "dom.js" "download.js" "editor.js" "examples.js" "find.js" "format.js"
+    "graph.js" "grid.js" "lattice.js" "layout.js" "legend.js" "listing.js" "main.js" "matrix.js" "operations.js"
+    "palette.js" "pane.js" "panel.js" "pattern.js" "popup.js" "prune.js" "query.js" "reading.js" "refreshes.js"
+    "result.js" "scene.js" "schema.js" "shapes.js" "table.js" "theme.js" "trend.js" "values.js" "viewport.js"
+    "walk.js"
 };
