@@ -132,7 +132,9 @@ pub fn picture(graph: &Graph) -> Result<String> {
     for (position, (line, (_, weight))) in lines.iter().zip(&weights).enumerate().rev() {
         let earlier = lines[..position].iter().filter(|other| other.ends == line.ends).count();
         let (shapes, middle) = curve(line, &centres, &radii, 0.8 + 8.0 * weight, earlier);
-        let (colour, details) = (line.colour, xml(&edges.details(&edges.rows[line.row])));
+        let [from, to] = line.ends.map(|circle| nodes.rows[circles[circle].0][1].shown());
+        let (colour, arrow) = (line.colour, if line.directed { "→" } else { "–" });
+        let details = xml(&format!("{from} {arrow} {to}\n{}", edges.details(&edges.rows[line.row])));
         let opacity = if lines.len() > MOST_NUMBERED { 0.22 + 0.5 * weight } else { 0.65 };
         out += &format!(
             "<g class=\"edge\" stroke=\"{colour}\" fill=\"{colour}\" opacity=\"{opacity:.2}\"><title>{details}</title>{shapes}</g>\n"
