@@ -160,7 +160,8 @@ def test_a_vertex_can_be_found_and_its_edges_followed(server, visit):
     assert rows(page, "Rows") == [["1", MARKUP, "Isles", "false"]]
     group(page, "Jebel").click()
     press(page, "Edges to here")
-    expect(page.locator("footer")).to_contain_text(f"of {len(ships(target='Hub'))} links")
+    expect(page.locator("footer")).to_contain_text(f"and {len(ships(target='Hub'))} links.")
+    expect(page.get_by_role("heading", level=1)).to_contain_text("target = Jebel")
 
 
 def test_the_rows_behind_a_link(server, visit):
@@ -398,9 +399,9 @@ def test_the_morning_after(start, visit):
     press(page, "Refresh now")
     expect(history.first).to_contain_text(re.compile("failed.*✗ assert: .*tons < 0"))
 
-    (server.folder / "ships/3.csv").unlink()
     gone = [ship for ship in SHIPS if (ship["origin"], ship["goal"]) not in [(1, 0), (0, 32)]]
     write_table(server.folder / "ships/1.csv", gone)
+    (server.folder / "ships/3.csv").unlink()
     press(page, "Refresh now")
     expect(page.get_by_role("region", name="Version", exact=True)).to_contain_text("Version3")
     page.locator('a[href="#cube?since=2"]').click()
@@ -408,7 +409,7 @@ def test_the_morning_after(start, visit):
 
     press(page, "Changes")
     page.get_by_role("button", name="Since version 1").click()
-    expect(page.locator("footer")).to_contain_text("Edges: +2, with 1 link new and 1 gone.")
+    expect(page.locator("footer")).to_contain_text("0 vertices, +2 edges. 1 link is new and 1 gone.")
     press(page, "Matrix")
     assert cells(page)["Hub to All, count +2"] == "+2"
     press(page, "Table")

@@ -91,18 +91,21 @@ export function paintChanges(place, { groups, links }) {
 }
 
 /**
- * For example "Edges: +120, with 3 links new and 1 gone."
+ * For example "Net change: 0 vertices, +120 edges. 3 links are new and 1 gone."
+ * @param {Place} place
  * @param {Scene} scene
  */
-export function summary({ groups, links }) {
-  /** @param {string} members @param {string} noun @param {(Group | Link)[]} items */
-  const sentence = (members, noun, items) => {
-    const net = items.reduce((sum, item) => sum + (numberOf(item.change?.count) ?? 0), 0);
+export function summary({ weight }, { groups, links }) {
+  /** @param {(Group | Link)[]} items @param {string} measure */
+  const net = (items, measure) => signed(items.reduce((sum, item) => sum + (numberOf(item.change?.[measure]) ?? 0), 0));
+  /** @param {(Group | Link)[]} items @param {string} noun */
+  const fates = (items, noun) => {
     const [fresh, gone] = ["new", "gone"].map((fate) => items.filter((item) => item.fate === fate).length);
-    const fates = fresh || gone ? `, with ${counted(fresh, noun)} new and ${amount(gone)} gone` : "";
-    return `${members}: ${signed(net)}${fates}.`;
+    return fresh || gone ? ` ${counted(fresh, `${noun} is`, `${noun}s are`)} new and ${amount(gone)} gone.` : "";
   };
   // A crossboid has its vertices on both sides.
   const once = groups.filter((group) => group.side !== "dst");
-  return `${sentence("Vertices", "group", once)} ${sentence("Edges", "link", links)}`;
+  const summed = weight !== "count" && links.some((link) => adds(link.table, weight));
+  const nets = [`${net(once, "count")} vertices`, `${net(links, "count")} edges`, summed && `${net(links, weight)} ${weight}`];
+  return `Net change: ${nets.filter(Boolean).join(", ")}.${fates(once, "group")}${fates(links, "link")}`;
 }

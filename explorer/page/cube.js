@@ -10,9 +10,10 @@ import { openCard } from "./details.js";
 import { button, fill, html, notice, refill, segments, set, toast } from "./dom.js";
 import { copyItems, pictureItems, saveCsv, saveJson } from "./download.js";
 import { openFinder } from "./find.js";
-import { counted, fromNow } from "./format.js";
+import { fromNow } from "./format.js";
 import { GraphView } from "./graph.js";
 import { tabulate } from "./grid.js";
+import { headline } from "./headline.js";
 import { legend } from "./legend.js";
 import { fieldsOf, listing } from "./listing.js";
 import { frame, matrix } from "./matrix.js";
@@ -21,7 +22,7 @@ import { Pane } from "./pane.js";
 import { panel } from "./panel.js";
 import { menu } from "./popup.js";
 import { account, foremost, heaviest } from "./prune.js";
-import { identity, sceneOf } from "./scene.js";
+import { hubOf, idOf, identity, sceneOf } from "./scene.js";
 import { Schema } from "./schema.js";
 import { Stepper } from "./values.js";
 import * as walk from "./walk.js";
@@ -42,7 +43,8 @@ import * as walk from "./walk.js";
 
 const MOST_GROUPS = 300;
 /** A matrix takes the first of these numbers of groups whose columns are all in view. */
-const MATRIX_SIZES = [30, 25, 20, 16, 12, 8];
+const MATRIX_SIZES = [30, 25, 20, 16, 12];
+const LEAST_MATRIX = 8;
 const NARROW = matchMedia("(max-width: 760px)");
 
 /**
@@ -63,21 +65,6 @@ function coloursOf(schema, { place, whole, all }) {
   const basis = palettes.get(whole) ?? foremost(sceneOf(schema, counts, whole), MOST_GROUPS, "");
   palettes.set(whole, basis);
   return paint(place, basis);
-}
-
-/** @param {Schema} schema @param {Place} place */
-function titleOf(schema, place) {
-  const labels = walk.tablesOf(schema, place).filter((one) => !one.ends.length);
-  const subject =
-    labels.length > 3 ? counted(labels.length, "label") : labels.map((label) => label.name).join(", ");
-  const [by, across] = [place.by, place.across].map((columns) =>
-    [...new Set(columns.map((c) => c.name))].join(", "),
-  );
-  const filters = [...walk.slicesOf(place).map(walk.describe), ...place.where].join(" and ");
-  const graph =
-    subject + (by && ` by ${by}`) + (across && ` across ${across}`) + (filters && ` where ${filters}`);
-  const since = place.since === "last" ? "the last version" : `version ${place.since}`;
-  return place.since ? `Changes since ${since}: ${graph}` : graph;
 }
 
 export class CubePage {
@@ -238,10 +225,7 @@ export class CubePage {
       show: ["matrix", "table"].includes(asked.show) ? asked.show : "graph",
     };
     this.#place = place;
-    const title = titleOf(schema, place);
-    fill(this.#title, title);
-    this.#title.title = title;
-    document.title = `${title} · graphcube`;
+    this.#entitle(place, []);
     refill(this.#controls, panel(schema, place, this.#move));
     /** @type {[string, string][]} */
     const forms = [
@@ -269,6 +253,14 @@ export class CubePage {
     return place;
   }
 
+  /** @param {Place} place @param {Group[]} groups */
+  #entitle(place, groups) {
+    const title = headline(this.app.schema, place, groups);
+    fill(this.#title, title);
+    this.#title.title = title;
+    document.title = `${title} · graphcube`;
+  }
+
   /** @param {Element} content */
   #replace(content) {
     const focused = this.#stage.contains(document.activeElement);
@@ -283,6 +275,7 @@ export class CubePage {
     const { place, all, item } = this.#shown;
     if (item) this.#pane.show(this.app.schema, place, item);
     else this.#pane.hide();
+    this.#entitle(place, all.groups);
     this.#tell(all);
     const empty = this.#emptiness(this.#shown);
     if (empty) return this.#replace(empty);
@@ -303,7 +296,7 @@ export class CubePage {
   #tell(drawn, more = "") {
     if (!this.#shown) return;
     const { place, answer, all } = this.#shown;
-    this.#note = [place.since && summary(all), account(all, drawn, place.rank), more]
+    this.#note = [place.since && summary(place, all), account(all, drawn, place.rank), more]
       .filter(Boolean)
       .join(" ");
     const about = provenance(answer.graph.version, answer.graph.routes, answer.milliseconds);
@@ -333,9 +326,12 @@ export class CubePage {
   /** @param {Shown} shown */
   #drawGraph(shown) {
     const { place, whole, all, item } = shown;
-    const top = askedTop(place) ?? (place.across.length || NARROW.matches ? 30 : 60);
+    // One vertex's neighbours mostly have an edge each, so any few of them would be an arbitrary choice.
+    const hub = hubOf(all);
+    const usual = hub && idOf(hub) !== undefined ? MOST_GROUPS : place.across.length ? 30 : 60;
+    const top = askedTop(place) ?? (NARROW.matches ? 30 : usual);
     const some = foremost(all, top, place.rank, item);
-    const drawn = heaviest(some, Math.max(120, 4 * some.groups.length), item);
+    const drawn = heaviest(some, Math.max(120, 4 * some.groups.length) / (place.since ? 2 : 1), item);
     const steps = place.since || place.at !== undefined;
     const basis = steps ? foremost(sceneOf(this.app.schema, place, whole), top, place.rank) : some;
     const { groups, links } = coloursOf(this.app.schema, shown);
@@ -352,14 +348,14 @@ export class CubePage {
     const { place, all, item } = shown;
     const { groups, links } = coloursOf(this.app.schema, shown);
     const room = this.#stage.getBoundingClientRect();
+    // Values and shares have the same groups, so both must fit.
     /** @param {number} top */
-    const attempt = (top) => {
+    const fits = (top) => {
       const some = foremost(all, top, place.rank, item);
-      return { some, grid: tabulate(place, all, some, groups) };
+      return ["", "shares"].every((cells) => frame(tabulate({ ...place, cells }, all, some, groups), room).fits);
     };
-    const [first, ...smaller] = [askedTop(place) ?? MATRIX_SIZES].flat();
-    let { some, grid } = attempt(first);
-    for (const top of smaller) if (!frame(grid, room).fits) ({ some, grid } = attempt(top));
+    const some = foremost(all, askedTop(place) ?? MATRIX_SIZES.find(fits) ?? LEAST_MATRIX, place.rank, item);
+    const grid = tabulate(place, all, some, groups);
     this.#tell(some, grid.summed ? "" : `There are no totals, since ${place.weight} does not add up.`);
     if (!some.groups.length || !grid.cells.length) {
       this.#replace(notice("empty", "No edges", "No edge joins the groups that are shown."));
@@ -420,7 +416,7 @@ export class CubePage {
       const note = `${this.#note} Version ${answer.graph.version}.`;
       const [heading, fields] = ["Download", () => fieldsOf(place, all, this.#actions)];
       items.unshift(
-        ...(pictures().length ? pictureItems(name, titleOf(this.app.schema, place), pictures, note) : []),
+        ...(pictures().length ? pictureItems(name, this.#title.title, pictures, note) : []),
         { heading, text: "Groups as CSV", act: () => saveCsv(`${name}-groups`, fields().groups, all.groups) },
         { heading, text: "Links as CSV", act: () => saveCsv(`${name}-links`, fields().links, all.links) },
         { heading, text: "Node-link JSON", act: () => saveJson(name, answer.text) },

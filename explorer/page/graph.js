@@ -7,10 +7,10 @@
 import { details, titleOf } from "./details.js";
 import { html, iconButton, set, svg, widthOf } from "./dom.js";
 import { amount, shorten, signed } from "./format.js";
-import { chartFor, separate } from "./layout.js";
+import { chartFor, inColumns, inSpiral, separate } from "./layout.js";
 import { colourKey, sizeKey, widthKey } from "./legend.js";
 import { hideTip, showTip } from "./popup.js";
-import { endsOf, fullName, heftOf, identity, scaleOf, tiesOf } from "./scene.js";
+import { endsOf, fullName, heftOf, hubOf, identity, scaleOf, tiesOf } from "./scene.js";
 import { Room, arc, bearing, clearSide, loop, loopRoom, openSide } from "./shapes.js";
 import { Viewport, direction } from "./viewport.js";
 
@@ -31,8 +31,21 @@ import { Viewport, direction } from "./viewport.js";
 
 /** More links than this are drawn fainter. */
 const MOST_SPARSE = 40;
+/** More neighbours of a single group lie around it. */
+const MOST_IN_COLUMN = 30;
 const HELP =
   "Arrow keys move among the groups, and Enter opens one. Plus and minus zoom, and Shift with an arrow pans.";
+
+/**
+ * Edges within a group can outweigh all others many times over, and would leave those as hairs. So in a crowd the links
+ * between groups set the scale, and a self-loop beyond it has the full width and shows its number.
+ * @param {Link[]} links
+ */
+function widthScale(links) {
+  const between = links.filter((link) => link.source !== link.target);
+  const scale = scaleOf((between.length > MOST_SPARSE ? between : links).map(heftOf));
+  return { ...scale, share: (/** @type {number | null} */ weight) => Math.max(0, Math.min(1, scale.share(weight))) };
+}
 
 export class GraphView {
   /** @type {Spot[]} */
@@ -82,8 +95,9 @@ export class GraphView {
   show(place, scene, basis, colours) {
     const { width, height } = this.element.getBoundingClientRect();
     const { groups, links } = scene;
-    const [sizes, weights] = [scaleOf(groups.map((g) => g.size)), scaleOf(links.map(heftOf))];
-    const crossed = place.across.length > 0;
+    const [sizes, weights] = [scaleOf(groups.map((g) => g.size)), widthScale(links)];
+    const hub = groups.length > MOST_IN_COLUMN ? hubOf(scene) : undefined;
+    const crossed = place.across.length > 0 && !hub;
     const area = groups.reduce((sum, group) => sum + sizes.share(group.size), 0);
     const longest = Math.max(
       ...["src", "dst"].map((side) => groups.filter((group) => group.side === side).length),
@@ -91,11 +105,11 @@ export class GraphView {
     const biggest = Math.min(
       46,
       Math.sqrt((0.018 * width * height) / area),
-      crossed ? Math.max(5, (0.62 * height) / longest) : width / 12,
+      crossed ? Math.max(5, (0.45 * height) / longest) : width / 12,
     );
     const sparse = links.length <= MOST_SPARSE;
     const ink = links.reduce((sum, link) => sum + Math.sqrt(weights.share(heftOf(link))), 0);
-    const widest = Math.min(sparse ? 9 : 12, biggest / 2.5, Math.max(3, 380 / ink));
+    const widest = Math.min(sparse ? 9 : 12, biggest / 2.5, Math.max(hub ? 1 : 3, 380 / ink));
     /** @param {number | null} size */
     const radius = (size) => Math.max(Math.min(4, biggest / 2), biggest * Math.sqrt(sizes.share(size)));
     /** @param {number | null} weight */
@@ -106,8 +120,14 @@ export class GraphView {
       this.#spot(group, radius(group.size), colours.groups.of(group), place),
     );
     this.#box = { width, height, left: Math.min(90, width / 9), top: Math.min(50, height / 9) };
-    if (crossed) this.#inColumns();
-    else this.#charted(scene, basis);
+    if (place.across.length) {
+      if (this.#chart) this.viewport.reset();
+      this.#chart = undefined;
+      const [centre] = this.#spots.filter((spot) => spot.group === hub);
+      const sides = ["src", "dst"].map((side) => this.#spots.filter((spot) => spot.group.side === side));
+      if (centre) inSpiral([centre, ...this.#spots.filter((spot) => spot !== centre)], width, height);
+      else inColumns(sides, width, height);
+    } else this.#charted(scene, basis);
 
     const spots = new Map(this.#spots.map((spot) => [spot.group, spot]));
     const typed = new Set(links.map((link) => link.table)).size > 1;
@@ -128,7 +148,8 @@ export class GraphView {
       shape.style.setProperty("--strength", strength.toFixed(2));
       const weight = link.change ? signed(link.weight) : amount(link.weight);
       set(shape, { "aria-label": `${titleOf(link)}, ${place.weight} ${weight}` });
-      const text = typed ? namers.has(link) && link.table.name : links.length <= 16 && weight;
+      const capped = (heftOf(link) ?? 0) > weights.high;
+      const text = capped ? weight : typed ? namers.has(link) && link.table.name : links.length <= 16 && weight;
       const name = text ? svg("text", { class: "link-name" }, shorten(text, 24)) : undefined;
       return { link, from, to, width: thickness(heftOf(link)), turn, shape, name };
     });
@@ -206,22 +227,6 @@ export class GraphView {
       if (from !== to || turn > 0) continue;
       from.open = clearSide(from, from.open, width, taken, this.#box);
       taken.push(loopRoom(from, from.open, width));
-    }
-  }
-
-  /** A crossboid has its sources on the left and its targets on the right. */
-  #inColumns() {
-    if (this.#chart) this.viewport.reset();
-    this.#chart = undefined;
-    const { width, height } = this.#box;
-    for (const [side, spots] of Map.groupBy(this.#spots, (spot) => spot.group.side)) {
-      const filled = spots.reduce((sum, spot) => sum + 2 * spot.r, 0);
-      const gap = (height - 24 - filled) / spots.length;
-      let y = 12 + gap / 2;
-      for (const spot of spots) {
-        [spot.x, spot.y] = [width * (side === "src" ? 0.24 : 0.76), y + spot.r];
-        y += 2 * spot.r + gap;
-      }
     }
   }
 
@@ -366,6 +371,10 @@ export class GraphView {
     /** @param {SVGTextElement} name @param {{ x: number, y: number } | undefined} at */
     const put = (name, at) =>
       set(name, { transform: at && `translate(${at.x} ${at.y})`, display: !at && "none" });
+    /** @param {Line} line @param {number} at */
+    const label = ({ name }, at) => name && put(name, room.take([middles[at]], widthOf(name.textContent, 11) + 8, 16));
+    // A loop's number cannot move, and a group's name can.
+    this.#lines.forEach((line, at) => line.from === line.to && label(line, at));
     this.#spots.forEach((spot, at) => {
       const [disc, { width, height }] = [discs[at], spot.text];
       set(spot.shape, { cx: disc.x, cy: disc.y, r: disc.r });
@@ -376,8 +385,6 @@ export class GraphView {
         inside ? disc : room.beside(disc, spot.open + (looped.has(spot) ? 1.6 : 0), width, height),
       );
     });
-    this.#lines.forEach(
-      ({ name }, at) => name && put(name, room.take([middles[at]], widthOf(name.textContent, 11) + 8, 16)),
-    );
+    this.#lines.forEach((line, at) => line.from !== line.to && label(line, at));
   }
 }

@@ -174,6 +174,37 @@ export function chartFor(keys, ties) {
 }
 
 /**
+ * Sources on the left and targets on the right, from the top down.
+ * @param {(Point & { r: number })[][]} sides
+ * @param {number} width
+ * @param {number} height
+ */
+export function inColumns(sides, width, height) {
+  sides.forEach((discs, side) => {
+    const gap = (height - 24 - discs.reduce((sum, disc) => sum + 2 * disc.r, 0)) / discs.length;
+    let y = 12 + gap / 2;
+    for (const disc of discs) {
+      [disc.x, disc.y] = [width * (side ? 0.76 : 0.24), y + disc.r];
+      y += 2 * disc.r + gap;
+    }
+  });
+}
+
+/**
+ * The first in the middle, and the others around it as a sunflower has its seeds.
+ * @param {Point[]} points
+ * @param {number} width
+ * @param {number} height
+ */
+export function inSpiral(points, width, height) {
+  points.forEach((point, at) => {
+    const reach = at && Math.sqrt((at + 4) / (points.length + 4));
+    point.x = width / 2 + (width / 2 - 40) * reach * Math.cos(at * GOLDEN_ANGLE);
+    point.y = height / 2 + (height / 2 - 20) * reach * Math.sin(at * GOLDEN_ANGLE);
+  });
+}
+
+/**
  * Nudges discs until `gap` lies between them, within a box. Small ones give way.
  * @param {(Point & { r: number })[]} discs
  * @param {number} gap

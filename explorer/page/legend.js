@@ -52,7 +52,7 @@ export function sizeKey(title, scale, radius) {
       : {
           mark: svg("g"),
           width: 0,
-          text: scale.low < scale.high ? `by area, ${brief(value)} to ${brief(scale.high)}` : brief(value),
+          text: value > scale.low ? `by area, up to ${brief(value)}` : value < scale.high ? `from ${brief(value)},` : brief(value),
         };
   });
   return { title, entries };

@@ -15,7 +15,7 @@ import { direction } from "./viewport.js";
 /** @import { Child } from "./dom.js" */
 /** @import { Grid, Line } from "./grid.js" */
 /** @import { Key } from "./palette.js" */
-/** @import { Group, Link, Scale } from "./scene.js" */
+/** @import { Group, Link } from "./scene.js" */
 /** @import { Place } from "./walk.js" */
 /** @typedef {{ shape: SVGElement, x: number, y: number }} Stop Where the arrow keys can go. */
 
@@ -23,14 +23,18 @@ const SHADES = 7;
 const [LEAST_HEIGHT, MOST_HEIGHT, MOST_WIDTH] = [17, 44, 110];
 
 /**
- * The least value of each shade: in equal steps, or in equal ratios where values differ widely.
- * @param {Scale} scale
+ * The least value of each shade: in equal steps, or in equal ratios where most values are small beside the largest.
+ * @param {(number | null)[]} values
  */
-function boundsOf({ low, high, empty, whole }) {
+function boundsOf(values) {
+  const { low, high, empty, whole } = scaleOf(values);
   if (empty) return [];
+  const sorted = values.filter((value) => value !== null).sort((a, b) => a - b);
+  // Ratios from the very least would spend most shades on a few crumbs.
+  const [small, middle] = [0.1, 0.5].map((share) => sorted[Math.floor(share * sorted.length)]);
+  const skewed = small > 0 && high > 10 * middle;
   const bounds = Array.from({ length: SHADES }, (_, at) => {
-    const bound =
-      low > 0 && high > 30 * low ? low * (high / low) ** (at / SHADES) : low + ((high - low) * at) / SHADES;
+    const bound = skewed ? small * (high / small) ** (at / SHADES) : low + ((high - low) * at) / SHADES;
     const round = Number(bound.toPrecision(high - low < Math.abs(high) / 2 ? 3 : 2));
     return at === 0 ? low : whole ? Math.ceil(round) : round;
   });
@@ -72,7 +76,7 @@ const nameOf = (line, room) => shorten(line.name, room.width < 600 ? 14 : 32);
  * @param {DOMRect} room
  */
 export function frame({ rows, columns, cells }, room) {
-  const needs = columns.map(() => 22);
+  const needs = columns.map(({ name, group }) => (group ? 22 : widthOf(name, 12, 600) + 4));
   for (const { column, entries } of cells) {
     const longest = entries.reduce((most, { text }) => (text.length > most.length ? text : most), "");
     if (longest) needs[column] = Math.max(needs[column], entries.length * (widthOf(longest, 11, 600) + 5));
@@ -85,7 +89,7 @@ export function frame({ rows, columns, cells }, room) {
     Math.max(...needs) <= even ? even : Math.max(need, Math.min(MOST_WIDTH, need + slack / columns.length)),
   );
   const names = columns.map((line) => widthOf(nameOf(line, room), 12, 600));
-  const upright = names.every((width, at) => width + 4 <= widths[at]);
+  const upright = names.every((width, at) => width + 2 <= widths[at]);
   const top = upright ? 56 : Math.max(...names) + 44;
   const height = Math.max(LEAST_HEIGHT, Math.min(MOST_HEIGHT, (room.height - top - 8) / rows.length));
   const edges = widths.reduce((all, width, at) => [...all, all[at] + width], [0]).map(Math.round);
@@ -106,7 +110,7 @@ export function matrix(place, grid, colours, actions, room) {
   const inner = cells.filter(({ row, column }) => rows[row].group && columns[column].group);
   const values = inner.flatMap((cell) => cell.entries.map((entry) => entry.shown));
   const bounds = boundsOf(
-    scaleOf(place.since ? values.map((value) => (value ? Math.abs(value) : null)) : values),
+    place.since ? values.map((value) => (value ? Math.abs(value) : null)) : values,
   );
   /** @param {number | null} value */
   const shade = (value) => {
@@ -164,6 +168,14 @@ export function matrix(place, grid, colours, actions, room) {
     ...columns.map((line, at) => heading(line, at, false)),
   ];
 
+  /** @param {number | null} value */
+  const exactly = (value) => (place.since ? signed(value) : amount(value));
+  // No digit is wider than this.
+  const roomy =
+    !grid.shares &&
+    cells.every(({ column, entries }) =>
+      entries.every(({ value }) => entries.length * (7 * exactly(value).length + 6) <= edges[column + 1] - edges[column]),
+    );
   const marked = !place.since && colours.links.title !== "";
   const shapes = cells.flatMap(({ row, column, entries }) => {
     const [from, to] = [rows[row], columns[column]];
@@ -172,7 +184,7 @@ export function matrix(place, grid, colours, actions, room) {
       const [x, y] = [edges[column] + at * stripe + 0.5, row * side + 0.5];
       const colour = from.group && to.group ? shade(shown) : "sum";
       const shape = svg("rect", { class: `cell ${colour}`, x, y, width: stripe, height: side - 1 });
-      const [title, exact] = [`${from.name} to ${to.name}`, place.since ? signed(value) : amount(value)];
+      const [title, exact] = [`${from.name} to ${to.name}`, exactly(value)];
       const tip = () => [
         ...(link ? details(link) : factSheet(shorten(title, 120), "sum", [[place.weight, exact]])),
         share !== undefined && `${percent(share)} of its row`,
@@ -187,7 +199,7 @@ export function matrix(place, grid, colours, actions, room) {
         marked &&
           link &&
           svg("rect", { class: `swatch kind ${colours.links.of(link)}`, x, y, width: stripe, height: 3 }),
-        text && svg("text", { class: `value ${colour}`, x: x + stripe / 2, y: y + side / 2 }, text),
+        text && svg("text", { class: `value ${colour}`, x: x + stripe / 2, y: y + side / 2 }, roomy ? exact : text),
       ];
     });
   });

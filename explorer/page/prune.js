@@ -70,7 +70,7 @@ export function foremost(scene, most, rank, item) {
 }
 
 /**
- * About the `most` heaviest links, though each group keeps its heaviest to another.
+ * About the `most` heaviest links. Each group keeps its heaviest to another, and on top of those its heaviest to itself.
  * @param {Scene} scene
  * @param {number} most
  * @param {Group | Link} [item] Is kept in any case.
@@ -94,6 +94,8 @@ export function heaviest(scene, most, item) {
     if (kept.size + pair.length > most) break;
     pair.forEach((link) => kept.add(link));
   }
+  const loops = Map.groupBy(links.filter((link) => link.source === link.target), (link) => link.source);
+  for (const [first] of loops.values()) kept.add(first);
   return { ...scene, links: links.filter((link) => kept.has(link)) };
 }
 

@@ -23,7 +23,9 @@ import { isTime } from "./schema.js";
  * @property {string | undefined} time
  */
 
+const MOST_KEYS = 4;
 const SIDE = /^(src|dst|source|target|from|to|start|end)([_ ]|$)/i;
+const AGGREGATE = /^(avg|sum|min|max|median|count|n|total|distinct)[_(]/i;
 
 /**
  * A column's name without what tells its end: `country` of `src_country`, `b.country` and `country1`.
@@ -39,6 +41,43 @@ const stem = (name) =>
 /** @param {Row} row @param {string[]} columns */
 export const tupleOf = (row, columns) => JSON.stringify(columns.map((column) => textOf(row[column])));
 
+/** @param {string} name */
+const namesTime = (name) => !AGGREGATE.test(name) && isTime({ name: stem(name), type: "" });
+
+/**
+ * Whether a column of numbers is named like an id, a dimension or a time.
+ * @param {Schema} schema
+ * @param {string} name
+ */
+function namesKey(schema, name) {
+  if (AGGREGATE.test(name)) return false;
+  const known = schema.tables.flatMap(({ id, dimensions, ends }) => [
+    ...[id ?? [], dimensions].flat().map((column) => column.name),
+    ...ends.map((end) => end.column),
+  ]);
+  const spellings = [`_${name.toLowerCase()}`, `_${stem(name)}`];
+  return !stem(name) || namesTime(name) || known.some((key) => spellings.some((own) => own.endsWith(`_${key.toLowerCase()}`)));
+}
+
+/**
+ * Whether two columns hold the same kind of thing, so that a value in both is one group. In doubt they do not, since
+ * user 5 is not post 5.
+ * @param {Schema} schema
+ * @param {Row[]} rows
+ * @param {string[]} pair
+ */
+function areAlike(schema, rows, pair) {
+  const [a, b] = pair.map((name) => stem(name).split("_").at(-1));
+  const types = schema.types.filter((type) =>
+    pair.every((name) => type.flat.some((column) => column.name.toLowerCase() === name.toLowerCase())),
+  );
+  if (types.some(({ ends }) => ends[0].label !== ends[1].label)) return false;
+  if (types.some(({ ends }) => ends.every((end) => pair.includes(end.column)))) return true;
+  if (a === b) return types.length > 0 || schema.labels.filter(({ id }) => id?.name.toLowerCase() === a).length < 2;
+  const [first, second] = pair.map((name) => new Set(rows.map((row) => row[name]).filter((value) => typeof value === "string")));
+  return 2 * [...first].filter((value) => second.has(value)).length > Math.min(first.size, second.size);
+}
+
 /**
  * @param {Schema} schema
  * @param {Rows} answer
@@ -46,72 +85,25 @@ export const tupleOf = (row, columns) => JSON.stringify(columns.map((column) => 
  * @returns {Reading}
  */
 export function read(schema, { columns, rows }, chosen) {
-  const values = new Map(
-    columns.map((name) => [name, rows.map((row) => row[name]).filter((value) => value !== null)]),
-  );
   /** @param {string} name @param {(value: unknown) => boolean} test */
-  const all = (name, test) => Boolean(values.get(name)?.length && values.get(name)?.every(test));
-  const numbers = columns.filter((name) => all(name, (value) => numberOf(value) !== null));
-  /** @param {string} name */
-  const soundsLikeTime = (name) =>
-    !/^(avg|sum|min|max|median|count|total)[_(]/i.test(name) && isTime({ name: stem(name), type: "" });
-  const grouping = schema.tables.flatMap((table) => [
-    ...[table.id ?? [], table.dimensions].flat().map((column) => column.name),
-    ...table.ends.map((end) => end.column),
-  ]);
-  /** @param {string} name */
-  const isKey = (name) =>
-    !stem(name) ||
-    soundsLikeTime(name) ||
-    grouping.some((key) =>
-      [name.toLowerCase(), stem(name)].some(
-        (own) =>
-          own === key.toLowerCase() ||
-          (own.endsWith(`_${key.toLowerCase()}`) && !/^(avg|sum|min|max|count|n|total|distinct)_/.test(own)),
-      ),
-    );
-  let measures = numbers.filter((name) => !isKey(name));
+  const holds = (name, test) => rows.some((row) => row[name] !== null) && rows.every((row) => row[name] === null || test(row[name]));
+  const numbers = columns.filter((name) => holds(name, (value) => numberOf(value) !== null));
+  const unknown = numbers.filter((name) => !namesKey(schema, name));
   // Of nothing but numbers, the first is what the others are given for.
-  if (measures.length === columns.length) measures = measures.slice(1);
+  const measures = unknown.slice(unknown.length === columns.length ? 1 : 0);
   const measure = measures.find((name) => name === chosen) ?? measures[measures.length - 1];
   const keys = columns.filter((name) => !measures.includes(name));
   const none = { forms: [], measures, measure, keys, ends: [], alike: false, time: undefined };
-  if (!measure || !keys.length || rows.length < 2) return none;
+  if (!measure || !keys.length || keys.length > MOST_KEYS || rows.length < 2) return none;
 
-  const time = keys.find(
-    (name) =>
-      all(name, (value) => typeof value === "string" && instantOf(value) !== null) ||
-      (numbers.includes(name) && soundsLikeTime(name)),
-  );
-  /** @param {string} a @param {string} b */
-  const overlap = (a, b) => {
-    const [first, second] = [a, b].map((name) => new Set(values.get(name)?.map(textOf)));
-    const shared = [...first].filter((value) => second.has(value)).length;
-    return !numbers.includes(a) && 2 * shared > Math.min(first.size, second.size);
-  };
-  /** @param {string} a @param {string} b */
-  const twins = (a, b) => a.split("_").at(-1) === b.split("_").at(-1) || stem(a) === stem(b);
+  const time = keys.find((name) => (numbers.includes(name) ? namesTime(name) : holds(name, (value) => instantOf(value) !== null)));
   const pairs = keys.flatMap((a, at) => keys.slice(at + 1).map((b) => [a, b]));
-  // `User.Id` and `Post.Id` are twins by name, and yet of two labels.
-  const labels = (/** @type {string[]} */ pair) =>
-    new Set(
-      pair.flatMap((name) =>
-        schema.labels.filter(
-          (label) =>
-            /^[._]/.test(name.slice(label.name.length)) &&
-            name.toLowerCase().startsWith(label.name.toLowerCase()),
-        ),
-      ),
-    );
-  const like = pairs.find(([a, b]) => labels([a, b]).size < 2 && (twins(a, b) || overlap(a, b)));
-  const sided = pairs.find((pair) => pair.every((name) => SIDE.test(name)) && pair[0][0] !== pair[1][0]);
-  const ends = like ?? sided ?? pairs.find((pair) => !time || !pair.includes(time)) ?? [];
-  const distinct = new Set(rows.map((row) => tupleOf(row, keys))).size === rows.length;
-  const line = time && distinct && !ends.includes(time) && keys.length <= 3 ? ["line"] : [];
-  const graph = ends.length && keys.length <= 4 ? ["graph"] : [];
-  const bars = keys.length <= 3 ? ["bars"] : [];
+  const like = pairs.find((pair) => areAlike(schema, rows, pair));
+  const sure = like ?? pairs.find(([a, b]) => SIDE.test(a) && SIDE.test(b) && a[0] !== b[0]);
+  const ends = sure ?? pairs.find((pair) => !time || !pair.includes(time)) ?? [];
   // Rows that are listed, and not grouped, are best seen as they are.
-  const table = distinct && keys.length <= 3 ? [] : ["table"];
-  const forms = [...table, ...(like || sided ? [...graph, ...line, ...bars] : [...line, ...bars, ...graph])];
-  return { ...none, forms, ends, alike: like !== undefined, time };
+  const grouped = new Set(rows.map((row) => tupleOf(row, keys))).size === rows.length;
+  const suits = { table: !grouped, graph: ends.length > 0, line: grouped && time !== undefined && !ends.includes(time), bars: true };
+  const order = sure ? /** @type {const} */ (["table", "graph", "line", "bars"]) : /** @type {const} */ (["table", "line", "bars", "graph"]);
+  return { ...none, forms: order.filter((form) => suits[form]), ends, alike: like !== undefined, time };
 }

@@ -76,6 +76,15 @@ export const endsOf = (item) => ("key" in item ? [item] : [item.source, item.tar
 export const isCrossed = (groups) => groups.some((group) => group.side !== "is");
 
 /**
+ * The group that all links of a crossboid share, if there is one.
+ * @param {Scene} scene
+ */
+export function hubOf({ groups, links }) {
+  const ends = isCrossed(groups) && links.length ? endsOf(links[0]) : [];
+  return ends.find((end) => links.every((link) => endsOf(link).includes(end)));
+}
+
+/**
  * As requests and addresses spell them.
  * @param {[Column, unknown][]} values
  */

@@ -5,7 +5,7 @@
 
 import * as api from "./api.js";
 import { DAY, instantOf } from "./chart.js";
-import { spelled } from "./scene.js";
+import { endsOf, spelled } from "./scene.js";
 import { canGroup, isTime } from "./schema.js";
 import { requestOf, tablesOf } from "./walk.js";
 
@@ -89,7 +89,8 @@ export function timesOf(schema, place, item) {
       .filter(({ column }) => lines.length && isTime(column) && canGroup(column) && !fixed.includes(column))
       .map(({ column, name }) => ({ key: `${table.name}.${name}`, table, name, column, lines }));
   };
-  const grouped = [...place.by, ...place.across].filter((column) => !column.table.ends.length);
+  // These have one value in all its rows.
+  const grouped = endsOf(item).flatMap((group) => group.values.map(([column]) => column));
   const selector = selectorOf(item);
   // A link of one day is followed over all days.
   const timeless = { ...selector, dimensions: spelled(item.values.filter(([column]) => !isTime(column))) };

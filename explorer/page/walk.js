@@ -141,7 +141,8 @@ export function describe({ column, side, values }) {
 
 /** @param {Place} place @param {Table} label @returns {Column | undefined} */
 export function titleColumn({ names }, label) {
-  return names.find((column) => column.table === label) ?? label.titles[0];
+  const column = names.find((column) => column.table === label) ?? label.titles[0];
+  return column === label.id ? undefined : column;
 }
 
 /**
