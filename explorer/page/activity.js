@@ -64,7 +64,10 @@ export class Activity {
   #timer = 0;
   /** What the two lists were last drawn from. */
   #drawn = ["", ""];
-  /** The times of running queries tick in place, so that a button is not replaced under the pointer. @type {Map<string, HTMLElement>} */
+  /**
+   * The times of running queries tick in place, so that a button is not replaced under the pointer.
+   * @type {Map<string, HTMLElement>}
+   */
   #clocks = new Map();
 
   hide() {

@@ -6,7 +6,10 @@ import { Digits, bytes } from "./format.js";
 /** @typedef {{ route: string, views: string[], of?: string }} Route */
 /** @typedef {{ text: string, milliseconds: number, cut: boolean }} Receipt */
 /** @typedef {Route & { version: number, columns: string[], rows: Row[] }} Rows */
-/** @typedef {{ by: string[], across: string[], where: string[], only: string[], minus_version?: number }} GraphRequest */
+/**
+ * @typedef {{ by: string[], across: string[], where: string[], only: string[], minus_version?: number }}
+ * GraphRequest
+ */
 /**
  * @typedef {object} NodeLink
  * @property {{ version: number, undirected: string[], routes: Route[] }} graph

@@ -56,7 +56,12 @@ export function details(item) {
   return factSheet(titleOf(item), item.table.name, [...values, ...measuresOf(item)]);
 }
 
-/** @param {Schema} schema @param {Place} place @param {Group} group @returns {[heading: string, text: string, to: Place][]} */
+/**
+ * @param {Schema} schema
+ * @param {Place} place
+ * @param {Group} group
+ * @returns {[heading: string, text: string, to: Place][]}
+ */
 function groupMoves(schema, place, group) {
   /** @type {[string, string, Place][]} */
   const moves = drills(place, group).map((column) => [

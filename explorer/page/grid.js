@@ -24,7 +24,10 @@ import { adds, isText } from "./schema.js";
  * @property {string} text
  */
 /** @typedef {{ row: number, column: number, entries: Entry[] }} Cell */
-/** @typedef {{ rows: Line[], columns: Line[], cells: Cell[], summed: boolean, divisible: boolean, shares: boolean }} Grid */
+/**
+ * @typedef {{ rows: Line[], columns: Line[], cells: Cell[], summed: boolean, divisible: boolean, shares:
+ * boolean }} Grid
+ */
 
 /** More links than this in one cell are added up, or where they cannot be, go without their numbers. */
 const MOST_STRIPES = 4;

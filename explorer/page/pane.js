@@ -140,7 +140,12 @@ export class Pane {
     fill(this.#body, rows.length ? table("Rows", fields, rows) : notice("empty", "No rows"));
   }
 
-  /** @param {Place} place @param {Time[]} times @param {Time} time @param {Awaited<ReturnType<typeof follow>>} course */
+  /**
+   * @param {Place} place
+   * @param {Time[]} times
+   * @param {Time} time
+   * @param {Awaited<ReturnType<typeof follow>>} course
+   */
   #course(place, times, time, { answers, every, step }) {
     const offered = Schema.amounts([time.table]);
     const usual = time.table.ends.length ? place.weight : place.size;

@@ -70,7 +70,8 @@ export function foremost(scene, most, rank, item) {
 }
 
 /**
- * About the `most` heaviest links. Each group keeps its heaviest to another, and on top of those its heaviest to itself.
+ * About the `most` heaviest links. Each group keeps its heaviest to another, and on top of those its heaviest
+ * to itself.
  * @param {Scene} scene
  * @param {number} most
  * @param {Group | Link} [item] Is kept in any case.
