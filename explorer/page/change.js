@@ -97,15 +97,22 @@ export function paintChanges(place, { groups, links }) {
  */
 export function summary({ weight }, { groups, links }) {
   /** @param {(Group | Link)[]} items @param {string} measure */
-  const net = (items, measure) => signed(items.reduce((sum, item) => sum + (numberOf(item.change?.[measure]) ?? 0), 0));
+  const net = (items, measure) =>
+    signed(items.reduce((sum, item) => sum + (numberOf(item.change?.[measure]) ?? 0), 0));
   /** @param {(Group | Link)[]} items @param {string} noun */
   const fates = (items, noun) => {
     const [fresh, gone] = ["new", "gone"].map((fate) => items.filter((item) => item.fate === fate).length);
-    return fresh || gone ? ` ${counted(fresh, `${noun} is`, `${noun}s are`)} new and ${amount(gone)} gone.` : "";
+    return fresh || gone
+      ? ` ${counted(fresh, `${noun} is`, `${noun}s are`)} new and ${amount(gone)} gone.`
+      : "";
   };
   // A crossboid has its vertices on both sides.
   const once = groups.filter((group) => group.side !== "dst");
   const summed = weight !== "count" && links.some((link) => adds(link.table, weight));
-  const nets = [`${net(once, "count")} vertices`, `${net(links, "count")} edges`, summed && `${net(links, weight)} ${weight}`];
+  const nets = [
+    `${net(once, "count")} vertices`,
+    `${net(links, "count")} edges`,
+    summed && `${net(links, weight)} ${weight}`,
+  ];
   return `Net change: ${nets.filter(Boolean).join(", ")}.${fates(once, "group")}${fates(links, "link")}`;
 }

@@ -352,7 +352,9 @@ export class CubePage {
     /** @param {number} top */
     const fits = (top) => {
       const some = foremost(all, top, place.rank, item);
-      return ["", "shares"].every((cells) => frame(tabulate({ ...place, cells }, all, some, groups), room).fits);
+      return ["", "shares"].every(
+        (cells) => frame(tabulate({ ...place, cells }, all, some, groups), room).fits,
+      );
     };
     const some = foremost(all, askedTop(place) ?? MATRIX_SIZES.find(fits) ?? LEAST_MATRIX, place.rank, item);
     const grid = tabulate(place, all, some, groups);

@@ -44,7 +44,10 @@ const HELP =
 function widthScale(links) {
   const between = links.filter((link) => link.source !== link.target);
   const scale = scaleOf((between.length > MOST_SPARSE ? between : links).map(heftOf));
-  return { ...scale, share: (/** @type {number | null} */ weight) => Math.max(0, Math.min(1, scale.share(weight))) };
+  return {
+    ...scale,
+    share: (/** @type {number | null} */ weight) => Math.max(0, Math.min(1, scale.share(weight))),
+  };
 }
 
 export class GraphView {
@@ -149,7 +152,11 @@ export class GraphView {
       const weight = link.change ? signed(link.weight) : amount(link.weight);
       set(shape, { "aria-label": `${titleOf(link)}, ${place.weight} ${weight}` });
       const capped = (heftOf(link) ?? 0) > weights.high;
-      const text = capped ? weight : typed ? namers.has(link) && link.table.name : links.length <= 16 && weight;
+      const text = capped
+        ? weight
+        : typed
+          ? namers.has(link) && link.table.name
+          : links.length <= 16 && weight;
       const name = text ? svg("text", { class: "link-name" }, shorten(text, 24)) : undefined;
       return { link, from, to, width: thickness(heftOf(link)), turn, shape, name };
     });
@@ -372,7 +379,8 @@ export class GraphView {
     const put = (name, at) =>
       set(name, { transform: at && `translate(${at.x} ${at.y})`, display: !at && "none" });
     /** @param {Line} line @param {number} at */
-    const label = ({ name }, at) => name && put(name, room.take([middles[at]], widthOf(name.textContent, 11) + 8, 16));
+    const label = ({ name }, at) =>
+      name && put(name, room.take([middles[at]], widthOf(name.textContent, 11) + 8, 16));
     // A loop's number cannot move, and a group's name can.
     this.#lines.forEach((line, at) => line.from === line.to && label(line, at));
     this.#spots.forEach((spot, at) => {

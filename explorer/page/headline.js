@@ -23,9 +23,12 @@ export function headline(schema, place, groups) {
   /** @param {Slice} slice */
   const named = (slice) => {
     const { column, side, values } = slice;
-    const own = column === column.table.id && values.length === 1 ? groups.filter((g) => g.table === column.table) : [];
+    const own =
+      column === column.table.id && values.length === 1 ? groups.filter((g) => g.table === column.table) : [];
     const vertex = own.find((group) => textOf(idOf(group)) === values[0]);
-    return vertex ? `${{ is: "vertex", src: "source", dst: "target" }[side]} = ${vertex.name}` : describe(slice);
+    return vertex
+      ? `${{ is: "vertex", src: "source", dst: "target" }[side]} = ${vertex.name}`
+      : describe(slice);
   };
   const filters = [...slicesOf(place).map(named), ...place.where].join(" and ");
   const graph =
@@ -33,4 +36,3 @@ export function headline(schema, place, groups) {
   const since = place.since === "last" ? "the last version" : `version ${place.since}`;
   return place.since ? `Changes since ${since}: ${graph}` : graph;
 }
-

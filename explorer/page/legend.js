@@ -52,7 +52,12 @@ export function sizeKey(title, scale, radius) {
       : {
           mark: svg("g"),
           width: 0,
-          text: value > scale.low ? `by area, up to ${brief(value)}` : value < scale.high ? `from ${brief(value)},` : brief(value),
+          text:
+            value > scale.low
+              ? `by area, up to ${brief(value)}`
+              : value < scale.high
+                ? `from ${brief(value)},`
+                : brief(value),
         };
   });
   return { title, entries };

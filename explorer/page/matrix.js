@@ -109,9 +109,7 @@ export function matrix(place, grid, colours, actions, room) {
   const [width, height] = [edges[columns.length], side * rows.length];
   const inner = cells.filter(({ row, column }) => rows[row].group && columns[column].group);
   const values = inner.flatMap((cell) => cell.entries.map((entry) => entry.shown));
-  const bounds = boundsOf(
-    place.since ? values.map((value) => (value ? Math.abs(value) : null)) : values,
-  );
+  const bounds = boundsOf(place.since ? values.map((value) => (value ? Math.abs(value) : null)) : values);
   /** @param {number | null} value */
   const shade = (value) => {
     if (value === null) return "rest";
@@ -174,7 +172,9 @@ export function matrix(place, grid, colours, actions, room) {
   const roomy =
     !grid.shares &&
     cells.every(({ column, entries }) =>
-      entries.every(({ value }) => entries.length * (7 * exactly(value).length + 6) <= edges[column + 1] - edges[column]),
+      entries.every(
+        ({ value }) => entries.length * (7 * exactly(value).length + 6) <= edges[column + 1] - edges[column],
+      ),
     );
   const marked = !place.since && colours.links.title !== "";
   const shapes = cells.flatMap(({ row, column, entries }) => {
@@ -199,7 +199,8 @@ export function matrix(place, grid, colours, actions, room) {
         marked &&
           link &&
           svg("rect", { class: `swatch kind ${colours.links.of(link)}`, x, y, width: stripe, height: 3 }),
-        text && svg("text", { class: `value ${colour}`, x: x + stripe / 2, y: y + side / 2 }, roomy ? exact : text),
+        text &&
+          svg("text", { class: `value ${colour}`, x: x + stripe / 2, y: y + side / 2 }, roomy ? exact : text),
       ];
     });
   });

@@ -95,7 +95,10 @@ export function heaviest(scene, most, item) {
     if (kept.size + pair.length > most) break;
     pair.forEach((link) => kept.add(link));
   }
-  const loops = Map.groupBy(links.filter((link) => link.source === link.target), (link) => link.source);
+  const loops = Map.groupBy(
+    links.filter((link) => link.source === link.target),
+    (link) => link.source,
+  );
   for (const [first] of loops.values()) kept.add(first);
   return { ...scene, links: links.filter((link) => kept.has(link)) };
 }

@@ -56,7 +56,11 @@ function namesKey(schema, name) {
     ...ends.map((end) => end.column),
   ]);
   const spellings = [`_${name.toLowerCase()}`, `_${stem(name)}`];
-  return !stem(name) || namesTime(name) || known.some((key) => spellings.some((own) => own.endsWith(`_${key.toLowerCase()}`)));
+  return (
+    !stem(name) ||
+    namesTime(name) ||
+    known.some((key) => spellings.some((own) => own.endsWith(`_${key.toLowerCase()}`)))
+  );
 }
 
 /**
@@ -73,8 +77,11 @@ function areAlike(schema, rows, pair) {
   );
   if (types.some(({ ends }) => ends[0].label !== ends[1].label)) return false;
   if (types.some(({ ends }) => ends.every((end) => pair.includes(end.column)))) return true;
-  if (a === b) return types.length > 0 || schema.labels.filter(({ id }) => id?.name.toLowerCase() === a).length < 2;
-  const [first, second] = pair.map((name) => new Set(rows.map((row) => row[name]).filter((value) => typeof value === "string")));
+  if (a === b)
+    return types.length > 0 || schema.labels.filter(({ id }) => id?.name.toLowerCase() === a).length < 2;
+  const [first, second] = pair.map(
+    (name) => new Set(rows.map((row) => row[name]).filter((value) => typeof value === "string")),
+  );
   return 2 * [...first].filter((value) => second.has(value)).length > Math.min(first.size, second.size);
 }
 
@@ -86,7 +93,8 @@ function areAlike(schema, rows, pair) {
  */
 export function read(schema, { columns, rows }, chosen) {
   /** @param {string} name @param {(value: unknown) => boolean} test */
-  const holds = (name, test) => rows.some((row) => row[name] !== null) && rows.every((row) => row[name] === null || test(row[name]));
+  const holds = (name, test) =>
+    rows.some((row) => row[name] !== null) && rows.every((row) => row[name] === null || test(row[name]));
   const numbers = columns.filter((name) => holds(name, (value) => numberOf(value) !== null));
   const unknown = numbers.filter((name) => !namesKey(schema, name));
   // Of nothing but numbers, the first is what the others are given for.
@@ -96,14 +104,23 @@ export function read(schema, { columns, rows }, chosen) {
   const none = { forms: [], measures, measure, keys, ends: [], alike: false, time: undefined };
   if (!measure || !keys.length || keys.length > MOST_KEYS || rows.length < 2) return none;
 
-  const time = keys.find((name) => (numbers.includes(name) ? namesTime(name) : holds(name, (value) => instantOf(value) !== null)));
+  const time = keys.find((name) =>
+    numbers.includes(name) ? namesTime(name) : holds(name, (value) => instantOf(value) !== null),
+  );
   const pairs = keys.flatMap((a, at) => keys.slice(at + 1).map((b) => [a, b]));
   const like = pairs.find((pair) => areAlike(schema, rows, pair));
   const sure = like ?? pairs.find(([a, b]) => SIDE.test(a) && SIDE.test(b) && a[0] !== b[0]);
   const ends = sure ?? pairs.find((pair) => !time || !pair.includes(time)) ?? [];
   // Rows that are listed, and not grouped, are best seen as they are.
   const grouped = new Set(rows.map((row) => tupleOf(row, keys))).size === rows.length;
-  const suits = { table: !grouped, graph: ends.length > 0, line: grouped && time !== undefined && !ends.includes(time), bars: true };
-  const order = sure ? /** @type {const} */ (["table", "graph", "line", "bars"]) : /** @type {const} */ (["table", "line", "bars", "graph"]);
+  const suits = {
+    table: !grouped,
+    graph: ends.length > 0,
+    line: grouped && time !== undefined && !ends.includes(time),
+    bars: true,
+  };
+  const order = sure
+    ? /** @type {const} */ (["table", "graph", "line", "bars"])
+    : /** @type {const} */ (["table", "line", "bars", "graph"]);
   return { ...none, forms: order.filter((form) => suits[form]), ends, alike: like !== undefined, time };
 }
