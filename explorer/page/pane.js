@@ -8,6 +8,7 @@ import { button, fill, html, iconButton, notice, refill, segments, select, set }
 import { saveCsv } from "./download.js";
 import { amount, counted, numberOf } from "./format.js";
 import { colourKey, legend } from "./legend.js";
+import { valueName } from "./scene.js";
 import { Schema, adds, isNumber, isTime } from "./schema.js";
 import { plainFields, table } from "./table.js";
 import { UNITS, follow, hasUnits, selectorOf, timesOf } from "./trend.js";
@@ -64,7 +65,8 @@ export class Pane {
     /** @type {[string, string][]} */
     const tabs = [["rows", "Rows"]];
     if (times.length) tabs.push(["time", "Over time"]);
-    const facts = measuresOf(item).map((fact) => fact.join(" "));
+    const kind = "key" in item ? [] : item.values.map(valueName);
+    const facts = [...kind, ...measuresOf(item).map((fact) => fact.join(" "))];
     refill(
       this.#head,
       html("h1", {}, titleOf(item), " ", html("small", {}, [item.table.name, ...facts].join(" · "))),
