@@ -4,13 +4,13 @@
 // Zooming moves discs apart faster than it enlarges them, so it untangles a crowd and makes room for more
 // names.
 
-import { details } from "./details.js";
+import { details, titleOf } from "./details.js";
 import { html, iconButton, set, svg, widthOf } from "./dom.js";
-import { amount, shorten } from "./format.js";
-import { chartFor, separate } from "./layout.js";
+import { amount, shorten, signed } from "./format.js";
+import { chartFor, inColumns, inSpiral, separate } from "./layout.js";
 import { colourKey, sizeKey, widthKey } from "./legend.js";
 import { hideTip, showTip } from "./popup.js";
-import { fullName, scaleOf, tiesOf } from "./scene.js";
+import { endsOf, fullName, heftOf, hubOf, identity, scaleOf, tiesOf } from "./scene.js";
 import { Room, arc, bearing, clearSide, loop, loopRoom, openSide } from "./shapes.js";
 import { Viewport, direction } from "./viewport.js";
 
@@ -31,8 +31,24 @@ import { Viewport, direction } from "./viewport.js";
 
 /** More links than this are drawn fainter. */
 const MOST_SPARSE = 40;
+/** More neighbours of a single group lie around it. */
+const MOST_IN_COLUMN = 30;
 const HELP =
   "Arrow keys move among the groups, and Enter opens one. Plus and minus zoom, and Shift with an arrow pans.";
+
+/**
+ * Edges within a group can outweigh all others many times over, and would leave those as hairs. So in a crowd the links
+ * between groups set the scale, and a self-loop beyond it has the full width and shows its number.
+ * @param {Link[]} links
+ */
+function widthScale(links) {
+  const between = links.filter((link) => link.source !== link.target);
+  const scale = scaleOf((between.length > MOST_SPARSE ? between : links).map(heftOf));
+  return {
+    ...scale,
+    share: (/** @type {number | null} */ weight) => Math.max(0, Math.min(1, scale.share(weight))),
+  };
+}
 
 export class GraphView {
   /** @type {Spot[]} */
@@ -41,8 +57,10 @@ export class GraphView {
   #lines = [];
   /** @type {Chart | undefined} */
   #chart;
-  /** @type {Group | undefined} */
+  /** @type {Group | Link | undefined} */
   #pointed;
+  /** Stands out while the pointer is on nothing else. @type {Group | Link | undefined} */
+  #picked;
   #box = { width: 0, height: 0, left: 0, top: 0 };
 
   /** @param {Actions} actions */
@@ -80,8 +98,9 @@ export class GraphView {
   show(place, scene, basis, colours) {
     const { width, height } = this.element.getBoundingClientRect();
     const { groups, links } = scene;
-    const [sizes, weights] = [scaleOf(groups.map((g) => g.size)), scaleOf(links.map((link) => link.weight))];
-    const crossed = place.across.length > 0;
+    const [sizes, weights] = [scaleOf(groups.map((g) => g.size)), widthScale(links)];
+    const hub = groups.length > MOST_IN_COLUMN ? hubOf(scene) : undefined;
+    const crossed = place.across.length > 0 && !hub;
     const area = groups.reduce((sum, group) => sum + sizes.share(group.size), 0);
     const longest = Math.max(
       ...["src", "dst"].map((side) => groups.filter((group) => group.side === side).length),
@@ -89,11 +108,11 @@ export class GraphView {
     const biggest = Math.min(
       46,
       Math.sqrt((0.018 * width * height) / area),
-      crossed ? Math.max(5, (0.62 * height) / longest) : width / 12,
+      crossed ? Math.max(5, (0.45 * height) / longest) : width / 12,
     );
     const sparse = links.length <= MOST_SPARSE;
-    const ink = links.reduce((sum, link) => sum + Math.sqrt(weights.share(link.weight)), 0);
-    const widest = Math.min(sparse ? 9 : 12, biggest / 2.5, Math.max(3, 380 / ink));
+    const ink = links.reduce((sum, link) => sum + Math.sqrt(weights.share(heftOf(link))), 0);
+    const widest = Math.min(sparse ? 9 : 12, biggest / 2.5, Math.max(hub ? 1 : 3, 380 / ink));
     /** @param {number | null} size */
     const radius = (size) => Math.max(Math.min(4, biggest / 2), biggest * Math.sqrt(sizes.share(size)));
     /** @param {number | null} weight */
@@ -104,8 +123,14 @@ export class GraphView {
       this.#spot(group, radius(group.size), colours.groups.of(group), place),
     );
     this.#box = { width, height, left: Math.min(90, width / 9), top: Math.min(50, height / 9) };
-    if (crossed) this.#inColumns();
-    else this.#charted(scene, basis);
+    if (place.across.length) {
+      if (this.#chart) this.viewport.reset();
+      this.#chart = undefined;
+      const [centre] = this.#spots.filter((spot) => spot.group === hub);
+      const sides = ["src", "dst"].map((side) => this.#spots.filter((spot) => spot.group.side === side));
+      if (centre) inSpiral([centre, ...this.#spots.filter((spot) => spot !== centre)], width, height);
+      else inColumns(sides, width, height);
+    } else this.#charted(scene, basis);
 
     const spots = new Map(this.#spots.map((spot) => [spot.group, spot]));
     const typed = new Set(links.map((link) => link.table)).size > 1;
@@ -121,12 +146,19 @@ export class GraphView {
       parallels.set(pair, turn + 1);
       const own = colours.groups.of(link.source);
       const inherits = !colours.links.title && own === colours.groups.of(link.target) && own !== "neutral";
-      const shape = this.#line(link, thickness(link.weight), inherits ? own : colours.links.of(link));
-      const strength = (sparse ? 0.55 : 0.45) + 0.35 * Math.sqrt(weights.share(link.weight));
+      const shape = this.#line(link, thickness(heftOf(link)), inherits ? own : colours.links.of(link));
+      const strength = (sparse ? 0.55 : 0.45) + 0.35 * Math.sqrt(weights.share(heftOf(link)));
       shape.style.setProperty("--strength", strength.toFixed(2));
-      const text = typed ? namers.has(link) && link.table.name : links.length <= 16 && amount(link.weight);
+      const weight = link.change ? signed(link.weight) : amount(link.weight);
+      set(shape, { "aria-label": `${titleOf(link)}, ${place.weight} ${weight}` });
+      const capped = (heftOf(link) ?? 0) > weights.high;
+      const text = capped
+        ? weight
+        : typed
+          ? namers.has(link) && link.table.name
+          : links.length <= 16 && weight;
       const name = text ? svg("text", { class: "link-name" }, shorten(text, 24)) : undefined;
-      return { link, from, to, width: thickness(link.weight), turn, shape, name };
+      return { link, from, to, width: thickness(heftOf(link)), turn, shape, name };
     });
     for (const spot of this.#spots) {
       const others = this.#lines.flatMap(({ from, to }) =>
@@ -139,6 +171,9 @@ export class GraphView {
     if (!crossed) this.#turnLoops();
 
     set(this.picture, { width, height });
+    this.#picked = place.open
+      ? [...groups, ...links].find((item) => identity(item) === place.open)
+      : undefined;
     this.#point();
     this.picture.replaceChildren(
       svg("g", {}, this.#lines.map((line) => line.shape).reverse()),
@@ -162,7 +197,7 @@ export class GraphView {
       colourKey(colours.groups, "disc"),
       colourKey(colours.links, "line"),
       sizeKey(`Group ${place.size}`, sizes, radius),
-      widthKey(`Link ${place.weight}`, weights, thickness),
+      widthKey(`${place.since ? "Change of" : "Link"} ${place.weight}`, weights, thickness),
     ];
   }
 
@@ -199,22 +234,6 @@ export class GraphView {
       if (from !== to || turn > 0) continue;
       from.open = clearSide(from, from.open, width, taken, this.#box);
       taken.push(loopRoom(from, from.open, width));
-    }
-  }
-
-  /** A crossboid has its sources on the left and its targets on the right. */
-  #inColumns() {
-    if (this.#chart) this.viewport.reset();
-    this.#chart = undefined;
-    const { width, height } = this.#box;
-    for (const [side, spots] of Map.groupBy(this.#spots, (spot) => spot.group.side)) {
-      const filled = spots.reduce((sum, spot) => sum + 2 * spot.r, 0);
-      const gap = (height - 24 - filled) / spots.length;
-      let y = 12 + gap / 2;
-      for (const spot of spots) {
-        [spot.x, spot.y] = [width * (side === "src" ? 0.24 : 0.76), y + spot.r];
-        y += 2 * spot.r + gap;
-      }
     }
   }
 
@@ -278,18 +297,20 @@ export class GraphView {
   #point(group, at) {
     if (group && at) showTip(at, details(group));
     else hideTip();
-    if (group === this.#pointed) return;
-    this.#pointed = group;
-    const near = new Set([group]);
+    const item = group ?? this.#picked;
+    if (item === this.#pointed) return;
+    this.#pointed = item;
+    const near = new Set(item && endsOf(item));
     for (const { link, shape, name } of this.#lines) {
-      const touches = link.source === group || link.target === group;
+      const touches = link === item || link.source === item || link.target === item;
       if (touches) near.add(link.source).add(link.target);
       for (const part of [shape, name]) part?.classList.toggle("near", touches);
     }
     for (const spot of this.#spots) {
       for (const part of [spot.shape, spot.name]) part.classList.toggle("near", near.has(spot.group));
+      spot.shape.classList.toggle("picked", spot.group === this.#picked);
     }
-    this.picture.classList.toggle("dimmed", group !== undefined);
+    this.picture.classList.toggle("dimmed", item !== undefined);
   }
 
   /** @param {KeyboardEvent} event @param {Spot} spot */
@@ -357,6 +378,11 @@ export class GraphView {
     /** @param {SVGTextElement} name @param {{ x: number, y: number } | undefined} at */
     const put = (name, at) =>
       set(name, { transform: at && `translate(${at.x} ${at.y})`, display: !at && "none" });
+    /** @param {Line} line @param {number} at */
+    const label = ({ name }, at) =>
+      name && put(name, room.take([middles[at]], widthOf(name.textContent, 11) + 8, 16));
+    // A loop's number cannot move, and a group's name can.
+    this.#lines.forEach((line, at) => line.from === line.to && label(line, at));
     this.#spots.forEach((spot, at) => {
       const [disc, { width, height }] = [discs[at], spot.text];
       set(spot.shape, { cx: disc.x, cy: disc.y, r: disc.r });
@@ -367,8 +393,6 @@ export class GraphView {
         inside ? disc : room.beside(disc, spot.open + (looped.has(spot) ? 1.6 : 0), width, height),
       );
     });
-    this.#lines.forEach(
-      ({ name }, at) => name && put(name, room.take([middles[at]], widthOf(name.textContent, 11) + 8, 16)),
-    );
+    this.#lines.forEach((line, at) => line.from !== line.to && label(line, at));
   }
 }

@@ -52,7 +52,12 @@ export function sizeKey(title, scale, radius) {
       : {
           mark: svg("g"),
           width: 0,
-          text: scale.low < scale.high ? `by area, ${brief(value)} to ${brief(scale.high)}` : brief(value),
+          text:
+            value > scale.low
+              ? `by area, up to ${brief(value)}`
+              : value < scale.high
+                ? `from ${brief(value)},`
+                : brief(value),
         };
   });
   return { title, entries };
@@ -76,13 +81,14 @@ export function widthKey(title, scale, thickness) {
  * @param {string} title
  * @param {number[]} bounds The least value of each shade.
  * @param {(value: number) => string} shade
+ * @param {(value: number) => string} write
  * @returns {Part}
  */
-export function shadeKey(title, bounds, shade) {
+export function shadeKey(title, bounds, shade, write) {
   const entries = bounds.map((bound) => ({
     mark: svg("rect", { class: `cell ${shade(bound)}`, y: -7, width: 14, height: 14, rx: 2 }),
     width: 14,
-    text: `${brief(bound)}${bounds.length > 1 ? "+" : ""}`,
+    text: `${write(bound)}${bounds.length > 1 ? "+" : ""}`,
   }));
   return { title, entries };
 }
