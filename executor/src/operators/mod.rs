@@ -12,7 +12,7 @@
 //! Scan(edges) ─► Flatten ─► Link ─► files of links          (or ─► Analyze ─► Parquet, for graph functions)
 //! ```
 //!
-//! Queries on base tables use [`Scan`], [`Flatten`], [`Match`], [`Reach`] and [`for_this_process`].
+//! Queries on base tables use [`Scan`], [`Flatten`], [`Match`], [`Reach`], [`Expand`], [`Kept`] and [`for_this_process`].
 
 mod aggregate;
 mod analyze;
@@ -21,9 +21,11 @@ mod convert;
 mod deal;
 mod encode;
 mod enrol;
+mod expand;
 mod feed;
 mod flatten;
 mod groups;
+mod keep;
 mod link;
 mod matching;
 mod pass;
@@ -46,8 +48,10 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 pub use deal::Deal;
 pub use encode::{DealVertices, Encode};
 pub use enrol::Enrol;
+pub use expand::Expand;
 pub use flatten::Flatten;
 use graphcube_error::Result;
+pub use keep::Kept;
 pub use link::Link;
 pub use matching::Match;
 pub use reach::Reach;

@@ -14,6 +14,7 @@
 mod cohesion;
 mod distances;
 mod pagerank;
+pub mod paths;
 #[cfg(test)]
 mod tests;
 
