@@ -76,6 +76,11 @@ impl BaseTable {
         self.model.name()
     }
 
+    /// Its name, and the further labels that its vertices have in patterns.
+    pub fn label_names(&self) -> impl Iterator<Item = &str> {
+        [self.name()].into_iter().chain(self.table.spec.labels.iter().map(String::as_str))
+    }
+
     pub fn is_label(&self) -> bool {
         self.kind.is_label()
     }

@@ -9,11 +9,12 @@ use std::sync::Arc;
 use ballista_core::serde::BallistaPhysicalExtensionCodec;
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
+use datafusion::logical_expr::ScalarUDF;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use graphcube_error::Error;
 use graphcube_executor::operators::{
-    Aggregate, Analyze, Convert, Deal, DealVertices, Encode, Enrol, Flatten, Link, Match, Reach, RollUp,
-    Scan, Scatter, Sink,
+    Aggregate, Analyze, Convert, Deal, DealVertices, Encode, Enrol, Expand, Flatten, Link, Match, Reach,
+    RollUp, Scan, Scatter, Sink,
 };
 use graphcube_executor::plan::{Operator, OperatorExec, Plan};
 use graphcube_proto::operator::Kind;
@@ -50,6 +51,7 @@ impl Codec {
             Some(Kind::Scatter(scatter)) => Arc::new(Scatter::new(scatter, storage)?),
             Some(Kind::RollUp(roll_up)) => Arc::new(RollUp::new(roll_up, storage)?),
             Some(Kind::Reach(reach)) => Arc::new(Reach::new(reach)?),
+            Some(Kind::Expand(expand)) => Arc::new(Expand::new(expand)?),
             Some(Kind::Match(matching)) => Arc::new(Match::new(matching, storage)?),
             Some(Kind::Analyze(analyze)) => Arc::new(Analyze::new(analyze, storage)),
             Some(Kind::Link(link)) => Arc::new(Link::new(link, storage)),
@@ -98,6 +100,13 @@ impl PhysicalExtensionCodec for Codec {
         out.extend(graphcube_proto::Operator { kind: Some(kind) }.encode_to_vec());
         Ok(())
     }
+
+    fn try_encode_udf(&self, function: &ScalarUDF, _: &mut Vec<u8>) -> Result<()> {
+        match graphcube_languages::cypher::is_local(function) {
+            true => Err(Error::internal("a local function was sent away").into()),
+            false => Ok(()),
+        }
+    }
 }
 
 #[cfg(test)]
@@ -115,6 +124,11 @@ mod tests {
         let output = Some(proto::Column { name: "a".into(), r#type: "Timestamp(µs, \"UTC\")".into() });
         let kinds = [
             Kind::Reach(proto::Reach { columns: output.iter().cloned().collect(), reflexive: true }),
+            Kind::Expand(proto::Expand {
+                columns: output.iter().cloned().collect(),
+                most: 3,
+                ..Default::default()
+            }),
             Kind::Scan(proto::Scan {
                 columns: vec![proto::ScanColumn { output: output.clone(), origin: None }],
                 ..Default::default()

@@ -43,6 +43,7 @@ peg::parser! {
             = sql_space() ((any(&["explain"]) any(&["analyze"])? / any(&["profile"])) !['-' | ':' | ','])? found:(
                 short_form() { Language::Short }
                 / any(&["match", "optional", "return", "unwind"]) { Language::Cypher }
+                / any(&["call"]) (['{' | '('] / name() ".") { Language::Cypher }
                 / any(&["create", "merge"]) "(" { Language::Cypher }
                 / any(&["with"]) !common_table() (!any(&["return", "select"]) (name() / [^';']))* any(&["return"]) {
                     Language::Cypher
@@ -92,7 +93,7 @@ pub(crate) fn check_limits(text: &str) -> Result<()> {
             "(" | "[" | "{" | "case" => (depth, operators) = (depth + 1, operators + 1),
             "end" if previous == "." => {}
             ")" | "]" | "}" | "end" => depth = depth.saturating_sub(1),
-            "match" | "with" | "union" | "exists" => clauses += 1,
+            "match" | "with" | "union" | "exists" | "unwind" | "call" => clauses += 1,
             "and" | "or" | "xor" | "not" | "is" | "in" | "starts" | "ends" | "contains" => operators += 1,
             // Lists of numbers may be long.
             "-" if previous == "," => {}

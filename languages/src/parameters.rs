@@ -12,7 +12,8 @@ use graphcube_error::Result;
 use graphcube_planner::{names, refuse};
 use itertools::Itertools;
 
-use crate::cypher::kinds::{Kind, common};
+use crate::cypher::builtins::structs::conform;
+use crate::cypher::kinds::{common, is_reserved, mixture};
 
 #[derive(Debug, Clone, Default)]
 pub struct Parameters(Vec<(String, ScalarValue)>);
@@ -36,17 +37,21 @@ impl Parameters {
         let mut shared = DataType::Null;
         for own in items.iter().map(ScalarValue::data_type) {
             let Some(both) = common(&shared, &own) else {
-                let (one, other) = (Kind::of(&shared), Kind::of(&own));
-                refuse!("a list that mixes {one} and {other} is not supported as a parameter; convert one");
+                refuse!("a list that mixes {} is not supported as a parameter", mixture(&shared, &own).0);
             };
             shared = both;
         }
-        let items: Vec<_> = items.iter().map(|item| item.cast_to(&shared)).try_collect()?;
+        let alike =
+            |item: &ScalarValue| ScalarValue::try_from_array(&conform(&item.to_array()?, &shared)?, 0);
+        let items: Vec<_> = items.iter().map(alike).try_collect()?;
         Ok(ScalarValue::List(ScalarValue::new_list_nullable(&items, &shared)))
     }
 
     /// One value that is a map of these.
     pub fn map(entries: Vec<(String, ScalarValue)>) -> Result<ScalarValue> {
+        if let Some((key, _)) = entries.iter().find(|(key, _)| is_reserved(key)) {
+            refuse!("`{key}` is not supported as a key of a map; rename it");
+        }
         let fields = entries.iter().map(|(key, value)| Field::new(key, value.data_type(), true)).collect();
         let columns = entries.iter().map(|(_, value)| value.to_array()).try_collect()?;
         Ok(ScalarValue::Struct(Arc::new(StructArray::try_new_with_length(fields, columns, None, 1)?)))

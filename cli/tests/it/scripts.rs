@@ -2,7 +2,7 @@
 //!
 //! A record is `query` with the route that a full cube takes, the SQL, `----`, and its rows in order. For
 //! `error`, the text below `----` is part of the message. Each record must also hold with views turned off.
-//! For `plan`, it is the outline of the plan that `EXPLAIN` shows.
+//! `local` is a `query` that no cluster can take. For `plan`, it is the outline of the plan that `EXPLAIN` shows.
 
 use itertools::Itertools;
 
@@ -39,7 +39,7 @@ fn mismatch(cube: &Opened, kind: &str, query: &str, expected: &str) -> Option<St
         return Some(outline(cube, query)).filter(|found| found != expected);
     }
     [true, false].into_iter().find_map(|use_views| {
-        match (kind.strip_prefix("query "), cube.try_rows(query, use_views)) {
+        match (kind.strip_prefix("query ").or(kind.strip_prefix("local ")), cube.try_rows(query, use_views)) {
             (Some(route), Ok(rows)) => {
                 let rows = rows.iter().map(|row| row.iter().map(shown).join(" ")).join("\n");
                 let taken = cube.route(query);
@@ -51,22 +51,23 @@ fn mismatch(cube: &Opened, kind: &str, query: &str, expected: &str) -> Option<St
     })
 }
 
-/// Gives the number of queries that it ran to their rows.
-pub fn replay(cube: &Opened) -> usize {
+/// Gives the number of queries that it ran to their rows, and that of the `local` ones apart.
+pub fn replay(cube: &Opened) -> (usize, usize) {
     let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/scripts");
-    let (mut failures, mut runs) = (Vec::new(), 0);
+    let (mut failures, mut runs, mut local) = (Vec::new(), 0, 0);
     for file in std::fs::read_dir(folder).unwrap() {
         for record in std::fs::read_to_string(file.unwrap().path()).unwrap().split("\n\n") {
             let record = record.lines().filter(|line| !line.starts_with('#')).join("\n");
             let (head, expected) = record.split_once("\n----").unwrap();
             let (kind, query) = head.split_once('\n').unwrap();
             runs += 2 * usize::from(kind.starts_with("query"));
+            local += 2 * usize::from(kind.starts_with("local"));
             let found = mismatch(cube, kind, query, expected.trim());
             failures.extend(found.map(|found| format!("{record}\n---- but it gave\n{found}")));
         }
     }
     assert!(failures.is_empty(), "{}", failures.join("\n\n"));
-    runs
+    (runs, local)
 }
 
 #[test]

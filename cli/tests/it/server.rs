@@ -85,6 +85,9 @@ fn every_route_answers_as_it_is_described() {
     let server = Server::start(&sandbox, &[], None);
     let asked = json!({"query": "SELECT count(*) AS n FROM calls WHERE kind = $1 AND day < $2", "parameters": ["voice", "2025-02-01"]});
     let expected = json!({"version": 1, "route": "cuboid", "views": ["calls_by_kind_day"], "columns": ["n"], "rows": [{"n": 2}]});
+    assert_eq!(server.post("/api/query", asked), (200, expected.clone()));
+    let query = "MATCH ()-[c:calls {kind: $kind}]->() WHERE c.day < $day RETURN count(*) AS n";
+    let asked = json!({"query": query, "parameters": {"kind": "voice", "day": "2025-02-01"}});
     assert_eq!(server.post("/api/query", asked), (200, expected));
     assert_eq!(
         server

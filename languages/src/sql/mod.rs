@@ -14,3 +14,5 @@ pub mod planning;
 pub mod postgres;
 pub mod session;
 pub mod tree;
+
+pub(crate) use faults::plans::simplifier;

@@ -67,6 +67,7 @@ pub fn session(resources: Resources) -> Result<SessionState> {
         .with_optimizer_rules(faults::plans::optimizer_rules())
         .with_optimizer_rule(Arc::new(GuardFilters))
         .with_physical_optimizer_rules(faults::plans::physical_rules())
+        .with_query_planner(Arc::new(cypher::Planner))
         .with_relation_planners(faults::plans::relation_planners())
         .build();
     add_functions(&mut state)?;

@@ -53,6 +53,9 @@ pub struct TableSpec {
     /// The parts of each id or end that has several columns. They make one more, whose name is theirs with `+` between.
     #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
     pub composites: IndexMap<String, Vec<String>>,
+    /// Further labels of its vertices in patterns, which other tables may share.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub labels: Vec<String>,
 }
 
 /// An Iceberg REST catalog.
@@ -272,6 +275,7 @@ impl TableSpec {
             rdf,
             folders,
             composites: IndexMap::new(),
+            labels: Vec::new(),
         }
     }
 

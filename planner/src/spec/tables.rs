@@ -35,7 +35,7 @@ const TABLE_KEYS: [&str; 21] = [
     "quotes",
     "matrix",
 ];
-const LABEL_KEYS: [&str; 6] = ["id", "duplicates", "stretch", "class", "properties", "values"];
+const LABEL_KEYS: [&str; 7] = ["id", "labels", "duplicates", "stretch", "class", "properties", "values"];
 const EDGE_KEYS: [&str; 8] = ["from", "to", "directed", "type", "dangling", "rotate", "through", "property"];
 /// Any of these does in place of `source`.
 const MAKERS: [&str; 6] = ["query", "rotate", "stretch", "class", "values", "property"];
@@ -53,7 +53,11 @@ pub(super) fn all(top: &Section) -> Result<Vec<TableSpec>> {
             id => id.ok_or_else(|| section.missing("id", "\"id\""))?,
         };
         let role = Role::Vertex { id, keep_first: section.tolerates("duplicates", "first")? };
-        let mut table = TableSpec { composites, ..table_spec(&name, &section, role)? };
+        let mut table = TableSpec {
+            composites,
+            labels: further_labels(&name, &section)?,
+            ..table_spec(&name, &section, role)?
+        };
         rdf::label(&section, &mut table, &tables)?;
         tables.push(table);
         stretched.extend(stretch.map(|edges| (tables.len() - 1, edges, section)));
@@ -87,6 +91,18 @@ pub(super) fn all(top: &Section) -> Result<Vec<TableSpec>> {
         Some(name) => refuse!("`{name}` names both a label and an edge type, or two of them; rename one"),
         None => Ok(tables),
     }
+}
+
+fn further_labels(own: &str, section: &Section) -> Result<Vec<String>> {
+    let labels = section.texts("labels")?;
+    if labels.iter().any(String::is_empty) {
+        refuse!("`{}` has an empty name; remove it", section.path("labels"));
+    }
+    let all = [own].into_iter().chain(labels.iter().map(String::as_str));
+    if let Some(repeated) = all.duplicates_by(|label| label.to_lowercase()).next() {
+        refuse!("`{}` repeats `{repeated}`, which the table already has; remove it", section.path("labels"));
+    }
+    Ok(labels)
 }
 
 /// The name of the column that holds an id, if `setting` is set. Several columns make a new one, among `composites`.

@@ -25,7 +25,10 @@ pub(super) fn seen_by_pattern<'a>(spec: &'a Spec, table: &TableSpec, query: &str
         |name: &str| spec.tables.iter().any(|other| other.name == name && !other.source.is_empty());
     let is_named = |other: &TableSpec| {
         let own = [Some(&other.name), other.edge().and_then(|edge| edge.pattern_type.as_ref())];
-        own.iter().flatten().any(|own| named.iter().any(|name| names::same(own, name)))
+        own.into_iter()
+            .flatten()
+            .chain(&other.labels)
+            .any(|own| named.iter().any(|name| names::same(own, name)))
     };
     let is_read = |other: &'a TableSpec| is_open && has_source(&other.name) && ends(other).all(has_source);
     let seen =

@@ -12,16 +12,18 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, ListArray, Scalar, make_comparator};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, ListArray, Scalar, StructArray, make_comparator};
 use arrow::compute::kernels::cmp::eq;
 use arrow::compute::{CastOptions, SortOptions, cast_with_options};
 use arrow::datatypes::{DataType, Decimal128Type, Float64Type};
+use datafusion::common::cast::as_struct_array;
 use datafusion::error::Result;
 use datafusion::logical_expr::Operator;
 use graphcube_error::Error;
+use itertools::Itertools;
 
 use super::lists::positions;
-use crate::cypher::kinds::{Kind, common, instant_type, item_type, list_of};
+use crate::cypher::kinds::{DURATION, Kind, common, instant_type, item_type, list_of};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Comparison {
@@ -109,6 +111,14 @@ pub(super) fn is_in(values: &ArrayRef, lists: &ListArray) -> Result<ArrayRef> {
     Ok(Arc::new((0..values.len()).map(search).collect::<Result<BooleanArray>>()?))
 }
 
+pub(super) fn overlap(a: &ListArray, b: &ListArray) -> Result<ArrayRef> {
+    let outcome = comparator(a.values(), b.values(), true)?;
+    let row = |row| {
+        Some(positions(a, row)?.cartesian_product(positions(b, row)?).any(|(i, j)| outcome(i, j) == SAME))
+    };
+    Ok(Arc::new((0..a.len()).map(row).collect::<BooleanArray>()))
+}
+
 fn cast(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
     Ok(cast_with_options(array, to, &CastOptions { safe: false, ..CastOptions::default() })?)
 }
@@ -119,6 +129,12 @@ fn comparator(a: &ArrayRef, b: &ArrayRef, for_equality: bool) -> Result<Comparat
         (Kind::Null, _) | (_, Kind::Null) => Box::new(|_, _| Outcome::Unknown),
         (one, other) if !one.is_like(other) => Box::new(|_, _| Outcome::Unlike),
         (Kind::List, _) => of_lists(a, b, for_equality)?,
+        (kind, _) if kind.is_struct() && !for_equality => Box::new(|_, _| Outcome::Unknown),
+        (Kind::Node | Kind::Edge, _) => of_entities(a.as_struct(), b.as_struct())?,
+        (Kind::Map | Kind::Path, _) => of_maps(a.as_struct(), b.as_struct())?,
+        (Kind::Duration, _) if !for_equality && [one, other].contains(&&DURATION) => {
+            Box::new(|_, _| Outcome::Unknown)
+        }
         (Kind::Integer, Kind::Float) => of_integer_and_float(a, b, Ordering::Less)?,
         (Kind::Float, Kind::Integer) => {
             let swapped = of_integer_and_float(b, a, Ordering::Greater)?;
@@ -135,8 +151,7 @@ fn comparator(a: &ArrayRef, b: &ArrayRef, for_equality: bool) -> Result<Comparat
         (kind, _) => {
             let shared = match kind {
                 Kind::DateTime => Some(instant_type(one, other)),
-                // Two edges may have all their properties in common.
-                Kind::Object => None,
+                Kind::Other if one.is_nested() => None,
                 _ => common(one, other),
             };
             let refusal = || Error::Mistake(format!("comparing {kind} with another is not supported"));
@@ -162,6 +177,40 @@ fn of_integer_and_float(integers: &ArrayRef, floats: &ArrayRef, if_less: Orderin
             Ordering::Equal => Ordering::Equal,
             Ordering::Greater => if_less.reverse(),
         })
+    }))
+}
+
+/// For each field that both have.
+fn of_fields(a: &StructArray, b: &StructArray) -> Result<Vec<Comparator>> {
+    let pairs = a
+        .fields()
+        .iter()
+        .zip(a.columns())
+        .filter_map(|(field, own)| Some((own, b.column_by_name(field.name())?)));
+    pairs.map(|(one, other)| comparator(one, other, true)).collect()
+}
+
+/// By their ids alone, since two edges may have all their properties in common.
+fn of_entities(a: &StructArray, b: &StructArray) -> Result<Comparator> {
+    let by_table = of_fields(as_struct_array(a.column(0))?, as_struct_array(b.column(0))?)?;
+    Ok(Box::new(
+        move |i, j| if by_table.iter().any(|ids| ids(i, j) == SAME) { SAME } else { Outcome::Unlike },
+    ))
+}
+
+fn of_maps(a: &StructArray, b: &StructArray) -> Result<Comparator> {
+    let by_key = of_fields(a, b)?;
+    let has_same_keys = by_key.len() == a.num_columns().max(b.num_columns());
+    Ok(Box::new(move |i, j| {
+        let mut outcome = if has_same_keys { SAME } else { return Outcome::Unlike };
+        for next in by_key.iter().map(|values| values(i, j)) {
+            match next {
+                SAME => {}
+                Outcome::Unknown => outcome = next,
+                _ => return next,
+            }
+        }
+        outcome
     }))
 }
 

@@ -1,17 +1,45 @@
-//! Reads dates and times from ISO 8601 text.
+//! Reads dates and times from ISO 8601 text, and takes the parts that SQL lacks.
 //!
 //! `2024-03-01T00:30+02:00` says two things: what a clock there shows, the first of March, and an instant, which in
 //! UTC is still February. A column of times has one zone, so it can keep only one of them. A [`Reading`] says which.
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, TimestampMicrosecondArray};
-use chrono::{NaiveDate, NaiveDateTime, NaiveTime, TimeDelta, Weekday};
+use arrow::array::{ArrayRef, Date32Array, Int64Array, TimestampMicrosecondArray};
+use arrow::datatypes::{DataType, TimeUnit};
+use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta, Timelike, Weekday};
 use datafusion::common::ScalarValue;
-use datafusion::common::cast::as_string_view_array;
+use datafusion::common::cast::{as_int64_array, as_string_view_array};
 use graphcube_error::{Error, Result};
+use itertools::izip;
 
-use crate::cypher::kinds::UTC;
+use super::constant_text;
+use crate::cypher::kinds::{UTC, unit_of};
+
+type Part = (&'static str, fn(NaiveDateTime) -> i64);
+
+/// Where those of a date end among [`PARTS`], and those of a clock. The rest are of an instant.
+pub const PARTS_OF_DATES: usize = 5;
+pub const PARTS_OF_CLOCKS: usize = 8;
+
+pub const PARTS: [Part; 10] = [
+    ("weekYear", |time| time.iso_week().year().into()),
+    ("dayOfWeek", |time| time.weekday().number_from_monday().into()),
+    ("weekDay", |time| time.weekday().number_from_monday().into()),
+    ("ordinalDay", |time| time.ordinal().into()),
+    ("dayOfQuarter", day_of_quarter),
+    ("millisecond", |time| (time.nanosecond() / 1_000_000).into()),
+    ("microsecond", |time| (time.nanosecond() / 1000).into()),
+    ("nanosecond", |time| time.nanosecond().into()),
+    ("epochSeconds", |time| time.and_utc().timestamp()),
+    ("epochMillis", |time| time.and_utc().timestamp_millis()),
+];
+
+fn day_of_quarter(time: NaiveDateTime) -> i64 {
+    let months =
+        (time.month0() / 3 * 3..time.month0()).filter_map(|month| time.with_day(1)?.with_month0(month));
+    months.map(|month| i64::from(month.num_days_in_month())).sum::<i64>() + i64::from(time.day())
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Reading {
@@ -133,4 +161,48 @@ pub(super) fn read(texts: &ArrayRef, reading: Reading) -> datafusion::error::Res
     let times = as_string_view_array(texts)?.iter().map(|text| text.map(micros).transpose());
     let times = times.collect::<Result<TimestampMicrosecondArray>>()?;
     Ok(Arc::new(times.with_timezone_opt((reading != Reading::Local).then_some(UTC))))
+}
+
+pub(super) fn date(
+    years: &ArrayRef,
+    months: &ArrayRef,
+    days: &ArrayRef,
+) -> datafusion::error::Result<ArrayRef> {
+    let date = |row: (Option<i64>, Option<i64>, Option<i64>)| {
+        let (Some(year), Some(month), Some(day)) = row else { return Ok(None) };
+        let date =
+            || NaiveDate::from_ymd_opt(year.try_into().ok()?, month.try_into().ok()?, day.try_into().ok()?);
+        let missing = || Error::Mistake(format!("there is no day {day} in month {month} of the year {year}"));
+        date().map(|date| Some(date.to_epoch_days())).ok_or_else(missing)
+    };
+    let rows = izip!(as_int64_array(years)?, as_int64_array(months)?, as_int64_array(days)?);
+    Ok(Arc::new(rows.map(date).collect::<Result<Date32Array>>()?))
+}
+
+/// What a clock shows at each of these timestamps, in UTC if they have a zone.
+pub(super) fn clocks(times: &ArrayRef) -> Result<Vec<Option<NaiveDateTime>>> {
+    let clock = |ticks| {
+        let time = match unit_of(times.data_type()) {
+            TimeUnit::Second => DateTime::from_timestamp(ticks, 0),
+            TimeUnit::Millisecond => DateTime::from_timestamp_millis(ticks),
+            TimeUnit::Microsecond => DateTime::from_timestamp_micros(ticks),
+            TimeUnit::Nanosecond => Some(DateTime::from_timestamp_nanos(ticks)),
+        };
+        let past = || Error::Mistake("a time more than 260,000 years away is not supported".to_owned());
+        time.map(|time| time.naive_utc()).ok_or_else(past)
+    };
+    let ticks = arrow::compute::cast(times, &DataType::Int64)?;
+    as_int64_array(&ticks)?.iter().map(|ticks| ticks.map(clock).transpose()).collect()
+}
+
+/// `None` if there are no rows to name it.
+pub(super) fn part_named<T: Copy>(parts: &[(&str, T)], name: &ArrayRef) -> Result<Option<T>> {
+    let Some(name) = constant_text(name)? else { return Ok(None) };
+    let part = parts.iter().find(|(known, _)| *known == name);
+    part.map(|(_, part)| Some(*part)).ok_or_else(|| Error::internal(format!("there is no part `{name}`")))
+}
+
+pub(super) fn part(times: &ArrayRef, name: &ArrayRef) -> datafusion::error::Result<ArrayRef> {
+    let part = part_named(&PARTS, name)?;
+    Ok(Arc::new(clocks(times)?.into_iter().map(|time| Some(part?(time?))).collect::<Int64Array>()))
 }

@@ -15,11 +15,11 @@ use graphcube_error::Result;
 use itertools::Itertools;
 
 use super::expression::empty_list;
-use super::values::{Entity, Operand, Value};
+use super::values::{Operand, Value};
 use super::{Lowering, Rows};
 use crate::cypher::builtins::{Builtin, Math};
-use crate::cypher::kinds::Kind;
-use crate::cypher::syntax::{Expression, Form};
+use crate::cypher::kinds::{DURATION, Kind};
+use crate::cypher::syntax::{Clause, Expression, Form, Projection};
 
 /// A name in a variant is that of DataFusion's function.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -74,8 +74,33 @@ pub(super) fn aggregates(value: &Expr) -> bool {
     !find_aggregate_exprs([value]).is_empty()
 }
 
+/// Whether a clause makes one row of several.
+pub(super) fn groups(clause: &Projection) -> bool {
+    clause.distinct || clause.items.iter().flat_map(|(item, _)| Aggregation::within(item)).next().is_some()
+}
+
+/// Whether these `clauses` give the same however often a row is repeated. `at_end` tells that of what follows them.
+pub(super) fn ignores_repeats(clauses: &[Clause], at_end: bool) -> bool {
+    let counts = |part: &Expression| match &part.form {
+        Form::Call { name, distinct: false } => {
+            Aggregation::named(name).is_some_and(|call| !matches!(call, Aggregation::OfAnything(_)))
+        }
+        _ => false,
+    };
+    for clause in clauses {
+        match clause {
+            Clause::Project(clause) if groups(clause) => {
+                return !clause.expressions().flat_map(Expression::parts).any(counts);
+            }
+            Clause::Project(clause) if clause.is_cut() => return false,
+            Clause::Project(_) | Clause::Match(_) | Clause::Unwind(..) | Clause::Call(_) => {}
+        }
+    }
+    at_end
+}
+
 /// DataFusion's aggregates take no column that has no type.
-fn with_a_type(operand: Operand) -> Operand {
+pub(super) fn with_a_type(operand: Operand) -> Operand {
     match operand.kind() {
         Kind::Null => Operand { expr: operand.cast(&DataType::Int64), data_type: DataType::Int64, ..operand },
         _ => operand,
@@ -99,7 +124,12 @@ impl Lowering<'_> {
             (Aggregation::Count, [of]) => self.count(of, distinct, rows),
             (Aggregation::Collect, [of]) => self.collect(of, distinct, rows),
             (Aggregation::OfAnything(ours), [of]) => {
-                self.plain(ours, with_a_type(self.operand(of, rows)?).expr, distinct)
+                let value = with_a_type(self.operand(of, rows)?);
+                if value.kind().is_struct() || value.data_type == DURATION {
+                    let message = format!("`{name}` of {} is not supported; use a part of it", value.kind());
+                    return Err(self.mistake(of.at, message));
+                }
+                self.plain(ours, value.expr, distinct)
             }
             (Aggregation::OfNumbers(ours), [of]) => self.plain(ours, self.amount(of, rows)?.expr, distinct),
             (Aggregation::Total(ours), [of]) => {
@@ -132,12 +162,23 @@ impl Lowering<'_> {
 
     /// The list of the values that are not null, or null if there are none.
     fn gathered(&self, value: Expr, distinct: bool, order: Vec<SortExpr>) -> Result<Expr> {
-        let (function, present) = (self.state.udaf("array_agg")?, Some(value.clone().is_not_null().into()));
+        self.listed(value.clone(), distinct, Some(value.is_not_null()), order)
+    }
+
+    /// The list of the values that pass `test`, or null if there are none.
+    pub(super) fn listed(
+        &self,
+        value: Expr,
+        distinct: bool,
+        test: Option<Expr>,
+        order: Vec<SortExpr>,
+    ) -> Result<Expr> {
+        let (function, test) = (self.state.udaf("array_agg")?, test.map(Box::new));
         Ok(Expr::AggregateFunction(AggregateFunction::new_udf(
             function,
             vec![value],
             distinct,
-            present,
+            test,
             order,
             None,
         )))
@@ -153,7 +194,7 @@ impl Lowering<'_> {
 
     fn count(&self, of: &Expression, distinct: bool, rows: &Rows) -> Result<Expr> {
         // No value is in two of these columns, so their counts add up.
-        let columns = match self.value(of, rows)? {
+        let columns = match self.unpacked(of, rows)? {
             Value::Entity(entity) if !distinct => vec![entity.table],
             Value::Entity(entity) if entity.tables.len() <= 1 => vec![entity.id()?],
             Value::Entity(entity) => {
@@ -169,28 +210,12 @@ impl Lowering<'_> {
     }
 
     fn collect(&self, of: &Expression, distinct: bool, rows: &Rows) -> Result<Expr> {
-        let value = self.value(of, rows)?;
-        let shown = with_a_type(self.whole(value.clone(), of.at, rows)?);
-        // Two edges, or nodes of two labels, may have all their properties in common.
-        let identified = match value {
-            Value::Entity(entity) if distinct && (entity.is_edge || entity.tables.len() > 1) => {
-                Some(self.identified(&entity, shown.expr.clone())?)
-            }
-            _ => None,
-        };
-        let (item, order) = (identified.clone().unwrap_or(shown.expr), rows.sort_keys()?);
+        let (item, order) = (with_a_type(self.operand(of, rows)?), rows.sort_keys()?);
         // DataFusion orders distinct values only by themselves.
         let list = match distinct && !order.is_empty() {
-            true => self.function("array_distinct", vec![self.gathered(item, false, order)?])?,
-            false => self.gathered(item, distinct, order)?,
+            true => self.function("array_distinct", vec![self.gathered(item.expr, false, order)?])?,
+            false => self.gathered(item.expr, distinct, order)?,
         };
-        let list = if identified.is_some() { Builtin::FirstFields.call([list]) } else { list };
-        Ok(coalesce(vec![list, empty_list(&shown.data_type)]))
-    }
-
-    /// A struct of `shown`, and of what tells `entity` from all others.
-    fn identified(&self, entity: &Entity, shown: Expr) -> Result<Expr> {
-        let fields = self.function("struct", vec![shown, entity.table.clone(), entity.id()?])?;
-        Ok(when(entity.table.clone().is_not_null(), fields).end()?)
+        Ok(coalesce(vec![list, empty_list(&item.data_type)]))
     }
 }

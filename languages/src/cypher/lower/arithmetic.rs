@@ -4,13 +4,14 @@
 //! ones and decimals, so each operand is first cast to the type that the result has. `+` also joins text and lists.
 
 use arrow::datatypes::DataType;
-use datafusion::logical_expr::{Expr, ExprSchemable, Operator, binary_expr};
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::{Expr, ExprSchemable, Operator, binary_expr, lit};
 use graphcube_error::Result;
 
 use super::values::Operand;
 use super::{Lowering, Rows};
 use crate::cypher::builtins::{Builtin, Math};
-use crate::cypher::kinds::{Kind, list_of};
+use crate::cypher::kinds::{DURATION, Kind, list_of};
 
 /// The type in which an exact number is computed. An unsigned integer may be past 63 bits.
 pub(super) fn exact_type(operand: &Operand) -> DataType {
@@ -46,11 +47,23 @@ impl Lowering<'_> {
         at: usize,
         rows: &Rows,
     ) -> Result<Expr> {
-        let has = |kind| a.kind() == kind || b.kind() == kind;
-        if operator == Operator::Plus && has(Kind::List) {
+        if operator == Operator::Plus && [a.kind(), b.kind()].contains(&Kind::List) {
             let (lists, _) = self.unify(vec![enlisted(a), enlisted(b)], "a list")?;
             return Ok(Builtin::Concat.call(lists));
-        } else if operator == Operator::Plus && has(Kind::Text) {
+        }
+        // Beside a duration, the text of a parameter is a time, and beside a time it is a duration.
+        let beside = |own: Operand, other: Kind| match other {
+            Kind::Duration if operator != Operator::Multiply && operator != Operator::Divide => {
+                self.untyped_time(own)
+            }
+            Kind::Date | Kind::DateTime if own.is_untyped => {
+                own.read_as(&DURATION).map_or_else(|| self.untyped_time(own), Ok)
+            }
+            _ => Ok(own),
+        };
+        let (one, other) = (a.kind(), b.kind());
+        let (a, b) = (beside(a, other)?, beside(b, one)?);
+        if operator == Operator::Plus && [a.kind(), b.kind()].contains(&Kind::Text) {
             return Ok(binary_expr(self.to_text(a)?, Operator::StringConcat, self.to_text(b)?));
         }
         let (a, b) = (self.typed(a, &DataType::Int64)?, self.typed(b, &DataType::Int64)?);
@@ -58,6 +71,10 @@ impl Lowering<'_> {
         let misfit = || self.mistake(at, format!("`{operator}` does not work on {one} and {other}"));
         if [one, other].iter().all(|kind| kind.is_number() || *kind == Kind::Null) {
             Ok(of_numbers(&a, operator, &b))
+        } else if let Some(scaled) = self.scale([&a, &b], operator)? {
+            Ok(scaled)
+        } else if [one, other].contains(&Kind::Null) && (one.is_temporal() || other.is_temporal()) {
+            Ok(lit(ScalarValue::Null))
         } else if (one.is_temporal() || other.is_temporal()) && ![one, other].contains(&Kind::Text) {
             let result = binary_expr(a.expr, operator, b.expr);
             result.get_type(rows.builder().schema()).map(|_| result).map_err(|_| misfit())
@@ -80,7 +97,7 @@ impl Lowering<'_> {
 }
 
 /// What `+` joins to a list: a list as it is, and any other value as its only item.
-fn enlisted(operand: Operand) -> Operand {
+pub(super) fn enlisted(operand: Operand) -> Operand {
     if matches!(operand.kind(), Kind::List | Kind::Null) {
         return operand;
     }

@@ -21,7 +21,9 @@ use graphcube_planner::pattern::{Element, Property};
 use itertools::Itertools;
 
 use super::asides::Beside;
+use super::packing::{known_properties, shared_id_type};
 use super::typing::{Sketch, Typing};
+use super::usage::Needs;
 use super::values::{Entity, Value};
 use super::{Lowering, Rows};
 use crate::cypher::builtins::Comparison;
@@ -85,21 +87,32 @@ impl Columns<'_> {
         let names = found.iter().map(|(_, table)| name_of(table)).collect();
         let table = self.add(&format!("{variable}_table"), DataType::Utf8View, names);
         let id = (!is_edge || needs.identity || needs.whole).then(|| {
-            let types =
-                tables.iter().map(|table| if is_edge { DataType::UInt64 } else { table.id_type().clone() });
-            // An id counts only beside its table, so integers may become text here.
-            let shared = types.reduce(|a, b| common(&a, &b).unwrap_or(DataType::Utf8View));
             let ids = found.iter().map(|(element, _)| Origin::Property(element.identity())).collect();
-            self.add(&variable.to_string(), shared.unwrap_or(DataType::Int64), ids)
+            self.add(&variable.to_string(), shared_id_type(&tables), ids)
         });
-        let known =
-            tables.iter().flat_map(|table| table.model.columns()).unique().map(str::to_owned).collect_vec();
-        let mut properties = Vec::new();
+        let (known, mut properties) = (known_properties(&tables), Vec::new());
         for name in known.iter().filter(|_| needs.whole).chain(&needs.properties).unique() {
             let value = self.property(&format!("{variable}_{name}"), name, &found, allowed);
             properties.extend(value.map(|value| (name.clone(), value)));
         }
         Ok(Value::Entity(Entity { is_edge, tables, table, id, properties, known }.into()))
+    }
+
+    /// The node that the edge of this hop is stored as leading from, without its properties.
+    fn start(&mut self, hop: usize) -> Result<Entity> {
+        let (mut tables, mut names, mut ids) = (Vec::new(), Vec::new(), Vec::new());
+        for typing in self.typings {
+            let edge = Element::Edge(typing.edges[hop].start);
+            let table = Graph(self.lowering.tables).table(typing.pattern.table(edge))?;
+            names.push(Origin::Constant(ScalarValue::Utf8View(Some(table.ends()[0].name().to_owned()))));
+            ids.push(Origin::Property(property(edge, table, table.model.keys[0])));
+            tables.push(table.ends()[0].clone());
+        }
+        let (table, id) = (
+            self.add("start_table", DataType::Utf8View, names),
+            self.add("start", shared_id_type(&tables), ids),
+        );
+        Ok(Entity { is_edge: false, tables, table, id: Some(id), properties: Vec::new(), known: Vec::new() })
     }
 
     /// `None` if none of the `allowed` tables has it, which is reported where the query uses it.
@@ -152,7 +165,8 @@ impl Lowering<'_> {
 
         let (mut columns, mut scope) =
             (Columns { lowering: self, typings: &typings, outputs: Vec::new() }, Vec::new());
-        let is_used = |name: &Name| name.written().is_some() || !self.usage.needs(name).properties.is_empty();
+        let is_used = |name: &Name| name.written().is_some() || self.usage.needs(name) != Needs::default();
+        let mut starts = Vec::new();
         for (node, Variable { name, .. }) in nodes.iter().enumerate().filter(|(_, node)| is_used(&node.name))
         {
             let place = |typing: &Typing| Element::Node(typing.nodes[node]);
@@ -167,6 +181,9 @@ impl Lowering<'_> {
                 Some(_) => columns.path(position..position + 1),
                 None => columns.entity(name, true, &hop.tables, place)?,
             };
+            if self.usage.has_ends && self.usage.needs(name).packed && hop.link.length.is_none() {
+                starts.push((scope.len(), hop.ends.map(|end| &nodes[end].name), columns.start(position)?));
+            }
             scope.push((name.clone(), value));
         }
         let mut hops = 0..0;
@@ -189,7 +206,14 @@ impl Lowering<'_> {
             }
             plans => union(plans)?,
         };
-        Ok(Rows::new(Some(plan), scope))
+        let mut rows = Rows::new(Some(plan), scope);
+        for (edge, ends, start) in starts {
+            let ends = self.ends(&start, ends, &rows)?;
+            if let Value::Entity(edge) = &mut rows.scope[edge].1 {
+                edge.properties.extend(ends);
+            }
+        }
+        Ok(rows)
     }
 
     /// The `outputs` of the typing with this `number`.

@@ -15,9 +15,10 @@ use graphcube_error::Result;
 use itertools::Itertools;
 
 use super::expression::{empty_list, first_set};
+use super::packing::identity;
 use super::times::reread;
 use super::values::{Entity, Operand, Value};
-use super::{Lowering, Rows};
+use super::{Lowering, Rows, has_pattern, uses};
 use crate::cypher::builtins::times::Reading;
 use crate::cypher::builtins::{Builtin, Comparison};
 use crate::cypher::kinds::{Kind, instant_type, item_type};
@@ -97,7 +98,7 @@ impl Lowering<'_> {
         comparison: Comparison,
         rows: &Rows,
     ) -> Result<Expr> {
-        let (a, b) = match (self.value(&sides[0], rows)?, self.value(&sides[1], rows)?) {
+        let (a, b) = match (self.unpacked(&sides[0], rows)?, self.unpacked(&sides[1], rows)?) {
             (Value::Entity(a), Value::Entity(b)) if comparison.is_equality() => {
                 return Ok(match same_entity(&a, &b, rows.builder().schema())? {
                     same if comparison == Comparison::Equal => same,
@@ -117,11 +118,11 @@ impl Lowering<'_> {
         let (one, other) = (a.kind(), b.kind());
         let are_constants = a.literal().is_some() && b.literal().is_some();
         Ok(match (one, other) {
-            (Kind::Object, _) | (_, Kind::Object) => return Err(self.unlike(a.at, one, other)),
+            (Kind::Duration, Kind::Duration) => self.compare_durations(a, comparison, b)?,
             (Kind::Null, _) | (_, Kind::Null) => Builtin::Compare(comparison).call([a.expr, b.expr]),
             _ if one.has_date() && other.has_date() && !are_constants => compare_times(a, comparison, b),
             _ if !one.is_like(other) && !may_differ(&a, &b) => return Err(self.unlike(b.at, one, other)),
-            _ if !one.is_like(other) || one == Kind::List || are_constants => {
+            _ if !one.is_like(other) || one == Kind::List || one.is_struct() || are_constants => {
                 Builtin::Compare(comparison).call([a.expr, b.expr])
             }
             (Kind::Float, _) | (_, Kind::Float) => compare_floats(&a, comparison, &b),
@@ -130,7 +131,7 @@ impl Lowering<'_> {
     }
 
     fn unlike(&self, at: usize, one: Kind, other: Kind) -> graphcube_error::Error {
-        let remedy = match [one, other].contains(&Kind::Object) {
+        let remedy = match one.is_struct() || other.is_struct() {
             true => "compare properties",
             false => "convert one, as with `toString`, `toInteger` or `date`",
         };
@@ -164,7 +165,7 @@ impl Lowering<'_> {
         let values = self.alternatives(self.value(value, rows)?, value.at, rows)?;
         // The items of a list that is written out need not be of one kind, since they never share a column.
         let items: Vec<_> = match list.form {
-            Form::List => list.operands.iter().map(|item| self.operand(item, rows)).try_collect()?,
+            Form::List => list.operands.iter().map(|item| self.comparable(item, rows)).try_collect()?,
             _ => match self.operand(list, rows)? {
                 Operand { expr: Expr::Literal(ScalarValue::List(constant), _), at, .. }
                     if constant.is_valid(0) =>
@@ -181,6 +182,46 @@ impl Lowering<'_> {
             },
         };
         first_set(values.into_iter().map(|value| self.is_among(value, &items)))
+    }
+
+    fn comparable(&self, expression: &Expression, rows: &Rows) -> Result<Operand> {
+        match self.value(expression, rows)? {
+            Value::Entity(entity) => identity(&entity, expression.at),
+            other => self.single(other, expression.at, rows),
+        }
+    }
+
+    /// If `condition` is `x IN list`, with `x` from the matches and the list from `rows`, unwinds that list and gives a
+    /// test by which the two can be joined. Otherwise each match would get its own copy of the list.
+    pub(super) fn as_join(
+        &self,
+        condition: &Expression,
+        rows: &mut Rows,
+        found: &Rows,
+    ) -> Result<Option<Expr>> {
+        let (Form::In, [value, list]) = (&condition.form, &condition.operands[..]) else { return Ok(None) };
+        let is_outer = list.variable().is_some_and(|list| {
+            rows.get(list).is_some_and(|list| matches!(list, Value::Scalar(Expr::Column(_))))
+        });
+        if !is_outer || has_pattern(value) || uses(value, &|name| found.get(name).is_none()) {
+            return Ok(None);
+        }
+        let (own, list) = (self.value(value, found)?, self.operand(list, rows)?);
+        let kind = Kind::of(item_type(&list.data_type));
+        let keys = self.alternatives(own.clone(), value.at, found)?;
+        let ([key], Kind::Node | Kind::Edge | Kind::Integer | Kind::Text) = (&keys[..], kind) else {
+            return Ok(None);
+        };
+        if key.kind() != kind {
+            return Ok(None);
+        }
+        let item = self.distinct_items(rows, list)?;
+        Ok(Some(match (self.entity(&own, value.at, found)?, self.entity(&item, value.at, rows)?) {
+            (Some(a), Some(b)) => {
+                same_entity(&a, &b, &rows.builder().schema().join(found.builder().schema())?)?
+            }
+            _ => self.compare(key.clone(), Comparison::Equal, self.single(item, value.at, rows)?)?,
+        }))
     }
 
     fn is_among(&self, value: Operand, items: &[Operand]) -> Result<Expr> {
@@ -209,7 +250,7 @@ impl Lowering<'_> {
         let value = self.beside(value, &like_an_item)?;
         let (one, other) = (value.kind(), Kind::of(&item));
         let is_fine = one.is_like(other) || [one, other].contains(&Kind::Null) || value.is_one_of_several;
-        if !is_fine || [one, other].contains(&Kind::Object) {
+        if !is_fine {
             return Err(self.unlike(list.at, one, other));
         }
         let value = if one == Kind::Text && other == Kind::Text { value.cast(&item) } else { value.expr };

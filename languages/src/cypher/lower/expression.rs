@@ -15,8 +15,9 @@ use itertools::Itertools;
 
 use super::aggregates::aggregates;
 use super::comparison::equated;
+use super::packing::field;
 use super::values::{Entity, Operand, Value};
-use super::{Lowering, Rows};
+use super::{Lowering, Rows, has_pattern};
 use crate::cypher::builtins::{Builtin, Comparison};
 use crate::cypher::kinds::Kind;
 use crate::cypher::syntax::{Expression, Form, Name, Word};
@@ -60,8 +61,9 @@ impl Lowering<'_> {
             Form::Property(name) => return self.property(&operands[0], name, rows),
             Form::Untyped(text) => return Ok(Value::Untyped(lit(text))),
             Form::Literal(value) => lit(value.clone()),
-            Form::HasLabel(all) => match self.value(&operands[0], rows)? {
+            Form::HasLabel(all) => match self.unpacked(&operands[0], rows)? {
                 Value::Entity(entity) => self.has_labels(&entity, all)?,
+                Value::Scalar(null @ Expr::Literal(ScalarValue::Null, _)) => null,
                 _ => return Err(self.mistake(*at, "this must be a node or an edge")),
             },
             Form::List if operands.is_empty() => empty_list(&DataType::Null),
@@ -69,7 +71,14 @@ impl Lowering<'_> {
                 let items = (0..operands.len()).map(operand).try_collect()?;
                 Builtin::List.call(self.unify(items, "a list")?.0)
             }
-            Form::Index => Builtin::Item.call([self.as_list(operand(0)?)?, self.as_integer(operand(1)?)?]),
+            Form::Map(_) => self.map(expression, rows)?,
+            Form::Index => self.index(operands, rows)?,
+            Form::Slice => {
+                let [first, end] = [1, 2].map(|bound| self.as_integer(operand(bound)?));
+                Builtin::Slice.call([self.as_list(operand(0)?)?, first?, end?])
+            }
+            Form::Each(each, item) if !has_pattern(&operands[1]) => self.each(*each, item, operands, rows)?,
+            Form::Reduce { total, item } => self.reduce([total, item], operands, rows)?,
             Form::Binary(operator @ (Operator::And | Operator::Or)) => {
                 binary_expr(boolean(0)?, *operator, boolean(1)?)
             }
@@ -87,9 +96,9 @@ impl Lowering<'_> {
             Form::Call { name, distinct } => self.call(expression, name, *distinct, rows)?,
             Form::Case { has_subject } => self.case(operands, *has_subject, rows)?,
             Form::Pattern => operand(0)?.expr.gt(lit(0i64)),
-            Form::Count(_) => {
-                let count = rows.counts.get(at).cloned();
-                count.ok_or_else(|| self.mistake(*at, "a pattern is not supported here"))?
+            Form::Count(_) | Form::Subquery(..) | Form::Each(..) => {
+                let planned = rows.subqueries.get(at).cloned();
+                planned.ok_or_else(|| self.mistake(*at, "a pattern is not supported here"))?
             }
         };
         let mut parts = 0..MAX_PARTS;
@@ -99,7 +108,7 @@ impl Lowering<'_> {
         Ok(Value::Scalar(scalar))
     }
 
-    fn variable(&self, name: &Name, at: usize, rows: &Rows) -> Result<Value> {
+    pub(super) fn variable(&self, name: &Name, at: usize, rows: &Rows) -> Result<Value> {
         rows.get(name).cloned().ok_or_else(|| {
             let known = rows.scope.iter().filter_map(|(name, _)| name.written()).unique().collect_vec();
             self.mistake(at, format!("unknown variable `{name}`; {}", names::hint(&name.to_string(), &known)))
@@ -117,7 +126,7 @@ impl Lowering<'_> {
     }
 
     fn property(&self, of: &Expression, name: &Word, rows: &Rows) -> Result<Value> {
-        let entity = match self.value(of, rows)? {
+        let entity = match self.unpacked(of, rows)? {
             Value::Entity(entity) => entity,
             other => return self.part(self.single(other, of.at, rows)?, name).map(Value::Scalar),
         };
@@ -133,10 +142,28 @@ impl Lowering<'_> {
 
     /// A property of what is no node or edge.
     fn part(&self, of: Operand, name: &Word) -> Result<Expr> {
+        let of = self.untyped_time(of)?;
         match of.kind() {
             Kind::Null => Ok(of.expr),
+            Kind::Map => Ok(field(&of, &name.text).map_or(lit(ScalarValue::Null), |value| value.expr)),
+            Kind::Duration => self.part_of_duration(of, name),
             Kind::Date | Kind::DateTime | Kind::Time => self.part_of_time(of, name),
             kind => Err(self.mistake(name.at, format!("properties of {kind} are not supported"))),
+        }
+    }
+
+    /// An item of a list, or the value of a map for a key that is a constant.
+    fn index(&self, operands: &[Expression], rows: &Rows) -> Result<Expr> {
+        let (of, index) = (self.operand(&operands[0], rows)?, self.operand(&operands[1], rows)?);
+        match (of.kind(), index.literal_text()) {
+            (Kind::Null, _) => Ok(of.expr),
+            (Kind::Map, Some(key)) => self.part(of, &Word { at: index.at, text: key.to_owned() }),
+            (Kind::Map, None) if index.kind() == Kind::Null => Ok(index.expr),
+            (kind, _) if kind.is_struct() => Err(self.mistake(
+                index.at,
+                "a computed key is not supported; write the key, or choose it with `CASE`",
+            )),
+            _ => Ok(Builtin::Item.call([self.as_list(of)?, self.as_integer(index)?])),
         }
     }
 

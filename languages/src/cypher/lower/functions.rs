@@ -10,7 +10,8 @@ use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::execution::FunctionRegistry;
 use datafusion::logical_expr::expr::Case;
-use datafusion::logical_expr::{Expr, cast, lit, try_cast, when};
+use datafusion::logical_expr::{Expr, ExprSchemable, cast, lit, try_cast, when};
+use graphcube_catalog::table::BaseTable;
 use graphcube_error::Result;
 use graphcube_planner::names;
 use itertools::Itertools;
@@ -18,12 +19,14 @@ use itertools::Itertools;
 use super::aggregates::Aggregation;
 use super::arithmetic::exact_type;
 use super::expression::first_set;
+use super::packing::{field, witness};
 use super::times::Temporal;
 use super::typing::type_name;
 use super::values::{Entity, Operand, Value};
 use super::{Lowering, Rows};
+use crate::cypher::builtins::durations::Span;
 use crate::cypher::builtins::{Builtin, Comparison, Math};
-use crate::cypher::kinds::Kind;
+use crate::cypher::kinds::{DURATION, EDGES, ENDS, Kind, NODES, fields_of, list_of};
 use crate::cypher::syntax::{Expression, Form};
 
 /// What `trim` takes away: Java's white space, which leaves out the spaces that do not break a line.
@@ -41,6 +44,13 @@ enum Function {
     /// The item of a list at this index.
     Item(i64),
     Reverse,
+    Tail,
+    Range,
+    IsEmpty,
+    Keys,
+    /// This field of a path, or of an edge.
+    OfPath(&'static str),
+    OfEdge(&'static str),
     Coalesce,
     NullIf,
     OfText(&'static str),
@@ -56,6 +66,9 @@ enum Function {
     OfNothing(&'static str),
     Convert(Conversion),
     Temporal(Temporal),
+    Timestamp,
+    Duration,
+    Between(Span),
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -67,7 +80,7 @@ enum Conversion {
 }
 
 /// Each with the numbers of arguments that it takes.
-const FUNCTIONS: [(&str, RangeInclusive<usize>, Function); 41] = [
+const FUNCTIONS: [(&str, RangeInclusive<usize>, Function); 55] = [
     ("id", 1..=1, Function::Id),
     ("labels", 1..=1, Function::Labels),
     ("type", 1..=1, Function::Type),
@@ -77,6 +90,14 @@ const FUNCTIONS: [(&str, RangeInclusive<usize>, Function); 41] = [
     ("head", 1..=1, Function::Item(0)),
     ("last", 1..=1, Function::Item(-1)),
     ("reverse", 1..=1, Function::Reverse),
+    ("tail", 1..=1, Function::Tail),
+    ("range", 2..=3, Function::Range),
+    ("isEmpty", 1..=1, Function::IsEmpty),
+    ("keys", 1..=1, Function::Keys),
+    ("nodes", 1..=1, Function::OfPath(NODES)),
+    ("relationships", 1..=1, Function::OfPath(EDGES)),
+    ("startNode", 1..=1, Function::OfEdge(ENDS[0])),
+    ("endNode", 1..=1, Function::OfEdge(ENDS[1])),
     ("coalesce", 1..=usize::MAX, Function::Coalesce),
     ("nullIf", 2..=2, Function::NullIf),
     ("toUpper", 1..=1, Function::OfText("upper")),
@@ -109,6 +130,12 @@ const FUNCTIONS: [(&str, RangeInclusive<usize>, Function); 41] = [
     ("date", 0..=1, Function::Temporal(Temporal::Date)),
     ("datetime", 0..=1, Function::Temporal(Temporal::Zoned)),
     ("localdatetime", 0..=1, Function::Temporal(Temporal::Local)),
+    ("timestamp", 0..=0, Function::Timestamp),
+    ("duration", 1..=1, Function::Duration),
+    ("duration.between", 2..=2, Function::Between(Span::All)),
+    ("duration.inMonths", 2..=2, Function::Between(Span::Months)),
+    ("duration.inDays", 2..=2, Function::Between(Span::Days)),
+    ("duration.inSeconds", 2..=2, Function::Between(Span::Seconds)),
 ];
 
 impl Lowering<'_> {
@@ -149,13 +176,24 @@ impl Lowering<'_> {
             Function::Id => self.of_entity(&arguments[0], rows, |entity| self.id(entity, arguments[0].at))?,
             Function::Labels => self.of_entity(&arguments[0], rows, |node| match node.is_edge {
                 true => Err(self.mistake(arguments[0].at, "an edge has no labels; use `type`")),
-                false => Ok(when(node.table.clone().is_not_null(), Builtin::List.call([node.table])).end()?),
+                false => Ok(labels_of(node)),
             })?,
             Function::Type => self.of_entity(&arguments[0], rows, |edge| match edge.is_edge {
                 true => Ok(type_of(edge)),
                 false => Err(self.mistake(arguments[0].at, "a node has no type; use `labels`")),
             })?,
-            Function::Size => self.size(&arguments[0], rows)?,
+            Function::Size => self.size_of(self.value(&arguments[0], rows)?, arguments[0].at, rows)?,
+            Function::IsEmpty => {
+                self.size_of(self.value(&arguments[0], rows)?, arguments[0].at, rows)?.eq(lit(0i64))
+            }
+            Function::Tail => Builtin::Slice.call([self.as_list(operand(0)?)?, lit(1i64), lit(i64::MAX)]),
+            Function::Range => {
+                let step = if arguments.len() == 3 { self.as_integer(operand(2)?)? } else { lit(1i64) };
+                Builtin::Range.call([self.as_integer(operand(0)?)?, self.as_integer(operand(1)?)?, step])
+            }
+            Function::Keys => self.keys(operand(0)?)?,
+            Function::OfPath(name) => self.inside(operand(0)?, Kind::Path, name)?,
+            Function::OfEdge(name) => self.inside(operand(0)?, Kind::Edge, name)?,
             Function::Exists if matches!(arguments[0].form, Form::Pattern) => operand(0)?.expr,
             Function::Exists => !self.is_null(&arguments[0], rows)?,
             Function::Item(index) => Builtin::Item.call([self.as_list(operand(0)?)?, lit(index)]),
@@ -204,9 +242,16 @@ impl Lowering<'_> {
                 let values = self.alternatives(self.value(&arguments[0], rows)?, arguments[0].at, rows)?;
                 first_set(values.into_iter().map(|value| self.convert(value, to)))?
             }
-            Function::Temporal(wanted) => {
-                self.temporal(wanted, (!arguments.is_empty()).then(|| operand(0)).transpose()?)?
+            Function::Temporal(wanted) if arguments.is_empty() => self.temporal(wanted, None)?,
+            Function::Temporal(wanted) => match self.map_entries(&arguments[0], rows)? {
+                Some(entries) => self.time_of_parts(wanted, entries, arguments[0].at)?,
+                None => self.temporal(wanted, Some(operand(0)?))?,
+            },
+            Function::Timestamp => {
+                Builtin::TimePart.call([self.temporal(Temporal::Zoned, None)?, lit("epochMillis")])
             }
+            Function::Duration => self.duration(&arguments[0], rows)?,
+            Function::Between(span) => self.between(span, operand(0)?, operand(1)?)?,
         })
     }
 
@@ -216,9 +261,9 @@ impl Lowering<'_> {
         rows: &Rows,
         function: impl Fn(Entity) -> Result<Expr>,
     ) -> Result<Expr> {
-        match self.value(of, rows)? {
+        match self.unpacked(of, rows)? {
             Value::Entity(entity) => function(*entity),
-            Value::Scalar(null @ Expr::Literal(ScalarValue::Null, _)) => Ok(null),
+            Value::Scalar(null) if null.get_type(rows.builder().schema())?.is_null() => Ok(null),
             _ => Err(self.mistake(of.at, "this must be a node or an edge")),
         }
     }
@@ -232,16 +277,32 @@ impl Lowering<'_> {
         Err(self.mistake(at, message))
     }
 
-    fn size(&self, of: &Expression, rows: &Rows) -> Result<Expr> {
-        // A pattern is the list of its matches here, and no test.
-        if let Form::Pattern = of.form {
-            return Ok(self.operand(&of.operands[0], rows)?.expr);
+    /// The field of this `name`, of a packed value that must be of this `kind`.
+    fn inside(&self, of: Operand, kind: Kind, name: &str) -> Result<Expr> {
+        match field(&of, name) {
+            Some(value) if of.kind() == kind => Ok(value.expr),
+            _ if of.kind() == Kind::Null => Ok(of.expr),
+            _ => Err(self.mistake(of.at, format!("this is {}, not {kind}", of.kind()))),
         }
-        let operand = match self.value(of, rows)? {
+    }
+
+    fn keys(&self, map: Operand) -> Result<Expr> {
+        let keys = fields_of(&map.data_type).iter().map(|key| key.name().as_str().into()).collect_vec();
+        let keys = lit(ScalarValue::List(ScalarValue::new_list_nullable(&keys, &DataType::Utf8)));
+        match map.kind() {
+            Kind::Map | Kind::Null => Ok(when(map.expr.is_not_null(), keys).end()?),
+            kind => Err(self.mistake(map.at, format!("`keys` of {kind} is not supported; it takes a map"))),
+        }
+    }
+
+    pub(super) fn size_of(&self, of: Value, at: usize, rows: &Rows) -> Result<Expr> {
+        let operand = match of {
             Value::Path(length) => return Ok(length),
-            other => self.single(other, of.at, rows)?,
+            Value::Entity(_) => return Err(self.mistake(at, "a node or an edge has no size; use a property")),
+            other => self.single(other, at, rows)?,
         };
         Ok(match operand.kind() {
+            Kind::Path => Builtin::Size.call([self.inside(operand, Kind::Path, EDGES)?]),
             Kind::Text => cast(self.function("character_length", vec![operand.expr])?, DataType::Int64),
             _ => Builtin::Size.call([self.as_list(operand)?]),
         })
@@ -261,7 +322,10 @@ impl Lowering<'_> {
                 Builtin::FloatToText.call([cast(as_text(), DataType::Float64)])
             }
             (Conversion::Text, Kind::Float) => Builtin::FloatToText.call([as_float()]),
-            (Conversion::Text, _) if !matches!(kind, Kind::List | Kind::Object) => as_text(),
+            (Conversion::Text, _) if value.data_type == DURATION => {
+                Builtin::Conform.call([witness(&DataType::Utf8View), value.expr])
+            }
+            (Conversion::Text, _) if !value.data_type.is_nested() => as_text(),
             (Conversion::Integer, Kind::Text) => {
                 let texts = [as_text(), Builtin::TextToFloat.call([as_text()])];
                 first_set(texts.map(|number| Ok(try_cast(number, DataType::Int64))))?
@@ -281,6 +345,16 @@ impl Lowering<'_> {
             (Conversion::Boolean, Kind::Boolean | Kind::Null) => value.cast(&DataType::Boolean),
             _ => return Err(self.mistake(value.at, format!("this conversion of {kind} is not supported"))),
         })
+    }
+}
+
+fn labels_of(node: Entity) -> Expr {
+    let list = |table: &BaseTable| {
+        Builtin::List.call(table.label_names().map(|name| lit(ScalarValue::Utf8View(Some(name.to_owned())))))
+    };
+    match node.tables.iter().map(|table| (lit(table.name()).into(), list(table).into())).collect_vec() {
+        lists if lists.is_empty() => witness(&list_of(DataType::Utf8View)),
+        lists => Expr::Case(Case::new(Some(node.table.into()), lists, None)),
     }
 }
 

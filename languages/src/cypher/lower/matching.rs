@@ -3,16 +3,18 @@
 //! A pattern is matched on its own, with the conditions that are about it alone, and then joined to the rows so
 //! far. In an expression it is first counted per combination of the variables that it shares with them:
 //! `WHERE NOT (p)-->()-->()` counts the paths of each node, joins those counts to the rows by `p`, and tests for
-//! zero. Single edges mostly need no such join: see `asides`.
+//! zero. Single edges mostly need no such join: see `asides`. A pattern that cannot be matched on its own starts
+//! from each row: see `subqueries`.
 
 use std::sync::Arc;
 
+use datafusion::common::ScalarValue;
 use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::functions_aggregate::expr_fn::count;
-use datafusion::logical_expr::{Aggregate, Expr, JoinType, LogicalPlan, lit};
+use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, JoinType, LogicalPlan, lit};
 use graphcube_catalog::shape::column;
 use graphcube_catalog::table::BaseTable;
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use graphcube_planner::names;
 use graphcube_planner::pattern::network::Rule;
 use itertools::Itertools;
@@ -20,25 +22,40 @@ use itertools::Itertools;
 use super::asides::searched;
 use super::comparison::same_entity;
 use super::typing::{Hop, Sketch, types_named};
-use super::values::Value;
+use super::values::{Entity, Value};
 use super::{Lowering, Rows, has_pattern, uses};
-use crate::cypher::syntax::{Clause, Expression, Form, Match, Name, Variable, Word};
+use crate::cypher::syntax::{Clause, Expression, Match, Name, Variable, Word};
 
 fn is_among(table: &BaseTable, tables: &[Arc<BaseTable>]) -> bool {
     tables.iter().any(|other| other.name() == table.name())
 }
 
+/// Whether a `condition` of `matching` uses a variable that only `rows` have.
+fn needs_rows(condition: &Expression, matching: &Match, rows: &Rows) -> bool {
+    uses(condition, &|name| rows.get(name).is_some() && matching.variables().all(|own| own.name != *name))
+}
+
 impl Lowering<'_> {
-    /// Gives how many of the clauses `after` these it has taken in as asides.
+    /// Gives how many of the clauses `after` these it has taken in as asides. `reached` is a node of which `rows`
+    /// have only the identity.
     pub(super) fn join_matches(
         &self,
         rows: &mut Rows,
         clauses: &[&Match],
         after: &[Clause],
+        reached: Option<&Name>,
     ) -> Result<usize> {
         let after = if clauses[0].optional { &[] } else { after };
-        let (found, later, taken) = self.match_alone(clauses, after, rows)?;
+        let (found, conditions, taken) = self.match_alone(clauses, after, rows)?;
         let mut on = self.shared(rows, &found)?.into_iter().map(|(equal, _)| equal).collect_vec();
+        let mut later = Vec::new();
+        for condition in conditions {
+            match if clauses[0].optional { None } else { self.as_join(condition, rows, &found)? } {
+                Some(equal) => on.push(equal),
+                None => later.push(condition),
+            }
+        }
+        rows.scope.retain(|(name, _)| Some(name) != reached);
         let (plan, added) = (found.builder().build()?, found.scope.into_iter());
         let added = added.filter(|(name, _)| rows.get(name).is_none()).collect_vec();
         rows.scope.extend(added);
@@ -49,42 +66,44 @@ impl Lowering<'_> {
         let mut both = rows.clone();
         both.join(plan.clone(), JoinType::Left, Vec::new())?;
         for condition in later {
-            if has_pattern(condition) {
-                let message = "a pattern in the `WHERE` of an `OPTIONAL MATCH` is supported only over that clause's variables";
-                return Err(self.mistake(condition.at, message));
-            }
             on.push(self.condition(condition, &both)?);
         }
         rows.join(plan, JoinType::Left, on).map(|()| taken)
     }
 
-    /// Adds to `rows` the number of matches of each pattern in `expression`.
-    pub(super) fn count_patterns(&self, rows: &mut Rows, expression: &Expression) -> Result<()> {
-        for part in expression.parts() {
-            let Form::Count(matching) = &part.form else { continue };
-            let (found, later, _) = self.match_alone(&[matching], &[], rows)?;
-            if let Some(condition) = later.first() {
-                let message =
-                    "a condition within a subquery is supported only over the variables of its own pattern";
-                return Err(self.mistake(condition.at, message));
-            }
-            let (on, keys): (Vec<_>, Vec<_>) = self.shared(rows, &found)?.into_iter().unzip();
-            let name = self.fresh("count");
-            let calls = vec![count(lit(1i64)).alias(&name)];
-            let counted = Aggregate::try_new(Arc::new(found.builder().build()?), keys.concat(), calls)?;
-            rows.join(LogicalPlan::Aggregate(counted), JoinType::Left, on)?;
-            rows.counts.insert(part.at, coalesce(vec![column(&name), lit(0i64)]));
+    /// Whether neither a search nor a condition of `matching` needs `rows`.
+    pub(super) fn can_stand_alone(&self, matching: &Match, rows: &Rows) -> bool {
+        !self.usage.is_in_pieces(matching)
+            && !matching.conditions.iter().any(|test| needs_rows(test, matching, rows))
+    }
+
+    /// The same for an `OPTIONAL MATCH`, whose plain conditions can be those of its join.
+    pub(super) fn can_be_optional_alone(&self, matching: &Match, rows: &Rows) -> bool {
+        let mut searching = matching.conditions.iter().filter(|test| has_pattern(test));
+        !self.usage.is_in_pieces(matching) && !searching.any(|test| needs_rows(test, matching, rows))
+    }
+
+    /// The number of matches for each of `rows`, of a pattern that can stand alone.
+    pub(super) fn count_alone(&self, rows: &mut Rows, matching: &Match) -> Result<Expr> {
+        let (found, later, _) = self.match_alone(&[matching], &[], rows)?;
+        if !later.is_empty() {
+            return Err(Error::internal("a pattern was expected to stand alone"));
         }
-        Ok(())
+        let (on, keys): (Vec<_>, Vec<_>) = self.shared(rows, &found)?.into_iter().unzip();
+        let name = self.fresh("count");
+        let calls = vec![count(lit(1i64)).alias(&name)];
+        let counted = Aggregate::try_new(Arc::new(found.builder().build()?), keys.concat(), calls)?;
+        rows.join(LogicalPlan::Aggregate(counted), JoinType::Left, on)?;
+        Ok(coalesce(vec![column(&name), lit(0i64)]))
     }
 
     /// For each variable that both have: the test that it is the same, and the columns of `found` in that test.
     fn shared(&self, rows: &Rows, found: &Rows) -> Result<Vec<(Expr, Vec<Expr>)>> {
         let mut shared = Vec::new();
         for (name, value) in &found.scope {
-            if let (Some(Value::Entity(old)), Value::Entity(new)) = (rows.get(name), value) {
+            if let (Some(old), Value::Entity(new)) = (self.bound(name, rows)?, value) {
                 let schema = rows.builder().schema().join(found.builder().schema())?;
-                let same = same_entity(old, new, &schema)?;
+                let same = same_entity(&old, new, &schema)?;
                 let own = same.column_refs().into_iter().filter(|c| found.builder().schema().has_column(c));
                 let own = own.cloned().sorted().map(Expr::Column).collect();
                 shared.push((same, own));
@@ -127,11 +146,16 @@ impl Lowering<'_> {
     }
 
     pub(super) fn labels_named(&self, names: &[Word]) -> Result<Vec<Arc<BaseTable>>> {
-        let labels = self.tables.labels().collect_vec();
-        let known = labels.iter().map(|label| label.name()).collect_vec();
+        let known = self.tables.labels().flat_map(|table| table.label_names()).unique().collect_vec();
         let find =
             |name: &Word| names::resolve("label", &name.text, &known).map_err(|e| self.mistake(name.at, e));
-        names.iter().map(|name| Ok(labels[find(name)?].clone())).collect()
+        let named: Vec<_> = names.iter().map(|name| find(name).map(|found| known[found])).try_collect()?;
+        Ok(self
+            .tables
+            .labels()
+            .filter(|table| table.label_names().any(|own| named.contains(&own)))
+            .cloned()
+            .collect())
     }
 
     pub(super) fn types_named(&self, names: &[Word]) -> Result<Vec<Arc<BaseTable>>> {
@@ -140,16 +164,31 @@ impl Lowering<'_> {
         Ok(tables.into_iter().unique_by(|table| table.name()).cloned().collect())
     }
 
-    /// The tables that a variable may be of, as far as the rows so far tell.
-    fn bound_tables(&self, variable: &Variable, is_edge: bool, outer: &Rows) -> Result<Vec<Arc<BaseTable>>> {
-        match outer.get(&variable.name) {
-            None => Ok(self.tables.0.iter().filter(|table| table.is_label() != is_edge).cloned().collect()),
-            Some(Value::Entity(entity)) if entity.is_edge == is_edge => Ok(entity.tables.clone()),
-            Some(_) => Err(self.taken(variable)),
+    /// The node or edge of this name, if `rows` have one. Null is a node or an edge of no table.
+    fn bound(&self, name: &Name, rows: &Rows) -> Result<Option<Entity>> {
+        match rows.get(name) {
+            Some(Value::Scalar(null)) if null.get_type(rows.builder().schema())?.is_null() => {
+                let (table, id) = (lit(ScalarValue::Utf8View(None)), Some(lit(ScalarValue::Int64(None))));
+                let (tables, properties, known) = Default::default();
+                Ok(Some(Entity { is_edge: false, tables, table, id, properties, known }))
+            }
+            Some(value) => self.entity(value, 0, rows),
+            None => Ok(None),
         }
     }
 
-    fn taken(&self, variable: &Variable) -> graphcube_error::Error {
+    /// The tables that a variable may be of, as far as the rows so far tell.
+    fn bound_tables(&self, variable: &Variable, is_edge: bool, outer: &Rows) -> Result<Vec<Arc<BaseTable>>> {
+        match (outer.get(&variable.name), self.bound(&variable.name, outer)?) {
+            (None, _) => {
+                Ok(self.tables.0.iter().filter(|table| table.is_label() != is_edge).cloned().collect())
+            }
+            (_, Some(entity)) if entity.is_edge == is_edge || entity.tables.is_empty() => Ok(entity.tables),
+            (Some(_), _) => Err(self.taken(variable)),
+        }
+    }
+
+    pub(super) fn taken(&self, variable: &Variable) -> Error {
         self.mistake(variable.at, format!("`{}` already stands for something else; rename it", variable.name))
     }
 

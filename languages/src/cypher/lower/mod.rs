@@ -8,18 +8,25 @@
 //!
 //! the first `MATCH` gives a row for each call, with only the columns that are used (`usage`, `columns`). `WITH`
 //! groups them by the id of `b` (`projection`, `ordering`). The second pattern is matched on its own, and joined on
-//! that id (`matching`, `typing`). The other modules translate expressions, starting from `expression`.
+//! that id (`matching`, `typing`). Paths of any length are found by a `search` between the `pieces` of their clause,
+//! and `subqueries` start from the rows so far. The other modules translate expressions, starting from `expression`.
 
 mod aggregates;
 mod arithmetic;
 mod asides;
 mod columns;
 mod comparison;
+mod durations;
 mod expression;
 mod functions;
+mod lists;
 mod matching;
 mod ordering;
+mod packing;
+mod pieces;
 mod projection;
+mod search;
+mod subqueries;
 mod times;
 mod typing;
 mod usage;
@@ -28,22 +35,20 @@ mod values;
 use std::cell::Cell;
 use std::collections::HashMap;
 
-use arrow::datatypes::DataType;
-use datafusion::common::ScalarValue;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, SortExpr, cast, lit};
-use graphcube_catalog::pattern::matches::union;
+use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, SortExpr, lit};
 use graphcube_catalog::shape::column;
 use graphcube_catalog::table::Tables;
 use graphcube_error::{Error, Result};
 use graphcube_planner::refuse;
 use itertools::Itertools;
+use subqueries::Outer;
 pub(crate) use typing::{type_name, types_named};
 use usage::Usage;
 use values::Value;
 
-use crate::cypher::syntax::{Clause, Expression, Form, Match, Name, Statement, mistake};
+use crate::cypher::syntax::{Clause, Contents, Expression, Form, Match, Name, Statement, mistake};
 use crate::{Language, Parameters, language};
 
 pub struct Lowered {
@@ -53,22 +58,43 @@ pub struct Lowered {
     pub explain: Option<bool>,
 }
 
+type Scope = Vec<(Name, Value)>;
+
 /// The rows after some clauses.
 #[derive(Debug, Clone)]
 struct Rows {
     /// With none, there is one row without columns.
     plan: Option<LogicalPlan>,
     /// The latest binding of a name counts.
-    scope: Vec<(Name, Value)>,
+    scope: Scope,
+    /// So many of the first variables come from outside a subquery, and last through all its clauses.
+    lasting: usize,
     /// The columns by which the rows count as sorted.
     order: Vec<SortExpr>,
-    /// The column that counts the matches of a pattern in an expression, by the pattern's place.
-    counts: HashMap<usize, Expr>,
+    /// The value of each pattern or subquery in an expression, by its place.
+    subqueries: HashMap<usize, Expr>,
+    /// In a subquery, the rows that it started from.
+    outer: Option<Outer>,
+    /// These rows as the clause's last subquery started from them.
+    kept: Option<Outer>,
 }
 
 impl Rows {
-    fn new(plan: Option<LogicalPlan>, scope: Vec<(Name, Value)>) -> Self {
-        Self { plan, scope, order: Vec::new(), counts: HashMap::new() }
+    fn new(plan: Option<LogicalPlan>, scope: Scope) -> Self {
+        Self {
+            plan,
+            scope,
+            lasting: 0,
+            order: Vec::new(),
+            subqueries: HashMap::new(),
+            outer: None,
+            kept: None,
+        }
+    }
+
+    /// The variables that do not come from outside.
+    fn own(&self) -> &[(Name, Value)] {
+        &self.scope[self.lasting..]
     }
 
     fn get(&self, variable: &Name) -> Option<&Value> {
@@ -99,6 +125,10 @@ struct Lowering<'a> {
     /// Columns named so far, and patterns that alternatives and lengths have come to.
     columns: Cell<usize>,
     patterns: Cell<usize>,
+    /// Of loops over lists.
+    bodies: Cell<usize>,
+    /// The result has a node or an edge that was packed.
+    shows_packed: Cell<bool>,
 }
 
 /// Plans a query of any language but SQL.
@@ -110,9 +140,29 @@ pub fn lower(text: &str, tables: &Tables, state: &SessionState, parameters: &Par
         return crate::sparql::lower(text, tables, state, &parameters.numbered());
     }
     let statement = Statement::parse(text, tables)?;
-    let (usage, is_short) = (Usage::of(&statement), language(text) == Language::Short);
-    let (columns, patterns) = Default::default();
-    Lowering { text, tables, state, parameters, usage, is_short, columns, patterns }.statement(&statement)
+    let attempt = |packs_whole| {
+        let (usage, is_short) =
+            (Usage::of(&statement.query, tables, packs_whole), language(text) == Language::Short);
+        let (columns, patterns, bodies, shows_packed) = Default::default();
+        let lowering = Lowering {
+            text,
+            tables,
+            state,
+            parameters,
+            usage,
+            is_short,
+            columns,
+            patterns,
+            bodies,
+            shows_packed,
+        };
+        lowering.statement(&statement).map(|lowered| (lowered, lowering.shows_packed.get()))
+    };
+    // Whether a list's nodes are returned, and so need all their properties, shows only once it has its type.
+    Ok(match attempt(false)? {
+        (_, true) => attempt(true)?.0,
+        (lowered, false) => lowered,
+    })
 }
 
 impl Lowering<'_> {
@@ -126,56 +176,51 @@ impl Lowering<'_> {
         format!("{}:{hint}", self.columns.replace(self.columns.get() + 1))
     }
 
-    /// A query is a `UNION` of one side or more.
-    fn statement(&self, statement: &Statement) -> Result<Lowered> {
-        let sides: Vec<_> = statement.queries.iter().map(|clauses| self.query(clauses)).try_collect()?;
-        let names_of = |rows: &Rows| rows.scope.iter().map(|(name, _)| name.to_string()).collect_vec();
-        let names = names_of(&sides[0].0);
-        if let Some((_, at)) = sides.iter().find(|(rows, _)| names_of(rows) != names) {
-            return Err(self.mistake(*at, "the sides of a `UNION` must return the same names; use `AS`"));
-        }
-        let is_distinct = sides.len() > 1 && !statement.keeps_repeats;
-        // Each column's name, and its value on each side.
-        let (mut shown, mut hidden) = (Vec::new(), Vec::new());
-        for position in 0..names.len() {
-            let values = sides.iter().map(|(rows, _)| &rows.scope[position].1);
-            let wholes =
-                values.clone().zip(&sides).map(|(value, (rows, at))| self.whole(value.clone(), *at, rows));
-            shown.push((format!("result:{position}"), self.unify(wholes.try_collect()?, "a `UNION`")?.0));
-            // Two edges, or nodes of two labels, may have all their properties in common.
-            if is_distinct && values.clone().any(|value| matches!(value, Value::Entity(_))) {
-                let (tables, ids) = values.map(identity).process_results(|all| all.unzip())?;
-                hidden.extend([(self.fresh("table"), tables), (self.fresh("id"), ids)]);
-            }
-        }
-        let plans = sides.iter().enumerate().map(|(side, (rows, _))| {
-            let columns = shown.iter().chain(&hidden).map(|(name, values)| values[side].clone().alias(name));
-            rows.builder().project(columns)?.build()
-        });
-        let mut plan = LogicalPlanBuilder::from(union(plans.try_collect()?)?);
-        if is_distinct {
-            plan = plan.distinct()?.project(shown.iter().map(|(name, _)| column(name)))?;
-        }
-        Ok(Lowered { plan: plan.build()?, names, explain: statement.explain })
+    /// Computes `value` once for each row, and gives its column.
+    fn add_column(&self, rows: &mut Rows, value: Expr, hint: &str) -> Result<Expr> {
+        let (plan, name) = (rows.builder(), self.fresh(hint));
+        let columns = plan.schema().columns().into_iter().map(Expr::Column).chain([value.alias(&name)]);
+        rows.plan = Some(plan.project(columns)?.build()?);
+        Ok(column(&name))
     }
 
-    /// The rows after `RETURN`, and where that is.
-    fn query(&self, mut clauses: &[Clause]) -> Result<(Rows, usize)> {
-        let (mut rows, mut at) = (Rows::new(None, Vec::new()), 0);
+    fn statement(&self, statement: &Statement) -> Result<Lowered> {
+        let rows = self.query(&statement.query, false, |_| Rows::new(None, Vec::new()))?;
+        let at = Contents::of_query(&statement.query)
+            .projections
+            .iter()
+            .find(|clause| clause.returns)
+            .map_or(0, |clause| clause.at);
+        let columns = rows.scope.iter().enumerate().map(|(position, (_, value))| {
+            Ok(self.shown(value.clone(), at, &rows)?.alias(format!("result:{position}")))
+        });
+        let plan = rows.builder().project(columns.collect::<Result<Vec<_>>>()?)?.build()?;
+        let names = rows.scope.iter().map(|(name, _)| name.to_string()).collect();
+        Ok(Lowered { plan, names, explain: statement.explain })
+    }
+
+    /// The rows after these `clauses`. If they are `is_tested`, only whether there are any counts.
+    fn clauses(&self, mut rows: Rows, mut clauses: &[Clause], is_tested: bool) -> Result<Rows> {
         while let [clause, later @ ..] = clauses {
-            clauses = match clause {
-                Clause::Project(projection) => {
-                    (rows, at) = (self.project(rows, projection, later)?, projection.at);
-                    later
+            (clauses, rows.kept) = (later, None);
+            match clause {
+                Clause::Project(projection) => rows = self.project(rows, projection, later)?,
+                Clause::Unwind(list, item) => self.unwind(&mut rows, list, item)?,
+                Clause::Call(call) => self.call_subquery(&mut rows, call)?,
+                Clause::Match(first) if first.optional && !self.can_be_optional_alone(first, &rows) => {
+                    self.match_by_rows(&mut rows, first, later, is_tested)?;
+                }
+                Clause::Match(first) if self.usage.is_in_pieces(first) => {
+                    self.join_pieces(&mut rows, first, later, is_tested)?;
                 }
                 Clause::Match(first) => {
-                    let together = one_pattern(first, later);
-                    let optional = self.join_matches(&mut rows, &together, &clauses[together.len()..])?;
-                    &clauses[together.len() + optional..]
+                    let together = one_pattern(first, later, &self.usage);
+                    let after = &later[together.len() - 1..];
+                    clauses = &after[self.join_matches(&mut rows, &together, after, None)?..];
                 }
-            };
+            }
         }
-        Ok((rows, at))
+        Ok(rows)
     }
 
     /// Keeps the rows that pass. Patterns are looked for last, among the rows that are left.
@@ -186,44 +231,28 @@ impl Lowering<'_> {
     ) -> Result<()> {
         let (searching, plain): (Vec<_>, Vec<_>) = conditions.into_iter().partition(|c| has_pattern(c));
         for conditions in [plain, searching] {
-            conditions.iter().try_for_each(|condition| self.count_patterns(rows, condition))?;
+            conditions.iter().try_for_each(|condition| self.plan_patterns(rows, condition))?;
             let tests: Vec<_> =
                 conditions.iter().map(|condition| self.condition(condition, rows)).try_collect()?;
             if let Some(test) = conjunction(tests) {
-                rows.plan = Some(rows.builder().filter(test)?.build()?);
+                (rows.plan, rows.kept) = (Some(rows.builder().filter(test)?.build()?), None);
             }
         }
         Ok(())
     }
 }
 
-/// The table and the id of a node or an edge, in a type that all sides of a `UNION` share.
-fn identity(value: &Value) -> Result<(Expr, Expr)> {
-    let none = lit(ScalarValue::Utf8View(None));
-    Ok(match value {
-        Value::Entity(entity) => (entity.table.clone(), cast(entity.id()?, DataType::Utf8View)),
-        _ => (none.clone(), none),
-    })
-}
-
 fn has_pattern(expression: &Expression) -> bool {
-    expression.parts().iter().any(|part| matches!(part.form, Form::Count(_)))
+    expression.parts().iter().any(|part| matches!(part.form, Form::Count(_) | Form::Subquery(..)))
 }
 
 /// Whether `expression` uses a variable that passes `test`, within its patterns too.
 fn uses(expression: &Expression, test: &dyn Fn(&Name) -> bool) -> bool {
-    expression.parts().iter().any(|part| match &part.form {
-        Form::Variable(name) => test(name),
-        Form::Count(matching) => {
-            matching.variables().any(|variable| test(&variable.name))
-                || matching.conditions.iter().any(|condition| uses(condition, test))
-        }
-        _ => false,
-    })
+    Contents::of_expression(expression).names().into_iter().any(test)
 }
 
 /// `first` and the clauses after it that can be matched as one pattern with it.
-fn one_pattern<'q>(first: &'q Match, rest: &'q [Clause]) -> Vec<&'q Match> {
+fn one_pattern<'q>(first: &'q Match, rest: &'q [Clause], usage: &Usage) -> Vec<&'q Match> {
     let mut together = vec![first];
     for clause in rest {
         let Clause::Match(next @ Match { optional: false, .. }) = clause else { break };
@@ -234,7 +263,7 @@ fn one_pattern<'q>(first: &'q Match, rest: &'q [Clause]) -> Vec<&'q Match> {
         // In `WHERE EXISTS { (a)-->(b) } MATCH (b)`, the first `b` is not the second.
         let mut conditions = together.iter().flat_map(|clause| &clause.conditions);
         let reuses_a_name = conditions.any(|test| uses(test, &|name| binds(next, name) && !is_known(name)));
-        if first.optional || repeats_an_edge || reuses_a_name {
+        if first.optional || repeats_an_edge || reuses_a_name || usage.is_in_pieces(next) {
             break;
         }
         together.push(next);

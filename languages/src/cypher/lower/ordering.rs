@@ -11,11 +11,13 @@ use graphcube_error::Result;
 use itertools::Itertools;
 
 use super::aggregates::Aggregation;
+use super::durations::length;
 use super::times::reread;
 use super::values::Value;
 use super::{Lowering, Rows};
 use crate::cypher::builtins::times::Reading;
 use crate::cypher::builtins::{Builtin, Math};
+use crate::cypher::kinds::{DURATION, holds_structs};
 use crate::cypher::syntax::{Clause, Projection};
 
 impl Rows {
@@ -49,7 +51,7 @@ impl Rows {
 pub(super) fn is_order_seen(clause: &Projection, later: &[Clause]) -> bool {
     let later = later.iter().filter_map(|clause| match clause {
         Clause::Project(projection) => Some(&**projection),
-        Clause::Match(_) => None,
+        Clause::Match(_) | Clause::Unwind(..) | Clause::Call(_) => None,
     });
     for projection in [clause].into_iter().chain(later) {
         let calls = projection.items.iter().flat_map(|(item, _)| Aggregation::within(item)).collect_vec();
@@ -57,11 +59,12 @@ pub(super) fn is_order_seen(clause: &Projection, later: &[Clause]) -> bool {
         let is_shown = projection.is_cut() || (projection.returns && calls.is_empty());
         if calls.contains(&Aggregation::Collect) || (is_shown && !is_sorted_anew) {
             return true;
-        } else if is_sorted_anew {
-            break;
+        } else if is_sorted_anew || projection.returns {
+            return false;
         }
     }
-    false
+    // It is a subquery, whose rows go on.
+    true
 }
 
 impl Lowering<'_> {
@@ -69,9 +72,16 @@ impl Lowering<'_> {
     pub(super) fn order_by(&self, clause: &Projection, rows: &Rows) -> Result<Vec<(SortExpr, usize)>> {
         let mut order = Vec::new();
         for (key, ascends) in &clause.order {
-            let columns = match self.value(key, rows)? {
+            let columns = match self.unpacked(key, rows)? {
                 Value::Entity(entity) => [entity.table].into_iter().chain(entity.id).collect(),
-                other => vec![reread(self.single(other, key.at, rows)?.expr, Reading::Instant)],
+                other => match self.single(other, key.at, rows)? {
+                    duration if duration.data_type == DURATION => vec![length(&duration)],
+                    nested if holds_structs(&nested.data_type) => {
+                        let message = "sorting by a map, a path, or a list of such or of nodes is not supported; sort by its parts";
+                        return Err(self.mistake(key.at, message));
+                    }
+                    value => vec![reread(value.expr, Reading::Instant)],
+                },
             };
             order.extend(columns.into_iter().map(|column| (column.sort(*ascends, !*ascends), key.at)));
         }

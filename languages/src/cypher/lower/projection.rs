@@ -2,7 +2,7 @@
 //!
 //! Items without an aggregate call are the keys of those with one: `RETURN p.city, count(*)` groups by city. The
 //! clause's sort keys and its `WHERE` see the items as well as what came before them, so they are computed beside
-//! the items, as further columns.
+//! the items, as further columns. In a subquery, groups and limits are within each row that it started from.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,10 +10,15 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::functions::core::expr_fn::coalesce;
+use datafusion::functions_window::row_number::row_number_udwf;
+use datafusion::logical_expr::expr::WindowFunction;
 use datafusion::logical_expr::utils::find_aggregate_exprs;
-use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan};
+use datafusion::logical_expr::{
+    Aggregate, Expr, ExprSchemable, JoinType, LogicalPlan, LogicalPlanBuilder, WindowFrame, lit,
+};
 use graphcube_catalog::shape::column;
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use itertools::Itertools;
 
 use super::aggregates::aggregates;
@@ -44,10 +49,8 @@ impl Lowering<'_> {
         let columns = items.iter_mut().flat_map(|item| item.value.columns()).map(|column| column.clone());
         let (calls, keys): (Vec<_>, Vec<_>) = columns.partition(aggregates);
         let groups = clause.distinct || !calls.is_empty();
-        if let Some(path) = items.iter().find(|item| groups && matches!(item.value, Value::Path(_))) {
-            let message =
-                "grouping by a path or a list of edges is not supported; use its `length(…)` or its ends";
-            return Err(self.mistake(path.at, message));
+        if groups && items.iter().any(|item| matches!(item.value, Value::Path(_))) {
+            return Err(Error::internal("a path was not expected to be told from others"));
         }
         let constants = items.iter().filter(|item| item.value.is_constant() && !clause.returns);
         let constants =
@@ -59,7 +62,7 @@ impl Lowering<'_> {
         let (late, early): (Vec<_>, Vec<_>) = clause.condition.iter().partition(waits);
         rows.scope.extend(items.iter().map(|item| (item.name.clone(), item.value.clone())));
         for expression in clause.order.iter().map(|(key, _)| key).chain(early.iter().copied()) {
-            self.count_patterns(&mut rows, expression)?;
+            self.plan_patterns(&mut rows, expression)?;
         }
         let mut order = self.order_by(clause, &rows)?;
         let earlier = match groups {
@@ -85,7 +88,8 @@ impl Lowering<'_> {
 
         // A constant stays one, so that it can still be told from a column.
         let bound = |Item { name, value, .. }| (name.clone(), constants.get(&name).cloned().unwrap_or(value));
-        let mut rows = Rows::new(Some(plan), items.into_iter().map(bound).collect());
+        let scope = rows.scope.drain(..rows.lasting).chain(items.into_iter().map(bound)).collect();
+        let mut rows = Rows { lasting: rows.lasting, outer: rows.outer, ..Rows::new(Some(plan), scope) };
         rows.order = order.into_iter().map(|(key, _)| key).unique_by(|key| key.expr.clone()).collect();
         self.cut(&mut rows, clause)?;
         for (test, _) in tests {
@@ -96,7 +100,7 @@ impl Lowering<'_> {
     }
 
     fn items(&self, rows: &mut Rows, clause: &Projection) -> Result<Vec<Item>> {
-        let kept = rows.scope.iter().filter(|(name, _)| clause.keeps_all && name.written().is_some());
+        let kept = rows.own().iter().filter(|(name, _)| clause.keeps_all && name.written().is_some());
         let kept = kept.cloned().map(|(name, value)| Item { name, value, at: clause.at });
         let mut items = kept.sorted_by_key(|item| item.name.to_string()).collect_vec();
         for (item, alias) in &clause.items {
@@ -106,27 +110,20 @@ impl Lowering<'_> {
                     self.mistake(alias.at, format!("two items are named `{name}`; rename one with `AS`"))
                 );
             }
-            self.count_patterns(rows, item)?;
+            self.plan_patterns(rows, item)?;
             let value = match self.value(item, rows)? {
+                // A sort key or a condition that names a random value must see the same one.
                 Value::Scalar(value) if value.is_volatile() && !aggregates(&value) => {
-                    self.drawn(value, rows)?
+                    Value::Scalar(self.add_column(rows, value, "random")?)
                 }
                 value => value,
             };
             items.push(Item { name, value, at: item.at });
         }
-        if items.is_empty() {
+        if items.is_empty() && rows.lasting == 0 {
             return Err(self.mistake(clause.at, "`*` stands for no variable here; name a node or an edge"));
         }
         Ok(items)
-    }
-
-    /// Makes a random value a column at once, so that a sort key or a condition that names it sees the same one.
-    fn drawn(&self, value: Expr, rows: &mut Rows) -> Result<Value> {
-        let (plan, name) = (rows.builder(), self.fresh("random"));
-        let columns = plan.schema().columns().into_iter().map(Expr::Column).chain([value.alias(&name)]);
-        rows.plan = Some(plan.project(columns)?.build()?);
-        Ok(Value::Scalar(column(&name)))
     }
 
     /// Groups `rows` for the `slots`, and makes those refer to the groups.
@@ -139,29 +136,46 @@ impl Lowering<'_> {
             (keys.unique().map(named).collect_vec(), calls.into_iter().map(named).collect_vec());
         let aliased =
             |all: &[(Expr, String)]| all.iter().map(|(value, name)| value.clone().alias(name)).collect();
-        let groups = Aggregate::try_new(Arc::new(rows.builder().build()?), aliased(&keys), aliased(&calls))?;
+        let number = rows.outer.iter().map(|outer| named(column(&outer.number))).collect_vec();
+        let all_keys = aliased(&[&number[..], &keys].concat());
+        let groups = Aggregate::try_new(Arc::new(rows.builder().build()?), all_keys, aliased(&calls))?;
+        let mut groups = LogicalPlan::Aggregate(groups);
+        // With no keys, there is a group even for an outer row of which nothing is left.
+        let is_padded = rows.outer.is_some() && keys.is_empty() && !calls.is_empty();
+        if let (Some(outer), [(number, own)]) = (&rows.outer, &number[..]) {
+            let (kind, on) =
+                (if is_padded { JoinType::Left } else { JoinType::Inner }, number.clone().eq(column(own)));
+            groups = LogicalPlanBuilder::from(outer.plan.clone()).join_on(groups, kind, [on])?.build()?;
+        }
         for slot in slots {
             let is_key = is_key(slot);
             let replace = |part: Expr| {
                 let is_constant = part.as_literal().is_some() && !is_key;
                 Ok(match keys.iter().chain(&calls).find(|(known, _)| *known == part && !is_constant) {
+                    Some((Expr::AggregateFunction(call), name))
+                        if is_padded && ["count", "approx_distinct"].contains(&call.func.name()) =>
+                    {
+                        let zero = ScalarValue::new_zero(&column(name).get_type(groups.schema())?)?;
+                        Transformed::yes(coalesce(vec![column(name), lit(zero)]))
+                    }
                     Some((_, name)) => Transformed::yes(column(name)),
                     None => Transformed::no(part),
                 })
             };
             *slot.expr = slot.expr.clone().transform_down(replace).data()?;
-            if !slot.expr.column_refs().iter().all(|column| groups.schema.has_column(column)) {
+            if !slot.expr.column_refs().iter().all(|column| groups.schema().has_column(column)) {
                 let message =
                     "this differs within a group; make what it uses an item of its own, or aggregate it";
                 return Err(self.mistake(slot.at, message));
             }
         }
-        Ok(LogicalPlan::Aggregate(groups))
+        Ok(groups)
     }
 
     /// Computes the `slots`. Equal ones share a column, so a later clause can tell that a sort key is an item.
     fn fill(&self, rows: &Rows, slots: Vec<Slot>) -> Result<LogicalPlan> {
-        let (mut columns, mut names) = (Vec::new(), HashMap::<Expr, String>::new());
+        let outer = rows.outer.iter().flat_map(|outer| outer.plan.schema().columns()).map(Expr::Column);
+        let (mut columns, mut names) = (outer.collect_vec(), HashMap::<Expr, String>::new());
         for Slot { expr, hint, at, .. } in slots {
             if aggregates(expr) {
                 return Err(self.mistake(at, "this aggregates, so it must be one of the clause's items too"));
@@ -180,6 +194,18 @@ impl Lowering<'_> {
     /// Applies `SKIP` and `LIMIT`. Rows are sorted for these, and for the result.
     fn cut(&self, rows: &mut Rows, clause: &Projection) -> Result<()> {
         let mut plan = rows.builder();
+        if let Some(outer) = rows.outer.as_ref().filter(|_| clause.is_cut()) {
+            let (skip, name) =
+                (self.row_count(clause.skip.as_ref())?.unwrap_or(0) as u64, self.fresh("place"));
+            let last = self.row_count(clause.limit.as_ref())?.map_or(u64::MAX, |limit| skip + limit as u64);
+            let mut place = WindowFunction::new(row_number_udwf(), Vec::new());
+            place.params.window_frame = WindowFrame::new(Some(true));
+            (place.params.partition_by, place.params.order_by) =
+                (vec![column(&outer.number)], rows.sort_keys()?);
+            let is_kept = column(&name).gt(lit(skip)).and(column(&name).lt_eq(lit(last)));
+            rows.plan = Some(plan.window([Expr::from(place).alias(&name)])?.filter(is_kept)?.build()?);
+            return Ok(());
+        }
         if !rows.order.is_empty() && (clause.returns || clause.is_cut()) {
             plan = plan.sort(rows.sort_keys()?)?;
         }

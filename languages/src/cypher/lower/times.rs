@@ -8,11 +8,12 @@ use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::logical_expr::{Expr, cast, lit};
 use graphcube_error::Result;
 use graphcube_planner::names;
+use itertools::Itertools;
 
 use super::Lowering;
 use super::values::Operand;
 use crate::cypher::builtins::Builtin;
-use crate::cypher::builtins::times::{Reading, Written};
+use crate::cypher::builtins::times::{PARTS, PARTS_OF_CLOCKS, PARTS_OF_DATES, Reading, Written};
 use crate::cypher::kinds::{Kind, UTC, unit_of};
 use crate::cypher::syntax::Word;
 
@@ -72,11 +73,56 @@ impl Lowering<'_> {
         })
     }
 
+    /// The text of a parameter as the date or time that it spells. Any other operand stays as it is.
+    pub(super) fn untyped_time(&self, operand: Operand) -> Result<Operand> {
+        let has_clock = operand.literal_text().is_some_and(|text| text.contains(['T', 't', ' ']));
+        let wanted =
+            if has_clock { DataType::Timestamp(TimeUnit::Microsecond, None) } else { DataType::Date32 };
+        match operand.literal_text().map(Written::parse) {
+            // Its parts are those of its own zone.
+            Some(Ok(written)) if operand.is_untyped && has_clock => {
+                Ok(Operand::constant(written.as_written(), operand.at))
+            }
+            _ => self.typed(operand, &wanted),
+        }
+    }
+
+    /// Of `{year: 2024, month: 3}` or `{epochMillis: n}`.
+    pub(super) fn time_of_parts(
+        &self,
+        wanted: Temporal,
+        entries: Vec<(String, Operand)>,
+        at: usize,
+    ) -> Result<Expr> {
+        let keys = entries.iter().map(|(key, _)| key.to_lowercase()).sorted().join(" ");
+        let part = |name: &str| match entries.iter().find(|(key, _)| names::same(key, name)) {
+            Some((_, value)) => self.as_integer(value.clone()),
+            None => Ok(lit(1i64)),
+        };
+        let since_epoch = |unit| {
+            let instant = cast(part(&keys)?, DataType::Timestamp(unit, Some(UTC.into())));
+            Ok(cast(instant, DataType::Timestamp(TimeUnit::Microsecond, Some(UTC.into()))))
+        };
+        match (wanted, keys.as_str()) {
+            (Temporal::Date, "year" | "month year" | "day month year") => {
+                Ok(Builtin::Date.call([part("year")?, part("month")?, part("day")?]))
+            }
+            (Temporal::Zoned, "epochmillis") => since_epoch(TimeUnit::Millisecond),
+            (Temporal::Zoned, "epochseconds") => since_epoch(TimeUnit::Second),
+            _ => {
+                let message = "of maps, only `date({year, month, day})`, `datetime({epochMillis})` and \
+                               `datetime({epochSeconds})` are supported; give text, or add a `duration` to `datetime(date(…))`";
+                Err(self.mistake(at, message))
+            }
+        }
+    }
+
     pub(super) fn part_of_time(&self, time: Operand, name: &Word) -> Result<Expr> {
+        let ours = PARTS.map(|(name, _)| name);
         let parts = match time.kind() {
-            Kind::Date => DATE_PARTS.to_vec(),
+            Kind::Date => [&DATE_PARTS[..], &ours[..PARTS_OF_DATES], &ours[PARTS_OF_CLOCKS..]].concat(),
             Kind::Time => CLOCK_PARTS.to_vec(),
-            _ => [&DATE_PARTS[..], &CLOCK_PARTS].concat(),
+            _ => [&DATE_PARTS[..], &CLOCK_PARTS, &ours].concat(),
         };
         let Some(part) = names::find(&name.text, &parts) else {
             let (kind, hint) = (time.kind(), names::hint(&name.text, &parts));
@@ -84,6 +130,13 @@ impl Lowering<'_> {
                 self.mistake(name.at, format!("`{}` is no supported part of {kind}; {hint}", name.text))
             );
         };
+        if let Some(position) = ours.iter().position(|own| *own == parts[part]) {
+            let time = match position < PARTS_OF_CLOCKS || time.kind() == Kind::Date {
+                true => self.temporal(Temporal::Local, Some(time))?,
+                false => reread(time.expr, Reading::Instant),
+            };
+            return Ok(Builtin::TimePart.call([time, lit(parts[part])]));
+        }
         let part = self.function("date_part", vec![lit(parts[part]), reread(time.expr, Reading::Local)])?;
         Ok(cast(part, DataType::Int64))
     }

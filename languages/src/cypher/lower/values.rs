@@ -2,19 +2,21 @@
 //!
 //! In `MATCH (p:person) WITH p, p.age + 1 AS next`, the [`Value`] of `next` is one expression over the rows so far.
 //! That of `p` is several: its table, its id, and the properties that are used. An operator or a function takes
-//! [`Operand`]s, which are single expressions of a known type.
+//! [`Operand`]s, which are single expressions of a known type. To become one, a node is packed (`packing`).
 
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
-use datafusion::logical_expr::{Expr, ExprSchemable, cast, lit, when};
+use datafusion::logical_expr::{Expr, ExprSchemable, cast, lit};
 use graphcube_catalog::table::BaseTable;
 use graphcube_error::{Error, Result};
 
+use super::packing::{identity, witness};
 use super::{Lowering, Rows};
+use crate::cypher::builtins::Builtin;
 use crate::cypher::builtins::times::Written;
-use crate::cypher::kinds::{Kind, common, item_type, list_of};
+use crate::cypher::kinds::{Kind, common, holds_structs, item_type, list_of, mixture};
 use crate::cypher::syntax::Expression;
 
 /// A node or an edge of a match.
@@ -48,7 +50,7 @@ pub(super) enum Value {
     /// A property that is of different kinds in different tables. It has a column for each, and at most one is set.
     Mixed(Vec<Expr>),
     Entity(Box<Entity>),
-    /// All that is known of a path, or of the edges of a variable length, is how many edges there are.
+    /// A path, or the edges of a variable length, of which the query asks only how many edges there are.
     Path(Expr),
 }
 
@@ -82,14 +84,12 @@ pub(super) struct Operand {
 }
 
 impl Operand {
+    pub fn new(expr: Expr, data_type: DataType, at: usize) -> Self {
+        Self { expr, data_type, at, is_untyped: false, is_one_of_several: false }
+    }
+
     pub fn constant(value: ScalarValue, at: usize) -> Self {
-        Self {
-            data_type: value.data_type(),
-            expr: lit(value),
-            at,
-            is_untyped: false,
-            is_one_of_several: false,
-        }
+        Self::new(lit(value.clone()), value.data_type(), at)
     }
 
     pub fn kind(&self) -> Kind {
@@ -106,8 +106,12 @@ impl Operand {
 
     /// A constant stays one, unless its cast fails. That is an error only for a row that gets to it.
     pub fn cast(&self, to: &DataType) -> Expr {
+        if self.data_type == *to {
+            return self.expr.clone();
+        } else if holds_structs(to) || (Kind::of(to) == Kind::List && self.kind() == Kind::Null) {
+            return Builtin::Conform.call([witness(to), self.expr.clone()]);
+        }
         match self.literal().map(|value| value.cast_to(to)) {
-            _ if self.data_type == *to => self.expr.clone(),
             Some(Ok(value)) => lit(value),
             Some(Err(_)) | None => cast(self.expr.clone(), to.clone()),
         }
@@ -124,7 +128,13 @@ impl Operand {
                 Err(_) => cast(&DataType::Float64)?,
             },
             Kind::Date | Kind::DateTime => Written::parse(text).ok()?.as_written(),
-            Kind::List | Kind::Object => return None,
+            Kind::Duration => {
+                return Builtin::TextToDuration
+                    .call([lit(cast(&DataType::Utf8View)?)])
+                    .as_literal()
+                    .map(|value| Self::constant(value.clone(), self.at));
+            }
+            kind if kind == Kind::List || kind.is_struct() => return None,
             _ => cast(wanted)?,
         };
         Some(Self::constant(value, self.at).fitted(wanted))
@@ -162,41 +172,24 @@ impl Lowering<'_> {
                 "a property that is of different kinds in different tables is not supported here; name a label or \
                  type in the pattern, or convert it, as with `toString`"
             }
-            Value::Entity(_) => "a node or an edge is not supported here; use one of its properties",
-            Value::Path(_) => "of a path or a list of edges only `length(…)` is supported",
+            Value::Entity(entity) => return self.pack_entity(&entity, at, rows),
+            Value::Path(_) => "a path or a list of edges is not supported here; use its `length(…)`",
         };
         Err(self.mistake(at, refusal))
     }
 
-    /// An operand for each kind that `value` may be of.
+    /// An operand for each kind that `value` may be of, to compare or convert it.
     pub(super) fn alternatives(&self, value: Value, at: usize, rows: &Rows) -> Result<Vec<Operand>> {
-        let Value::Mixed(columns) = value else { return Ok(vec![self.single(value, at, rows)?]) };
+        let columns = match value {
+            Value::Mixed(columns) => columns,
+            Value::Entity(entity) => return Ok(vec![identity(&entity, at)?]),
+            other => return Ok(vec![self.single(other, at, rows)?]),
+        };
         let operand = |column| self.single(Value::Scalar(column), at, rows);
         columns
             .into_iter()
             .map(|column| Ok(Operand { is_one_of_several: true, ..operand(column)? }))
             .collect()
-    }
-
-    /// As it is shown in a result: a node or an edge as a map of its properties.
-    pub(super) fn whole(&self, value: Value, at: usize, rows: &Rows) -> Result<Operand> {
-        let Value::Entity(entity) = value else { return self.single(value, at, rows) };
-        let mut fields = Vec::new();
-        for (name, value) in entity.properties.into_iter().filter(|(name, _)| entity.known.contains(name)) {
-            let Value::Scalar(value) = value else {
-                let message = format!(
-                    "`{name}` is of different kinds in the tables that this may be of, and a column that mixes them \
-                     is not supported; name a label or type in the pattern, or return other properties"
-                );
-                return Err(self.mistake(at, message));
-            };
-            fields.extend([lit(name), value]);
-        }
-        let map = match fields.is_empty() {
-            true => lit(ScalarValue::Null),
-            false => when(entity.table.is_not_null(), self.function("named_struct", fields)?).end()?,
-        };
-        self.single(Value::Scalar(map), at, rows)
     }
 
     /// Untyped text as a value for this type. Any other operand stays as it is.
@@ -218,21 +211,9 @@ impl Lowering<'_> {
         Ok((operands.iter().map(|operand| operand.cast(&shared)).collect(), shared))
     }
 
-    fn common(&self, earlier: &DataType, operand: &Operand, what: &str) -> Result<DataType> {
+    pub(super) fn common(&self, earlier: &DataType, operand: &Operand, what: &str) -> Result<DataType> {
         common(earlier, &operand.data_type).ok_or_else(|| {
-            let (mut one, mut other) = (earlier, &operand.data_type);
-            while Kind::of(one) == Kind::List && Kind::of(other) == Kind::List {
-                (one, other) = (item_type(one), item_type(other));
-            }
-            let (mixture, remedy) = match (Kind::of(one), Kind::of(other)) {
-                (Kind::DateTime, Kind::DateTime) => {
-                    ("times of different zones".to_owned(), "use `localdatetime`")
-                }
-                (Kind::Object, Kind::Object) => {
-                    ("nodes or edges of unlike tables".to_owned(), "use their properties")
-                }
-                (one, other) => (format!("{one} and {other}"), "convert one, as with `toString`"),
-            };
+            let (mixture, remedy) = mixture(earlier, &operand.data_type);
             self.mistake(operand.at, format!("{what} that mixes {mixture} is not supported; {remedy}"))
         })
     }

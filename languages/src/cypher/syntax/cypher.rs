@@ -1,8 +1,7 @@
 //! The grammar of read-only Cypher.
 //!
 //! Each token takes the space after it, so a position is always that of a token. What is Cypher but not ours is
-//! recognised by its start, in order to be named: `UNWIND` gives "`UNWIND` is not supported", and no syntax error.
-//! Shorthands are spelled out here, so `(a {id: 1})` adds the condition `a.id = 1`, and `1 < x < 3` is an `AND`.
+//! recognised by its start, in order to be named: `LOAD CSV` gives "… is not supported", and no syntax error.
 
 use std::cell::Cell;
 
@@ -10,9 +9,14 @@ use datafusion::common::ScalarValue;
 use datafusion::logical_expr::Operator;
 use graphcube_error::Result;
 
+use super::shorthands::{
+    Properties, call, chain, equalities, fold, integer, list_comprehension, literal, map, map_projection,
+    named, pattern_comprehension, subscript,
+};
 use super::{
-    Clause, Direction, Expression, Form, Link, Match, Name, Node, Path, Projection, Statement, TextTest,
-    Variable, Word, mistake, syntax_error,
+    Call, Clause, Direction, Each, Expression, Form, Gather, Imports, Link, Match, Name, Node, Path,
+    Projection, Quantifier, Query, Shortest, Statement, TextTest, UNBOUNDED, Variable, Word, mistake,
+    syntax_error,
 };
 
 const RESERVED: [&str; 16] = [
@@ -23,60 +27,29 @@ const WRITING: [&str; 8] = ["create", "merge", "delete", "detach", "set", "remov
 
 const MIXED: &str = "`UNION` and `UNION ALL` cannot be mixed; choose one";
 
-/// `a < b < c` repeats `b`, so it must be short.
-const MOST_REPEATED_PARTS: usize = 32;
+/// Where a query stands, which tells how it ends.
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    Outermost,
+    Inside,
+    /// In `EXISTS` or `COUNT`, where it needs no `RETURN`.
+    Counted,
+}
 
 struct Reading<'a> {
     text: &'a str,
     /// Where the first unsupported feature was met, and what to say of it.
     refusal: Cell<Option<(usize, &'static str)>>,
+    /// Within the condition of a comprehension, where the `|` of `x:Post | x.id` is not followed by a label.
+    awaits_bar: Cell<bool>,
 }
 
-type Properties = Vec<(Word, Expression)>;
-
 pub(super) fn parse(text: &str) -> Result<Statement> {
-    let reading = Reading { text, refusal: Cell::default() };
+    let reading = Reading { text, refusal: Cell::default(), awaits_bar: Cell::default() };
     grammar::statement(text, &reading).map_err(|error| match reading.refusal.get() {
         Some((at, message)) => mistake(text, at, message),
         None => syntax_error(text, &error),
     })
-}
-
-fn fold(first: Expression, rest: Vec<(usize, Form, Expression)>) -> Expression {
-    rest.into_iter().fold(first, |left, (at, form, right)| Expression::new(at, form, [left, right]))
-}
-
-/// Sources have integers past Cypher's 64 bits, and a query must be able to name them.
-fn integer(value: i128) -> Option<ScalarValue> {
-    let wide =
-        || (value.unsigned_abs() < 10u128.pow(38)).then_some(ScalarValue::Decimal128(Some(value), 38, 0));
-    i64::try_from(value).map(Into::into).or(u64::try_from(value).map(Into::into)).ok().or_else(wide)
-}
-
-fn literal(at: usize, value: impl Into<ScalarValue>) -> Expression {
-    Expression::new(at, Form::Literal(value.into()), [])
-}
-
-fn equalities(variable: &Variable, properties: Properties) -> impl Iterator<Item = Expression> {
-    properties.into_iter().map(|(name, value)| {
-        Expression::new(name.at, Form::Binary(Operator::Eq), [Expression::property(variable, name), value])
-    })
-}
-
-fn chain(first: Expression, rest: Vec<(usize, Operator, Expression)>) -> Option<Expression> {
-    let (mut left, mut all, count) = (first, None, rest.len());
-    for (position, (at, operator, right)) in rest.into_iter().enumerate() {
-        let is_last = position + 1 == count;
-        (is_last || right.parts().len() <= MOST_REPEATED_PARTS).then_some(())?;
-        let next = if is_last { literal(at, true) } else { right.clone() };
-        let comparison =
-            Expression::new(at, Form::Binary(operator), [std::mem::replace(&mut left, next), right]);
-        all = Some(match all {
-            Some(all) => Expression::new(at, Form::Binary(Operator::And), [all, comparison]),
-            None => comparison,
-        });
-    }
-    Some(all.unwrap_or(left))
 }
 
 peg::parser! {
@@ -100,32 +73,48 @@ peg::parser! {
         pub rule statement() -> Statement
             = _ quiet!{("--" [^'\n']* _)*}
               explain:(any(&["explain"]) analyze:any(&["analyze"])? { analyze.is_some() } / any(&["profile"]) { true })?
-              first:side() rest:(
-                  all:(union_all() side:side() { side })+ refuse(<union()>, MIXED)? { (all, true) }
-                  / distinct:(union() side:side() { side })+ refuse(<union_all()>, MIXED)? { (distinct, false) }
-                  / { (Vec::new(), true) }
-              )
-              quiet!{(";" _)*}
-            { Statement { explain, queries: [vec![first], rest.0].concat(), keeps_repeats: rest.1 } }
+              query:query(Place::Outermost) quiet!{(";" _)*}
+            { Statement { explain, query } }
+
+        rule query(place: Place) -> Query
+            = first:side(place) rest:(
+                all:(union_all() side:side(place) { side })+ refuse(<union()>, MIXED)? { (all, true) }
+                / distinct:(union() side:side(place) { side })+ refuse(<union_all()>, MIXED)? { (distinct, false) }
+                / { (Vec::new(), true) }
+              ) { Query { sides: [first].into_iter().chain(rest.0).collect(), keeps_repeats: rest.1 } }
 
         rule union_all() -> () = any(&["union"]) any(&["all"])
         rule union() -> () = any(&["union"]) !any(&["all"])
-        rule side() -> Vec<Clause>
-            = clauses:clause()* at:position!() key("RETURN") last:projection() {
-                let last = Clause::Project(Projection { at, returns: true, ..last }.into());
-                clauses.into_iter().chain([last]).collect()
+        rule side(place: Place) -> Vec<Clause>
+            = clauses:clause()* last:(at:position!() key("RETURN") last:projection() {
+                Clause::Project(Projection { at, returns: place == Place::Outermost, ..last }.into())
+              })? {?
+                let is_whole = last.is_some() || (place == Place::Counted && !clauses.is_empty());
+                is_whole.then(|| clauses.into_iter().chain(last).collect()).ok_or("RETURN")
             }
 
         rule clause() -> Clause
-            = optional:(any(&["optional"]) key("MATCH") { true } / key("MATCH") { false }) matching:matching() {
-                Clause::Match(Match { optional, ..matching })
-            }
+            = optional:any(&["optional"])? clause:(
+                key("MATCH") matching:matching() { Clause::Match(Match { optional: optional.is_some(), ..matching }) }
+                / at:position!() any(&["call"])
+                  refuse(<name()>, "procedures are not supported; `CALL` takes a subquery in braces")?
+                  imports:imports() "{" _ query:query(Place::Inside) "}" _ {
+                    Clause::Call(Call { at, optional: optional.is_some(), imports, query })
+                }
+              ) { clause }
             / at:position!() key("WITH") projection:projection() condition:condition()? {
                 Clause::Project(Projection { at, condition, ..projection }.into())
             }
+            / any(&["unwind"]) list:expression() key("AS") name:name() { Clause::Unwind(list, name.into()) }
             / refuse(<any(&WRITING)>, "a query only reads the cube; change the sources and build again") {? Err("") }
-            / refuse(<any(&["unwind"])>, "`UNWIND` is not supported; test against a list with `IN`") {? Err("") }
-            / refuse(<any(&["call", "load", "use"])>, "`CALL`, `LOAD CSV` and `USE` are not supported") {? Err("") }
+            / refuse(<any(&["load", "use"])>, "`LOAD CSV` and `USE` are not supported") {? Err("") }
+
+        rule imports() -> Imports
+            = "(" _ imports:(
+                "*" _ { Imports::All }
+                / names:variable() ** ("," _) { Imports::Listed(names.into_iter().map(Variable::from).collect()) }
+              ) ")" _ { imports }
+            / { Imports::ByWith }
 
         rule condition() -> Expression = key("WHERE") condition:expression() { condition }
 
@@ -162,9 +151,21 @@ peg::parser! {
 
         rule named_path() -> (Path, Vec<Expression>)
             = variable:quiet!{name:variable() "=" _ { name.into() }}?
-              refuse(<any(&["shortestpath", "allshortestpaths", "shortest"])>,
-                  "shortest paths are not supported; take `min(length(p))` over a bounded length")?
-              path:path() { (Path { variable, ..path.0 }, path.1) }
+              path:(shortest() / path()) { (Path { variable, ..path.0 }, path.1) }
+
+        rule shortest() -> (Path, Vec<Expression>)
+            = refuse(<any(&["shortest", "any", "all"])>, "path selectors are not supported; use `shortestPath` or `allShortestPaths`")?
+              at:position!() which:(any(&["shortestpath"]) { Shortest::One } / any(&["allshortestpaths"]) { Shortest::All })
+              "(" _ path:path() ")" _ {?
+                let (mut path, conditions) = path;
+                let [link @ Link { length: Some((0..=1, _)), .. }] = &mut path.links[..] else {
+                    let message = "a shortest path is supported only over one link whose length starts at 0 or 1, as in `-[*..5]->`";
+                    reading.refusal.set(Some((at, message)));
+                    return Err("");
+                };
+                link.shortest = Some(which);
+                Ok((path, conditions))
+            }
 
         rule path() -> (Path, Vec<Expression>)
             = first:node() hops:(link:link() node:node() { (link, node) })* {
@@ -186,17 +187,25 @@ peg::parser! {
         }
 
         rule node() -> (Node, Properties)
-            = "(" _ variable:element() labels:labels()* properties:properties() ")" _ {
+            = "(" _ refuse(<"(">, "patterns in parentheses are not supported; write a length such as `[*1..3]`")?
+              variable:element() labels:labels()* properties:properties() ")" _ {
                 (Node { variable, labels }, properties)
             }
 
-        rule labels() -> Vec<Word>
+        rule labels() -> Vec<Word> = labels_with(<quiet!{"|"} _ quiet!{":"}? _>)
+        rule tested_labels() -> Vec<Word> = labels_with(<at:position!() quiet!{"|"} space:$(_) colon:quiet!{":"}? _ {?
+            let is_tight = space.is_empty() && !reading.text[..at].ends_with(char::is_whitespace);
+            (is_tight || colon.is_some() || !reading.awaits_bar.get()).then_some(()).ok_or("an expression")
+        }>)
+        rule labels_with(bar: rule<()>) -> Vec<Word>
             = ":" _ refuse(<['!' | '%' | '(']>, "of label expressions only `|` is supported")?
-              names:name() ++ (quiet!{"|"} _ quiet!{":"}? _)
+              names:name() ++ bar()
               refuse(<"&">, "of label expressions only `|` is supported")? { names }
 
+        rule entries() -> Properties
+            = "{" _ all:(name:name() ":" _ value:expression() { (name, value) }) ** ("," _) "}" _ { all }
         rule properties() -> Properties
-            = all:("{" _ all:(name:name() ":" _ value:expression() { (name, value) }) ** ("," _) "}" _ { all })?
+            = all:entries()? refuse(<"$">, "a parameter is not supported as a pattern's properties; write `{id: $id}`")?
               refuse(<any(&["where"])>, "`WHERE` inside a pattern is not supported; put it after the pattern")? {
                 all.unwrap_or_default()
             }
@@ -204,12 +213,9 @@ peg::parser! {
         rule link() -> Link
             = left:quiet!{"<" _}? "-" _ link:(
                 "[" _ variable:element() types:labels()? length:length()? properties:properties() "]" _ {
-                    Link { variable, types: types.unwrap_or_default(), direction: Direction::Either, length, properties }
+                    Link { length, properties, ..Link::new(variable, types.unwrap_or_default(), Direction::Either) }
                 }
-                / at:position!() {
-                    let variable = Variable { at, name: Name::Unnamed(at) };
-                    Link { variable, types: Vec::new(), direction: Direction::Either, length: None, properties: Vec::new() }
-                }
+                / at:position!() { Link::new(Variable { at, name: Name::Unnamed(at) }, Vec::new(), Direction::Either) }
               ) "-" _ right:(">" _)?
               refuse(<['{' | '+' | '*']>, "quantified patterns are not supported; write a length such as `[*1..3]`")? {
                 let direction = match (left, right) {
@@ -222,15 +228,18 @@ peg::parser! {
 
         rule count() -> usize = quiet!{digits:$(['0'..='9']+) _ { digits.parse().unwrap_or(usize::MAX) }}
         rule length() -> (usize, usize)
-            = "*" _ least:count()? quiet!{".."} _ most:count() { (least.unwrap_or(1), most) }
-            / "*" _ exact:count() !".." { (exact, exact) }
-            / refuse(<"*">, "a length without a bound is not supported; give one, as in `*1..3`") {? Err("") }
+            = "*" _ least:count()? most:(quiet!{".."} _ most:count()? { most.unwrap_or(UNBOUNDED) })?
+              refuse(<"$">, "a parameter is not supported as a length; write the number")? {
+                (least.unwrap_or(1), most.or(least).unwrap_or(UNBOUNDED))
+            }
 
         rule level(operand: rule<Expression>, operator: rule<Form>) -> Expression
             = first:operand() rest:(at:position!() form:quiet!{operator()} _ right:operand() { (at, form, right) })* {
                 fold(first, rest)
             }
 
+        // Lists, comprehensions and subqueries start alike, so their first expression may be read several times.
+        #[cache]
         rule expression() -> Expression = level(<exclusive()>, <any(&["or"]) { Form::Binary(Operator::Or) }>)
         rule exclusive() -> Expression = level(<conjunction()>, <any(&["xor"]) { Form::Xor }>)
         rule conjunction() -> Expression = level(<negation()>, <any(&["and"]) { Form::Binary(Operator::And) }>)
@@ -278,14 +287,42 @@ peg::parser! {
 
         rule postfix() -> Expression
             = first:atom() rest:(
-                quiet!{"." !"."} _ name:name() { (Form::Property(name), None) }
-                / quiet!{"["} _ index:expression()? refuse(<"..">, "slices of lists are not supported")? "]" _ {?
-                    index.map(|index| (Form::Index, Some(index))).ok_or("an index")
+                quiet!{"." !"."} _ name:name() { (Form::Property(name), Vec::new()) }
+                / at:position!() quiet!{"["} _ first:expression()? end:(quiet!{".."} _ end:expression()? { end })? "]" _ {?
+                    let bound = |bound: Option<Expression>, open: i64| bound.unwrap_or_else(|| literal(at, open));
+                    match end {
+                        Some(end) => Ok((Form::Slice, vec![bound(first, 0), bound(end, i64::MAX)])),
+                        None => first.map(subscript).ok_or("an index"),
+                    }
                 }
-                / &quiet!{":"} labels:labels()+ { (Form::HasLabel(labels), None) }
-              )* refuse(<"{">, "map projections are not supported; return the properties one by one")? {
-                rest.into_iter().fold(first, |of, (form, other)| Expression::new(of.at, form, [of].into_iter().chain(other)))
+                / &quiet!{":"} labels:tested_labels()+ { (Form::HasLabel(labels), Vec::new()) }
+              )* {
+                rest.into_iter().fold(first, |of, (form, others)| Expression::new(of.at, form, [of].into_iter().chain(others)))
             }
+
+        rule before_bar<T>(inner: rule<T>) -> T
+            = outer:({ reading.awaits_bar.replace(true) }) found:inner()? {?
+                reading.awaits_bar.set(outer);
+                found.ok_or("an expression")
+            }
+        rule item_of() -> (Variable, Expression) = item:variable() any(&["in"]) list:expression() { (item.into(), list) }
+        rule quantifier() -> Quantifier
+            = any(&["all"]) { Quantifier::All } / any(&["any"]) { Quantifier::Any }
+            / any(&["none"]) { Quantifier::None } / any(&["single"]) { Quantifier::Single }
+        rule selector() -> (Word, Option<Expression>)
+            = refuse(<"." _ "*">, "`.*` is not supported; name the properties, or return the node itself") {? Err("") }
+            / "." _ name:name() { (name, None) }
+            / name:name() value:(":" _ value:expression() { value })? { (name.clone(), value.or(Some(named(name)))) }
+        rule starts_pattern() = quiet!{"(" _ name()? (":" / "{" / ")" _ "<"? _ "-" _ ['[' | '-'])}
+
+        rule bracketed() -> Expression = at:position!() quiet!{"["} _ found:(
+            &quiet!{variable() any(&["in"])} items:item_of() test:before_bar(<condition()>)?
+              value:("|" _ value:expression() { value })? "]" _ { list_comprehension(at, items, test, value) }
+            / &quiet!{(variable() "=" _)? starts_pattern()} matching:before_bar(<matching()>) "|" _ value:expression() "]" _ {
+                pattern_comprehension(at, matching, value)
+            }
+            / items:expression() ** ("," _) "]" _ { Expression::new(at, Form::List, items) }
+        ) { found }
 
         rule number() -> ScalarValue
             = text:$(float()) {? text.parse::<f64>().ok().filter(|x| x.is_finite()).map(Into::into).ok_or("a number") }
@@ -326,27 +363,37 @@ peg::parser! {
                 Expression::new(at, form, subject.into_iter().chain(branches.into_iter().flatten()).chain([otherwise]))
             }
             / at:position!() counts:(any(&["count"]) { true } / any(&["exists"]) { false }) quiet!{"{"} _
-              any(&["match"])? matching:matching() "}" _ {
-                let count = Expression::new(at, Form::Count(matching), []);
+              form:(
+                any(&["match"])? matching:matching() "}" _ { Form::Count(matching) }
+                / query:query(Place::Counted) "}" _ { Form::Subquery(Gather::Count, query) }
+              ) {
+                let count = Expression::new(at, form, []);
                 if counts { count } else { Expression::new(at, Form::Binary(Operator::Gt), [count, literal(at, 0i64)]) }
             }
             / at:position!() any(&["count"]) quiet!{"(" _ "*"} _ ")" _ { Expression::new(at, Form::Call { name: "count".to_owned(), distinct: false }, []) }
-            / refuse(<any(&["all", "any", "none", "single", "reduce"]) "(">, "functions over each item of a list are not supported") {? Err("") }
-            / refuse(<(bare() ".")+ bare() "(">, "functions with a dot in their name are not supported") {? Err("") }
-            / &quiet!{bare() / "`"} name:variable() arguments:(
-                quiet!{"("} _ distinct:any(&["distinct"])? all:expression() ** ("," _) ")" _ { (distinct.is_some(), all) }
-              )? {
-                match arguments {
-                    Some((distinct, all)) => Expression::new(name.at, Form::Call { name: name.text, distinct }, all),
-                    None => Expression::new(name.at, Form::Variable(Name::Written(name.text)), []),
+            / at:position!() any(&["collect"]) quiet!{"{"} _ query:query(Place::Inside) "}" _ {
+                Expression::new(at, Form::Subquery(Gather::List, query), [])
+            }
+            / at:position!() quantifier:quantifier() quiet!{"("} _ items:item_of() test:condition() ")" _ {
+                Expression::new(at, Form::Each(Each::Test(quantifier), items.0), [items.1, test])
+            }
+            / at:position!() any(&["reduce"]) quiet!{"("} _ total:variable() "=" _ first:expression() "," _
+              items:item_of() "|" _ next:expression() ")" _ {
+                Expression::new(at, Form::Reduce { total: total.into(), item: items.0 }, [first, items.1, next])
+            }
+            / refuse(<any(&["shortestpath", "allshortestpaths"]) "(">,
+                "a shortest path is not supported in an expression; write `OPTIONAL MATCH p = shortestPath(…)`") {? Err("") }
+            / name:quiet!{at:position!() text:$((bare() ".")+ bare()) &"(" { Word { at, text: text.to_owned() } } / variable()}
+              quiet!{"("} _ distinct:any(&["distinct"])? all:expression() ** ("," _) ")" _ { call(name, distinct.is_some(), all) }
+            / &quiet!{bare() / "`"} name:variable() entries:(quiet!{"{"} _ all:selector() ** ("," _) "}" _ { all })? {
+                match entries {
+                    Some(entries) => map_projection(name, entries),
+                    None => named(name),
                 }
             }
-            / at:position!() quiet!{"["} _ items:expression() ** ("," _)
-              refuse(<"|" / any(&["where"])>, "list comprehensions are not supported")? "]" _ {
-                Expression::new(at, Form::List, items)
-            }
-            / refuse(<"{">, "maps are not supported as values") {? Err("") }
-            / at:position!() &quiet!{"(" _ name()? (":" / "{" / ")" _ "<"? _ "-" _ ['[' | '-'])} path:path() {?
+            / bracketed()
+            / at:position!() &quiet!{"{"} entries:entries() { map(at, entries) }
+            / at:position!() &starts_pattern() path:path() {?
                 let is_pattern = !path.0.links.is_empty();
                 let count = Form::Count(Match { optional: false, paths: vec![path.0], conditions: path.1 });
                 is_pattern.then(|| Expression::new(at, Form::Pattern, [Expression::new(at, count, [])])).ok_or("an edge")

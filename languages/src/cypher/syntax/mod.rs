@@ -7,16 +7,22 @@
 
 mod cypher;
 mod short;
+mod shorthands;
 #[cfg(test)]
 mod tests;
+mod walk;
 
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::Operator;
 use graphcube_catalog::table::Tables;
 use graphcube_error::{Error, Result};
 use itertools::Itertools;
+pub use walk::Contents;
 
 use crate::{Language, language};
+
+/// The most edges of a length without a bound.
+pub const UNBOUNDED: usize = usize::MAX;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Word {
@@ -28,8 +34,13 @@ pub struct Word {
 pub struct Statement {
     /// Set for `EXPLAIN`, and true for `EXPLAIN ANALYZE` or `PROFILE`.
     pub explain: Option<bool>,
-    /// The sides of a `UNION`.
-    pub queries: Vec<Vec<Clause>>,
+    pub query: Query,
+}
+
+#[derive(Debug, Clone)]
+pub struct Query {
+    /// Of a `UNION`, or just one.
+    pub sides: Vec<Vec<Clause>>,
     /// It is `UNION ALL`.
     pub keeps_repeats: bool,
 }
@@ -38,6 +49,27 @@ pub struct Statement {
 pub enum Clause {
     Match(Match),
     Project(Box<Projection>),
+    Unwind(Expression, Variable),
+    Call(Call),
+}
+
+/// `CALL { … }`
+#[derive(Debug, Clone)]
+pub struct Call {
+    pub at: usize,
+    pub optional: bool,
+    pub imports: Imports,
+    pub query: Query,
+}
+
+/// The variables that a subquery sees.
+#[derive(Debug, Clone)]
+pub enum Imports {
+    /// Those of the `WITH` that it starts with.
+    ByWith,
+    /// `CALL (*)`
+    All,
+    Listed(Vec<Variable>),
 }
 
 #[derive(Debug, Clone)]
@@ -52,6 +84,7 @@ pub struct Match {
 #[derive(Debug, Clone, Default)]
 pub struct Projection {
     pub at: usize,
+    /// It gives the result of the whole statement.
     pub returns: bool,
     pub distinct: bool,
     /// It starts with `*`.
@@ -78,6 +111,15 @@ pub enum Name {
     Written(String),
     /// Of a node or link that has no variable, by its place in the text.
     Unnamed(usize),
+    /// Of a part of each step along the link at this place.
+    Step(usize, StepPart),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum StepPart {
+    From,
+    Edge,
+    To,
 }
 
 #[derive(Debug, Clone)]
@@ -102,6 +144,13 @@ pub struct Link {
     pub length: Option<(usize, usize)>,
     /// What each of those edges must have.
     pub properties: Vec<(Word, Expression)>,
+    pub shortest: Option<Shortest>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Shortest {
+    One,
+    All,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -128,7 +177,18 @@ pub enum Form {
     Property(Word),
     HasLabel(Vec<Vec<Word>>),
     List,
+    /// With a value for each of these keys.
+    Map(Vec<String>),
     Index,
+    /// A list, the first index, and the one after the last.
+    Slice,
+    /// A list, and what is computed for each of its items, which has this name.
+    Each(Each, Variable),
+    /// The first total, a list, and the next total.
+    Reduce {
+        total: Variable,
+        item: Variable,
+    },
     Binary(Operator),
     Xor,
     Not,
@@ -148,8 +208,34 @@ pub enum Form {
     },
     /// The number of a pattern's matches.
     Count(Match),
-    /// A pattern that stands alone, with its [`Form::Count`] as the operand. It is a test, except within `size`.
+    /// A pattern that stands alone, with its [`Form::Count`] as the operand. It is a test.
     Pattern,
+    Subquery(Gather, Query),
+}
+
+/// What becomes of the values that are computed for a list's items.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Each {
+    /// They are the new list.
+    Map,
+    /// They tell which items stay.
+    Filter,
+    Test(Quantifier),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Quantifier {
+    All,
+    Any,
+    None,
+    Single,
+}
+
+/// What becomes of the rows of a subquery in an expression.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Gather {
+    Count,
+    List,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -165,7 +251,7 @@ impl Name {
     pub fn written(&self) -> Option<&str> {
         match self {
             Self::Written(name) => Some(name),
-            Self::Unnamed(_) => None,
+            Self::Unnamed(_) | Self::Step(..) => None,
         }
     }
 }
@@ -182,6 +268,19 @@ impl From<Word> for Variable {
     }
 }
 
+impl Query {
+    fn of(clauses: Vec<Clause>) -> Self {
+        Self { sides: vec![clauses], keeps_repeats: true }
+    }
+}
+
+impl Link {
+    /// Of one edge, with no conditions.
+    pub fn new(variable: Variable, types: Vec<Word>, direction: Direction) -> Self {
+        Self { variable, types, direction, length: None, properties: Vec::new(), shortest: None }
+    }
+}
+
 impl Projection {
     /// It has `SKIP` or `LIMIT`.
     pub fn is_cut(&self) -> bool {
@@ -190,7 +289,7 @@ impl Projection {
 }
 
 impl Expression {
-    fn new(at: usize, form: Form, operands: impl IntoIterator<Item = Self>) -> Self {
+    pub fn new(at: usize, form: Form, operands: impl IntoIterator<Item = Self>) -> Self {
         Self { at, form, operands: operands.into_iter().collect() }
     }
 
@@ -199,7 +298,12 @@ impl Expression {
         Self::new(variable.at, Form::Property(name), [of])
     }
 
-    /// Itself and all within it, but not within the patterns that it counts.
+    /// Its name, if it is nothing but a variable.
+    pub fn variable(&self) -> Option<&Name> {
+        if let Form::Variable(name) = &self.form { Some(name) } else { None }
+    }
+
+    /// Itself and all within it, but not within its patterns and subqueries.
     pub fn parts(&self) -> Vec<&Self> {
         let (mut parts, mut next) = (vec![self], 0);
         while let Some(part) = parts.get(next).copied() {
@@ -219,6 +323,10 @@ impl Expression {
 }
 
 impl Match {
+    pub fn links(&self) -> impl Iterator<Item = &Link> + Clone {
+        self.paths.iter().flat_map(|path| &path.links)
+    }
+
     /// Those of its nodes and links, as often as they are written.
     pub fn variables(&self) -> impl Iterator<Item = &Variable> {
         self.paths.iter().flat_map(|path| {
@@ -236,33 +344,6 @@ impl Statement {
             _ => cypher::parse(text),
         }
     }
-
-    /// Every clause that matches, with those inside expressions, and every expression that is not inside another.
-    pub fn walk(&self) -> (Vec<&Match>, Vec<&Expression>) {
-        let (mut matches, mut expressions) = (Vec::new(), Vec::new());
-        for clause in self.queries.iter().flatten() {
-            match clause {
-                Clause::Match(matching) => matches.push(matching),
-                Clause::Project(projection) => {
-                    expressions.extend(projection.items.iter().map(|(item, _)| item));
-                    expressions
-                        .extend(projection.order.iter().map(|(key, _)| key).chain(&projection.condition));
-                }
-            }
-        }
-        let (mut next_match, mut next_expression) = (0, 0);
-        while next_match < matches.len() || next_expression < expressions.len() {
-            expressions.extend(matches[next_match..].iter().flat_map(|matching| &matching.conditions));
-            next_match = matches.len();
-            for part in expressions[next_expression..].iter().flat_map(|expression| expression.parts()) {
-                if let Form::Count(matching) = &part.form {
-                    matches.push(matching);
-                }
-            }
-            next_expression = expressions.len();
-        }
-        (matches, expressions)
-    }
 }
 
 /// The labels and edge types that a query names, and whether it leaves any to be inferred.
@@ -274,7 +355,8 @@ pub fn mentions(text: &str) -> Result<(Vec<String>, bool)> {
     }
     let statement = Statement::parse(text, &Tables::default())?;
     let (mut names, mut is_open) = (Vec::new(), false);
-    for path in statement.walk().0.into_iter().flat_map(|matching| &matching.paths) {
+    for path in Contents::of_query(&statement.query).matches.into_iter().flat_map(|matching| &matching.paths)
+    {
         let labels = path.nodes.iter().flat_map(|node| node.labels.iter().flatten());
         names.extend(labels.chain(path.links.iter().flat_map(|link| &link.types)).map(|w| w.text.clone()));
         is_open |= path.links.iter().any(|link| link.types.is_empty())

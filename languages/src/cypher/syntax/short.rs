@@ -10,8 +10,8 @@ use graphcube_planner::names;
 use itertools::Itertools;
 
 use super::{
-    Clause, Direction, Expression, Form, Link, Match, Node, Path, Projection, Statement, Word, mistake,
-    syntax_error,
+    Clause, Direction, Expression, Form, Link, Match, Node, Path, Projection, Query, Statement, Word,
+    mistake, syntax_error,
 };
 use crate::cypher::lower::types_named;
 
@@ -129,7 +129,7 @@ impl<'a> Structure<'a> {
             self.elements.push(table);
             let direction = if table.ends()[0].name() == a { Direction::Right } else { Direction::Left };
             let (variable, types) = (word(table, at).into(), vec![word(table, at)]);
-            let link = Link { variable, types, direction, length: None, properties: Vec::new() };
+            let link = Link::new(variable, types, direction);
             self.paths.push(Path { variable: None, nodes: vec![first, second], links: vec![link] });
         }
         Ok(())
@@ -195,6 +195,5 @@ pub(super) fn parse(text: &str, tables: &Tables) -> Result<Statement> {
         });
     let result = Projection { returns: true, items: items.collect(), ..Projection::default() };
     let matching = Match { optional: false, paths: structure.paths, conditions };
-    let queries = vec![vec![Clause::Match(matching), Clause::Project(result.into())]];
-    Ok(Statement { explain, queries, keeps_repeats: true })
+    Ok(Statement { explain, query: Query::of(vec![Clause::Match(matching), Clause::Project(result.into())]) })
 }

@@ -17,6 +17,8 @@ fn languages_are_told_by_their_start() {
         ("EXPLAIN ANALYZE OPTIONAL MATCH (n) RETURN n", Cypher),
         ("WITH date('2020-01-01') AS d RETURN d", Cypher),
         ("CREATE (n)", Cypher),
+        ("CALL { RETURN 1 AS one } RETURN one", Cypher),
+        ("Call-Agent: Agent.team", Short),
         ("Match-Player: Match.day", Short),
         ("EXPLAIN `my label` - Post : Post.Score", Short),
         ("Post:", Short),
@@ -51,7 +53,10 @@ fn what_is_too_deep_or_too_long_is_refused_but_a_long_list_is_not() {
     // None of these may take time that doubles with each level.
     for (open, close) in [
         ("f(", ""),
-        ("(a {b: ", "})"),
+        ("(a {b: ", "}"),
+        ("[x IN ", ", ]"),
+        ("[(a {b: ", "}), ]"),
+        ("exists { MATCH (a) WHERE ", " RETURN }"),
         ("(1 < ", " < 2)"),
         ("x[", ""),
         ("CASE ", ""),

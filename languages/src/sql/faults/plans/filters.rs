@@ -37,6 +37,8 @@ pub fn push_down(plan: LogicalPlan, config: &dyn OptimizerConfig) -> Rewritten {
         window @ LogicalPlan::Window(_) => {
             mentions(window, partitions_by_cast)? || conditions.iter().any(Expr::is_volatile)
         }
+        // A condition without columns, such as `random() < 0.5`, would go to each input.
+        LogicalPlan::Extension(_) => true,
         _ => false,
     };
     filter.predicate = conjunction(conditions).unwrap_or_else(|| lit(true));

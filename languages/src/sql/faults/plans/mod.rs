@@ -73,13 +73,18 @@ pub fn analyzer_rules() -> [Vec<Arc<dyn AnalyzerRule + Send + Sync>>; 2] {
     ]
 }
 
+/// The rule that simplifies expressions. Some, such as `coalesce`, cannot be computed before it has run.
+pub(crate) fn simplifier() -> Arc<dyn OptimizerRule + Send + Sync> {
+    rule("simplify_soundly", Some(BottomUp), simplify::simplify)
+}
+
 /// DataFusion's rules, with ours beside them or in their place.
 pub fn optimizer_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
     let forget_false_keys = rule("forget_false_keys", None, unique_keys::forget_false);
     let repaired = |theirs: Arc<dyn OptimizerRule + Send + Sync>| match theirs.name() {
         "rewrite_set_comparison" => vec![rule("join_subqueries", None, subqueries::join_uncorrelated)],
         "decorrelate_predicate_subquery" | "scalar_subquery_to_join" | "decorrelate_lateral_join" => vec![],
-        "simplify_expressions" => vec![rule("simplify_soundly", Some(BottomUp), simplify::simplify)],
+        "simplify_expressions" => vec![simplifier()],
         "replace_distinct_aggregate" => vec![rule("plan_distinct", Some(BottomUp), distinct::plan)],
         "extract_equijoin_predicate" => {
             vec![rule("extract_plain_keys", Some(BottomUp), join_keys::extract_plain)]
