@@ -113,7 +113,11 @@ fn queries_give_the_same_rows_on_a_cluster() {
     // Those stay here whose joins share state, as for NOT IN or a subquery with no equality.
     let fallbacks = fallbacks.lock().iter().map(|event| format!("{event:?}")).collect::<Vec<_>>();
     assert!(fallbacks.iter().all(|warning| warning.contains("cannot be distributed")), "{fallbacks:?}");
-    assert!(fallbacks.len() <= runs / 10 + local, "{} of {runs} runs stayed off the cluster", fallbacks.len());
+    assert!(
+        fallbacks.len() <= runs / 10 + local,
+        "{} of {runs} runs stayed off the cluster",
+        fallbacks.len()
+    );
 }
 
 #[test]

@@ -79,7 +79,10 @@ fn a_time_with_a_zone_is_compared_as_an_instant() {
 fn a_label_is_shared_by_the_tables_that_declare_it() {
     let (sandbox, cube) = market();
     assert_eq!(cube.line("MATCH (n:seller) RETURN count(*), count(DISTINCT n)"), "4 4");
-    assert_eq!(cube.line("MATCH (n:Seller:Building) RETURN DISTINCT labels(n)"), r#"["shop","Seller","Building"]"#);
+    assert_eq!(
+        cube.line("MATCH (n:Seller:Building) RETURN DISTINCT labels(n)"),
+        r#"["shop","Seller","Building"]"#
+    );
     assert_eq!(cube.line("MATCH (n) WHERE NOT n:Seller RETURN labels(n), count(*)"), r#"["busy"] 2"#);
     assert_mentions(cube.error("MATCH (n:Seler) RETURN n"), &["did you mean `Seller`?"]);
     sandbox.edit("cube.toml", r#"["Seller"]"#, r#"["Seller", "Stall"]"#);
@@ -107,7 +110,8 @@ fn parameters_have_names_or_numbers_and_may_be_lists_and_maps() {
     };
     let cypher = "UNWIND $rows AS row MATCH (p {id: row.id, team: $team})-[c]->() WHERE c.day < $day + duration({days: $1}) \
                   RETURN row.tag AS tag, count(*) AS n";
-    let values = [r#"rows=[{"id": 10, "tag": "a"}, {"tag": "b", "id": 30}]"#, "team=ops", "day=2025-01-01", "1=10"];
+    let values =
+        [r#"rows=[{"id": 10, "tag": "a"}, {"tag": "b", "id": 30}]"#, "team=ops", "day=2025-01-01", "1=10"];
     assert_eq!(sandbox.json(&ask(cypher, &values)), json!([{"tag": "a", "n": 2}]));
     let sql = "SELECT count(*) AS n FROM person WHERE city = $City AND age > $1";
     assert_eq!(sandbox.json(&ask(sql, &["City=Lyon", "1=50"])), json!([{"n": 1}]));
@@ -121,9 +125,17 @@ fn parameters_have_names_or_numbers_and_may_be_lists_and_maps() {
 #[test]
 fn a_search_finds_what_the_patterns_of_each_length_find() {
     let cube = Sandbox::calls().open();
-    for pattern in ["(a)-[r*0..3]->(b)", "(a)-[r*2..3]-(b)", "(a)<-[r*1..2]-()-[]-(b {team: 'ops'})", "(a)-[r*1..2]-()-[*..2]->(b)-->(a)"] {
-        let [spelled_out, searched] = ["size(r)", "size(reverse(r))"]
-            .map(|length| cube.line(&format!("MATCH {pattern} RETURN a.id, b.id, {length} AS n, count(*) ORDER BY a.id, b.id, n")));
+    for pattern in [
+        "(a)-[r*0..3]->(b)",
+        "(a)-[r*2..3]-(b)",
+        "(a)<-[r*1..2]-()-[]-(b {team: 'ops'})",
+        "(a)-[r*1..2]-()-[*..2]->(b)-->(a)",
+    ] {
+        let [spelled_out, searched] = ["size(r)", "size(reverse(r))"].map(|length| {
+            cube.line(&format!(
+                "MATCH {pattern} RETURN a.id, b.id, {length} AS n, count(*) ORDER BY a.id, b.id, n"
+            ))
+        });
         assert!(!searched.is_empty() && searched == spelled_out, "{pattern}\n{searched}\n{spelled_out}");
     }
 }

@@ -56,9 +56,11 @@ impl Lowering<'_> {
             Kind::Duration if operator != Operator::Multiply && operator != Operator::Divide => {
                 self.untyped_time(own)
             }
-            Kind::Date | Kind::DateTime if own.is_untyped => {
-                own.read_as(&DURATION).map_or_else(|| self.untyped_time(own), Ok)
-            }
+            Kind::Date | Kind::DateTime if own.is_untyped => match own.read_as(&DURATION) {
+                Some(duration) => Ok(duration),
+                None if operator == Operator::Minus => self.untyped_time(own),
+                None => Ok(own),
+            },
             _ => Ok(own),
         };
         let (one, other) = (a.kind(), b.kind());

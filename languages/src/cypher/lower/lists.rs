@@ -25,8 +25,8 @@ use super::values::{Operand, Value};
 use super::{Lowering, Rows};
 use crate::cypher::builtins::Builtin;
 use crate::cypher::builtins::loops::{Loop, Looping};
-use crate::cypher::kinds::{item_type, list_of};
-use crate::cypher::syntax::{Each, Expression, Variable};
+use crate::cypher::kinds::{Kind, item_type, list_of};
+use crate::cypher::syntax::{Each, Expression, Form, Variable};
 
 /// The total of a `reduce` gets its type by trying, so nested ones multiply the tries.
 const MOST_TRIES: usize = 4;
@@ -44,6 +44,16 @@ impl Lowering<'_> {
             return Err(self.taken(item));
         }
         self.plan_patterns(rows, list)?;
+        let has = |kind| {
+            list.operands.iter().any(
+                |item| matches!(&item.form, Form::Literal(value) if Kind::of(&value.data_type()) == kind),
+            )
+        };
+        if matches!(list.form, Form::List) && has(Kind::Integer) && has(Kind::Float) {
+            let message =
+                "unwinding a list that mixes integers and floats is not supported; write `1.0` for `1`";
+            return Err(self.mistake(list.at, message));
+        }
         let list = enlisted(self.operand(list, rows)?);
         let item = (item.name.clone(), Value::Scalar(self.items_in_order(rows, list)?));
         rows.scope.push(item);

@@ -316,7 +316,7 @@ peg::parser! {
         rule starts_pattern() = quiet!{"(" _ name()? (":" / "{" / ")" _ "<"? _ "-" _ ['[' | '-'])}
 
         rule bracketed() -> Expression = at:position!() quiet!{"["} _ found:(
-            &quiet!{variable() any(&["in"])} items:item_of() test:before_bar(<condition()>)?
+            &quiet!{!any(&["true", "false", "null"]) variable() any(&["in"])} items:item_of() test:before_bar(<condition()>)?
               value:("|" _ value:expression() { value })? "]" _ { list_comprehension(at, items, test, value) }
             / &quiet!{(variable() "=" _)? starts_pattern()} matching:before_bar(<matching()>) "|" _ value:expression() "]" _ {
                 pattern_comprehension(at, matching, value)
