@@ -86,9 +86,6 @@ fn every_route_answers_as_it_is_described() {
     let asked = json!({"query": "SELECT count(*) AS n FROM calls WHERE kind = $1 AND day < $2", "parameters": ["voice", "2025-02-01"]});
     let expected = json!({"version": 1, "route": "cuboid", "views": ["calls_by_kind_day"], "columns": ["n"], "rows": [{"n": 2}]});
     assert_eq!(server.post("/api/query", asked), (200, expected.clone()));
-    let query = "MATCH ()-[c:calls {kind: $kind}]->() WHERE c.day < $day RETURN count(*) AS n";
-    let asked = json!({"query": query, "parameters": {"kind": "voice", "day": "2025-02-01"}});
-    assert_eq!(server.post("/api/query", asked), (200, expected));
     assert_eq!(
         server
             .post(
@@ -109,6 +106,9 @@ fn every_route_answers_as_it_is_described() {
         &[r#"graphcube_queries_total{protocol="http",route="cuboid",outcome="ok"} 2"#],
     );
     assert_eq!([server.query("SELECT oops").0, server.post("/api/query", json!({"sql": ""})).0], [400, 400]);
+    let query = "MATCH ()-[c:calls {kind: $kind}]->() WHERE c.day < $day RETURN count(*) AS n";
+    let asked = json!({"query": query, "parameters": {"kind": "voice", "day": "2025-02-01"}});
+    assert_eq!(server.post("/api/query", asked), (200, expected));
     let described: Value = serde_json::from_str(&server.get("/openapi.json")).unwrap();
     for (path, methods) in described["paths"].as_object().unwrap() {
         let method = if methods.get("get").is_some() { Method::GET } else { Method::POST };

@@ -119,8 +119,13 @@ impl Lowering<'_> {
             .unique_by(|node| &node.name)
             .chain(clause.links().map(|link| &link.variable))
             .chain(paths.clone());
-        let lists = clause.links().filter(|link| link.length.is_some()).map(|link| &link.variable);
-        let rebound = paths.chain(lists).filter(|variable| rows.get(&variable.name).is_some());
+        let mut lists = clause.links().filter(|link| link.length.is_some()).map(|link| &link.variable);
+        if let Some(list) = lists.find(|list| rows.get(&list.name).is_some()) {
+            let message =
+                "matching along a given list of edges is not supported; rename it, and compare the two";
+            return Err(self.mistake(list.at, message));
+        }
+        let rebound = paths.filter(|variable| rows.get(&variable.name).is_some());
         if let Some(variable) = all.clone().duplicates_by(|variable| &variable.name).chain(rebound).next() {
             return Err(self.taken(variable));
         }
