@@ -12,13 +12,15 @@ use arrow_select::concat::concat;
 use arrow_select::take::take;
 use foldhash::HashMap;
 use graphcube_error::Result;
-use itertools::Itertools;
+use itertools::{Either, Itertools};
 
+use super::chunk::CHUNK;
 use super::relation::gather;
+use crate::cpu::tuned;
 use crate::encode::{ABSENT, Interner};
 
-/// Pairs of codes are numbered through an array while it has no more entries than this.
-const MOST_PAIRS: usize = 1 << 22;
+/// Combinations of codes are numbered through an array while it has no more entries than this.
+const MOST_COMBINATIONS: u64 = 1 << 20;
 
 pub enum Column {
     Coded { codes: Vec<u16>, values: ArrayRef },
@@ -116,41 +118,78 @@ impl Column {
         })
     }
 
-    /// A number for each row's value, and a bound on those numbers.
-    fn codes(&self) -> Result<(Vec<u32>, usize)> {
-        match self {
-            Self::Coded { codes, values } => {
-                Ok((codes.iter().map(|code| u32::from(*code)).collect(), values.len()))
-            }
+    fn digits(&self) -> Result<Digits<'_>> {
+        Ok(match self {
+            Self::Coded { codes, values } => Digits { base: values.len() as u64, codes: Either::Left(codes) },
             Self::Plain(values) => {
                 let mut interner = Interner::new(values.data_type());
-                Ok((interner.intern(values)?, interner.count()))
+                let codes = Either::Right(interner.intern(values)?);
+                Digits { base: interner.count() as u64, codes }
             }
+        })
+    }
+}
+
+/// A column as one digit of each row's key.
+struct Digits<'a> {
+    base: u64,
+    codes: Either<&'a [u16], Vec<u32>>,
+}
+
+impl Digits<'_> {
+    /// `keys` are those of the rows from `start` on.
+    fn append_to(&self, keys: &mut [u64], start: usize) {
+        fn append<T: Copy + Into<u64>>(keys: &mut [u64], base: u64, codes: &[T]) {
+            tuned(
+                #[inline(always)]
+                || keys.iter_mut().zip(codes).for_each(|(key, code)| *key = *key * base + (*code).into()),
+            );
+        }
+        match &self.codes {
+            Either::Left(codes) => append(keys, self.base, &codes[start..]),
+            Either::Right(codes) => append(keys, self.base, &codes[start..]),
         }
     }
 }
 
 impl Profiles {
-    /// Of columns with `len` rows.
+    /// Of columns with `len` rows. As many columns as fit one key take a single look-up for each row.
     pub fn of<'a>(columns: impl Iterator<Item = &'a Column>, len: usize) -> Result<Self> {
-        let mut profiles = Self { numbers: vec![0; len], rows: vec![0; len.min(1)] };
+        let mut profiles = Self { numbers: vec![0; len], rows: Vec::new() };
+        let (mut waiting, mut bound) = (Vec::new(), 1u64);
         for column in columns {
-            let ((codes, bound), mut rows) = (column.codes()?, Vec::new());
-            let pairs = profiles.rows.len() * bound;
-            let (mut array, mut map) =
-                (vec![ABSENT; if pairs <= MOST_PAIRS { pairs } else { 0 }], HashMap::default());
-            for ((number, code), row) in profiles.numbers.iter_mut().zip(codes).zip(0..) {
-                let pair = *number as usize * bound + code as usize;
-                let known =
-                    if pairs <= MOST_PAIRS { &mut array[pair] } else { map.entry(pair).or_insert(ABSENT) };
+            let digits = column.digits()?;
+            if bound.checked_mul(digits.base).is_none() {
+                profiles.refine(&std::mem::take(&mut waiting), bound);
+                bound = profiles.rows.len() as u64;
+            }
+            bound *= digits.base;
+            waiting.push(digits);
+        }
+        profiles.refine(&waiting, bound);
+        Ok(profiles)
+    }
+
+    /// Tells rows apart by more columns. With those, keys stay below `bound`.
+    fn refine(&mut self, columns: &[Digits], bound: u64) {
+        let mut array = vec![ABSENT; if bound <= MOST_COMBINATIONS { bound as usize } else { 0 }];
+        let (mut map, mut rows) = (HashMap::default(), Vec::new());
+        for (numbers, start) in self.numbers.chunks_mut(CHUNK).zip((0..).step_by(CHUNK)) {
+            let mut keys = numbers.iter().map(|number| u64::from(*number)).collect_vec();
+            columns.iter().for_each(|digits| digits.append_to(&mut keys, start));
+            for (number, key, row) in itertools::izip!(numbers, keys, start as u32..) {
+                let known = if array.is_empty() {
+                    map.entry(key).or_insert(ABSENT)
+                } else {
+                    &mut array[key as usize]
+                };
                 if *known == ABSENT {
                     *known = rows.len() as u32;
                     rows.push(row);
                 }
                 *number = *known;
             }
-            profiles.rows = rows;
         }
-        Ok(profiles)
+        self.rows = rows;
     }
 }

@@ -207,7 +207,7 @@ fn columns_keep_their_values_whether_or_not_they_are_coded() {
             (&column.all_values().unwrap(), matches!(column, Column::Coded { .. })),
             (&all, values == 3)
         );
-        let Profiles { numbers, rows } = Profiles::of([&column, &column].into_iter(), all.len()).unwrap();
+        let Profiles { numbers, rows } = Profiles::of([&column; 9].into_iter(), all.len()).unwrap();
         let shown = numbers.iter().map(|number| rows[*number as usize]).collect_vec();
         assert_eq!((rows.len(), &column.values(&shown).unwrap()), (values as usize, &all));
     }
