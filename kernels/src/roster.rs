@@ -27,6 +27,7 @@ use graphcube_planner::sizes::mix;
 use itertools::Itertools;
 use twox_hash::XxHash3_64;
 
+use crate::cpu::{AHEAD, large_table, prefetch};
 use crate::encode::Keys;
 use crate::wire::garbled;
 
@@ -108,7 +109,7 @@ impl Roster {
     }
 
     pub fn new(shift: u32) -> Self {
-        Self { shift, slots: vec![[0; 3]; TABLES << shift], all: [0; 2], known: [0; 2] }
+        Self { shift, slots: large_table([0; 3], TABLES << shift), all: [0; 2], known: [0; 2] }
     }
 
     fn places(&self, entry: Slot) -> [usize; TABLES] {
@@ -122,12 +123,17 @@ impl Roster {
         for column in values {
             hashes.iter_mut().zip(value_hashes(column)?).for_each(|(all, own)| *all = mix(*all) ^ own);
         }
-        for (id, values, ordinal) in itertools::izip!(id_hashes(ids)?, hashes, ordinals) {
-            let (entry, place) = (entry(id, values), mix(!ordinal));
+        let entries =
+            id_hashes(ids)?.into_iter().zip(hashes).map(|(id, values)| entry(id, values)).collect_vec();
+        for (row, (&entry, ordinal)) in entries.iter().zip(ordinals).enumerate() {
+            for at in self.places(*entries.get(row + AHEAD / 4).unwrap_or(&entry)) {
+                self.slots[at].iter().step_by(2).for_each(|end| prefetch(end));
+            }
             for at in self.places(entry) {
                 add_to(&mut self.slots[at], entry);
             }
-            let placed = [id, entry[2]].map(|hash| mix(hash.wrapping_add(place)));
+            let place = mix(!ordinal);
+            let placed = [entry[0], entry[2]].map(|hash| mix(hash.wrapping_add(place)));
             add_to(&mut self.all, placed);
             if *ordinal < known {
                 add_to(&mut self.known, placed);
