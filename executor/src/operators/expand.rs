@@ -137,7 +137,7 @@ impl Expand {
         memory.try_resize(BYTES_EACH * graph.steps.vertices() + 5 * graph.columns[0].len())?;
         let mut search =
             Search::new(&graph.steps, wanted, self.message.least as usize, self.message.most as usize);
-        let mut moves = 0;
+        let mut moves = 0u64;
         while let Some(batch) = input.try_next().await? {
             output.metrics.add("starts", batch.num_rows());
             let (mut strangers, mut found) = (Numbers::default(), Found::default());
@@ -171,7 +171,7 @@ impl Expand {
                         let limit = "a search for paths takes more than a billion steps; bound its length, narrow \
                                      its start, or ask only for `DISTINCT` ends or for a `shortestPath`";
                         return Err(Error::Limit(limit.to_owned()));
-                    } else if moves % MOVES_AT_ONCE == 0 {
+                    } else if moves.is_multiple_of(MOVES_AT_ONCE) {
                         tokio::task::yield_now().await;
                     }
                 }
