@@ -7,6 +7,7 @@ pub mod endless;
 pub mod graph;
 pub mod hot;
 pub mod json;
+pub mod plain;
 pub mod route;
 pub mod script;
 pub mod snapshot;

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::compute::cast;
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::datatypes::{Field, Schema, SchemaRef};
 use arrow::ipc::writer::FileWriter;
 use graphcube_error::{Error, Result};
 use graphcube_planner::names;
 use graphcube_query::json::{Keys, write_rows};
+use graphcube_query::plain::plain_type;
 use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
@@ -50,16 +51,6 @@ impl RowFormat {
     }
 }
 
-/// Older readers of Arrow know no string views, and a file cannot change its dictionaries.
-fn portable(kind: &DataType) -> DataType {
-    match kind {
-        DataType::Utf8View => DataType::Utf8,
-        DataType::BinaryView => DataType::Binary,
-        DataType::Dictionary(_, values) => portable(values),
-        other => other.clone(),
-    }
-}
-
 impl<W: Write + Send> RowWriter<W> {
     pub fn new(format: RowFormat, schema: &Schema, mut out: W) -> Result<Self> {
         let mut names = Vec::new();
@@ -67,7 +58,7 @@ impl<W: Write + Send> RowWriter<W> {
         let fields = names
             .iter()
             .zip(schema.fields())
-            .map(|(name, field)| Field::new(name, portable(field.data_type()), true));
+            .map(|(name, field)| Field::new(name, plain_type(field.data_type()), true));
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
         let encoder = match format {
             RowFormat::Parquet => {

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use graphcube_query::graph::{Edges, Nodes, Suggestion};
+use graphcube_query::plain;
 use graphcube_query::snapshot::Explanation;
 use graphcube_store::manifest::Manifest;
 use serde_json::Value;
 
-use super::{Error, Result, plain};
+use super::{Error, Result};
 use crate::export::{Export, nodes_and_edges, picture};
 use crate::output::pivot_json;
 

@@ -6,7 +6,6 @@ pub mod graph;
 pub mod init;
 mod mount;
 pub mod parameter;
-mod plain;
 pub mod query;
 mod sources;
 pub mod table;

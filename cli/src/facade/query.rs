@@ -9,12 +9,13 @@ use futures::TryStreamExt;
 use graphcube_coordinator::reader::Answer;
 use graphcube_languages::Parameters;
 use graphcube_planner::units::show_bytes;
+use graphcube_query::plain;
 use graphcube_query::script;
 use graphcube_query::snapshot::Explanation;
 
 use super::parameter::Parameter;
 use super::version::Version;
-use super::{Error, Result, plain};
+use super::{Error, Result};
 
 /// One query in SQL, Cypher, the short form or SPARQL, which are told apart by their text.
 #[derive(Debug, Clone)]

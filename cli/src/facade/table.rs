@@ -12,11 +12,12 @@ use arrow::datatypes::{Schema, SchemaRef};
 use arrow::error::ArrowError;
 use arrow::ipc::writer::StreamWriter;
 use bytes::Bytes;
+use graphcube_query::plain;
 use graphcube_store::storage::checksum;
 use itertools::Itertools;
 use parking_lot::Mutex;
 
-use super::{Error, Result, plain};
+use super::{Error, Result};
 
 const PART_ROWS: usize = 16_384;
 pub(super) const CHANGED: &str = "was changed in place after it was given";

@@ -115,6 +115,7 @@ fn parameters_have_names_or_numbers_and_may_be_lists_and_maps() {
     assert_eq!(sandbox.json(&ask(cypher, &values)), json!([{"tag": "a", "n": 2}]));
     let sql = "SELECT count(*) AS n FROM person WHERE city = $City AND age > $1";
     assert_eq!(sandbox.json(&ask(sql, &["City=Lyon", "1=50"])), json!([{"n": 1}]));
+    assert_eq!(sandbox.json(&ask("SELECT $x + 1 AS y", &["x=2"])), json!([{"y": 3}]));
     assert_mentions(sandbox.fails(2, &ask("RETURN $taem", &["team=1"])), &["$taem", "did you mean `team`?"]);
     assert_mentions(sandbox.fails(2, &ask("RETURN $a", &["a=1", "a=2"])), &["two values"]);
     assert_mentions(sandbox.fails(2, &ask("RETURN $a", &[r#"a=[1, "x"]"#])), &["--param a", "mixes"]);

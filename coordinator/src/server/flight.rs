@@ -5,7 +5,7 @@ mod schema;
 
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
@@ -32,6 +32,7 @@ use graphcube_cluster::to_status;
 use graphcube_cluster::token::Token;
 use graphcube_error::{Error, Result};
 use graphcube_executor::plan::Batches;
+use graphcube_query::plain;
 use graphcube_query::snapshot::Snapshot;
 use itertools::Itertools;
 use prost::Message;
@@ -87,23 +88,6 @@ fn admits_password(token: &Token, headers: &axum::http::HeaderMap) -> bool {
 
 fn status(error: impl Into<Error>) -> Status {
     to_status(error.into())
-}
-
-/// Not every driver reads Arrow's view types.
-fn plain_type(kind: &DataType) -> DataType {
-    match kind {
-        DataType::Utf8View => DataType::Utf8,
-        DataType::BinaryView => DataType::Binary,
-        DataType::List(item) => DataType::new_list(plain_type(item.data_type()), true),
-        DataType::Dictionary(_, values) => plain_type(values),
-        other => other.clone(),
-    }
-}
-
-fn plain(schema: &Schema) -> SchemaRef {
-    let fields =
-        schema.fields().iter().map(|field| Field::new(field.name(), plain_type(field.data_type()), true));
-    Arc::new(Schema::new(fields.collect_vec()))
 }
 
 fn data(schema: SchemaRef, batches: Batches) -> Data {
@@ -171,7 +155,7 @@ impl Flight {
             }
             served.reader.describe(snapshot.state.clone(), snapshot.bind(&handle.query, &values).await?).await
         });
-        Ok(plain(&described.await.map_err(to_status)?.0))
+        Ok(plain::schema(&described.await.map_err(to_status)?.0))
     }
 
     async fn run(&self, handle: Handle) -> Data {
@@ -183,17 +167,7 @@ impl Flight {
                 .await
         });
         let answer = answer.await.map_err(to_status)?;
-        let schema = plain(&answer.schema);
-        let conform = move |schema: &SchemaRef, batch: RecordBatch| {
-            let columns = batch
-                .columns()
-                .iter()
-                .zip(schema.fields())
-                .map(|(values, f)| arrow::compute::cast(values, f.data_type()));
-            let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-            Ok(RecordBatch::try_new_with_options(schema.clone(), columns.try_collect()?, &options)?)
-        };
-        data(schema.clone(), answer.batches.map(move |batch| conform(&schema, batch?)).boxed())
+        data(plain::schema(&answer.schema), answer.batches.map(|batch| Ok(plain::batch(&batch?)?)).boxed())
     }
 
     fn catalog(&self) -> Result<Arc<dyn datafusion::catalog::CatalogProvider>, Status> {
@@ -274,8 +248,11 @@ impl FlightSqlService for Flight {
         let ((columns, parameters), _) = described.await.map_err(to_status)?;
         Ok(ActionCreatePreparedStatementResult {
             prepared_statement_handle: handle.into(),
-            dataset_schema: columns.map(|columns| ipc(&plain(&columns))).transpose()?.unwrap_or_default(),
-            parameter_schema: ipc(&plain(&parameters))?,
+            dataset_schema: columns
+                .map(|columns| ipc(&plain::schema(&columns)))
+                .transpose()?
+                .unwrap_or_default(),
+            parameter_schema: ipc(&plain::schema(&parameters))?,
         })
     }
 
@@ -361,7 +338,7 @@ impl FlightSqlService for Flight {
                         &place,
                         &name,
                         if place == "views" { "VIEW" } else { "TABLE" },
-                        &plain(&table.schema()),
+                        &plain::schema(&table.schema()),
                     )?;
                 }
             }

@@ -78,6 +78,7 @@ pub(super) fn is_golap(text: &str) -> bool {
 
 /// Only the start of `text` is looked at, so it may go on with other queries.
 pub fn is_sparql(text: &str) -> bool {
+    let has_braces = || tokens(&text[..length(text)]).any(|token| token.is("{"));
     let mut tokens = tokens(text).skip_while(|token| token.is("explain") || token.is("analyze"));
     let Some((first, second)) = tokens.next().zip(tokens.next()) else { return false };
     let is_term = |token: &Token| token.variable().is_some_and(|name| name.parse::<u32>().is_err());
@@ -97,6 +98,10 @@ pub fn is_sparql(text: &str) -> bool {
                 // That starts a text of SQL, as in `$$it's$$`.
                 if token.text.len() > 1 && token.text.ends_with('$') && token.text.starts_with('$') {
                     break;
+                }
+                // Without a pattern, `$name` is a parameter of SQL.
+                if is_term(&token) && token.text.starts_with('$') {
+                    return has_braces();
                 }
                 if is_term(&token) || (token.is("{") && (previous.is("*") || previous.is("where"))) {
                     return true;

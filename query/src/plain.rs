@@ -1,7 +1,7 @@
 //! Gives rows the Arrow types that every library works with.
 //!
-//! pyarrow cannot sort or filter string views, and a slice of a view or of a dictionary drags the whole column's text
-//! along. So those become ordinary strings. Any other column keeps its buffers.
+//! Many readers know no string views, a file cannot change its dictionaries, and a slice of either drags the whole
+//! column's text along. So those become ordinary strings. Any other column keeps its buffers.
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ fn plain_field(field: &FieldRef) -> FieldRef {
     Arc::new(Field::new(field.name(), plain_type(field.data_type()), field.is_nullable()))
 }
 
-fn plain_type(kind: &DataType) -> DataType {
+pub fn plain_type(kind: &DataType) -> DataType {
     match kind {
         DataType::Utf8View => DataType::Utf8,
         DataType::BinaryView => DataType::Binary,
