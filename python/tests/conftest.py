@@ -1,6 +1,7 @@
 """Tests of the installed wheel. `.ci/wheel` builds and installs it."""
 
 import json
+import signal
 import subprocess
 import sys
 import sysconfig
@@ -13,6 +14,9 @@ import pyarrow as pa
 import pytest
 
 import graphcube
+
+# A job in the background starts with Ctrl-C ignored, and a test that presses it would then never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 ROOT = Path(__file__).parents[2]
 COMMAND = str(Path(sysconfig.get_path("scripts")) / "graphcube")
