@@ -97,14 +97,7 @@ def test_text_stays_text_where_it_is_shown(cube: Cube) -> None:
         Decimal("-0.050"),
         date(1, 1, 1),
     ]
-    + [
-        NOON,
-        datetime.max,
-        NOON.replace(tzinfo=UTC),
-        time(1, 2, 3, 4),
-        timedelta(3, 4, 5),
-        -timedelta(0, 1, 1),
-    ]
+    + [NOON, datetime.max, NOON.replace(tzinfo=UTC), time(1, 2, 3, 4)]
     + [[1, None], [["a"], ["b", "c"]]],
     ids=repr,
 )
@@ -112,6 +105,15 @@ def test_text_stays_text_where_it_is_shown(cube: Cube) -> None:
 def test_a_value_comes_back_as_it_went(cube: Cube, text: str, value: Any) -> None:
     found = one(cube, text, [value])
     assert (found, type(found)) == (value, type(value))
+
+
+@pytest.mark.parametrize(
+    ("value", "spelled"), [(timedelta(3, 4, 5), "P3DT4.000005S"), (-timedelta(0, 1, 1), "PT-1.000001S")]
+)
+def test_a_duration_comes_back_from_sql_as_it_went_and_from_cypher_as_text(
+    cube: Cube, value: timedelta, spelled: str
+) -> None:
+    assert [one(cube, text, [value]) for text in ("SELECT $1", "RETURN $1")] == [value, spelled]
 
 
 @pytest.mark.parametrize(
