@@ -4,6 +4,7 @@ mod bounded;
 pub(super) mod calendar;
 mod levels;
 mod numbers;
+mod parts;
 mod patterns;
 pub(super) mod picks;
 mod rdf;
@@ -22,6 +23,7 @@ use crate::Functions;
 
 functions! { ScalarUDF:
     TIME_LEVEL = levels::TimeLevel::default();
+    DATE_PART = parts::DatePart::default();
     BIN = levels::Bin::default();
     TO_CHAR = patterns::to_char();
     SIMILAR_TO_ESCAPE = similar::similar_to_escape();
@@ -36,7 +38,17 @@ pub(crate) fn functions() -> Functions {
     use spans::{DIVIDE_SPAN, JUSTIFY_HOURS, LENGTH, MULTIPLY_SPAN};
     let scalars = [
         &[&TIME_LEVEL, &BIN, &TO_CHAR, &SIMILAR_TO_ESCAPE, &numbers::SIGN, &numbers::WIDTH_BUCKET][..],
-        &[&AGE, &DATE_DIFF, &LAST_DAY, &TIMEZONE, &DIVIDE_SPAN, &JUSTIFY_HOURS, &LENGTH, &MULTIPLY_SPAN],
+        &[
+            &AGE,
+            &DATE_DIFF,
+            &DATE_PART,
+            &LAST_DAY,
+            &TIMEZONE,
+            &DIVIDE_SPAN,
+            &JUSTIFY_HOURS,
+            &LENGTH,
+            &MULTIPLY_SPAN,
+        ],
         &[&RDF_TEXT, &RDF_LANGUAGE, &RDF_DATATYPE, &RDF_KIND],
     ]
     .concat();

@@ -78,7 +78,8 @@ fn rename(function: &mut Function, name: &str) {
     function.name = ObjectName::from(Ident::new(name));
 }
 
-/// The parts of a time that `date_part` does not know by these names.
+/// The parts of a time that `date_part` does not know by these names, or for which ours is quicker than the one that
+/// DataFusion gives to `extract`.
 fn other_part(name: &str, time: &mut Expr) -> Option<Expr> {
     let mut part = |name: &str| call("date_part", [text(name), take(time)]);
     let nested = |expr| Expr::Nested(Box::new(expr));
@@ -90,6 +91,7 @@ fn other_part(name: &str, time: &mut Expr) -> Option<Expr> {
         ))
     };
     Some(match name {
+        "year" | "quarter" | "month" | "day" => part(name),
         "dayofmonth" => part("day"),
         "dayofweek" | "weekday" => part("dow"),
         "dayofyear" => part("doy"),
