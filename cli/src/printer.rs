@@ -3,8 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use graphcube_coordinator::reader::{Parameters, Reader};
+use futures::future::OptionFuture;
+use graphcube_coordinator::reader::{Parameters, Planned, Reader};
 use graphcube_error::{Error, Result};
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::args::Format;
 use crate::export::Export;
@@ -22,11 +24,26 @@ pub struct Printer {
     pub limit: Option<Duration>,
 }
 
+/// The plan of a later query of a script, which another thread is making.
+pub struct Ahead(AbortOnDropHandle<Option<Planned>>);
+
 impl Printer {
-    pub async fn answer(&self, text: &str) -> Result<()> {
+    /// With views, planning takes longer than running. `None` if it would be of no use.
+    pub fn plan_ahead(&self, text: &str) -> Option<Ahead> {
+        let (reader, text, values) = (self.reader.clone(), text.to_owned(), self.parameters.clone());
+        let plan = async move { reader.plan_ahead(&text, &values).await };
+        (self.use_views && !self.explain).then(|| Ahead(AbortOnDropHandle::new(tokio::spawn(plan))))
+    }
+
+    pub async fn answer(&self, text: &str, ahead: Option<Ahead>) -> Result<()> {
         if !self.explain {
             let printed = async {
-                let answer = self.reader.query_with(text, &self.parameters, self.use_views).await?;
+                let planned = OptionFuture::from(ahead.map(|ahead| ahead.0)).await.transpose()?.flatten();
+                let begun = OptionFuture::from(planned.map(|planned| self.reader.run_planned(planned))).await;
+                let answer = match begun.transpose()?.flatten() {
+                    Some(answer) => answer,
+                    None => self.reader.query_with(text, &self.parameters, self.use_views).await?,
+                };
                 match &self.export {
                     Some(export) => export.rows(answer).await,
                     None => print_rows(answer, self.format).await,

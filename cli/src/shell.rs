@@ -131,7 +131,7 @@ async fn handle(printer: &mut Printer, input: &str) -> Result<()> {
     let Some(command) = command(input) else {
         for (_, text) in script::split(input).0 {
             let began = Instant::now();
-            printer.answer(text).await?;
+            printer.answer(text, None).await?;
             say(format!("{:.1} ms", began.elapsed().as_secs_f64() * 1000.0));
         }
         return Ok(());
@@ -145,8 +145,8 @@ async fn handle(printer: &mut Printer, input: &str) -> Result<()> {
             });
             Sheet::new(["table", "rows", "dimensions"]).with_rows(rows).print(Format::Table)?;
         }
-        ("d", table) => printer.answer(&format!("DESCRIBE {table}")).await?,
-        ("views", _) => printer.answer("SELECT name, rows, bytes, hits FROM graphcube.views").await?,
+        ("d", table) => printer.answer(&format!("DESCRIBE {table}"), None).await?,
+        ("views", _) => printer.answer("SELECT name, rows, bytes, hits FROM graphcube.views", None).await?,
         ("explain", _) => {
             printer.explain = !printer.explain;
             say(if printer.explain { "Showing routes." } else { "Showing rows." });

@@ -9,11 +9,12 @@ use datafusion::execution::SessionState;
 use datafusion::execution::memory_pool::MemoryConsumer;
 use futures::future::OptionFuture;
 use futures::{FutureExt, StreamExt, TryStreamExt};
+use graphcube_catalog::session::CATALOG;
 use graphcube_error::Result;
 use graphcube_executor::plan::Batches;
 pub use graphcube_languages::Parameters;
 use graphcube_query::graph::{Graph, GraphRequest};
-use graphcube_query::snapshot::{Explanation, Query, Snapshot};
+use graphcube_query::snapshot::{Explanation, Prepared, Query, Snapshot};
 use graphcube_store::damage::Damaged;
 use graphcube_store::lease::{Holder, Lease};
 use graphcube_store::log::QueryLog;
@@ -49,6 +50,9 @@ struct Errands {
     staleness: Option<AbortOnDropHandle<Option<String>>>,
     log: Option<(Instant, AbortOnDropHandle<DueForMerging>)>,
 }
+
+/// A query that was planned before its turn.
+pub struct Planned(Query, Prepared);
 
 /// A query's rows, as they come.
 pub struct Answer {
@@ -199,6 +203,27 @@ impl Reader {
         self.around_damage(use_views, attempt).await
     }
 
+    /// `None` for a query that must wait for its turn: one that fails, or is explained, or may read a system table, since
+    /// those tell of the queries before it.
+    pub async fn plan_ahead(&self, text: &str, values: &Parameters) -> Option<Planned> {
+        let text = Some(text).filter(|text| !text.to_lowercase().contains(CATALOG))?;
+        let query =
+            self.snapshot.parse_with(text, values).await.ok().filter(|query| query.explain.is_none())?;
+        Some(Planned(query.clone(), self.snapshot.prepare(query, true).await.ok()?))
+    }
+
+    /// `None` if a view is damaged, so that the query must be planned again.
+    pub async fn run_planned(self: &Arc<Self>, Planned(query, prepared): Planned) -> Result<Option<Answer>> {
+        if self.findings.lock().mended.is_some() {
+            return Ok(None);
+        }
+        let state = self.snapshot.state.clone();
+        match async { self.launch(&self.snapshot, state, query, prepared, true).await?.begun().await }.await {
+            Err(error) if self.can_avoid(&error).await => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+
     /// The columns that [`Self::answer`] would give. Their types are settled only once the query is planned.
     pub async fn describe(&self, state: SessionState, query: Query) -> Result<SchemaRef> {
         if query.explain.is_some() {
@@ -233,6 +258,21 @@ impl Reader {
         use_views: bool,
     ) -> Result<Answer> {
         let prepared = snapshot.prepare_in(state.clone(), query.clone(), use_views).await?;
+        self.launch(snapshot, state, query, prepared, use_views).await
+    }
+
+    #[cfg_attr(
+        not(feature = "cluster"),
+        expect(unused_variables, reason = "only a cluster plans the query again")
+    )]
+    async fn launch(
+        self: &Arc<Self>,
+        snapshot: &Snapshot,
+        state: SessionState,
+        query: Query,
+        prepared: Prepared,
+        use_views: bool,
+    ) -> Result<Answer> {
         snapshot.log(&prepared);
         #[cfg(feature = "cluster")]
         let batches =

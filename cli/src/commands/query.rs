@@ -1,5 +1,6 @@
 //! `query`: from the command line, a file, standard input or a shell.
 
+use std::collections::VecDeque;
 use std::io::{IsTerminal, Read};
 
 use graphcube_coordinator::reader::Parameters;
@@ -15,6 +16,8 @@ use crate::progress::Progress;
 use crate::signals::stop_requested;
 
 const MOST_SCRIPT_BYTES: u64 = 64 << 20;
+/// So many queries of a script are planned while an earlier one runs.
+const PLANNED_AHEAD: usize = 3;
 
 fn read_script(name: &str, input: std::io::Result<impl Read>) -> Result<String> {
     let mut bytes = Vec::new();
@@ -84,11 +87,15 @@ pub async fn query(args: &args::Query, progress: &Progress) -> Result<()> {
         if queries.is_empty() && args.text.is_some() {
             refuse!("the query is empty; write one, or leave it out for a shell");
         }
-        for (line, text) in queries {
+        let mut later = queries.iter().skip(1).map(|(_, text)| printer.plan_ahead(text));
+        let mut ahead: VecDeque<_> =
+            [None].into_iter().chain(later.by_ref().take(PLANNED_AHEAD - 1)).collect();
+        for (line, text) in &queries {
+            ahead.extend(later.next());
             let placed = |error: Error| {
                 if args.text.is_some() { error } else { error.at(format!("{name}, line {line}")) }
             };
-            printer.answer(text).await.map_err(placed)?;
+            printer.answer(text, ahead.pop_front().flatten()).await.map_err(placed)?;
         }
         Ok(())
     };

@@ -102,3 +102,17 @@ fn a_reader_that_leaves_early_is_no_failure() {
     drop(child.stdout.take());
     assert!(child.wait().unwrap().success());
 }
+
+#[test]
+fn a_script_answers_in_order_up_to_its_first_failure_and_sees_its_own_queries() {
+    let sandbox = Sandbox::calls();
+    sandbox.build().unwrap();
+    let counts = (0..6).map(|n| format!("SELECT count(*) * 0 + {n} AS n FROM calls;\n")).collect::<String>();
+    let logged = "SELECT CAST(sum(queries) AS BIGINT) AS n FROM graphcube.queries;\n";
+    sandbox.write("script", format!("{counts}{logged}SELECT nothing FROM calls;\n{counts}"));
+    let output =
+        sandbox.command(&["query", "cube.toml", "--file", "script", "--format", "json"]).output().unwrap();
+    let expected = (0..=6).map(|n| format!("{}\n", json!([{ "n": n }]))).collect::<String>();
+    assert_eq!((output.status.code(), String::from_utf8(output.stdout).unwrap()), (Some(2), expected));
+    assert_mentions(String::from_utf8(output.stderr).unwrap(), &["line 8", "nothing"]);
+}
