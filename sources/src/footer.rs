@@ -31,6 +31,11 @@ pub fn unreadable(pin: &Pin, reason: impl std::fmt::Display) -> Error {
     }
 }
 
+/// The rows that a scan finds. Some writers leave the footer's own total at zero.
+pub fn rows_of(footer: &ArrowReaderMetadata) -> u64 {
+    footer.metadata().row_groups().iter().map(|group| group.num_rows() as u64).sum()
+}
+
 pub async fn footer_of(storage: &Storage, pin: &Pin) -> Result<ArrowReaderMetadata> {
     let key = (storage.identity(), pin.clone());
     if let Some(footer) = FOOTERS.get(&key) {

@@ -3,7 +3,7 @@
 //! Given `source = "calls/*.csv"`, [`listing`] finds `calls/1.csv` and `calls/2.csv`, each with its size and a mark
 //! that changes when it is written again. [`read`] turns any one of them into Arrow batches with types, whatever its
 //! format, and [`converted`] encodes those for the store, as [`pages`]. Parquet is mostly read in place by the operators, which
-//! need only its [`footer`] from here. The files of a Delta or Iceberg table are found by its log, in [`lake`].
+//! need its [`footer`] and each [`row_group`] from here. The files of a Delta or Iceberg table are found by its log, in [`lake`].
 
 pub mod converted;
 pub mod footer;
@@ -11,4 +11,5 @@ pub mod lake;
 pub mod listing;
 pub mod pages;
 pub mod read;
+pub mod row_group;
 mod tree;

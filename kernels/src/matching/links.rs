@@ -22,12 +22,11 @@ use super::index::sorted_order;
 use crate::cells::bits_for;
 use crate::cpu::tuned;
 use crate::pages::Code;
+use crate::unpack::{self, WINDOW};
 
 const PIECE: usize = 4096;
 /// A piece's entry in the directory is four words of 32 bits.
 const ENTRY_BYTES: usize = 16;
-/// Eight values of 32 bits, and the overhang of the last one's word.
-const WINDOW: usize = 40;
 /// With more edges, the bytes of a file could not be counted in 32 bits.
 pub const MOST_EDGES: usize = 1 << 26;
 
@@ -77,15 +76,9 @@ fn take_column(bytes: &mut &[u8]) -> Result<Vec<u32>> {
     if count as usize > PIECE || bits > 32 || bytes.len() < groups * bits + WINDOW {
         return Err(misshapen());
     }
-    let (mut values, mask) = (vec![0; 8 * groups], (1u64 << bits) - 1);
-    for (group, values) in values.as_chunks_mut::<8>().0.iter_mut().enumerate() {
-        let window = bytes[group * bits..].first_chunk::<WINDOW>().ok_or_else(misshapen)?;
-        for (position, value) in values.iter_mut().enumerate() {
-            let at = position * bits / 8 % 32;
-            let word = u64::from_le_bytes(std::array::from_fn(|byte| window[at + byte]));
-            *value = least.wrapping_add((word >> (position * bits % 8) & mask) as u32);
-        }
-    }
+    let mut values = Vec::new();
+    unpack::groups(bytes, bits as u32, groups, &mut values);
+    values.iter_mut().for_each(|value| *value = value.wrapping_add(least));
     *bytes = &bytes[groups * bits..];
     values.truncate(count as usize);
     Ok(values)

@@ -22,7 +22,7 @@ use parquet::arrow::PARQUET_FIELD_ID_META_KEY;
 
 use super::file::stored_fields;
 use super::is_placeholder;
-use crate::footer::footer_of;
+use crate::footer::{footer_of, rows_of};
 
 const STRICT: CastOptions =
     CastOptions { safe: false, format_options: arrow::util::display::FormatOptions::new() };
@@ -160,7 +160,7 @@ pub async fn columns_in_place(
         .columns
         .iter()
         .map(|field| Column { name: field.name.clone(), data_type: arrow_type(&field.kind) });
-    let rows = footer.metadata().file_metadata().num_rows() as u64;
+    let rows = rows_of(&footer);
     Ok((is_alone || used == stored.len()).then(|| (columns.collect(), rows)))
 }
 

@@ -19,7 +19,7 @@ use parquet::schema::types::SchemaDescriptor;
 use tokio::runtime::Handle;
 use url::Url;
 
-use crate::footer::{footer_of, unreadable};
+use crate::footer::{footer_of, rows_of, unreadable};
 
 const BATCH_ROWS: usize = 16_384;
 
@@ -87,7 +87,7 @@ impl File {
     }
 
     pub fn rows(&self) -> u64 {
-        self.footer.metadata().file_metadata().num_rows() as u64
+        rows_of(&self.footer)
     }
 
     /// Its rows in order, with the columns that `choose` picks.
