@@ -13,6 +13,7 @@ use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
     Aggregate, AggregateUDF, Expr, ExprSchemable, LogicalPlan, Projection, Window, WindowFunctionDefinition,
 };
+use graphcube_planner::position_or_add;
 
 pub fn replace_columns(expr: Expr, mut with: impl FnMut(&Column) -> Result<Expr>) -> Result<Expr> {
     let replace = |expr: Expr| match &expr {
@@ -98,14 +99,6 @@ pub fn bare(expr: &Expr) -> &Expr {
         Expr::Alias(alias) => bare(&alias.expr),
         other => other,
     }
-}
-
-/// The position of `item` in `list`, to which it is added if it is new.
-pub fn position_or_add<T: PartialEq>(list: &mut Vec<T>, item: T) -> usize {
-    list.iter().position(|known| *known == item).unwrap_or_else(|| {
-        list.push(item);
-        list.len() - 1
-    })
 }
 
 /// Replaces the last columns of a node by `formulas` of aggregate or window calls. `node` makes the node anew

@@ -12,6 +12,7 @@ use graphcube_error::{Error, Result};
 use graphcube_executor::plan::Plan;
 use graphcube_planner::lattice::Cuboid;
 use graphcube_planner::model::{Kind, Model, Part};
+use graphcube_planner::names;
 use graphcube_planner::spec::TableSpec;
 use graphcube_store::manifest::{
     Table, View, {self},
@@ -93,6 +94,21 @@ impl BaseTable {
     /// The rows of its files, which are as many as its ordinals. Some may fail its `where`, or dangle.
     pub fn stored_rows(&self) -> u64 {
         self.table.files.iter().map(|file| file.rows).sum()
+    }
+
+    /// Whether each edge is the very row of the vertex at this `end`, in Parquet files that both tables use in place.
+    pub fn is_row_of(&self, end: usize) -> bool {
+        fn stored_key(base: &BaseTable, key: usize) -> Option<&str> {
+            let (table, key) = (&base.table, base.model.keys[key]);
+            let name = &table.file_columns.get(key).filter(|_| !table.shaped)?.name;
+            let is_derived = table.spec.derive.keys().any(|derived| names::same(derived, name));
+            (!is_derived && base.model.fields[key].name == *name).then_some(name)
+        }
+        let label = &self.ends()[end];
+        stored_key(self, end).is_some_and(|key| Some(key) == stored_key(label, 0))
+            && label.table.row_spec().filter.is_none()
+            && (&self.table.sources, &self.table.files) == (&label.table.sources, &label.table.files)
+            && self.table.files.iter().all(|file| file.stored.is_none())
     }
 
     /// The same for the same rows, in any version.
@@ -189,12 +205,7 @@ impl BaseTable {
         let as_stored = |position: usize| {
             let found = &self.table.columns[position];
             self.table.file_columns.get(position) == Some(found)
-                && !self
-                    .table
-                    .spec
-                    .derive
-                    .keys()
-                    .any(|name| graphcube_planner::names::same(name, &found.name))
+                && !self.table.spec.derive.keys().any(|name| names::same(name, &found.name))
         };
         let hints = filters.iter().zip(&used).filter(|(_, used)| used.iter().copied().all(as_stored));
         let files = self.files()?.with_hints(hints.map(|(filter, _)| filter.clone()).collect());
@@ -266,10 +277,7 @@ impl Tables {
 
     /// The real spelling of a column's key, as the named table has it or else as any does.
     pub fn spell(&self, table: Option<&str>, key: &str) -> Option<String> {
-        let named = self
-            .0
-            .iter()
-            .filter(|other| table.is_some_and(|table| graphcube_planner::names::same(table, other.name())));
+        let named = self.0.iter().filter(|other| table.is_some_and(|table| names::same(table, other.name())));
         named
             .chain(&self.0)
             .find_map(|table| Some(table.model.fields[table.schema.index_of(key).ok()?].name.clone()))

@@ -141,7 +141,7 @@ mod tests {
             Kind::Sink(proto::Sink { folder: folder.clone(), ..Default::default() }),
             Kind::Aggregate(proto::Aggregate { dealt: true, ..Default::default() }),
             Kind::Deal(proto::Deal { addresses: vec![4, 2], ..Default::default() }),
-            Kind::DealVertices(proto::DealVertices { shift: 3, addresses: vec![4, 2], memory: 9 }),
+            Kind::DealVertices(proto::DealVertices { shift: 3, addresses: vec![4, 2], ..Default::default() }),
             Kind::Encode(proto::Encode { folder: Some(folder.clone()), ..Default::default() }),
             Kind::Enrol(proto::Enrol { shift: 6, known: 5, folder: folder.clone() }),
             Kind::Scatter(proto::Scatter { bag: bag.clone(), addresses: vec![1] }),

@@ -1,10 +1,8 @@
 //! Threads with room for the deepest query that the limits allow.
 
 use graphcube_error::Result;
+pub use graphcube_executor::plan::STACK_BYTES;
 use tokio::runtime::{Builder, Handle, Runtime};
-
-/// Reserved, and only used as far as a plan is deep.
-pub const STACK_BYTES: usize = 256 << 20;
 
 pub fn runtime(name: &str, threads: usize) -> Result<Runtime> {
     let mut builder = Builder::new_multi_thread();

@@ -36,6 +36,9 @@ use prost::Message;
 
 use crate::metrics::{Metrics, as_input};
 
+/// The stack of a thread that makes or runs plans. It is reserved, and only used as far as a plan is deep.
+pub const STACK_BYTES: usize = 256 << 20;
+
 pub type Plan = Arc<dyn ExecutionPlan>;
 pub type Batches = BoxStream<'static, Result<RecordBatch>>;
 

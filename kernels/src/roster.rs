@@ -28,7 +28,7 @@ use itertools::Itertools;
 use twox_hash::XxHash3_64;
 
 use crate::cpu::{AHEAD, large_table, prefetch};
-use crate::encode::Keys;
+use crate::encode::{Interner, Keys};
 use crate::wire::garbled;
 
 /// Sums of the hashes of ids, of the hashes of their values, and of a check on each such pair.
@@ -55,7 +55,7 @@ pub struct Roster {
 pub enum Turnover {
     /// `added` has the hashes of ids.
     Listed { added: HashSet<u64>, changed: u64, removed: u64 },
-    /// Too many were added to list them, and all others are as before.
+    /// Some were added that it cannot list, and all others are as before.
     Appended,
     /// Too many differ to tell how.
     Unknown,
@@ -80,16 +80,19 @@ pub fn id_hashes(ids: &dyn Array) -> Result<Vec<u64>> {
     Ok(keys.map(|(low, high, form)| mix(mix(mix(NULL ^ u64::from(*form)) ^ high) ^ low)).collect())
 }
 
-/// Text hashes alike in a dictionary and without one.
-fn value_hashes(values: &ArrayRef) -> Result<Vec<u64>> {
-    if values.data_type().is_string() || matches!(values.data_type(), DataType::Dictionary(..)) {
-        let text = cast(values, &DataType::Utf8View)?;
+/// Text hashes alike in a dictionary and without one. Each distinct value is hashed once.
+fn value_hashes(column: &ArrayRef) -> Result<Vec<u64>> {
+    let mut interner = Interner::new(column.data_type());
+    let (codes, values) = (interner.intern(column)?, interner.values()?);
+    let hashes = if values.data_type().is_string() {
         let hash = |text: Option<&str>| text.map_or(NULL, |text| XxHash3_64::oneshot(text.as_bytes()));
-        return Ok(text.as_string_view().iter().map(hash).collect());
-    }
-    let format = RowConverter::new(vec![SortField::new(values.data_type().clone())])?;
-    let rows = format.convert_columns(std::slice::from_ref(values))?;
-    Ok(rows.iter().map(|row| XxHash3_64::oneshot(row.as_ref())).collect())
+        cast(&values, &DataType::Utf8View)?.as_string_view().iter().map(hash).collect_vec()
+    } else {
+        let rows = RowConverter::new(vec![SortField::new(values.data_type().clone())])?
+            .convert_columns(&[values])?;
+        rows.iter().map(|row| XxHash3_64::oneshot(row.as_ref())).collect()
+    };
+    Ok(codes.into_iter().map(|code| hashes[code as usize]).collect())
 }
 
 fn entry(id: u64, values: u64) -> Slot {

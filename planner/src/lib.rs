@@ -33,6 +33,14 @@ impl Mistake {
 
 pub type Result<T> = std::result::Result<T, Mistake>;
 
+/// The position of `item` in `list`, to which it is added if it is new.
+pub fn position_or_add<T: PartialEq>(list: &mut Vec<T>, item: T) -> usize {
+    list.iter().position(|known| *known == item).unwrap_or_else(|| {
+        list.push(item);
+        list.len() - 1
+    })
+}
+
 /// Returns a [`Mistake`], converted to the caller's error type.
 #[macro_export]
 macro_rules! refuse {

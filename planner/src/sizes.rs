@@ -60,6 +60,7 @@ pub struct Estimator {
 }
 
 /// The finalizer of SplitMix64: a bijection that spreads every bit.
+#[inline]
 pub fn mix(mut x: u64) -> u64 {
     x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);

@@ -21,7 +21,7 @@ use url::Url;
 
 use crate::lake::{Deletes, Layout, Snapshot};
 use crate::parts::Parts;
-use crate::segments::{Change, Piece, Pruning, Roster, Segment};
+use crate::segments::{Change, Ends, Piece, Pruning, Roster, Segment};
 use crate::storage::{Pin, parse_url, same_content, show};
 
 /// The format that this release writes, and the newest that it reads.
@@ -102,6 +102,9 @@ pub struct Table {
     /// For each segment, the hashes of the unknown ids for which it skips edges.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub awaited: Option<StoredFile>,
+    /// Of some sources of an edge type, in the order of their rows.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ends: Vec<Ends>,
     /// Of a label whose edges have segments.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub rosters: Vec<Roster>,
@@ -304,7 +307,7 @@ impl Table {
     pub fn new(spec: TableSpec, sources: Vec<Source>) -> Self {
         let (files, file_columns, shaped, columns, totals, states, sample, views, predicates, links) =
             Default::default();
-        let (pruning, segments, cells, awaited, rosters) = Default::default();
+        let (pruning, segments, cells, awaited, ends, rosters) = Default::default();
         Self {
             spec,
             sources,
@@ -322,6 +325,7 @@ impl Table {
             segments,
             cells,
             awaited,
+            ends,
             rosters,
         }
     }
@@ -355,7 +359,7 @@ impl Table {
         let cells = self.views.iter().chain(&self.cells).flat_map(|view| &view.files);
         let sketches =
             self.sample.iter().chain(&self.awaited).chain(self.rosters.iter().map(|own| &own.file));
-        rows.chain(links).chain(sketches).chain(cells)
+        rows.chain(links).chain(self.ends.iter().map(|ends| &ends.file)).chain(sketches).chain(cells)
     }
 }
 

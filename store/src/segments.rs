@@ -12,7 +12,7 @@
 //!
 //! If day 3 is written again, days 3 and 4 are read. `a` and `c` stay, and `d` is merged from them and the new `b`.
 //!
-//! Cells, rosters and awaited ids are derived. A version that lacks any of them answers as before, and the next build
+//! Cells, ends, rosters and awaited ids are derived. A version that lacks any of them answers as before, and the next build
 //! reads more.
 
 use serde::{Deserialize, Serialize};
@@ -33,6 +33,16 @@ pub struct Piece {
     /// A position among the table's segments.
     pub segment: u32,
     pub rows: u64,
+}
+
+/// The ordinals of the ends of consecutive rows of a source. Those of one source cover all its rows that count.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Ends {
+    /// Its URL.
+    pub source: String,
+    pub first_row: u64,
+    pub rows: u64,
+    pub file: StoredFile,
 }
 
 /// A sketch of a label's ids and of some of its columns, from which the next build tells what has changed.

@@ -203,7 +203,7 @@ impl Joined {
                 ordinals::of_edges(
                     state,
                     edges,
-                    edges.files()?,
+                    0..edges.table.files.len(),
                     self.wiring.network.ties.iter().any(needs_own),
                 )
                 .await?
@@ -215,7 +215,7 @@ impl Joined {
                 let rows = state.create_physical_plan(&piece.scan.clone().project(columns)?.build()?).await?;
                 let labels = nodes.iter().map(|node| self.tables.named(&self.pattern.nodes()[*node]));
                 let ids: Vec<_> =
-                    labels.enumerate().map(|(n, label)| label.map(|label| (n, label))).try_collect()?;
+                    labels.enumerate().map(|(n, label)| label.map(|label| (n, Some(label)))).try_collect()?;
                 ordinals::look_up(state, (rows, piece.rows), &ids, Some(nodes.len())).await?
             }
         };

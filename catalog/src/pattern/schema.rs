@@ -144,7 +144,8 @@ impl<'a> Graph<'a> {
             && self.view_columns(cuboid).is_ok_and(|all| all.iter().all(|c| !c.data_type.is_nested()))
     }
 
-    /// The columns that someone might group by: not ids, ends, instants or measurements.
+    /// The columns that someone might group by: not ids, ends, instants or measurements. Where edges are a foreign key in a
+    /// label's files, they would ask the label for its columns.
     pub fn groupable(self, table: &str) -> Vec<Name> {
         let Some(base) = self.0.get(table) else { return Vec::new() };
         let ends = self.0.0.iter().filter(|edges| edges.table.spec.source == base.table.spec.source);
@@ -153,7 +154,14 @@ impl<'a> Graph<'a> {
         let suits = |kind: &DataType| {
             kind.is_integer() || matches!(kind, DataType::Utf8View | DataType::Boolean | DataType::Date32)
         };
-        let columns = base.table.columns.iter().filter(|c| suits(&c.data_type) && !ends.contains(&&c.name));
+        let twins = base.ends().iter().filter(|label| label.table.sources == base.table.sources);
+        let is_own = |column: &&Column| !twins.clone().any(|label| label.table.columns.contains(column));
+        let columns = base
+            .table
+            .columns
+            .iter()
+            .filter(is_own)
+            .filter(|c| suits(&c.data_type) && !ends.contains(&&c.name));
         columns.map(|column| column.name.as_str().into()).collect()
     }
 }

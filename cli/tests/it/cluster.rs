@@ -57,6 +57,7 @@ fn a_cluster_lives_through_nights() {
     let cluster = Running::start(2, None);
     crate::nights::check_carried_files(|sandbox| cluster.serve(sandbox, None));
     crate::nights::live_through(6, (9, 5), "views = 4", |sandbox| cluster.serve(sandbox, None));
+    crate::ends::live_through(700, |sandbox| cluster.serve(sandbox, None));
 }
 
 #[test]

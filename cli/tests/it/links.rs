@@ -1,5 +1,8 @@
 //! Stored links, and patterns past memory, on a graph large enough for several pieces and ranges.
 
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use graphcube_planner::sizes::mix;
 use itertools::Itertools;
 
@@ -88,4 +91,73 @@ fn added_files_get_links_of_their_own_and_a_changed_label_new_ones() {
     assert_same_patterns(&linked.open(), &plain.open(), &PATTERNS);
     assert!(reports(&linked.open(), PATTERNS[1], "link_bytes_read"));
     linked.run(&["verify", "cube.toml"]);
+}
+
+/// Each post but the first of a file answers an earlier one.
+fn post(sandbox: &Sandbox, file: u64, ending: &str) {
+    let id = |row: u64| 1000 * file + 37 * row % 200;
+    let rows = (0..200).map(|row| [id(row), id(mix(row) % row.max(1)), mix(!row) % 5]).collect_vec();
+    let (name, header) = (format!("posts/{file}.{ending}"), ["id", "parent", "score"]);
+    let column =
+        |at: usize| Arc::new(Int64Array::from_iter_values(rows.iter().map(|row| row[at] as i64))) as ArrayRef;
+    match ending {
+        "csv" => sandbox.write(
+            &name,
+            format!("{}\n{}\n", header.join(","), rows.iter().map(|row| row.iter().join(",")).format("\n")),
+        ),
+        _ => sandbox.write_parquet(
+            &name,
+            &RecordBatch::try_from_iter(header.into_iter().zip((0..3).map(column))).unwrap(),
+        ),
+    };
+}
+
+#[test]
+fn edges_that_are_the_rows_of_their_label_match_as_if_they_were_looked_up() {
+    let queries = [
+        "MATCH (a)-->(b)-->(c) RETURN a.score, c.score, count(*), sum(b.id)",
+        "MATCH (a)-[r]->(b)<--(c) RETURN r.score, min(a.id), count(*)",
+    ];
+    // What the label and the edge type add, and whether an edge then is the row of its source.
+    let cases = [
+        ("", "", true),
+        ("", "where = 'score > 0'", true),
+        ("where = 'score > 1'", "dangling = 'skip'", false),
+        ("derive = { id = 'id + 1' }", "dangling = 'skip'", false),
+    ];
+    for ((label, edges, is_row), links) in itertools::iproduct!(cases, [true, false]) {
+        let spec = format!(
+            "[vertices.post]\nsource = 'posts'\nid = 'id'\ndimensions = ['score']\n{label}\n[edges.answers]\nsource = 'posts'\n{edges}\n\
+             from = {{ vertex = 'post', column = 'id' }}\nto = {{ vertex = 'post', column = 'parent' }}\n\
+             [materialize]\nviews = 0\nlinks = {links}"
+        );
+        let (parquet, csv) = (Sandbox::empty(), Sandbox::empty());
+        for file in [5, 7, 2] {
+            for (sandbox, ending) in [(&parquet, "parquet"), (&csv, "csv")] {
+                post(sandbox.write("cube.toml", &spec), file, ending);
+                sandbox.build().unwrap();
+            }
+            let cube = parquet.open();
+            assert_same_patterns(&cube, &csv.open(), &queries);
+            let store = parquet.cube().unwrap().project.store;
+            let tables = graphcube_catalog::table::Tables::new(&store, &cube.0.manifest.tables).unwrap();
+            assert_eq!([0, 1].map(|end| tables.named("answers").unwrap().is_row_of(end)), [is_row, false]);
+        }
+    }
+}
+
+#[test]
+fn a_label_whose_only_file_is_also_its_edges_needs_no_roster_to_gain_another() {
+    let sandbox = Sandbox::empty();
+    let spec = "[vertices.post]\nsource = 'posts'\nid = 'id'\n[vertices.grade]\nsource = 'grades.csv'\nid = 'id'\n\
+        [edges.has]\nsource = 'posts'\ndimensions = ['score']\n\
+        from = { vertex = 'post', column = 'id' }\nto = { vertex = 'grade', column = 'score' }\n[materialize]\nbudget = 'all'";
+    sandbox.write("cube.toml", spec).write("grades.csv", "id\n0\n1\n2\n3\n4\n");
+    for (file, rosters) in [(1, 0), (2, 1), (3, 1)] {
+        post(&sandbox, file, "parquet");
+        assert_eq!(sandbox.build().unwrap().edges_read, 200);
+        let cube = sandbox.open();
+        assert_eq!(cube.0.manifest.table("post").unwrap().rosters.len(), rosters);
+        assert_eq!(cube.line("SELECT count(*) FROM has"), (200 * file).to_string());
+    }
 }

@@ -11,6 +11,7 @@ mod cuboids;
 mod cypher;
 mod damage;
 mod early;
+mod ends;
 mod faults;
 mod format;
 mod golap;

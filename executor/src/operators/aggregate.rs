@@ -14,21 +14,23 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::SchemaRef;
+use arrow::array::{AsArray, UInt32Array};
+use arrow::datatypes::{SchemaRef, UInt32Type};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use graphcube_error::Result;
-use graphcube_kernels::encode::{Block, IdTable, ProfileTable};
+use graphcube_kernels::encode::{Block, IdTable};
 use graphcube_kernels::split::{Splitter, unpack};
-use graphcube_kernels::wire::{Reader, garbled};
+use graphcube_kernels::wire::garbled;
 use graphcube_proto::report::Kind;
 use graphcube_proto::{self as proto, Fault, operator};
 use graphcube_store::storage::Storage;
 use itertools::Itertools;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::pass::Pass;
-use super::rows::{End, Rows};
+use super::ends::Ends;
+use super::pass::{Meanings, Pass};
+use super::rows::{End, Rows, recalls_ends};
 use super::shuffle::Inbox;
 use crate::plan::{Batches, Once, Operator, Output, Partition, message_schema};
 
@@ -36,7 +38,7 @@ pub struct Aggregate {
     message: proto::Aggregate,
     storage: Storage,
     /// Both per label.
-    profiles: Once<Vec<ProfileTable>>,
+    profiles: Once<Vec<Meanings>>,
     tables: Once<Vec<IdTable>>,
 }
 
@@ -59,11 +61,10 @@ async fn load_tables(storage: Storage, labels: Vec<proto::Label>) -> Result<Vec<
     Ok(tables)
 }
 
-async fn load_profiles(storage: Storage, labels: Vec<proto::Label>) -> Result<Vec<ProfileTable>> {
+async fn load_profiles(storage: Storage, labels: Vec<proto::Label>) -> Result<Vec<Meanings>> {
     let storage = &storage;
-    let load = |label: proto::Label| async move {
-        ProfileTable::unpack(&mut Reader(&storage.fetch(&label.profiles).await?))
-    };
+    let load =
+        |label: proto::Label| async move { Meanings::from_bytes(&storage.fetch(&label.profiles).await?) };
     futures::future::try_join_all(labels.into_iter().map(load)).await
 }
 
@@ -76,25 +77,51 @@ impl Aggregate {
         let profiles =
             self.profiles.get(load_profiles(self.storage.clone(), self.message.labels.clone())).await?;
         let mut pass = Pass::new(&self.message, &self.storage, &profiles, output)?;
+        let mut ends = self.message.ends.as_ref().map(|ends| Ends::new(ends, &self.storage));
         let fault = match self.message.dealt {
             true => self.join_in_blocks(input, &mut pass, output).await?,
-            false => self.join_whole(input, &mut pass).await?,
+            false => self.join_whole(input, &mut pass, ends.as_mut()).await?,
         };
-        match fault {
-            Some(fault) => output.report(Kind::Fault(fault)).await,
-            None => pass.finish().await,
+        match (fault, ends) {
+            (Some(fault), _) => output.report(Kind::Fault(fault)).await,
+            (None, Some(ends)) => pass.finish(ends.finish().await?).await,
+            (None, None) => pass.finish(Vec::new()).await,
         }
     }
 
-    async fn join_whole(&self, mut input: Batches, pass: &mut Pass<'_>) -> Result<Option<Fault>> {
-        let tables = self.tables.get(load_tables(self.storage.clone(), self.message.labels.clone())).await?;
+    async fn join_whole(
+        &self,
+        mut input: Batches,
+        pass: &mut Pass<'_>,
+        mut ends: Option<&mut Ends<'_>>,
+    ) -> Result<Option<Fault>> {
+        let recalls = recalls_ends(&self.message);
+        let labels = if recalls { Vec::new() } else { self.message.labels.clone() };
+        let tables = self.tables.get(load_tables(self.storage.clone(), labels)).await?;
+        let find = |rows: &Rows, end: End| tables[end.position].find(&rows.parts[end.part]);
         while let Some(batch) = input.try_next().await? {
             let mut rows = Rows::of(&self.message, batch)?;
+            if let Some(ends) = &mut ends {
+                let [source, target] = End::both(&self.message)?;
+                let found = if recalls {
+                    ends.recall(&rows).await?
+                } else {
+                    [find(&rows, source)?, find(&rows, target)?]
+                };
+                if !recalls {
+                    ends.store(&rows, &found).await?;
+                }
+                rows.ordinals = found.map(|ordinals| Arc::new(UInt32Array::from(ordinals)) as _).into();
+            }
             if let Some(fault) = pass.begin(&mut rows)? {
                 return Ok(Some(fault));
             }
-            for end in End::all(&self.message) {
-                if let Some(fault) = pass.look_up(&mut rows, end, &tables[end.position])? {
+            for (turn, end) in End::all(&self.message).enumerate() {
+                let numbers = match rows.ordinals.get(turn) {
+                    Some(ordinals) => ordinals.as_primitive::<UInt32Type>().values().to_vec(),
+                    None => find(&rows, end)?,
+                };
+                if let Some(fault) = pass.join(&mut rows, end, numbers)? {
                     return Ok(Some(fault));
                 }
             }
@@ -131,7 +158,8 @@ impl Aggregate {
             let table = IdTable::of_blocks(vec![blocks.try_next().await?.ok_or_else(garbled)?])?;
             for kept in by_source.take(tag) {
                 let mut rows = Rows::from_columns(&self.message, unpack(&by_source.open(kept)?)?)?;
-                if let Some(fault) = pass.begin(&mut rows)?.or(pass.look_up(&mut rows, source, &table)?) {
+                let numbers = table.find(&rows.parts[source.part])?;
+                if let Some(fault) = pass.begin(&mut rows)?.or(pass.join(&mut rows, source, numbers)?) {
                     return Ok(Some(fault));
                 }
                 let parts = target.blocks_of(&rows)?;
@@ -149,7 +177,8 @@ impl Aggregate {
             let table = IdTable::of_blocks(vec![blocks.try_next().await?.ok_or_else(garbled)?])?;
             for kept in by_target.take(tag) {
                 let mut rows = Rows::from_columns(&self.message, unpack(&by_target.open(kept)?)?)?;
-                if let Some(fault) = pass.look_up(&mut rows, target, &table)? {
+                let numbers = table.find(&rows.parts[target.part])?;
+                if let Some(fault) = pass.join(&mut rows, target, numbers)? {
                     return Ok(Some(fault));
                 }
                 pass.add(rows).await?;

@@ -10,19 +10,22 @@
 //! [`DealVertices`] sends each id to the task of its block, with a profile in the sender's own numbering. It also
 //! sends every task the values behind those numbers. Each task of [`Encode`] reads all such lists in the same order,
 //! and so arrives at the same numbers for the whole label. It then builds its blocks, which finds any repeated id.
+//!
+//! In a *numbered* label, ids lead to ordinals: ann → 0, bob → 1, eve → 2. The profile of each ordinal is then one more
+//! array, `[0, 1, 0]`, which the first task puts together.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, UInt32Array, new_empty_array};
 use arrow::compute::{cast, concat, take};
-use arrow::datatypes::{DataType, SchemaRef, UInt32Type};
+use arrow::datatypes::{DataType, SchemaRef, UInt32Type, UInt64Type};
 use bytes::Bytes;
 use futures::TryStreamExt;
 use graphcube_error::{Error, Result};
 use graphcube_kernels::encode::{Block, Keys, Profiler, Repeated};
 use graphcube_kernels::split::{Splitter, unpack};
-use graphcube_kernels::wire::{Reader, garbled, put_arrays, put_number};
+use graphcube_kernels::wire::{Reader, garbled, put_arrays, put_integers, put_number};
 use graphcube_proto::report::Kind;
 use graphcube_proto::{self as proto, fault, operator};
 use graphcube_store::storage::{Storage, child, parse_url};
@@ -34,8 +37,10 @@ use crate::plan::{Batches, Operator, Output, Partition, message_schema, unique};
 
 /// The tag of a list of profiles. That of vertices is their block.
 const PROFILES: u64 = 1 << 32;
+/// That of some ordinals with their profiles.
+const CODES: u64 = PROFILES + 1;
 
-/// Its input has the id first, and then the dimensions.
+/// Its input has the id first, then the dimensions, and last the ordinal if the label is numbered.
 pub struct DealVertices(proto::DealVertices);
 
 impl DealVertices {
@@ -56,22 +61,35 @@ impl DealVertices {
         let mut listed = 0;
         let mut next = input.try_next().await?;
         while let Some(batch) = next {
-            let [ids, dimensions @ ..] = batch.columns() else {
+            let (columns, ordinals) =
+                batch.columns().split_at(batch.num_columns() - usize::from(self.0.numbered));
+            let [ids, dimensions @ ..] = columns else {
                 return Err(Error::internal("vertices with no ids"));
             };
             let profiler =
                 profiler.get_or_insert_with(|| Profiler::new(dimensions.iter().map(|c| c.data_type())));
-            let profiles = profiler.intern(dimensions, ids.len())?;
+            let mut numbers = profiler.intern(dimensions, ids.len())?;
             if profiler.count() > listed && !dimensions.is_empty() {
-                let list = list_profiles(dimensions, &profiles, listed..profiler.count(), &sender)?;
+                let list = list_profiles(dimensions, &numbers, listed..profiler.count(), &sender)?;
                 listed = profiler.count();
                 for task in 0..tasks {
                     outbox.put(task, PROFILES, &[&list]).await?;
                 }
             }
+            if let [ordinals] = ordinals {
+                let ordinals =
+                    ordinals.as_primitive::<UInt64Type>().values().iter().map(|ordinal| *ordinal as u32);
+                let profiles = std::mem::replace(&mut numbers, ordinals.collect());
+                let mut codes = sender.clone();
+                put_number(&mut codes, numbers.len() as u64);
+                [&numbers, &profiles]
+                    .into_iter()
+                    .for_each(|all| put_integers(&mut codes, all, |own| (*own).into()));
+                outbox.put(0, CODES, &[&codes]).await?;
+            }
             let keys = Keys::of(ids)?;
             let parts = keys.blocks(self.0.shift);
-            let full = splitter.push(vec![keys.into_array(), Arc::new(UInt32Array::from(profiles))], &parts);
+            let full = splitter.push(vec![keys.into_array(), Arc::new(UInt32Array::from(numbers))], &parts);
             next = input.try_next().await?;
             if full || next.is_none() {
                 for piece in splitter.drain()? {
@@ -146,6 +164,22 @@ impl Numbering {
         numbers.extend(profiles.iter().map(|profile| known[*profile as usize]));
         Ok(())
     }
+
+    /// The profile of each of so many `ordinals`. One whose row the label's `where` drops has any.
+    fn codes(&self, inbox: &mut Inbox, ordinals: u32) -> Result<Vec<u32>> {
+        let mut codes = vec![0; ordinals as usize];
+        for kept in inbox.take(CODES) {
+            let piece = inbox.open(kept)?;
+            let (mut reader, mut profiles) = (Reader(&piece), Vec::new());
+            let (sender, count) = (reader.number()?, reader.count()?);
+            let ordinals = reader.integers(count, |ordinal| ordinal as usize)?;
+            self.translate(sender, &reader.integers(count, |profile| profile as u32)?, &mut profiles)?;
+            for (ordinal, profile) in ordinals.into_iter().zip(profiles) {
+                *codes.get_mut(ordinal).ok_or_else(garbled)? = profile;
+            }
+        }
+        Ok(codes)
+    }
 }
 
 pub struct Encode {
@@ -162,6 +196,15 @@ impl Encode {
         let mut inbox = Inbox::receive(parcels, self.message.memory as usize / 4).await?;
         output.report(Kind::Shuffled(inbox.bytes)).await?;
         let (numbering, id_type) = (Numbering::of_lists(&mut inbox)?, self.message.id_type.parse()?);
+        if inbox.tags().contains(&0) {
+            let mut bytes = Vec::new();
+            numbering.profiler.table()?.pack(&mut bytes)?;
+            if let Some(ordinals) = self.message.ordinals {
+                put_number(&mut bytes, ordinals.into());
+                put_integers(&mut bytes, &numbering.codes(&mut inbox, ordinals)?, |code| (*code).into());
+            }
+            self.save(None, bytes.into(), output).await?;
+        }
         for position in inbox.tags() {
             let (mut keys, mut numbers) =
                 (vec![Keys::of(&new_empty_array(&id_type))?.into_array()], Vec::new());
@@ -170,12 +213,12 @@ impl Encode {
                 let mut reader = Reader(&piece);
                 if !reader.is_empty() {
                     let sender = reader.number()?;
-                    let [ids, profiles] = unpack(reader.0)?.try_into().map_err(|_| garbled())?;
-                    numbering.translate(
-                        sender,
-                        profiles.as_primitive::<UInt32Type>().values(),
-                        &mut numbers,
-                    )?;
+                    let [ids, own] = unpack(reader.0)?.try_into().map_err(|_| garbled())?;
+                    let own = own.as_primitive::<UInt32Type>().values();
+                    match self.message.ordinals {
+                        Some(_) => numbers.extend_from_slice(own),
+                        None => numbering.translate(sender, own, &mut numbers)?,
+                    }
                     keys.push(ids);
                 }
             }
@@ -191,11 +234,6 @@ impl Encode {
             output.report(Kind::Progress(numbers.len() as u64)).await?;
             drop((all, numbers));
             self.save(Some(position as u32), Bytes::from_owner(block), output).await?;
-            if position == 0 {
-                let mut bytes = Vec::new();
-                numbering.profiler.table()?.pack(&mut bytes)?;
-                self.save(None, bytes.into(), output).await?;
-            }
         }
         Ok(())
     }

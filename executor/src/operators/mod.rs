@@ -20,6 +20,7 @@ mod compact;
 mod convert;
 mod deal;
 mod encode;
+mod ends;
 mod enrol;
 mod expand;
 mod feed;

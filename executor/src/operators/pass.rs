@@ -6,23 +6,27 @@
 //! Cells are written to scratch storage in files called *runs*, with one [`Legend`] that says what their numbers
 //! stand for.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt32Array};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
+use arrow::compute::kernels::cmp::neq;
 use arrow::datatypes::UInt32Type;
 use graphcube_error::Result;
 use graphcube_kernels::cells::stored::{Extent, Recipe};
 use graphcube_kernels::cells::{Cells, Combiner, Layout, States, bits_for};
-use graphcube_kernels::encode::{ABSENT, IdTable, Legend, ProfileTable, Profiler};
+use graphcube_kernels::cpu::{AHEAD, prefetch, tuned};
+use graphcube_kernels::encode::{ABSENT, Legend, ProfileTable, Profiler};
 use graphcube_kernels::roster::id_hashes;
+use graphcube_kernels::wire::Reader;
 use graphcube_planner::sizes::mix;
 use graphcube_proto::report::Kind;
 use graphcube_proto::{self as proto, Aggregated, Fault, Run, fault};
 use graphcube_store::storage::{Storage, child, parse_url};
 use itertools::Itertools;
 
-use super::rows::{End, Rows};
+use super::rows::{End, Rows, recalls_ends};
 use super::shares::Shares;
 use crate::plan::{Output, required, unique};
 
@@ -30,17 +34,36 @@ use crate::plan::{Output, required, unique};
 const RUN_CELLS: u64 = 1 << 18;
 const ROWS_PER_REPORT: u64 = 1 << 20;
 
+/// What the numbers in a label's table of ids stand for.
+pub(super) struct Meanings {
+    profiles: ProfileTable,
+    /// If they are ordinals, the profile of each.
+    codes: Option<Vec<u32>>,
+}
+
+impl Meanings {
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        let mut reader = Reader(bytes);
+        let profiles = ProfileTable::unpack(&mut reader)?;
+        let ordinals = (!reader.is_empty()).then(|| reader.count()).transpose()?;
+        Ok(Self {
+            profiles,
+            codes: ordinals.map(|count| reader.integers(count, |code| code as u32)).transpose()?,
+        })
+    }
+}
+
 enum Profiles<'a> {
     /// Numbered by this task, from its first rows on.
     Own(Option<Profiler>),
-    End(&'a ProfileTable),
+    End(&'a Meanings),
 }
 
 impl Profiles<'_> {
     fn count(&self) -> usize {
         match self {
             Self::Own(profiler) => profiler.as_ref().map_or(0, Profiler::count),
-            Self::End(table) => table.profiles,
+            Self::End(label) => label.profiles.profiles,
         }
     }
 }
@@ -76,7 +99,7 @@ impl<'a> Pass<'a> {
     pub fn new(
         message: &'a proto::Aggregate,
         storage: &'a Storage,
-        labels: &'a [ProfileTable],
+        labels: &'a [Meanings],
         output: &'a Output,
     ) -> Result<Self> {
         let profiles = |part: &proto::Part| match part.probe {
@@ -128,15 +151,18 @@ impl<'a> Pass<'a> {
         rows.keep(self.message, std::iter::empty());
         if self.message.count_loops {
             let [source, target] = End::both(self.message)?;
-            rows.apart = Arc::new(BooleanArray::new(source.keys(rows)?.differ(&target.keys(rows)?)?, None));
+            rows.apart = Arc::new(match &rows.ordinals[..] {
+                [sources, targets] => neq(sources, targets)?,
+                _ => BooleanArray::new(source.keys(rows)?.differ(&target.keys(rows)?)?, None),
+            });
         }
         Ok(None)
     }
 
-    /// Replaces the keys of an end by their profiles. An edge whose end is not in `table` is dropped, or is a fault.
-    pub fn look_up(&mut self, rows: &mut Rows, end: End, table: &IdTable) -> Result<Option<Fault>> {
-        let numbers = table.find(&rows.parts[end.part])?;
-        let dangling = numbers.contains(&ABSENT);
+    /// Replaces an end by its profiles, given its `numbers` in its label's table of ids. An edge whose end has none is
+    /// dropped, or is a fault.
+    pub fn join(&mut self, rows: &mut Rows, end: End, mut numbers: Vec<u32>) -> Result<Option<Fault>> {
+        let dangling = tuned(|| numbers.iter().fold(false, |any, number| any | (*number == ABSENT)));
         if dangling
             && !self.message.skip_dangling
             && let Some(row) = numbers.iter().position(|number| *number == ABSENT)
@@ -145,12 +171,24 @@ impl<'a> Pass<'a> {
             return Ok(Some(fault(fault::Kind::Dangling, end.part, id)));
         }
         if dangling {
-            let (own, ends) = (rows.own_profiles(), id_hashes(&rows.parts[end.part])?);
+            let ids = (!recalls_ends(self.message)).then(|| id_hashes(&rows.parts[end.part])).transpose()?;
             for row in numbers.iter().positions(|number| *number == ABSENT) {
-                self.shares.skip(own[row], ends[row]);
+                self.shares.skip(rows.own_profiles()[row], ids.as_ref().map(|ids| ids[row]));
             }
         }
         let kept = dangling.then(|| BooleanBuffer::collect_bool(numbers.len(), |row| numbers[row] != ABSENT));
+        if let Profiles::End(Meanings { codes: Some(codes), .. }) = self.parts[end.part] {
+            let mut is_known = true;
+            for row in 0..numbers.len() {
+                let later = numbers[(row + AHEAD).min(numbers.len() - 1)];
+                prefetch(codes.as_ptr().wrapping_add(later as usize));
+                match codes.get(numbers[row] as usize) {
+                    Some(code) => numbers[row] = *code,
+                    None => is_known &= numbers[row] == ABSENT,
+                }
+            }
+            required(is_known.then_some(()), "the profile of an ordinal")?;
+        }
         rows.parts[end.part] = Arc::new(UInt32Array::from(numbers));
         if let Some(kept) = kept {
             self.result.skipped += (kept.len() - kept.count_set_bits()) as u64;
@@ -166,7 +204,7 @@ impl<'a> Pass<'a> {
             let cells = self.cells_of(&rows)?;
             // The rows of a view are distinct already.
             let is_distinct = self.message.merges && !self.message.repeats;
-            let ready = if is_distinct { Some(cells) } else { self.combiner.push(&cells) };
+            let ready = if is_distinct { Some(Cow::Borrowed(&cells)) } else { self.combiner.push(&cells) };
             if let Some(cells) = ready {
                 self.hand_on(&cells).await?;
             }
@@ -256,8 +294,8 @@ impl<'a> Pass<'a> {
         Ok(())
     }
 
-    /// Reports what it has written. A task that had no rows says nothing.
-    pub async fn finish(mut self) -> Result<()> {
+    /// Reports what it has written, with the task's files of `ends`. A task that had no rows says nothing.
+    pub async fn finish(mut self, ends: Vec<proto::Written>) -> Result<()> {
         if self.result.rows + self.result.skipped == 0 {
             return Ok(());
         }
@@ -276,13 +314,13 @@ impl<'a> Pass<'a> {
             Profiles::Own(profiler) => {
                 required(profiler.as_ref(), "rows")?.table()?.of_used(&part.fields, used)
             }
-            Profiles::End(table) => table.of_used(&part.fields, used),
+            Profiles::End(label) => label.profiles.of_used(&part.fields, used),
         });
         let legend = Legend { widths: self.widths, tables: tables.try_collect()?, sample: self.sample };
         self.storage.put(&parse_url(&self.result.legend)?, legend.to_bytes()?).await?;
         let extent = |Extent { magnitude, largest }| proto::Extent { magnitude, largest };
         let extents = self.extents.into_iter().map(extent).collect();
-        self.output.report(Kind::Aggregated(Aggregated { extents, shares, ..self.result })).await
+        self.output.report(Kind::Aggregated(Aggregated { extents, shares, ends, ..self.result })).await
     }
 }
 

@@ -180,7 +180,12 @@ impl Worker<'_> {
     fn root(&mut self, inbox: &mut Inbox, slice: u64) -> Result<Cells> {
         let (mut cells, mut grouped) = (Cells::default(), 0);
         for kept in inbox.take(slice) {
-            cells.append(&Cells::unpack(&mut Reader(&inbox.open(kept)?))?);
+            let more = Cells::unpack(&mut Reader(&inbox.open(kept)?))?;
+            if cells.is_empty() {
+                cells = more
+            } else {
+                cells.append(&more)
+            }
             if cells.len() > 2 * grouped + 4 * self.operator.bag.slice_cells as usize {
                 cells = cells.group(&mut self.ranker);
                 grouped = cells.len();

@@ -28,17 +28,27 @@ pub(super) struct Rows {
     pub parts: Vec<ArrayRef>,
     /// Which rows are no self-loops, once that is known.
     pub apart: ArrayRef,
+    /// Of the source and the target, if their ends are stored or recalled.
+    pub ordinals: Vec<ArrayRef>,
+}
+
+/// Whether the input has no ids, and the ordinals of its ends are stored.
+pub(super) fn recalls_ends(message: &proto::Aggregate) -> bool {
+    message.ends.as_ref().is_some_and(|ends| ends.folder.is_none())
 }
 
 impl Rows {
     pub fn of(message: &proto::Aggregate, batch: RecordBatch) -> Result<Self> {
         let nothing: ArrayRef = Arc::new(NullArray::new(batch.num_rows()));
-        let parts = message.parts.iter().map(|part| match part.probe {
+        let has_ids = !recalls_ends(message);
+        let parts = message.parts.iter().map(|part| match part.probe.filter(|_| has_ids) {
             Some(probe) => Keys::of(batch.column(probe.column as usize)).map(Keys::into_array),
             None => Ok(nothing.clone()),
         });
-        let mut rows = Self { parts: parts.try_collect()?, columns: batch.into_parts().1, apart: nothing };
-        rows.keep(message, message.parts.iter().flat_map(|part| &part.columns).chain(&message.id));
+        let (parts, columns) = (parts.try_collect()?, batch.into_parts().1);
+        let mut rows = Self { parts, columns, apart: nothing, ordinals: Vec::new() };
+        let others = message.id.iter().chain(message.ends.as_ref().map(|ends| &ends.row));
+        rows.keep(message, message.parts.iter().flat_map(|part| &part.columns).chain(others));
         Ok(rows)
     }
 
@@ -63,7 +73,9 @@ impl Rows {
 
     pub fn filter(&mut self, kept: &BooleanArray) -> Result<()> {
         let filter = FilterBuilder::new(kept).optimize().build();
-        for column in self.columns.iter_mut().chain(&mut self.parts).chain([&mut self.apart]) {
+        for column in
+            self.columns.iter_mut().chain(&mut self.parts).chain([&mut self.apart]).chain(&mut self.ordinals)
+        {
             *column = filter.filter(column)?;
         }
         Ok(())
@@ -76,7 +88,7 @@ impl Rows {
     pub fn from_columns(message: &proto::Aggregate, mut columns: Vec<ArrayRef>) -> Result<Self> {
         let apart = columns.pop().ok_or_else(garbled)?;
         let parts = columns.split_off(columns.len().checked_sub(message.parts.len()).ok_or_else(garbled)?);
-        Ok(Self { columns, parts, apart })
+        Ok(Self { columns, parts, apart, ordinals: Vec::new() })
     }
 }
 

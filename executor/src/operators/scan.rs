@@ -6,7 +6,7 @@
 //!
 //! A join may ask for text ids as their [`Keys`], which spares spelling out the UUIDs that a converted file has as bytes.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{
@@ -15,7 +15,7 @@ use arrow::array::{
 };
 use arrow::compute::{CastOptions, cast_with_options, take};
 use arrow::datatypes::{DataType, Field, Float32Type, Float64Type, Schema, SchemaRef, TimeUnit};
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use graphcube_error::{Error, Result};
 use graphcube_kernels::encode::Keys;
@@ -24,21 +24,16 @@ use graphcube_proto::scan_column::Origin;
 use graphcube_proto::{self as proto, ScanTask, operator};
 use graphcube_sources::converted::{packed_keys, unpack};
 use graphcube_sources::footer::{footer_of, unreadable};
+use graphcube_sources::row_group::{BATCH_ROWS, Fetched, RowGroup};
 use graphcube_store::storage::{Pin, Storage};
 use itertools::Itertools;
-use parquet::arrow::ProjectionMask;
-use parquet::arrow::arrow_reader::{
-    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
-};
-use parquet::errors::ParquetError;
-use parquet::file::reader::{ChunkReader, Length};
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::feed::tasks_of;
 use crate::metrics::Metrics;
 use crate::plan::{Batches, Operator, Partition, pin_from_proto, required, schema_from_proto};
 
-const BATCH_ROWS: usize = 8192;
 /// Column chunks this close are fetched in one request.
 const GAP_BYTES: u64 = 64 << 10;
 const STRICT: CastOptions =
@@ -58,7 +53,7 @@ pub fn stored_position(schema: &Schema, name: &str) -> Option<usize> {
 enum Source {
     /// A position among the columns read.
     Read(usize),
-    /// One value for the whole file.
+    /// One value for the whole file, as often as a batch may have rows.
     Constant(ArrayRef),
     Row,
 }
@@ -68,7 +63,8 @@ struct File {
     /// All of it, if it came with its task.
     content: Option<Bytes>,
     footer: ArrowReaderMetadata,
-    mask: ProjectionMask,
+    /// The positions of the columns that are read, in order.
+    columns: Vec<usize>,
     sources: Vec<Source>,
     first_row: u64,
 }
@@ -120,6 +116,13 @@ impl Scan {
                 Origin::Row(_) => Source::Row,
             });
         }
+        let most = footer.metadata().row_groups().iter().map(|group| group.num_rows() as usize).max();
+        let firsts = UInt32Array::from(vec![0; most.unwrap_or(0).min(BATCH_ROWS)]);
+        for source in &mut sources {
+            if let Source::Constant(value) = source {
+                *value = take(value, &firsts, None)?;
+            }
+        }
         let mut positions = sources
             .iter_mut()
             .filter_map(|s| if let Source::Read(p) = s { Some(p) } else { None })
@@ -129,14 +132,7 @@ impl Scan {
         let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields)));
         let footer = ArrowReaderMetadata::try_new(footer.metadata().clone(), options)
             .map_err(|e| unreadable(&pin, e))?;
-        Ok(File {
-            mask: ProjectionMask::roots(footer.parquet_schema(), read),
-            pin,
-            content,
-            footer,
-            sources,
-            first_row: task.first_row,
-        })
+        Ok(File { columns: read, pin, content, footer, sources, first_row: task.first_row })
     }
 
     async fn fetch(&self, file: &File, group: usize, metrics: &Metrics) -> Result<Fetched> {
@@ -156,8 +152,9 @@ impl Scan {
                         .filter(|end| *end <= file.pin.size)?,
             )
         };
-        let ranges =
-            chunks.filter(|(leaf, _)| file.mask.leaf_included(*leaf)).map(range).collect::<Option<Vec<_>>>();
+        let is_read =
+            |leaf: usize| file.columns.contains(&file.footer.parquet_schema().get_column_root_idx(leaf));
+        let ranges = chunks.filter(|(leaf, _)| is_read(*leaf)).map(range).collect::<Option<Vec<_>>>();
         let ranges = ranges
             .ok_or_else(missing)?
             .into_iter()
@@ -178,46 +175,35 @@ impl Scan {
     fn decode(self: Arc<Self>, file: Arc<File>, group: usize, fetched: Fetched) -> Result<Batches> {
         let before = file.footer.metadata().row_groups()[..group].iter().map(|group| group.num_rows() as u64);
         let mut row = file.first_row + before.sum::<u64>();
-        let reader = ParquetRecordBatchReaderBuilder::new_with_metadata(fetched, file.footer.clone())
-            .with_row_groups(vec![group])
-            .with_projection(file.mask.clone())
-            .with_batch_size(BATCH_ROWS);
-        let mut reader = reader.build().map_err(|error| unreadable(&file.pin, error))?;
-        let next = move || {
-            // The decoder trusts lengths and indices in the pages, and panics on some damaged ones.
-            let read = match catch_unwind(AssertUnwindSafe(|| reader.next())) {
-                Ok(read) => read?.map_err(|error| unreadable(&file.pin, error)),
-                Err(_) => Err(unreadable(&file.pin, "a page cannot be decoded")),
-            };
-            Some(read.and_then(|read| {
-                row += read.num_rows() as u64;
-                let first_row = row - read.num_rows() as u64;
-                self.conform(&file, &read, first_row)
-            }))
-        };
-        Ok(futures::stream::iter(std::iter::from_fn(next)).boxed())
+        let batches = RowGroup::new(fetched, &file.footer, group, &file.columns);
+        let batches = batches.map_err(|error| unreadable(&file.pin, error))?.map(move |read| {
+            let (rows, read) = read.map_err(|error| unreadable(&file.pin, error))?;
+            row += rows as u64;
+            self.conform(&file, &read, row - rows as u64..row)
+        });
+        Ok(futures::stream::iter(batches).boxed())
     }
 
-    fn conform(&self, file: &File, read: &RecordBatch, first_row: u64) -> Result<RecordBatch> {
-        let rows = read.num_rows();
+    fn conform(&self, file: &File, read: &[ArrayRef], numbers: Range<u64>) -> Result<RecordBatch> {
+        let rows = (numbers.end - numbers.start) as usize;
+        let stored = |position: &usize| file.footer.schema().field(file.columns[*position]);
         let values = |source: &Source, field: &Field| match source {
-            Source::Read(position) => {
-                let stored = unpack(read.schema_ref().field(*position), read.column(*position))?;
-                cast_with_options(&stored, as_read(field.data_type()), &STRICT)
-                    .map(with_one_nan)
-                    .map_err(|error| unreadable(&file.pin, format!("column `{}`: {error}", field.name())))
-            }
-            Source::Constant(value) => Ok(take(value, &UInt32Array::from(vec![0; rows]), None)?),
-            Source::Row => {
-                Ok(Arc::new(UInt64Array::from_iter_values(first_row..first_row + rows as u64)) as ArrayRef)
-            }
+            Source::Read(position) => cast_with_options(
+                &unpack(stored(position), &read[*position])?,
+                as_read(field.data_type()),
+                &STRICT,
+            )
+            .map(with_one_nan)
+            .map_err(|error| unreadable(&file.pin, format!("column `{}`: {error}", field.name()))),
+            Source::Constant(value) => Ok(value.slice(0, rows)),
+            Source::Row => Ok(Arc::new(UInt64Array::from(Vec::from_iter(numbers.clone()))) as ArrayRef),
         };
         let column = |(source, field): (&Source, &Arc<Field>)| {
             if *field.data_type() != Keys::data_type() {
                 return values(source, field);
             }
             if let Source::Read(position) = source
-                && let Some(keys) = packed_keys(read.schema_ref().field(*position), read.column(*position))?
+                && let Some(keys) = packed_keys(stored(position), &read[*position])?
             {
                 return Ok(keys.into_array());
             }
@@ -325,35 +311,5 @@ impl Operator for Scan {
             .try_buffered(2)
             .map(move |read| read.and_then(|(file, group, bytes)| self.clone().decode(file, group, bytes)));
         decoded.try_flatten().boxed()
-    }
-}
-
-/// The parts of a file that were fetched, by their offsets.
-struct Fetched(Vec<(u64, Bytes)>);
-
-impl Fetched {
-    fn from(&self, start: u64) -> parquet::errors::Result<Bytes> {
-        let part =
-            self.0.iter().find(|(offset, bytes)| (*offset..offset + bytes.len() as u64).contains(&start));
-        let outside = || ParquetError::EOF("a page lies outside its column".to_owned());
-        part.map(|(offset, bytes)| bytes.slice((start - offset) as usize..)).ok_or_else(outside)
-    }
-}
-
-impl Length for Fetched {
-    fn len(&self) -> u64 {
-        self.0.last().map_or(0, |(offset, bytes)| offset + bytes.len() as u64)
-    }
-}
-
-impl ChunkReader for Fetched {
-    type T = bytes::buf::Reader<Bytes>;
-
-    fn get_read(&self, start: u64) -> parquet::errors::Result<Self::T> {
-        Ok(self.from(start)?.reader())
-    }
-
-    fn get_bytes(&self, start: u64, length: usize) -> parquet::errors::Result<Bytes> {
-        if length == 0 { Ok(Bytes::new()) } else { self.from(start)?.get_bytes(0, length) }
     }
 }

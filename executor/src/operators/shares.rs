@@ -40,15 +40,15 @@ impl Shares {
         &mut self.by_profile[profile as usize]
     }
 
-    /// Counts an edge whose end, with this hash, is unknown.
-    pub fn skip(&mut self, profile: u32, end: u64) {
-        let is_noted = self.awaited.len() < MOST_AWAITED || self.awaited.contains(&(profile, end));
-        if is_noted {
-            self.awaited.insert((profile, end));
-        }
+    /// Counts an edge with an unknown end, which has this hash if its id was read.
+    pub fn skip(&mut self, profile: u32, end: Option<u64>) {
+        let noted = end
+            .map(|end| (profile, end))
+            .filter(|end| self.awaited.len() < MOST_AWAITED || self.awaited.contains(end));
+        self.awaited.extend(noted);
         let counts = self.of(profile);
         counts.skipped += 1;
-        counts.is_vague |= !is_noted;
+        counts.is_vague |= noted.is_none();
     }
 
     /// `own` has the segment as its last column. Without it, all rows are of segment 0.

@@ -161,16 +161,25 @@ fn present<T: ArrowPrimitiveType>(array: &PrimitiveArray<T>) -> (Vec<u8>, Cow<'_
     }
 }
 
-/// Also for a column of 32 bits, whose deltas are written alike if the values have nine digits at most.
 pub fn integer_chunk(column: ColumnDescPtr, array: &Int64Array) -> Result<Chunk> {
-    let (mut data, values) = present(array);
-    deltas(&values, &mut data);
-    let nulls = Some(array.null_count() as u64);
+    let (data, values) = present(array);
+    delta_chunk(column, data, &values, array.len())
+}
+
+/// The same with no NULLs.
+pub fn whole_integer_chunk(column: ColumnDescPtr, values: &[i64]) -> Result<Chunk> {
+    delta_chunk(column, levels(values.len(), None), values, values.len())
+}
+
+/// `data` has the levels. The deltas of a column of 32 bits are written alike, if the values have nine digits at most.
+fn delta_chunk(column: ColumnDescPtr, mut data: Vec<u8>, values: &[i64], rows: usize) -> Result<Chunk> {
+    deltas(values, &mut data);
+    let nulls = Some((rows - values.len()) as u64);
     let statistics = match column.physical_type() {
         Type::INT32 => Statistics::int32(None, None, None, nulls, false),
         _ => Statistics::int64(None, None, None, nulls, false),
     };
-    assemble(column, None, data, Encoding::DELTA_BINARY_PACKED, array.len(), statistics)
+    assemble(column, None, data, Encoding::DELTA_BINARY_PACKED, rows, statistics)
 }
 
 /// Whether a value comes about three times or more, to judge by a sample. That is far quicker than ranking them all.
@@ -190,7 +199,14 @@ pub fn float_chunk(column: ColumnDescPtr, array: &Float64Array, ranker: &mut Ran
         |distinct: usize| 64 * distinct + bits_for(distinct) as usize * bits.len() < 64 * bits.len();
     let ranked = seem_to_repeat(&bits).then(|| ranker.rank(&bits, 64));
     let Some((ranks, distinct)) = ranked.filter(|(_, distinct)| is_smaller(distinct.len())) else {
-        data.extend(bits.iter().flat_map(|value| value.to_le_bytes()));
+        let start = data.len();
+        data.resize(start + 8 * bits.len(), 0);
+        data[start..]
+            .as_chunks_mut()
+            .0
+            .iter_mut()
+            .zip(&bits)
+            .for_each(|(bytes, value)| *bytes = value.to_le_bytes());
         return assemble(column, None, data, Encoding::PLAIN, array.len(), statistics);
     };
     indices(&ranks, distinct.len(), &mut data);

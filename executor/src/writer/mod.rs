@@ -11,7 +11,7 @@ use arrow::array::{ArrayRef, AsArray, UInt32Array};
 use arrow::compute::take;
 use arrow::datatypes::{DataType, Field, Float64Type, Int64Type, Schema, SchemaRef};
 use bytes::Bytes;
-use chunks::{Chunk, Plain, float_chunk, integer_chunk};
+use chunks::{Chunk, Plain, float_chunk, integer_chunk, whole_integer_chunk};
 use graphcube_error::Result;
 use graphcube_kernels::cells::stored::{NARROW_DIGITS, Recipe, narrow_decimals};
 use graphcube_kernels::cells::{Cells, Layout, Ranker, bits_for};
@@ -201,8 +201,12 @@ impl CuboidWriter {
             });
         }
         for (_, position, recipe) in &self.columns.states {
-            let (array, descriptor) =
-                (recipe.to_array(cells, *position)?, file.writer.schema_descr().column(encoded.len()));
+            let descriptor = file.writer.schema_descr().column(encoded.len());
+            if let Some(values) = recipe.as_integers(cells, *position) {
+                encoded.push(Encoded::Direct(whole_integer_chunk(descriptor, values)?.into()));
+                continue;
+            }
+            let array = recipe.to_array(cells, *position)?;
             encoded.push(match array.data_type() {
                 DataType::Int64 => {
                     Encoded::Direct(integer_chunk(descriptor, array.as_primitive::<Int64Type>())?.into())

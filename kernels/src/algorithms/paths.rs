@@ -10,6 +10,8 @@
 //!
 //! Trails can be endlessly many, so a [`Search`] does a little at a time, and its caller decides when to stop.
 
+use super::Adjacency;
+
 const NONE: u32 = u32::MAX;
 
 /// An edge, taken one way.
@@ -34,8 +36,7 @@ pub enum Wanted {
 /// Steps by the vertex that they leave. A step's number is its position among those given.
 pub struct Steps {
     all: Vec<Step>,
-    offsets: Vec<u32>,
-    leaving: Vec<u32>,
+    leaving: Adjacency,
     /// Each edge is there both ways.
     is_symmetric: bool,
 }
@@ -43,29 +44,17 @@ pub struct Steps {
 impl Steps {
     /// Edges are numbered below the number of steps.
     pub fn new(vertices: usize, all: Vec<Step>, is_symmetric: bool) -> Self {
-        let mut offsets = vec![0; vertices + 2];
-        all.iter().for_each(|step| offsets[step.from as usize + 2] += 1);
-        (1..offsets.len()).for_each(|vertex| offsets[vertex] += offsets[vertex - 1]);
-        let mut leaving = vec![0; all.len()];
-        for (step, number) in all.iter().zip(0..) {
-            let next = &mut offsets[step.from as usize + 1];
-            leaving[*next as usize] = number;
-            *next += 1;
-        }
-        offsets.pop();
-        Self { all, offsets, leaving, is_symmetric }
+        let leaving = Adjacency::new(vertices, all.iter().zip(0..).map(|(step, number)| [step.from, number]));
+        Self { all, leaving, is_symmetric }
     }
 
     pub fn vertices(&self) -> usize {
-        self.offsets.len() - 1
+        self.leaving.vertices()
     }
 
     /// A number past the last vertex stands for one that has no edges.
     fn of(&self, vertex: u32) -> &[u32] {
-        match self.offsets.get(vertex as usize..vertex as usize + 2) {
-            Some(&[first, end]) => &self.leaving[first as usize..end as usize],
-            _ => &[],
-        }
+        if (vertex as usize) < self.vertices() { self.leaving.of(vertex as usize) } else { &[] }
     }
 
     fn get(&self, step: u32) -> Step {

@@ -9,6 +9,8 @@
 //! buffer is grouped whenever it fills, and handed on once grouping no longer halves it. So a key may come out more than once,
 //! and the receiver must group again.
 
+use std::borrow::Cow;
+
 use super::counters::Counters;
 use super::slots::Slots;
 use super::{Cells, Ranker};
@@ -63,7 +65,7 @@ impl Combiner {
     }
 
     /// Returns cells when it is time to hand some on.
-    pub fn push(&mut self, cells: &Cells) -> Option<Cells> {
+    pub fn push<'a>(&mut self, cells: &'a Cells) -> Option<Cow<'a, Cells>> {
         self.pushed += cells.len();
         self.array.iter_mut().for_each(|array| array.most_slots = earned_slots(self.most_slots, self.pushed));
         if self.counters.as_mut().is_some_and(|counters| counters.add(cells))
@@ -72,12 +74,21 @@ impl Combiner {
             return None;
         }
         let drained = self.drain_array();
+        if self.resting > 0 && drained.is_none() && 4 * cells.len() >= BUFFER_CELLS {
+            self.resting -= 1;
+            return Some(Cow::Borrowed(cells));
+        }
         self.buffer.append(cells);
         self.buffer_bytes += cells.bytes();
         if drained.is_some() || (self.buffer.len() < BUFFER_CELLS && 4 * self.buffer_bytes < self.memory) {
-            return drained;
+            return drained.map(Cow::Owned);
         }
-        let full = std::mem::take(&mut self.buffer);
+        self.empty_buffer().map(Cow::Owned)
+    }
+
+    /// Gives its cells, unless they move to an array or become so few that they stay.
+    fn empty_buffer(&mut self) -> Option<Cells> {
+        let mut full = std::mem::take(&mut self.buffer);
         let bytes = std::mem::take(&mut self.buffer_bytes);
         let first = !std::mem::replace(&mut self.filled, true);
         if first {
@@ -99,11 +110,16 @@ impl Combiner {
             return Some(full);
         }
         let grouped = full.group(&mut self.ranker);
-        if 2 * grouped.len() < full.len() && 2 * grouped.bytes() < bytes {
-            (self.buffer_bytes, self.buffer) = (grouped.bytes(), grouped);
+        let ungrouped = full.len();
+        // Its memory is filled again, which spares growing it by steps each time.
+        full.clear();
+        self.buffer = full;
+        if 2 * grouped.len() < ungrouped && 2 * grouped.bytes() < bytes {
+            self.buffer.append(&grouped);
+            self.buffer_bytes = grouped.bytes();
             return None;
         }
-        self.resting = if 4 * grouped.len() > 3 * full.len() { REST } else { 0 };
+        self.resting = if 4 * grouped.len() > 3 * ungrouped { REST } else { 0 };
         Some(grouped)
     }
 

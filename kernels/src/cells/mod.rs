@@ -67,6 +67,12 @@ impl Cells {
             .for_each(|(states, more)| states.append(held, more, other.len()));
     }
 
+    /// Keeps its memory.
+    fn clear(&mut self) {
+        self.keys.iter_mut().for_each(Vec::clear);
+        self.states.iter_mut().for_each(|states| states.conform(0, &States::Zero));
+    }
+
     pub fn take(&self, rows: &[u32]) -> Self {
         let keys = self.keys.iter().map(|word| rows.iter().map(|row| word[*row as usize]).collect());
         Self { keys: keys.collect(), states: self.states.iter().map(|states| states.take(rows)).collect() }

@@ -204,6 +204,17 @@ impl Recipe {
         })
     }
 
+    /// The same as [`Self::to_array`] without a copy, if it has no NULLs and is the integers that `cells` hold.
+    pub fn as_integers<'a>(&self, cells: &'a Cells, position: usize) -> Option<&'a [i64]> {
+        let is_whole = self.kind == StateKind::Sum && matches!(cells.states[self.missing], States::Zero);
+        let is_narrow =
+            matches!(self.written_type(), DataType::Int64 | DataType::Decimal128(..=NARROW_DIGITS, _));
+        match &cells.states[position] {
+            States::Narrow(values) if self.counts_rows || (is_whole && is_narrow) => Some(values),
+            _ => None,
+        }
+    }
+
     /// The column of a view's file for the state at `position` of `cells`. It is NULL where no value was measured.
     pub fn to_array(&self, cells: &Cells, position: usize) -> Result<ArrayRef> {
         let States::Narrow(counts) = &cells.states[0] else {

@@ -81,7 +81,7 @@ fn a_combiner_loses_nothing_whichever_way_it_goes() {
         for _ in 0..30 {
             let widths = [[2, 2, 2, 6, 20][random.random_range(0..5)], 4];
             let batch = random_rows(&mut random, &widths, 100);
-            output.extend(combiner.push(&cells(&layout, &batch)));
+            output.extend(combiner.push(&cells(&layout, &batch)).map(std::borrow::Cow::into_owned));
             input.extend(batch);
         }
         output.extend(combiner.finish());

@@ -16,6 +16,7 @@
 //! [`Dictionaries`] give each value its final *code*.
 
 mod dictionary;
+pub mod ends;
 mod ids;
 mod interner;
 mod profiles;

@@ -6,6 +6,7 @@
 //! With one kept variable or none, the sums go into an array. Otherwise the variables are packed into the key of a cell,
 //! and grouped as a table's cells are, or by hashing where a wide key repeats. Weights are exact or an error, and states are wide enough for any weight.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use graphcube_error::{Error, Result};
@@ -264,7 +265,7 @@ impl<'a> Sink<'a> {
             return hashed.take_if_full();
         }
         match &mut self.combiner {
-            Some(combiner) => combiner.push(&cells),
+            Some(combiner) => combiner.push(&cells).map(Cow::into_owned),
             None => Some(cells),
         }
     }

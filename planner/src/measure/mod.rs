@@ -7,7 +7,7 @@
 
 mod registry;
 
-pub use registry::{Definition, Formula, Function, Merge, StateKind, Takes, Trend};
+pub use registry::{Definition, Formula, Function, StateKind, Takes, Trend};
 use serde::{Deserialize, Serialize};
 
 use crate::{Result, names, refuse};

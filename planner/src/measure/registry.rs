@@ -157,16 +157,6 @@ pub enum StateKind {
     Set,
 }
 
-/// How two states of a kind become one.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Merge {
-    Add,
-    Least,
-    Greatest,
-    /// Only its kernel knows.
-    Kernel,
-}
-
 impl StateKind {
     pub const ALL: [Self; 8] =
         [Self::Count, Self::Sum, Self::Min, Self::Max, Self::M2, Self::Distinct, Self::Quantiles, Self::Set];
@@ -189,12 +179,11 @@ impl StateKind {
         Self::ALL.into_iter().find(|kind| kind.name() == name)
     }
 
-    pub fn merge(self) -> Merge {
+    /// Whether two states become one by addition, so that one can be taken away again too.
+    pub fn adds_up(self) -> bool {
         match self {
-            Self::Count | Self::Sum => Merge::Add,
-            Self::Min => Merge::Least,
-            Self::Max => Merge::Greatest,
-            Self::M2 | Self::Distinct | Self::Quantiles | Self::Set => Merge::Kernel,
+            Self::Count | Self::Sum => true,
+            Self::Min | Self::Max | Self::M2 | Self::Distinct | Self::Quantiles | Self::Set => false,
         }
     }
 

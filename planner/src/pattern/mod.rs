@@ -27,7 +27,7 @@ use serde::{Deserialize, Serialize};
 
 use self::network::Rule;
 use self::order::Degrees;
-use crate::measure::{Merge, StateKind};
+use crate::measure::StateKind;
 
 /// A pattern with more edges is answered, also from views of its parts, but gets no view of its own.
 pub const MAX_VIEW_EDGES: usize = 6;
@@ -135,7 +135,7 @@ impl Element {
 impl Tally {
     /// Whether it grows with the number of matches.
     pub fn adds_up(&self) -> bool {
-        self.kind.merge() == Merge::Add
+        self.kind.adds_up()
     }
 
     fn follows_from(&self, dimensions: &BTreeSet<Property>) -> bool {

@@ -12,6 +12,7 @@ use super::cover::{Source, Stored, Task};
 use super::network::{Key, Member, Network, Reading, Rule, Tallied, Tie};
 use super::order::Degrees;
 use super::{Element, Name, Property, Renaming, Tally};
+use crate::position_or_add;
 use crate::select::base_cost;
 
 /// In rows of a view: reading a stored link, and a row of the matching itself.
@@ -71,13 +72,6 @@ pub struct Wiring {
     pub groups: f64,
     /// The order of the joins as estimates would have it. Real sizes may change that.
     pub order: String,
-}
-
-fn position_or_add<T: PartialEq>(list: &mut Vec<T>, item: T) -> usize {
-    list.iter().position(|known| *known == item).unwrap_or_else(|| {
-        list.push(item);
-        list.len() - 1
-    })
 }
 
 struct Draft<'a> {

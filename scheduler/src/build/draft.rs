@@ -24,7 +24,7 @@ use super::cuts::{Cuts, Facts};
 use super::early::Early;
 use super::jobs::Jobs;
 use super::rosters::Comparison;
-use super::{cuts, derived, links, segments, states, survey, tag};
+use super::{cuts, derived, ends, links, segments, states, survey, tag};
 
 pub(super) struct Draft {
     /// The new table, but for its views and what else is derived from its rows.
@@ -34,6 +34,8 @@ pub(super) struct Draft {
     /// What this build has read of it, and in words why.
     pub read: Totals,
     pub cost: String,
+    /// The edges among those whose ends were stored, so that their ids were not read.
+    pub recalled_rows: u64,
     /// The last version's table, if its rows are all still there. Of a label's, that is known for the columns that
     /// views of edge types and of patterns hold.
     pub old: Option<Arc<BaseTable>>,
@@ -67,6 +69,7 @@ impl Draft {
             changed: true,
             read: Totals::default(),
             cost: String::new(),
+            recalled_rows: 0,
             old: None,
             added: Vec::new(),
             comparison: None,
@@ -126,8 +129,14 @@ impl Draft {
     }
 
     /// The finest cells of some of its files, by segment.
-    pub async fn survey(&self, jobs: &Jobs<'_>, files: &[RowFile]) -> Result<Vec<Aggregated>> {
-        survey::rows(jobs, tag::tagged_base(jobs.store, &self.base)?.as_ref(), files).await
+    pub async fn survey(&mut self, jobs: &Jobs<'_>, files: &[RowFile]) -> Result<Vec<Aggregated>> {
+        let tagged = tag::tagged_base(jobs.store, &self.base)?;
+        let surveyed = Box::pin(ends::survey(jobs, &tagged, files)).await?;
+        self.recalled_rows = surveyed.recalled_rows;
+        if surveyed.ends != self.base.table.ends {
+            self.replace(jobs, Table { ends: surveyed.ends, ..self.base.table.clone() })?;
+        }
+        Ok(surveyed.tasks)
     }
 
     /// Settles its totals and states. Its segments have the totals of the rows that are kept from `before`, and those
@@ -176,7 +185,7 @@ impl Draft {
 
     /// Reads all rows of a table whose totals are settled. Those stay, since views may have been made by them.
     async fn read_again(&mut self, jobs: &Jobs<'_>, reason: &str) -> Result<()> {
-        let tasks = self.survey(jobs, &self.base.table.files).await?;
+        let tasks = self.survey(jobs, &self.base.table.files.clone()).await?;
         self.read = survey::totals(&self.base, &tasks);
         self.cost = format!("read all its rows, since {reason}");
         self.take_census(jobs, tasks).await

@@ -86,7 +86,7 @@ impl Unread<'_> {
             return Ok(None);
         }
         let guess = tagged_base(jobs.store, &open(jobs, table, self.earlier)?)?;
-        let (survey, round) = (Survey::new(jobs, &guess, rows).await?, conversion.feeding_round()?);
+        let (survey, round) = (Survey::new(jobs, &guess, rows, None).await?, conversion.feeding_round()?);
         let columns = survey.columns.clone();
         jobs.stage(format!("reading and aggregating {}", guess.name()), rows);
         let reports = survey.run(guess.files()?.fed_by(round.plan.clone(), rows), &round.identity).await?;

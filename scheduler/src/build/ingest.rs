@@ -12,7 +12,7 @@ use graphcube_planner::measure::{Measure, Takes};
 use graphcube_planner::spec::{GraphPart, TableSpec};
 use graphcube_planner::{names, refuse};
 use graphcube_proto as proto;
-use graphcube_sources::footer::footer_of;
+use graphcube_sources::footer::{footer_of, rows_of};
 use graphcube_sources::lake::columns_in_place;
 use graphcube_sources::listing::format_of;
 use graphcube_sources::read::{Format, Settings, TextType};
@@ -182,7 +182,7 @@ impl Ingest<'_> {
             let footer = footer_of(storage, &source.pin()?).await?;
             let fields = footer.schema().fields().iter();
             let columns = fields.map(|f| Column { name: f.name().clone(), data_type: f.data_type().clone() });
-            Some((columns.collect(), footer.metadata().file_metadata().num_rows() as u64))
+            Some((columns.collect(), rows_of(&footer)))
         } else {
             None
         };

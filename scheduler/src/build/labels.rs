@@ -8,13 +8,15 @@ use std::sync::Arc;
 
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
-use graphcube_catalog::table::BaseTable;
+use graphcube_catalog::ordinals;
+use graphcube_catalog::table::{BaseTable, ROW_NUMBER};
 use graphcube_error::{Error, Result};
 use graphcube_executor::operators::shuffle::{addresses, shuffle};
 use graphcube_executor::operators::{DealVertices, Encode};
 use graphcube_executor::plan::{OperatorExec, Plan};
 use graphcube_kernels::encode::IdTable;
 use graphcube_proto::{self as proto, Encoded};
+use graphcube_store::storage::parse_url;
 use itertools::Itertools;
 
 use super::faults;
@@ -33,6 +35,8 @@ const CACHED_BYTES: u64 = 16 << 20;
 pub(super) struct EncodedLabel {
     /// A label with graph functions is two tables of one name, so the name would not tell them apart.
     table: Arc<BaseTable>,
+    /// Its ids lead to ordinals, and those to profiles.
+    is_numbered: bool,
     pub label: proto::Label,
     /// Of all its blocks.
     pub bytes: u64,
@@ -51,15 +55,27 @@ fn blocks(Slots { tasks, memory }: Slots, ids: u64, bytes: u64) -> u64 {
     shared.min(ids / IDS_PER_TASK).max(cached).max(fitting).clamp(1, MOST_BLOCKS).next_power_of_two()
 }
 
+/// Whether a join could hold its ids whole, and count its ordinals.
+pub(super) fn can_be_numbered(jobs: &Jobs, label: &BaseTable) -> bool {
+    2 * building_bytes(label) <= jobs.room_for_ids()
+        && ordinals::count(label.name(), label.stored_rows()).is_ok()
+}
+
 /// Encodes the label, unless this build has. Fails if two of its vertices have one id.
-pub(super) async fn encoded(jobs: &Jobs<'_>, table: &Arc<BaseTable>) -> Result<EncodedLabel> {
-    if let Some(known) = jobs.encoded.lock().iter().find(|known| Arc::ptr_eq(&known.table, table)) {
+pub(super) async fn encoded(
+    jobs: &Jobs<'_>,
+    table: &Arc<BaseTable>,
+    is_numbered: bool,
+) -> Result<EncodedLabel> {
+    let serves =
+        |known: &&EncodedLabel| Arc::ptr_eq(&known.table, table) && (known.is_numbered || !is_numbered);
+    if let Some(known) = jobs.encoded.lock().iter().find(serves) {
         return Ok(known.clone());
     }
     let held: u64 = jobs.encoded.lock().iter().map(|known| known.bytes).sum();
     let folder = jobs.scratch(held + building_bytes(table) / 3)?.to_string();
     let dimensions = table.model.fields_of(table.model.lattice.finest());
-    let (mut files, blocks) = encode(jobs, table, &dimensions, Some(folder)).await?;
+    let (mut files, blocks) = encode(jobs, table, &dimensions, is_numbered, Some(folder)).await?;
     files.sort_by_key(|file| file.block);
     if !files.iter().map(|file| file.block).eq([None].into_iter().chain((0..blocks).map(Some))) {
         return Err(Error::internal(format!("a block of `{}` was not encoded exactly once", table.name())));
@@ -67,14 +83,26 @@ pub(super) async fn encoded(jobs: &Jobs<'_>, table: &Arc<BaseTable>) -> Result<E
     let (profiles, bytes) = (files.remove(0).url, files.iter().map(|file| file.bytes).sum());
     let blocks = files.into_iter().map(|file| file.url).collect();
     let label = proto::Label { blocks, profiles, id_type: table.id_type().to_string() };
-    let encoded = EncodedLabel { table: table.clone(), label, bytes };
+    let encoded = EncodedLabel { table: table.clone(), is_numbered, label, bytes };
     jobs.encoded.lock().push(encoded.clone());
     Ok(encoded)
 }
 
+/// Lets go of large tables of ids in memory, once every edge type is joined. A build that takes this one up and needs them
+/// after all finds them missing, and starts over.
+pub(super) async fn release(jobs: &Jobs<'_>) -> Result<()> {
+    let is_large =
+        |known: &mut EncodedLabel| known.bytes >= CACHED_BYTES && known.label.profiles.starts_with("memory:");
+    let released = jobs.encoded.lock().extract_if(.., is_large).collect_vec();
+    for url in released.iter().flat_map(|known| &known.label.blocks) {
+        jobs.storage().delete(&parse_url(url)?).await?;
+    }
+    Ok(())
+}
+
 /// Fails if two vertices of a label have one id.
 pub(super) async fn check_unique(jobs: &Jobs<'_>, label: &BaseTable) -> Result<()> {
-    encode(jobs, label, &[], None).await.map(drop)
+    encode(jobs, label, &[], false, None).await.map(drop)
 }
 
 /// Gives the files, if there is a `folder` for them, and the number of blocks.
@@ -82,15 +110,19 @@ async fn encode(
     jobs: &Jobs<'_>,
     label: &BaseTable,
     dimensions: &[usize],
+    numbered: bool,
     folder: Option<String>,
 ) -> Result<(Vec<Encoded>, u32)> {
     let (ids, memory) = (label.table.totals.rows, jobs.slots.memory);
     let blocks = blocks(jobs.slots, ids, building_bytes(label)) as u32;
     let (shift, tasks) = (blocks.trailing_zeros(), jobs.slots.tasks.min(blocks as usize));
-    let rows = read_repeating(jobs, label, &[&label.model.keys, dimensions].concat()).await?;
-    let deal = DealVertices::new(proto::DealVertices { shift, addresses: addresses(tasks)?, memory });
+    let ordinals = numbered.then(|| ordinals::count(label.name(), label.stored_rows())).transpose()?;
+    let columns = [&label.model.keys, dimensions, numbered.then_some(ROW_NUMBER).as_slice()].concat();
+    let rows = read_repeating(jobs, label, &columns).await?;
+    let deal =
+        DealVertices::new(proto::DealVertices { shift, addresses: addresses(tasks)?, memory, numbered });
     let parcels = shuffle(OperatorExec::plan(deal, rows, Vec::new()), tasks)?;
-    let encode = proto::Encode { shift, id_type: label.id_type().to_string(), folder, memory };
+    let encode = proto::Encode { shift, id_type: label.id_type().to_string(), folder, memory, ordinals };
     let plan = OperatorExec::plan(Encode::new(encode, jobs.storage().clone()), parcels, Vec::new());
     jobs.stage(format!("indexing {}", label.name()), ids);
     let reports = jobs.run(format!("encode {}", label.name()).as_bytes(), plan, Cargo::Parcels).await;

@@ -11,7 +11,6 @@ use std::sync::Arc;
 
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::union::UnionExec;
-use graphcube_catalog::files::Files;
 use graphcube_catalog::ordinals;
 use graphcube_catalog::table::BaseTable;
 use graphcube_error::{Error, Result};
@@ -99,10 +98,8 @@ fn gaps(draft: &Draft, links: &[Links]) -> Vec<Range<usize>> {
 }
 
 async fn plan(jobs: &Jobs<'_>, base: &BaseTable, files: Range<usize>, part: usize) -> Result<Plan> {
-    let (table, own) = (&base.table, &base.table.files[files]);
-    let files = Files::of_rows(jobs.store, base.name(), &table.sources, own, &table.file_columns)?;
-    let mut edges = ordinals::of_edges(&jobs.state, base, files, true).await?;
-    if own.iter().map(|file| file.rows).sum::<u64>() <= ONE_TASK {
+    let mut edges = ordinals::of_edges(&jobs.state, base, files.clone(), true).await?;
+    if base.table.files[files].iter().map(|file| file.rows).sum::<u64>() <= ONE_TASK {
         edges = Arc::new(CoalescePartitionsExec::new(edges));
     }
     let link = proto::Link { folder: jobs.folder.to_string(), part: part as u32, memory: jobs.slots.memory };

@@ -11,7 +11,7 @@
 //! A build that has a last version to go on from finds the `difference` in each table's sources, among those that pass
 //! its `window`, and in each label's vertices (`rosters`). An edge type is kept in `segments`, of which a `refresh` reads
 //! only the changed ones. Some of its cuboids have files for each (`tag`, `cuts`), and the rest of their cells are
-//! `carried` over. Other changed tables are read `whole`.
+//! `carried` over. Edges that must be read again may have their `ends` stored. Other changed tables are read `whole`.
 //!
 //! Each step over a whole table is a plan for the runner (`jobs`). The driver itself reads samples, the values of
 //! dimensions, and the rows behind an error.
@@ -29,6 +29,7 @@ mod derived;
 mod difference;
 mod draft;
 mod early;
+mod ends;
 mod faults;
 mod ingest;
 mod jobs;

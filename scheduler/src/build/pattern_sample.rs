@@ -1,16 +1,16 @@
 //! Draws the sample by which a pattern's views are sized: all the matches of some vertices of its largest label.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
-
 use arrow::array::RecordBatch;
-use arrow::row::{RowConverter, SortField};
+use arrow::row::{Row, RowConverter, SortField};
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use graphcube_catalog::pattern::cells::Request;
 use graphcube_catalog::pattern::schema::Graph;
 use graphcube_error::{Error, Result};
+use graphcube_kernels::encode::Interner;
 use graphcube_planner::pattern::sample::{MatchSample, SampledColumn};
 use graphcube_planner::pattern::{Element, Pattern, Property, Statistics};
 use itertools::Itertools;
+use twox_hash::XxHash3_64;
 
 use super::jobs::Jobs;
 
@@ -75,12 +75,16 @@ fn sample(one_in: u32, columns: &[Property], batches: &[RecordBatch]) -> Result<
     let column = |position: usize| {
         let (mut hashes, mut bytes) = (Vec::new(), 0);
         for values in batches.iter().map(|batch| batch.column(position)) {
-            let converter = RowConverter::new(vec![SortField::new(values.data_type().clone())])?;
-            for row in &converter.convert_columns(std::slice::from_ref(values))? {
-                let mut hasher = DefaultHasher::new();
-                (position, row.data()).hash(&mut hasher);
-                hashes.push(hasher.finish());
-                bytes += row.data().len();
+            let mut interner = Interner::new(values.data_type());
+            let (codes, distinct) = (interner.intern(values)?, interner.values()?);
+            let rows = RowConverter::new(vec![SortField::new(distinct.data_type().clone())])?
+                .convert_columns(&[distinct])?;
+            let hash =
+                |row: Row| (XxHash3_64::oneshot_with_seed(position as u64, row.data()), row.data().len());
+            let known = rows.iter().map(hash).collect_vec();
+            for (hash, length) in codes.into_iter().map(|code| known[code as usize]) {
+                hashes.push(hash);
+                bytes += length;
             }
         }
         // Compression saves about half.

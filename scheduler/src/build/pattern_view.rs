@@ -15,11 +15,15 @@ use graphcube_store::versions::Store;
 use itertools::Itertools;
 
 use super::draft::Draft;
-use super::jobs::Jobs;
+use super::jobs::{Jobs, SMALL_AT_ONCE};
+use crate::runner::Cargo;
 
 /// A view with fewer rows is sorted, which also makes it one file. On a cluster that is one task's work.
 const SORTED_HERE: f64 = 2e6;
 const SORTED_ON_CLUSTER: f64 = 1e5;
+const FEW_ROWS: u64 = 50_000;
+/// At most about what a row takes while it is grouped and sorted.
+const ROW_BYTES: u64 = 2048;
 
 #[derive(Clone)]
 pub(super) struct Candidate {
@@ -47,6 +51,12 @@ pub(super) fn drafts_of<'a>(pattern: &'a Pattern, drafts: &'a [Draft]) -> impl I
 }
 
 impl Candidate {
+    /// Whether one of the views so far covers it, and is so small that several can be rolled up at once.
+    pub fn is_quick(&self, jobs: &Jobs, computed: &[PatternView]) -> bool {
+        let few = FEW_ROWS.min(jobs.slots.memory / (ROW_BYTES * u64::from(SMALL_AT_ONCE)));
+        computed.iter().any(|other| other.view.rows <= few && other.cuboid.covers(&self.cuboid))
+    }
+
     /// `rows` is the estimate for a view that is to be kept.
     pub async fn compute(
         &self,
@@ -64,7 +74,8 @@ impl Candidate {
         }
         let columns = graph.view_columns(cuboid)?;
         let names = columns.iter().map(|column| column.name.clone()).collect();
-        let written = jobs.write(&serde_json::to_vec(cuboid)?, &plan.build()?, names).await?;
+        let cargo = if self.is_quick(jobs, computed) { Cargo::FewRows } else { Cargo::Rows };
+        let written = jobs.write(&serde_json::to_vec(cuboid)?, &plan.build()?, names, cargo).await?;
         let view = View {
             name: "view".to_owned(),
             dimensions: graph.dimensions(cuboid)?,

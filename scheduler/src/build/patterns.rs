@@ -19,7 +19,7 @@ use graphcube_store::manifest::{Manifest, PatternView, View};
 use itertools::Itertools;
 
 use super::draft::{Draft, unused_name};
-use super::jobs::Jobs;
+use super::jobs::{Jobs, SMALL_AT_ONCE};
 use super::pattern_view::{Candidate, drafts_of};
 use super::{Event, pattern_sample};
 
@@ -81,7 +81,7 @@ impl PatternDraft {
         if !patterns.is_empty() {
             jobs.stage("sampling patterns".to_owned(), patterns.len() as u64);
         }
-        let mut samples = Vec::new();
+        let (mut samples, mut sizings) = (Vec::new(), Vec::new());
         for alike in patterns {
             let of_kind = |kind| {
                 let cuboids = alike.iter().filter(|(_, own)| **own == kind).map(|(cuboid, _)| cuboid);
@@ -91,15 +91,27 @@ impl PatternDraft {
                 (&alike[0].0.pattern, [ViewKind::Cuboid, ViewKind::Substructure].map(of_kind));
             let drawn = pattern_sample::draw(jobs, graph, pattern, &columns[0], &columns[1]);
             if let Some(sample) = within_limits(jobs, graph, pattern, drawn).await? {
-                sized.extend(alike.iter().filter_map(|(cuboid, kind)| {
-                    Some((
-                        Candidate { cuboid: (*cuboid).clone(), kind: **kind, old: None },
-                        sample.size(cuboid)?,
-                    ))
-                }));
-                samples.push((pattern.clone(), sample));
+                let candidates = alike.iter().map(|(cuboid, kind)| Candidate {
+                    cuboid: (*cuboid).clone(),
+                    kind: **kind,
+                    old: None,
+                });
+                let candidates = candidates.collect_vec();
+                // The next sample is drawn meanwhile.
+                let sizing = tokio::task::spawn_blocking(move || {
+                    let sizes = candidates
+                        .into_iter()
+                        .filter_map(|own| sample.size(&own.cuboid).map(|size| (own, size)));
+                    (sizes.collect_vec(), sample)
+                });
+                sizings.push((pattern.clone(), sizing));
             }
             (jobs.build.watcher)(Event::Advance(1));
+        }
+        for (pattern, sizing) in sizings {
+            let (sizes, sample) = sizing.await?;
+            sized.extend(sizes);
+            samples.push((pattern, sample));
         }
 
         let offers =
@@ -161,28 +173,39 @@ impl PatternDraft {
             jobs.stage("computing views of patterns".to_owned(), work.len() as u64);
         }
         let (mut computed, mut failed) = (self.views.values().cloned().collect_vec(), Vec::new());
-        for (candidate, Size { rows, .. }, offer) in &work {
-            let pattern = &candidate.cuboid.pattern;
-            let view = match failed.iter().filter(|other| **other == pattern).count() >= MOST_FAILURES {
-                true => None,
-                false => {
-                    let job = candidate.compute(jobs, &self.tables, drafts, &computed, offer.map(|_| *rows));
-                    within_limits(jobs, graph, pattern, job).await?
+        let mut rest = &work[..];
+        while !rest.is_empty() {
+            let quick = rest
+                .iter()
+                .take(SMALL_AT_ONCE as usize)
+                .take_while(|(own, ..)| own.is_quick(jobs, &computed));
+            let round;
+            (round, rest) = rest.split_at(quick.count().max(1));
+            let (tables, before, failures) = (&self.tables, &computed, &failed);
+            let steps = round.iter().map(|(candidate, Size { rows, .. }, offer)| async move {
+                let pattern = &candidate.cuboid.pattern;
+                if failures.iter().filter(|other| **other == pattern).count() >= MOST_FAILURES {
+                    return Ok(None);
                 }
-            };
-            match (&view, *offer) {
-                (Some(view), Some(offer)) => {
-                    self.offers.views[offer].size = size(view);
-                    self.views.insert(offer, view.clone());
+                let job = candidate.compute(jobs, tables, drafts, before, offer.map(|_| *rows));
+                within_limits(jobs, graph, pattern, job).await
+            });
+            let views = futures::future::try_join_all(steps.collect_vec()).await?;
+            for ((candidate, _, offer), view) in round.iter().zip(views) {
+                match (&view, *offer) {
+                    (Some(view), Some(offer)) => {
+                        self.offers.views[offer].size = size(view);
+                        self.views.insert(offer, view.clone());
+                    }
+                    (None, Some(offer)) => {
+                        self.offers.views[offer].serves.clear();
+                        failed.push(&candidate.cuboid.pattern);
+                    }
+                    (_, None) => {}
                 }
-                (None, Some(offer)) => {
-                    self.offers.views[offer].serves.clear();
-                    failed.push(pattern);
-                }
-                (_, None) => {}
+                computed.extend(view);
+                (jobs.build.watcher)(Event::Advance(1));
             }
-            computed.extend(view);
-            (jobs.build.watcher)(Event::Advance(1));
         }
         Ok(())
     }

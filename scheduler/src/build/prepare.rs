@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use graphcube_catalog::table::Tables;
 use graphcube_error::{Error, Result};
 use graphcube_planner::spec::TableSpec;
+use graphcube_planner::units::counted;
 use graphcube_store::manifest::{FORMAT, Manifest, Source};
 use graphcube_store::segments::Change;
 use itertools::Itertools;
@@ -15,7 +16,7 @@ use super::jobs::Jobs;
 use super::refresh::Refresh;
 use super::structure::Structure;
 use super::summary::summarize;
-use super::{Build, Mode, SHARE, Summary, checks, choose, order, rosters};
+use super::{Build, Mode, SHARE, Summary, checks, choose, labels, order, rosters};
 
 impl Build {
     /// Writes every file of the next version. Its manifest has the number 0, unless it is the last one's.
@@ -31,10 +32,8 @@ impl Build {
             tables.push(draft.finish(&jobs, &mut names).await?);
         }
         let patterns = patterns.finish(&mut names);
-        let segmented = drafts.iter().filter(|draft| !draft.base.table.segments.is_empty());
-        let ends = segmented.flat_map(|draft| draft.base.ends()).map(|end| end.name()).collect_vec();
         for (draft, table) in drafts.iter().zip(&mut tables) {
-            if ends.contains(&draft.base.name()) {
+            if rosters::are_useful(&draft.base, &drafts) {
                 table.rosters = Box::pin(rosters::save(&jobs, draft, &patterns)).await?;
             }
         }
@@ -109,6 +108,7 @@ impl Build {
             }
         }
         drop(structure);
+        labels::release(&jobs).await?;
         Ok((jobs, drafts, differences))
     }
 
@@ -174,6 +174,10 @@ impl Step<'_> {
 fn change(draft: &Draft, differences: &BTreeMap<String, Difference>, previous: &Manifest) -> Option<Change> {
     let (table, cost) =
         (draft.base.name().to_owned(), Some(draft.cost.clone()).filter(|cost| !cost.is_empty())?);
+    let cost = match draft.recalled_rows {
+        0 => cost,
+        rows => format!("{cost}; took the ends of {} from the store", counted(rows, "edge", "edges")),
+    };
     let what = match (previous.table(&table), differences[&table].describe()) {
         (None, _) => "a new table".to_owned(),
         (Some(last), _) if !last.spec.same_definition(&draft.base.table.spec) => {

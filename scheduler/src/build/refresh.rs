@@ -4,7 +4,7 @@
 //! removed, or if an end has arrived for an edge that it skipped. Its remaining files are then read again, with the new
 //! ones. Any segment may hold the edges of a vertex that changed or went, so after that none is clean.
 //!
-//! Files that were converted are kept in every case, and so are links that are still right.
+//! Files that were converted are kept in every case, and so are links and stored ends that are still right.
 
 use std::collections::HashSet;
 
@@ -46,7 +46,8 @@ impl Refresh<'_> {
                 return Ok(Err(format!("`{}` cannot be compared with its last version", end.base.name())));
             };
             // This checks its ids, even if no edge is read.
-            labels::encoded(jobs, &end.base).await?;
+            let is_numbered = !last.ends.is_empty() && labels::can_be_numbered(jobs, &end.base);
+            labels::encoded(jobs, &end.base, is_numbered).await?;
             ends.push((end.base.name(), comparison));
         }
         let files = match self.files().await? {
@@ -82,6 +83,7 @@ impl Refresh<'_> {
         let links = links::carried(last, &files, is_linked);
         let (sources, pruning) = (difference.sources.clone(), difference.pruning.clone());
         let mut table = Table { sources, pruning, files, links: None, ..last.clone() };
+        table.ends.retain(|ends| is_linked(&ends.source));
         if reason.is_none() && !has_dirty && difference.is_empty() {
             let mut draft = Draft::unchanged(open(jobs, table, self.earlier)?)?;
             (draft.changed, draft.links, draft.cost) = (true, links, "read nothing".to_owned());

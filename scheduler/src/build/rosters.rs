@@ -13,7 +13,7 @@ use graphcube_planner::names;
 use graphcube_planner::pattern::Element;
 use graphcube_planner::units::counted;
 use graphcube_proto as proto;
-use graphcube_store::manifest::{Manifest, PatternView};
+use graphcube_store::manifest::{Manifest, PatternView, Table};
 use graphcube_store::segments;
 use itertools::Itertools;
 
@@ -34,7 +34,7 @@ pub(super) struct Comparison {
 impl Comparison {
     pub fn describe(&self) -> String {
         let counts = match &self.turnover {
-            Turnover::Appended => return "many vertices added".to_owned(),
+            Turnover::Appended => return "vertices added at its end".to_owned(),
             Turnover::Unknown => return "too many vertices differ to list them".to_owned(),
             Turnover::Listed { added, changed, removed } => {
                 [(added.len() as u64, "added"), (*changed, "changed"), (*removed, "removed")]
@@ -45,6 +45,24 @@ impl Comparison {
             counts.map(|(count, what)| format!("{} {what}", counted(count, "vertex", "vertices"))).join(", ");
         if words.is_empty() { "the same ids and dimensions".to_owned() } else { words }
     }
+}
+
+/// Whether some edge type could be spared a reading by them. One that is the label's only file changes along with it.
+pub(super) fn are_useful(label: &BaseTable, drafts: &[Draft]) -> bool {
+    let segmented = drafts.iter().map(|draft| &draft.base).filter(|edges| !edges.table.segments.is_empty());
+    let mut ends =
+        segmented.flat_map(|edges| edges.ends().iter().enumerate().map(move |(end, own)| (edges, end, own)));
+    ends.any(|(edges, end, own)| {
+        own.name() == label.name() && !(label.table.sources.len() == 1 && edges.is_row_of(end))
+    })
+}
+
+/// Whether `label` has all the rows of its `last` version in their places, since it only gained files after those.
+fn is_extended(label: &Table, last: &Table) -> bool {
+    !label.shaped
+        && label.row_spec().filter == last.row_spec().filter
+        && label.sources.starts_with(&last.sources)
+        && label.files.starts_with(&last.files)
 }
 
 /// The columns of each roster that a label needs beside these views. Its dimensions come first.
@@ -85,28 +103,38 @@ async fn take(jobs: &Jobs<'_>, label: &BaseTable, columns: &[String], known: u64
 }
 
 /// Gives a changed label its comparison, and its old table if it only gained vertices. It gets neither if its last
-/// version is of other columns or has no roster.
+/// version is of other columns, or has no roster where one is needed.
 pub(super) async fn compare(jobs: &Jobs<'_>, draft: &mut Draft, previous: &Manifest) -> Result<()> {
     let label = draft.base.clone();
     let Some(last) = previous.table(label.name()) else { return Ok(()) };
     if !last.spec.same_definition(&label.table.spec) || last.columns != label.table.columns {
         return Ok(());
     }
-    let (known, mut keeps_all) = (last.files.iter().map(|file| file.rows).sum(), true);
+    let old = BaseTable::new(jobs.store, last.clone(), &Tables::default())?;
+    let segmented = previous.tables.iter().filter(|table| !table.segments.is_empty());
+    let is_an_end = segmented
+        .filter_map(|table| table.spec.edge())
+        .flat_map(|edge| &edge.ends)
+        .any(|end| end.vertex == label.name());
+    if is_an_end && last.rosters.is_empty() && is_extended(&label.table, last) {
+        draft.comparison =
+            Some(Comparison { turnover: Turnover::Appended, keeps_ordinals: true, taken: Vec::new() });
+        draft.old = Some(old);
+        return Ok(());
+    }
+    let (known, mut keeps_all) = (old.stored_rows(), true);
     for columns in needed(&label, &previous.patterns) {
         let Some(stored) = last.rosters.iter().find(|stored| stored.columns == columns) else {
             return Ok(());
         };
-        let old = Roster::from_bytes(&derived::load(jobs, &stored.file).await?)?;
+        let before = Roster::from_bytes(&derived::load(jobs, &stored.file).await?)?;
         let new = take(jobs, &label, &columns, known).await?;
-        let (turnover, keeps_ordinals) = (new.since(&old), new.keeps_ordinals(&old));
+        let (turnover, keeps_ordinals) = (new.since(&before), new.keeps_ordinals(&before));
         keeps_all &= turnover.keeps_all();
         let comparison = Comparison { turnover, keeps_ordinals, taken: Vec::new() };
         draft.comparison.get_or_insert(comparison).taken.push((columns, new));
     }
-    if keeps_all {
-        draft.old = Some(BaseTable::new(jobs.store, last.clone(), &Tables::default())?);
-    }
+    draft.old = keeps_all.then_some(old);
     Ok(())
 }
 

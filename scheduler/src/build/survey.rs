@@ -9,8 +9,7 @@
 use std::cmp::Reverse;
 
 use graphcube_catalog::files::Files;
-use graphcube_catalog::rewrite::position_or_add;
-use graphcube_catalog::table::BaseTable;
+use graphcube_catalog::table::{BaseTable, ROW_NUMBER};
 use graphcube_error::{Error, Result};
 use graphcube_executor::operators::shuffle::{addresses, shuffle};
 use graphcube_executor::operators::{Aggregate, Deal};
@@ -19,6 +18,7 @@ use graphcube_planner::lattice::Cuboid;
 use graphcube_planner::measure::{State, StateKind};
 use graphcube_planner::model::Part;
 use graphcube_planner::names;
+use graphcube_planner::position_or_add;
 use graphcube_planner::sizes::SAMPLE_CELLS;
 use graphcube_proto::{self as proto, Aggregated, Probe};
 use graphcube_store::manifest::{RowFile, StoredFile, Totals};
@@ -76,11 +76,23 @@ pub(super) struct Survey<'a> {
 }
 
 impl<'a> Survey<'a> {
-    /// For about so many `rows`. It has the labels of the ends encoded.
-    pub async fn new(jobs: &'a Jobs<'a>, base: &'a BaseTable, rows: u64) -> Result<Self> {
+    /// For about so many `rows`. It has the labels of the ends encoded. `ends` are those to store or recall.
+    pub async fn new(
+        jobs: &'a Jobs<'a>,
+        base: &'a BaseTable,
+        rows: u64,
+        ends: Option<proto::Ends>,
+    ) -> Result<Self> {
         let model = &base.model;
         let (mut inputs, mut aggregate) = (Inputs::default(), message(jobs, base, rows)?);
-        let keys = model.keys.iter().map(|key| inputs.position(*key)).collect_vec();
+        // Recalled ends are found by the number of their row.
+        let recalls = ends.as_ref().is_some_and(|ends| ends.folder.is_none());
+        let keys = model
+            .keys
+            .iter()
+            .map(|key| inputs.position(if recalls { ROW_NUMBER } else { *key }))
+            .collect_vec();
+        aggregate.ends = ends.map(|ends| proto::Ends { row: inputs.position(ROW_NUMBER), ..ends });
         let labels = base.ends().iter().dedup_by(|a, b| a.name() == b.name()).collect_vec();
         let dimensions = model.fields_of(model.lattice.finest());
         for part in Part::ALL.into_iter().take(1 + base.ends().len()) {
@@ -106,13 +118,11 @@ impl<'a> Survey<'a> {
         aggregate.count_loops = model.joins_one_label();
         let mut bytes = Vec::new();
         for label in labels {
-            let encoded = labels::encoded(jobs, label).await?;
+            let encoded = labels::encoded(jobs, label, aggregate.ends.is_some()).await?;
             aggregate.labels.push(encoded.label);
             bytes.push(encoded.bytes);
         }
-        // The tasks of one process share whole tables.
-        let sharing = if jobs.build.runner.is_remote() { 1 } else { jobs.slots.tasks as u64 };
-        aggregate.dealt = bytes.iter().sum::<u64>() > jobs.slots.memory * sharing;
+        aggregate.dealt = aggregate.ends.is_none() && bytes.iter().sum::<u64>() > jobs.room_for_ids();
         Ok(Self { jobs, base, aggregate, bytes, columns: inputs.0 })
     }
 
@@ -139,9 +149,14 @@ impl<'a> Survey<'a> {
 }
 
 /// Aggregates the rows of `files`, which are some or all of the table's, and checks them.
-pub(super) async fn rows(jobs: &Jobs<'_>, base: &BaseTable, files: &[RowFile]) -> Result<Vec<Aggregated>> {
+pub(super) async fn rows(
+    jobs: &Jobs<'_>,
+    base: &BaseTable,
+    files: &[RowFile],
+    ends: Option<proto::Ends>,
+) -> Result<Vec<Aggregated>> {
     let (table, count) = (&base.table, files.iter().map(|file| file.rows).sum());
-    let survey = Survey::new(jobs, base, count).await?;
+    let survey = Survey::new(jobs, base, count, ends).await?;
     jobs.stage(format!("aggregating {}", base.name()), count);
     let files = Files::of_rows(jobs.store, base.name(), &table.sources, files, &table.file_columns)?;
     let reports = survey.run(files, &count.to_string()).await?;

@@ -32,12 +32,10 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use crate::hot::Hot;
-use crate::plan::{Batches, Operator, Output, Partition, messages, schema_from_proto};
+use crate::plan::{Batches, Operator, Output, Partition, STACK_BYTES, messages, schema_from_proto};
 
 /// Ranges are halved at most this often, since each part reads its inputs again.
 const MOST_CUTS: usize = 12;
-/// The conditions of members run on its threads, and may nest deeply. This is only reserved.
-const STACK_BYTES: usize = 256 << 20;
 
 pub struct Match {
     message: proto::Match,

@@ -8,7 +8,7 @@
 //! | `123e4567-e89b-12d3-a456-426614174000` | The 128 bits that it spells | Its style of spelling |
 //! | `ann.example@example.org` | A hash | *Long*: the bytes are kept beside the key, and compared |
 
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::{Decimal128Type, UInt8Type, UInt64Type};
@@ -69,11 +69,21 @@ impl Key {
         let block = id.wrapping_add(hash >> 32) & ((1 << shift) - 1);
         Self { block: block as usize, hash, words: [rest, 0], form: SHORT }
     }
+
+    #[inline(always)]
+    fn of_bytes(words: [u64; 2], form: u8, shift: u32) -> Self {
+        let stir = |word: u64| (word ^ word >> 32).wrapping_mul(ODD);
+        let hash = stir(stir(stir(words[1]) ^ words[0]) ^ u64::from(form));
+        Self { block: (hash >> 32 >> (32 - shift)) as usize, hash: hash << shift, words, form }
+    }
 }
 
 /// Keys of one kind, so that a loop over them is compiled for it.
 pub(super) trait Column {
     fn key(&self, row: usize, shift: u32) -> Key;
+
+    /// All in order, which needs no check of each row.
+    fn keys(&self, shift: u32) -> impl Iterator<Item = Key>;
 }
 
 impl Column for [u64] {
@@ -81,38 +91,46 @@ impl Column for [u64] {
     fn key(&self, row: usize, shift: u32) -> Key {
         Key::of_integer(self[row], shift)
     }
+
+    #[inline(always)]
+    fn keys(&self, shift: u32) -> impl Iterator<Item = Key> {
+        self.iter().map(move |id| Key::of_integer(*id, shift))
+    }
 }
 
 impl Column for ByteKeys {
     #[inline(always)]
     fn key(&self, row: usize, shift: u32) -> Key {
-        let stir = |word: u64| (word ^ word >> 32).wrapping_mul(ODD);
-        let (words, form) = ([self.low[row], self.high[row]], self.forms[row]);
-        let hash = stir(stir(stir(words[1]) ^ words[0]) ^ u64::from(form));
-        Key { block: (hash >> 32 >> (32 - shift)) as usize, hash: hash << shift, words, form }
+        Key::of_bytes([self.low[row], self.high[row]], self.forms[row], shift)
+    }
+
+    #[inline(always)]
+    fn keys(&self, shift: u32) -> impl Iterator<Item = Key> {
+        let all = self.low.iter().zip(self.high.iter()).zip(self.forms.iter());
+        all.map(move |((low, high), form)| Key::of_bytes([*low, *high], *form, shift))
     }
 }
 
 impl ByteKeys {
     #[inline(always)]
-    fn new<'a>(ids: impl ExactSizeIterator<Item = &'a [u8]>) -> Self {
+    fn new<'a>(ids: impl ExactSizeIterator<Item = &'a [u8]> + Clone) -> Self {
         let count = ids.len();
         let (mut low, mut high, mut forms) = (vec![0; count], vec![0; count], vec![NULL; count]);
-        let (mut ends, mut long) = (vec![0; count + 1], Vec::new());
-        for (id, low, high, form, end) in
-            itertools::izip!(ids, &mut low, &mut high, &mut forms, &mut ends[1..])
-        {
+        for (id, low, high, form) in itertools::izip!(ids.clone(), &mut low, &mut high, &mut forms) {
             ([*low, *high], *form) = if id.len() <= 16 {
                 (padded(id), SHORT + id.len() as u8)
             } else if let Some((words, style)) = hex::pack(id) {
                 (words, HEX + style)
             } else {
-                long.extend_from_slice(id);
                 ([hash_of_long(id), 0], LONG)
             };
-            *end = long.len() as i64;
         }
-        let long = LargeBinaryArray::new(OffsetBuffer::new(ends.into()), long.into(), None);
+        let long = match forms.contains(&LONG) {
+            true => LargeBinaryArray::from_iter_values(
+                ids.zip(&forms).map(|(id, form)| if *form == LONG { id } else { &[] }),
+            ),
+            false => no_long_ids(count),
+        };
         Self { low: low.into(), high: high.into(), forms: forms.into(), long }
     }
 
@@ -135,6 +153,14 @@ impl ByteKeys {
             LONG.. => Some(self.long.value(row).to_vec()),
         }
     }
+}
+
+/// The usual batch needs no memory for this.
+fn no_long_ids(count: usize) -> LargeBinaryArray {
+    let empty = |count| LargeBinaryArray::new(OffsetBuffer::new_zeroed(count), Vec::<u8>::new().into(), None);
+    static SHARED: OnceLock<LargeBinaryArray> = OnceLock::new();
+    let shared = SHARED.get_or_init(|| empty(8192));
+    if count <= shared.len() { shared.slice(0, count) } else { empty(count) }
 }
 
 /// Tests keep few bits of it, so that long ids collide.
@@ -205,7 +231,7 @@ impl Keys {
             words.as_chunks::<2>().0.iter().map(|id| u64::from_le_bytes(id[half])).collect::<Vec<_>>().into()
         });
         let forms = vec![HEX + if dashed { hex::DASHED } else { 0 }; ids.len()].into();
-        let long = LargeBinaryArray::new(OffsetBuffer::new_zeroed(ids.len()), Vec::<u8>::new().into(), None);
+        let long = no_long_ids(ids.len());
         Some(Self::Bytes(ByteKeys { low, high, forms, long }.with_nulls_of(ids)))
     }
 
@@ -239,7 +265,7 @@ impl Keys {
         match self {
             Self::Integers(_, ids) => tuned(
                 #[inline(always)]
-                || ids.iter().map(|id| Key::of_integer(*id, shift).block as u32).collect(),
+                || ids.keys(shift).map(|key| key.block as u32).collect(),
             ),
             Self::Bytes(keys) => (0..self.len()).map(|row| keys.key(row, shift).block as u32).collect(),
         }
@@ -247,16 +273,25 @@ impl Keys {
 
     /// Per row, whether `other` has another id. Rows where either is NULL get any answer.
     pub fn differ(&self, other: &Self) -> Result<BooleanBuffer> {
+        let differ = |a: &ScalarBuffer<u64>, b: &ScalarBuffer<u64>| {
+            let [a, b] = [a, b].map(|words| UInt64Array::new(words.clone(), None));
+            Ok::<_, Error>(arrow_ord::cmp::neq(&a, &b)?.into_parts().0)
+        };
         match (self, other) {
-            (Self::Integers(_, a), Self::Integers(_, b)) => {
-                let [a, b] = [a, b].map(|words| UInt64Array::new(words.clone(), None));
-                Ok(arrow_ord::cmp::neq(&a, &b)?.into_parts().0)
+            (Self::Integers(_, a), Self::Integers(_, b)) => differ(a, b),
+            (Self::Bytes(a), Self::Bytes(b)) => {
+                // Nearly always the first word decides.
+                let differ = differ(&a.low, &b.low)?;
+                if differ.count_set_bits() == differ.len() {
+                    return Ok(differ);
+                }
+                let rest = |keys: &'_ ByteKeys, row: usize| (keys.high[row], keys.forms[row]);
+                Ok(BooleanBuffer::collect_bool(self.len(), |row| {
+                    differ.value(row)
+                        || rest(a, row) != rest(b, row)
+                        || a.long.value(row) != b.long.value(row)
+                }))
             }
-            (Self::Bytes(a), Self::Bytes(b)) => Ok(BooleanBuffer::collect_bool(self.len(), |row| {
-                a.low[row] != b.low[row]
-                    || (a.high[row], a.forms[row]) != (b.high[row], b.forms[row])
-                    || a.long.value(row) != b.long.value(row)
-            })),
             _ => Err(Error::internal("ids of different types were compared")),
         }
     }

@@ -19,7 +19,6 @@ use arrow_array::cast::AsArray;
 use graphcube_error::{Error, Result};
 use graphcube_planner::sizes::mix;
 
-use self::block::seek;
 pub use self::block::{Block, Repeated};
 pub use self::keys::Keys;
 use self::keys::{ByteKeys, Column, Key, LONG};
@@ -28,6 +27,9 @@ use crate::cpu::{AHEAD, prefetch, tuned};
 
 /// The number of an id that is empty or unknown.
 pub const ABSENT: u32 = u32::MAX;
+
+/// So many look-ups are under way at once.
+const COMING: usize = 2 * AHEAD;
 
 /// Stands in for a block that a search does not cover.
 const EMPTY: (Shape, &[Line]) = (Shape { lines: 1, least: 0, left_out: 0, numbers: 0 }, &[[0; 8]]);
@@ -166,27 +168,58 @@ fn search<L: Layout>(
     keys: &(impl Column + ?Sized),
     stored: &mut [u32],
 ) {
-    let Some(last) = stored.len().checked_sub(1).filter(|_| !blocks.is_empty()) else { return };
-    // The lines that are on their way from memory. Strays are settled afterwards, to keep those flowing.
-    let (mut coming, mut strays) = ([(&EMPTY.1[0], L::Tag::default()); AHEAD], Vec::new());
-    for (row, slot) in coming.iter_mut().enumerate().take(stored.len()) {
-        let (lines, home, tag) = place::<L>(blocks, keys.key(row, shift));
-        *slot = (&lines[home], tag);
-        prefetch(slot.0);
+    if blocks.is_empty() {
+        return;
     }
-    for (row, stored) in stored.iter_mut().enumerate() {
-        let (lines, home, tag) = place::<L>(blocks, keys.key((row + AHEAD).min(last), shift));
+    // Hashing comes first, in a loop that vector instructions can do. The less the next loop has to compute, the more
+    // cache misses it overlaps.
+    let (mut hashes, mut homes) = (vec![0; stored.len()], vec![0u32; stored.len()]);
+    for ((key, hash), block) in keys.keys(shift).zip(&mut hashes).zip(&mut homes) {
+        (*hash, *block) = (key.hash, key.block as u32);
+    }
+    let hashed = keys.keys(shift).zip(&hashes).zip(&homes);
+    let hashed = hashed.map(|((key, hash), block)| Key { hash: *hash, block: *block as usize, ..key });
+
+    // The lines that are on their way from memory. A row is answered when its place among them is needed again.
+    let (mut coming, mut found) =
+        ([(&EMPTY.1[0], L::Tag::default()); COMING], vec![0; COMING + stored.len()]);
+    for (row, (key, found)) in hashed.zip(&mut found).enumerate() {
+        let (lines, home, tag) = place::<L>(blocks, key);
         prefetch(&lines[home]);
-        let (line, tag) = std::mem::replace(&mut coming[row % AHEAD], (&lines[home], tag));
-        let found = L::find(line, tag);
-        *stored |= found;
-        if found == 0 && L::is_full(line) {
-            prefetch(std::ptr::from_ref(line).wrapping_add(1));
-            strays.push(row);
+        let (line, tag) = std::mem::replace(&mut coming[row % COMING], (&lines[home], tag));
+        *found = L::find(line, tag);
+    }
+    for (row, found) in found.iter_mut().enumerate().skip(stored.len()) {
+        *found = L::find(coming[row % COMING].0, coming[row % COMING].1);
+    }
+    stored.iter_mut().zip(&found[COMING..]).for_each(|(stored, found)| *stored |= found);
+
+    // Strays are settled afterwards, a line a round, since a branch on what a line holds would stop that flow.
+    let mut strays = Vec::new();
+    for (some, first) in stored.chunks(32).zip((0..).step_by(32)) {
+        let mut missed = (0..).zip(some).fold(0u32, |missed, (at, own)| missed | u32::from(*own == 0) << at);
+        while missed != 0 {
+            let row = first + missed.trailing_zeros() as usize;
+            let key = Key { hash: hashes[row], block: homes[row] as usize, ..keys.key(row, shift) };
+            strays.push((row, place::<L>(blocks, key)));
+            missed &= missed - 1;
         }
     }
-    for row in strays {
-        let (lines, home, tag) = place::<L>(blocks, keys.key(row, shift));
-        stored[row] = seek::<L>(lines, home, tag).map_or(0, |at| L::find(&lines[at], tag));
+    for turn in 1..L::REACH {
+        let mut kept = 0;
+        for at in 0..strays.len() {
+            let (row, (lines, home, tag)) = strays[at];
+            let next = if home + 1 == lines.len() { 0 } else { home + 1 };
+            prefetch(&lines[next]);
+            strays[kept] = (row, (lines, next, tag));
+            kept += usize::from((stored[row] == 0) & L::is_full(&lines[home]) & (turn < lines.len()));
+        }
+        strays.truncate(kept);
+        if strays.is_empty() {
+            break;
+        }
+        for (row, (lines, at, tag)) in &strays {
+            stored[*row] = L::find(&lines[*at], *tag);
+        }
     }
 }

@@ -14,9 +14,9 @@ use datafusion::logical_expr::{
 };
 use datafusion::optimizer::Optimizer;
 use datafusion::physical_expr::PhysicalExpr;
-use graphcube_catalog::rewrite::position_or_add;
 use graphcube_catalog::shape::column;
 use graphcube_error::{Error, Result};
+use graphcube_planner::position_or_add;
 use itertools::Itertools;
 
 use super::aggregates::aggregates;

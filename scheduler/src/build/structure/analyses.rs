@@ -58,7 +58,7 @@ pub(super) async fn run(
     for label in &labels {
         inputs.push(ordinals::of_vertices(&jobs.state, label).await?);
     }
-    inputs.push(ordinals::of_edges(&jobs.state, edges, edges.files()?, false).await?);
+    inputs.push(ordinals::of_edges(&jobs.state, edges, 0..edges.table.files.len(), false).await?);
 
     let analyses = calls.iter().map(|(number, call)| analysis(*number, call, label, edges));
     let (analyses, columns): (Vec<_>, Vec<_>) = analyses.process_results(|all| all.unzip())?;

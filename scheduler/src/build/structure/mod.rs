@@ -101,7 +101,8 @@ impl<'a> Structure<'a> {
         else {
             return Box::pin(whole::draft(self.jobs, spec, &self.differences[&spec.name], earlier)).await;
         };
-        let table = Table { spec: spec.clone(), views: Vec::new(), links: None, ..old.clone() };
+        let table =
+            Table { spec: spec.clone(), views: Vec::new(), links: None, ends: Vec::new(), ..old.clone() };
         Box::pin(Draft::of_rows(self.jobs, table, earlier)).await
     }
 

@@ -12,7 +12,8 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, lit};
 use datafusion::optimizer::analyzer::resolve_grouping_function::ResolveGroupingFunction;
 use datafusion::optimizer::{AnalyzerRule, OptimizerConfig};
-use graphcube_catalog::rewrite::{bare, position_or_add};
+use graphcube_catalog::rewrite::bare;
+use graphcube_planner::position_or_add;
 
 use super::opaque::{OPAQUE, UNKNOWN};
 use super::rules::Rewritten;

@@ -16,7 +16,8 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
 use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, WindowFunctionDefinition};
-use graphcube_catalog::rewrite::{bare, position_or_add};
+use graphcube_catalog::rewrite::bare;
+use graphcube_planner::position_or_add;
 
 use super::opaque::OPAQUE;
 use super::rules::{Rewritten, columns, map_named, narrow, project, with_inputs};
