@@ -6,6 +6,9 @@
 //!
 //! After `WHERE upper(kind) = kind` it rewrites `kind` as `upper(kind)`, and that again, so it never finds a sort by
 //! `kind` to be one. Such a column is hidden too.
+//!
+//! So is a constant of unknown value on any side of a join, such as the `count(*)` of a whole table. DataFusion moves a
+//! sort by it beneath the join, drops that as needless, and above the join no longer knows why.
 
 use std::sync::Arc;
 
@@ -33,6 +36,7 @@ pub fn forget(plan: Plan, options: &ConfigOptions) -> Result<Plan> {
             Some(JoinType::Left) => [false, true],
             Some(JoinType::Right) => [true, false],
             Some(JoinType::Full) => [true, true],
+            Some(JoinType::Inner) => [false, false],
             _ if node.is::<UnionExec>() => return node.map_children(|arm| hide(arm, options, |_| true)),
             _ if node.equivalence_properties().eq_group().iter().any(is_circular) => {
                 return hide(node, options, is_circular);
@@ -44,10 +48,18 @@ pub fn forget(plan: Plan, options: &ConfigOptions) -> Result<Plan> {
         let mut is_padded = is_padded.into_iter();
         node.map_children(|side| match is_padded.next() {
             Some(true) => hide(side, options, breaks),
+            _ if has_unknown_constant(&side) => hide(side, options, |_| false),
             _ => Ok(Transformed::no(side)),
         })
     };
     plan.transform_up(in_node).data()
+}
+
+/// Whether some columns are constant without being equal to a value.
+fn has_unknown_constant(plan: &Plan) -> bool {
+    let known = plan.equivalence_properties().eq_group();
+    let is_constant = |member: &Arc<dyn PhysicalExpr>| known.is_expr_constant(member).is_some();
+    known.iter().any(|class| class.iter().all(|member| member.is::<Column>() && is_constant(member)))
 }
 
 /// Whether one of these equal values is computed from another.

@@ -113,6 +113,9 @@ pub fn physical_rules() -> Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>> {
     ];
     let repaired = |theirs: Arc<dyn PhysicalOptimizerRule + Send + Sync>| match theirs.name() {
         "ProjectionPushdown" => Some(physical("push_down_projection_soundly", projections::push_down)),
+        // It takes `count(DISTINCT x) … WHERE x = 2` for 1 even if no row passes, and a filtered count of a count
+        // for the inner one.
+        "aggregate_statistics" => None,
         // It limits an aggregate beneath another too, and panics on NaN.
         "LimitAggregation" => None,
         // It finds columns by name alone, and so filters the wrong side of a join. Filters were pushed down before.
