@@ -8,6 +8,7 @@ Where the order of rows matters, as under LIMIT or for `lag`, it goes by every c
 that tie then look the same, and it is all one which of them comes first.
 """
 
+import re
 from dataclasses import dataclass, replace
 
 from .expressions import KINDS, OPERATORS, Scope
@@ -65,6 +66,12 @@ class Relation:
 
 def exact(values: list[Sql]) -> list[Sql]:
     return [value for value in values if value.kind != "rough"]
+
+
+def names_a_key_twice(keys: list[Sql]) -> bool:
+    """After `USING (k)`, PostgreSQL and we take `k` and `t1.k` for one key of grouping sets, and DuckDB for two."""
+    texts = {str(key) for key in keys}
+    return any(re.sub(r"\bt\d+\.", "", text) in texts - {text} for text in texts)
 
 
 class Queries(Sources):
@@ -213,7 +220,7 @@ class Queries(Sources):
         keys = [sql("{}", key, kind=key.kind) for key in chosen.values()]
         calls = [self.aggregate(columns, measured) for _ in range(self.pick([1, 1, 2, 3]))]
         grouping = clause(" GROUP BY {}", keys)
-        if keys and self.chance(0.22):
+        if keys and self.chance(0.22) and not names_a_key_twice(keys):
             grouping = self.grouping_sets(keys)
             calls += [sql("grouping({})", self.pick(keys), kind="int")] if self.chance(0.4) else []
         visible = keys + exact(calls) or [sql("count(*)", kind="int")]
