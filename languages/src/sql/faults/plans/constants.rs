@@ -36,11 +36,11 @@ pub fn forget(plan: Plan, options: &ConfigOptions) -> Result<Plan> {
             Some(JoinType::Left) => [false, true],
             Some(JoinType::Right) => [true, false],
             Some(JoinType::Full) => [true, true],
-            Some(JoinType::Inner) => [false, false],
             _ if node.is::<UnionExec>() => return node.map_children(|arm| hide(arm, options, |_| true)),
             _ if node.equivalence_properties().eq_group().iter().any(is_circular) => {
                 return hide(node, options, is_circular);
             }
+            Some(JoinType::Inner) => [false, false],
             _ => return Ok(Transformed::no(node)),
         };
         // Two columns that are equal stay so when both become NULL.
