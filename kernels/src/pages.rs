@@ -16,19 +16,47 @@ pub trait Code: Copy + PartialEq + Into<u64> {
     /// Appends `width` bits of each value, low bits first, padded with zeros to a multiple of eight values.
     #[inline(always)]
     fn pack(values: &[Self], width: u32, out: &mut Vec<u8>) {
-        let end = out.len() + values.len().div_ceil(8) * width as usize;
-        let (mut pending, mut bits) = (0u128, 0);
-        for value in values {
-            pending |= u128::from((*value).into()) << bits;
-            bits += width;
-            if bits >= 64 {
-                out.extend_from_slice(&(pending as u64).to_le_bytes());
-                (pending, bits) = (pending >> 64, bits - 64);
+        let (start, end) = (out.len(), out.len() + values.len().div_ceil(8) * width as usize);
+        if width <= 56 {
+            out.resize(end + 8, 0);
+            let (out, words) = (&mut out[start..], values.iter().map(|value| (*value).into()));
+            if width <= 28 {
+                let (pairs, odd) = values.as_chunks::<2>();
+                let pairs = pairs.iter().map(|[low, high]| (*low).into() | (*high).into() << width);
+                put_bits(pairs.chain(odd.iter().map(|value| (*value).into())), 2 * width, out);
+            } else {
+                put_bits(words, width, out);
             }
+        } else {
+            put_wide_bits(values, width, out);
         }
-        out.extend_from_slice(&(pending as u64).to_le_bytes());
         out.resize(end, 0);
     }
+}
+
+/// Writes a whole word for each value of at most 56 bits, which needs no branch. `out` has 8 bytes to spare.
+#[inline(always)]
+fn put_bits(values: impl Iterator<Item = u64>, width: u32, out: &mut [u8]) {
+    let (mut pending, mut bits, mut at) = (0, 0, 0);
+    values.for_each(|value| {
+        (pending, bits) = (pending | value << bits, bits + width);
+        out[at..at + 8].copy_from_slice(&u64::to_le_bytes(pending));
+        (pending, at, bits) = (pending >> (bits & !7), at + bits as usize / 8, bits & 7);
+    });
+}
+
+#[inline(always)]
+fn put_wide_bits<T: Code>(values: &[T], width: u32, out: &mut Vec<u8>) {
+    let (mut pending, mut bits) = (0u128, 0);
+    for value in values {
+        pending |= u128::from((*value).into()) << bits;
+        bits += width;
+        if bits >= 64 {
+            out.extend_from_slice(&(pending as u64).to_le_bytes());
+            (pending, bits) = (pending >> 64, bits - 64);
+        }
+    }
+    out.extend_from_slice(&(pending as u64).to_le_bytes());
 }
 
 impl Code for u32 {}

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 use futures::{StreamExt, TryStreamExt};
 use graphcube_error::{Error, Result};
-use graphcube_kernels::cells::{Cells, Combiner, Layout, Repack, bits_for};
+use graphcube_kernels::cells::{Cells, Combiner, Layout, Repack, bits_for, parts_of};
 use graphcube_kernels::encode::{Dictionaries, Dictionary, Legend};
 use graphcube_kernels::wire::Reader;
 use graphcube_planner::measure::StateKind;
@@ -133,7 +133,7 @@ impl<'a> Root<'a> {
 
     fn slices_of(&self, cells: &Cells) -> Vec<u32> {
         if let ([starts], [keys]) = (&self.starts[..], &cells.keys[..]) {
-            return keys.iter().map(|key| starts.partition_point(|start| start <= key) as u32).collect();
+            return parts_of(keys, starts);
         }
         let slices = (0..self.starts[0].len()).collect_vec();
         let reached = |slice: usize, cell: usize| {
@@ -142,22 +142,33 @@ impl<'a> Root<'a> {
         (0..cells.len()).map(|cell| slices.partition_point(|slice| reached(*slice, cell)) as u32).collect()
     }
 
+    /// The slice that has all the `cells`, as it does where they are those of one day.
+    fn only_slice(&self, cells: &Cells) -> Option<usize> {
+        let ([starts], [keys]) = (&self.starts[..], &cells.keys[..]) else { return None };
+        let slice = starts.partition_point(|start| Some(start) <= keys.first());
+        let least = slice.checked_sub(1).map_or(0, |before| starts[before]);
+        let end = starts.get(slice).copied().unwrap_or(u64::MAX);
+        keys.iter().all(|key| (least..end).contains(key)).then_some(slice)
+    }
+
     async fn send(&self, cells: &Cells, addresses: &[u64], output: &Output) -> Result<()> {
         let per_parcel = (PARCEL_BYTES * cells.len() / cells.bytes().max(1)).max(1);
-        let slices = rows_by_part(&self.slices_of(cells), self.batch.slices.len());
-        for (rows, slice, number) in itertools::izip!(slices, &self.batch.slices, 0u64..) {
+        let parcel_of = |slice: usize, cells: &Cells| {
+            let mut bytes = Vec::with_capacity(cells.bytes() / 2);
+            cells.pack(&mut bytes);
+            output.metrics.add("cells_sent", cells.len());
+            output.metrics.add("bytes_sent", bytes.len());
+            let task = self.batch.slices[slice].task as usize;
+            parcel(addresses[task], u64::from(self.number) << 32 | slice as u64, bytes)
+        };
+        if let Some(slice) = self.only_slice(cells).filter(|_| cells.len() <= 2 * per_parcel) {
+            output.send(parcel_of(slice, cells)?).await;
+            return Ok(());
+        }
+        for (slice, rows) in rows_by_part(&self.slices_of(cells), self.batch.slices.len()).iter().enumerate()
+        {
             for rows in rows.chunks(per_parcel) {
-                let mut bytes = Vec::with_capacity(8 * rows.len());
-                cells.take(rows).pack(&mut bytes);
-                output.metrics.add("cells_sent", rows.len());
-                output.metrics.add("bytes_sent", bytes.len());
-                output
-                    .send(parcel(
-                        addresses[slice.task as usize],
-                        u64::from(self.number) << 32 | number,
-                        bytes,
-                    )?)
-                    .await;
+                output.send(parcel_of(slice, &cells.take(rows))?).await;
             }
         }
         Ok(())

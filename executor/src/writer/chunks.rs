@@ -182,12 +182,13 @@ fn delta_chunk(column: ColumnDescPtr, mut data: Vec<u8>, values: &[i64], rows: u
     assemble(column, None, data, Encoding::DELTA_BINARY_PACKED, rows, statistics)
 }
 
-/// Whether a value comes about three times or more, to judge by a sample. That is far quicker than ranking them all.
+/// Whether a value comes about eight times or more, to judge by a sample. With fewer, a dictionary saves too little to
+/// be worth ranking them all.
 fn seem_to_repeat(values: &[u64]) -> bool {
     let mut sample: Vec<_> = values.iter().step_by(values.len().div_ceil(SAMPLE).max(1)).collect();
     sample.sort_unstable();
     let equal_pairs: usize = sample.chunk_by(|a, b| a == b).map(|run| run.len() * (run.len() - 1)).sum();
-    sample.len() == values.len() || equal_pairs * values.len() >= 2 * sample.len() * sample.len()
+    sample.len() == values.len() || equal_pairs * values.len() >= 7 * sample.len() * sample.len()
 }
 
 /// With a dictionary only where that is smaller. The generic writer starts one for sums too, which never repeat.

@@ -4,13 +4,14 @@
 //! With a key that hardly repeats, such as the time of each call, trying would be wasted work. A [`Combiner`] finds
 //! out which case it is in as it goes.
 //!
-//! Cells first gather in a buffer. If their keys turn out small enough to index an array, they move to one, and later
-//! cells are added in place (to `counters` while the states are small enough for those, else to `slots`). Otherwise the
+//! Cells first gather in a buffer. If their keys turn out small enough, they move to an `array` that they index, and
+//! later cells are added in place (to `counters` while the states are small enough for those, else to `slots`). Otherwise the
 //! buffer is grouped whenever it fills, and handed on once grouping no longer halves it. So a key may come out more than once,
 //! and the receiver must group again.
 
 use std::borrow::Cow;
 
+use super::array::{Array, Kind};
 use super::counters::Counters;
 use super::slots::Slots;
 use super::{Cells, Ranker};
@@ -27,18 +28,19 @@ pub struct Combiner {
     most_slots: usize,
     buffer: Cells,
     buffer_bytes: usize,
-    array: Option<Slots>,
+    array: Option<Array>,
+    /// Whether keys have come back after the array had moved on from them.
+    stays: bool,
     /// Cells so far.
     pushed: usize,
-    counters: Option<Counters>,
     /// Whether the buffer has been full before.
     filled: bool,
     resting: u32,
     ranker: Ranker,
 }
 
-/// How large an array may become after the first buffer. Where keys keep growing, as with a file a day, it would be
-/// doubled and cleared again and again for slots that are hardly used twice.
+/// How large an array may become after the first buffer. Where keys keep growing, it would be doubled and cleared again
+/// and again for slots that are hardly used twice.
 fn earned_slots(most_slots: usize, pushed: usize) -> usize {
     (pushed / 2).max(BUFFER_CELLS).min(most_slots)
 }
@@ -51,8 +53,8 @@ impl Combiner {
             buffer: Cells::default(),
             buffer_bytes: 0,
             array: None,
+            stays: false,
             pushed: 0,
-            counters: None,
             filled: false,
             resting: 0,
             ranker: Ranker::default(),
@@ -67,13 +69,17 @@ impl Combiner {
     /// Returns cells when it is time to hand some on.
     pub fn push<'a>(&mut self, cells: &'a Cells) -> Option<Cow<'a, Cells>> {
         self.pushed += cells.len();
-        self.array.iter_mut().for_each(|array| array.most_slots = earned_slots(self.most_slots, self.pushed));
-        if self.counters.as_mut().is_some_and(|counters| counters.add(cells))
-            || self.array.as_mut().is_some_and(|array| array.add(cells))
-        {
-            return None;
+        let mut drained = None;
+        if let Some(array) = &mut self.array {
+            array.allow_slots(earned_slots(self.most_slots, self.pushed));
+            let passed = if self.stays { None } else { array.move_on(cells) };
+            if array.add(cells) {
+                return passed.map(Cow::Owned);
+            }
+            self.stays |= array.has_moved();
+            drained = Some(passed.unwrap_or_else(|| array.drain()));
+            self.array = None;
         }
-        let drained = self.drain_array();
         if self.resting > 0 && drained.is_none() && 4 * cells.len() >= BUFFER_CELLS {
             self.resting -= 1;
             return Some(Cow::Borrowed(cells));
@@ -91,18 +97,12 @@ impl Combiner {
         let mut full = std::mem::take(&mut self.buffer);
         let bytes = std::mem::take(&mut self.buffer_bytes);
         let first = !std::mem::replace(&mut self.filled, true);
-        if first {
-            let counters = Counters::new(&full, (self.memory / 16).min(4 * self.most_slots));
-            self.counters = counters.and_then(|mut counters| counters.add(&full).then_some(counters));
-        }
-        if self.counters.is_none() {
-            let mut array = Slots::new(
-                self.memory,
-                if first { self.most_slots } else { earned_slots(self.most_slots, self.pushed) },
-            );
-            self.array = array.add(&full).then_some(array);
-        }
-        if self.counters.is_some() || self.array.is_some() {
+        let counters =
+            first.then(|| Counters::new(&full, (self.memory / 16).min(4 * self.most_slots))).flatten();
+        let slots = if first { self.most_slots } else { earned_slots(self.most_slots, self.pushed) };
+        let kinds = [counters.map(Kind::Counters), Some(Kind::Slots(Slots::new(self.memory, slots)))];
+        self.array = kinds.into_iter().flatten().find_map(|kind| Array::of(kind, &full));
+        if self.array.is_some() {
             return None;
         }
         if self.resting > 0 {
@@ -123,12 +123,8 @@ impl Combiner {
         Some(grouped)
     }
 
-    fn drain_array(&mut self) -> Option<Cells> {
-        self.counters.take().map(Counters::drain).or_else(|| self.array.take().map(Slots::drain))
-    }
-
     pub fn finish(mut self) -> Option<Cells> {
-        let rest = self.drain_array().unwrap_or_else(|| self.buffer.group(&mut self.ranker));
+        let rest = self.array.as_mut().map_or_else(|| self.buffer.group(&mut self.ranker), Array::drain);
         Some(rest).filter(|cells| !cells.is_empty())
     }
 }

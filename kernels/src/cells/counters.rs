@@ -62,12 +62,11 @@ impl Counters {
     }
 
     /// Adds all the cells, or none if one does not fit.
-    pub fn add(&mut self, cells: &Cells) -> bool {
-        let [keys] = &cells.keys[..] else { return false };
+    pub fn add(&mut self, keys: &[u64], states: &[States]) -> bool {
         self.aside.len() < self.most_slots / 4
             && tuned(
                 #[inline(always)]
-                || self.try_add(keys, &cells.states),
+                || self.try_add(keys, states),
             )
     }
 
@@ -106,10 +105,20 @@ impl Counters {
         true
     }
 
+    pub fn len(&self) -> usize {
+        self.slots.len()
+    }
+
+    /// The last slot that is in use.
+    pub fn last(&self) -> Option<usize> {
+        self.slots.iter().rposition(|slot| *slot != 0)
+    }
+
     /// A key may come several times.
-    pub fn drain(self) -> Cells {
-        let mut all = self.aside;
-        for (slots, first) in self.slots.chunks(1024).zip((0..).step_by(1024)) {
+    pub fn drain(&mut self) -> Cells {
+        let (mut all, slots) = (std::mem::take(&mut self.aside), std::mem::take(&mut self.slots));
+        all.reserve(slots.iter().filter(|slot| **slot != 0).count() + 1024);
+        for (slots, first) in slots.chunks(1024).zip((0..).step_by(1024)) {
             let mut found = all.len();
             all.resize(found + slots.len(), (0, 0));
             for (slot, key) in slots.iter().zip(first..) {
@@ -118,6 +127,7 @@ impl Counters {
             }
             all.truncate(found);
         }
+        drop(slots);
         let column = |&(shift, width): &(u32, u32)| match width {
             0 => States::Zero,
             _ => States::Narrow(
@@ -154,7 +164,7 @@ mod tests {
             let (mut all, mut counters) =
                 (Cells::default(), Counters::new(&cells(0, keys, largest), 1 << 20).unwrap());
             for more in (0..6).map(|seed| cells(seed, keys << (seed / 3), largest)) {
-                assert!(counters.add(&more));
+                assert!(counters.add(&more.keys[0], &more.states));
                 all.append(&more);
             }
             let mut negative = cells(9, keys, largest);
@@ -162,7 +172,7 @@ mod tests {
             assert!(
                 ![negative, cells(9, keys, 1 << 32), cells(9, 1 << 21, largest)]
                     .iter()
-                    .any(|unfit| counters.add(unfit))
+                    .any(|unfit| counters.add(&unfit.keys[0], &unfit.states))
             );
             let [found, expected] =
                 [counters.drain(), all].map(|cells| format!("{:?}", cells.group(&mut Ranker::default())));

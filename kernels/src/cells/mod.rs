@@ -16,9 +16,11 @@
 //! then merged by those ranks. So grouped cells are sorted. A roll-up drops fields from the keys and groups again,
 //! which is quicker for what is left of the order. One call takes fewer than 2^32 cells.
 
+mod array;
 mod combine;
 mod counters;
 mod layout;
+mod ranges;
 mod rank;
 mod slots;
 mod state;
@@ -29,6 +31,7 @@ mod tests;
 pub use combine::Combiner;
 use graphcube_error::Result;
 pub use layout::{Layout, Place, Repack, bits_for};
+pub use ranges::parts_of;
 pub use rank::Ranker;
 pub use state::{Moments, States};
 

@@ -102,30 +102,30 @@ impl Slots {
     }
 
     /// Adds all the cells, or none if their keys or states do not fit.
-    pub fn add(&mut self, cells: &Cells) -> bool {
+    pub fn add(&mut self, keys: &[u64], states: &[States]) -> bool {
         // Only its count of rows tells a used slot from an empty one.
-        let ([keys], [States::Narrow(_), ..]) = (&cells.keys[..], &cells.states[..]) else { return false };
-        let (held, bound) = (self.words.len() / self.stride, keys.iter().fold(0, |all, key| all | key));
+        let [States::Narrow(_), ..] = states else { return false };
+        let (held, bound) = (self.len(), keys.iter().fold(0, |all, key| all | key));
         let largest = if bound < held as u64 { 0 } else { keys.iter().copied().max().unwrap_or(0) };
-        let known = cells.states.iter().zip(&self.fields).all(|(states, (kind, _))| fits(states, kind));
-        if (largest >= held as u64 || !known) && !self.grow(cells, largest) {
+        let known = states.iter().zip(&self.fields).all(|(states, (kind, _))| fits(states, kind));
+        if (largest >= held as u64 || !known) && !self.grow(states, largest) {
             return false;
         }
-        self.merge(keys, &cells.states);
+        self.merge(keys, states);
         true
     }
 
     /// Makes room for keys up to `largest`, and for states that have been zero or narrow so far.
-    fn grow(&mut self, cells: &Cells, largest: u64) -> bool {
+    fn grow(&mut self, states: &[States], largest: u64) -> bool {
         let (mut fields, mut stride) = (Vec::new(), 0);
-        for (position, states) in cells.states.iter().enumerate() {
+        for (position, states) in states.iter().enumerate() {
             let mut kind = self.fields.get(position).map_or(States::Zero, |(kind, _)| kind.clone());
             kind.conform(0, states);
             let Some(words) = words_of(&kind).filter(|_| fits(states, &kind)) else { return false };
             fields.push((kind, stride));
             stride += words;
         }
-        let held = self.words.len() / self.stride;
+        let held = self.len();
         let most = (self.memory / (8 * stride)).min(self.most_slots.max(held));
         let needed = largest.saturating_add(1).max(held as u64);
         if needed > most as u64 {
@@ -178,16 +178,25 @@ impl Slots {
         }
     }
 
+    pub fn len(&self) -> usize {
+        self.words.len() / self.stride
+    }
+
+    /// The last slot that is in use.
+    pub fn last(&self) -> Option<usize> {
+        self.words.chunks(self.stride).rposition(|slot| slot[0] > 0)
+    }
+
     /// The cells in the order of their keys.
-    pub fn drain(self) -> Cells {
-        let (mut keys, mut found) = (vec![0; self.words.len() / self.stride + 1], 0);
-        for (key, count) in (0..).zip(self.words.iter().step_by(self.stride)) {
+    pub fn drain(&mut self) -> Cells {
+        let (mut keys, mut found, words) = (vec![0; self.len() + 1], 0, std::mem::take(&mut self.words));
+        for (key, count) in (0..).zip(words.iter().step_by(self.stride)) {
             keys[found] = key;
             found += usize::from(*count > 0);
         }
         keys.truncate(found);
         let column = |(kind, word): &(States, usize)| {
-            let slots = keys.iter().map(|key| &self.words[*key as usize * self.stride + word..]);
+            let slots = keys.iter().map(|key| &words[*key as usize * self.stride + word..]);
             with_fixed!(kind, States::Zero, States::Zero, |_column, wrap| wrap(
                 slots.map(Words::load).collect()
             ))
@@ -226,12 +235,13 @@ mod tests {
     fn slots_hold_what_grouping_gives() {
         let (mut all, mut slots) = (Cells::default(), Slots::new(1 << 20, 5000));
         for more in [0, 1, 2, 3, 3, 4, 5, 4].map(cells) {
-            assert!(slots.add(&more));
+            assert!(slots.add(&more.keys[0], &more.states));
             all.append(&more);
         }
         let mut text = cells(4);
         text.states[1] = States::LeastRow(vec![None; 500]);
-        assert!(!slots.add(&cells(6)) && !Slots::new(1 << 20, 5000).add(&text));
+        assert!(!slots.add(&cells(6).keys[0], &cells(6).states));
+        assert!(!Slots::new(1 << 20, 5000).add(&text.keys[0], &text.states));
         assert!(format!("{:?}", slots.drain()) == format!("{:?}", all.group(&mut Ranker::default())));
     }
 }

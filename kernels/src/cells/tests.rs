@@ -89,3 +89,25 @@ fn a_combiner_loses_nothing_whichever_way_it_goes() {
         assert_eq!(naive(&output, &[0, 1]), naive(&input, &[0, 1]), "seed {seed}");
     }
 }
+
+#[test]
+fn a_combiner_follows_keys_that_move_on_and_loses_none_that_come_back() {
+    let layout = Layout::new(&[20, 4]);
+    // Large counts do not fit counters, and so go to slots.
+    for (scale, comes_back) in itertools::iproduct!([1, 1 << 40], [false, true]) {
+        let (mut random, mut combiner) = (StdRng::seed_from_u64(7), Combiner::new(1 << 16));
+        let (mut input, mut output) = (Vec::new(), Vec::new());
+        let days = (0..400).chain((0..400).filter(|_| comes_back));
+        for day in days.flat_map(|day| [day; 2]) {
+            let row = |_| (vec![3 * day + random.random_range(0..3), random.random_range(0..16)], scale);
+            let batch = (0..150).map(row).collect_vec();
+            output.extend(combiner.push(&cells(&layout, &batch)).map(std::borrow::Cow::into_owned));
+            input.extend(batch);
+        }
+        output.extend(combiner.finish());
+        let (output, expected) =
+            (output.iter().flat_map(|c| rows(&layout, c)).collect(), naive(&input, &[0, 1]));
+        assert_eq!(naive(&output, &[0, 1]), expected);
+        assert!(comes_back || output.len() == expected.len(), "{} cells", output.len());
+    }
+}

@@ -38,6 +38,16 @@ pub struct Interner {
     dictionary: Option<(ArrayRef, Vec<u32>)>,
 }
 
+/// What `numbers` gives for `values`. Where they are all the same, as a partition's are, it is asked for one.
+fn for_each_value<T: PartialEq>(values: &[T], numbers: impl FnOnce(&[T]) -> Vec<u32>) -> Vec<u32> {
+    // With no early exit in a stretch, the compiler compares many values at once.
+    let is_same = |stretch: &[T]| stretch.iter().fold(true, |all, value| all & (*value == values[0]));
+    match values.len() > 1 && values.chunks(64).all(is_same) {
+        true => vec![numbers(&values[..1])[0]; values.len()],
+        false => numbers(values),
+    }
+}
+
 impl Interner {
     pub fn new(data_type: &DataType) -> Self {
         let data_type = match data_type {
@@ -121,6 +131,7 @@ impl Interner {
         fresh: &mut Vec<u32>,
     ) -> Vec<u32> {
         let data = column.to_data();
+        let words = &data.buffer::<T>(0)[..column.len()];
         let number = |(word, row): (&T, u32)| {
             let word: u64 = (*word).into();
             let recent = &mut self.recent[(word ^ word >> 44) as usize % RECENT];
@@ -133,7 +144,7 @@ impl Interner {
             }
             recent.1
         };
-        data.buffer::<T>(0)[..column.len()].iter().zip(0..u32::MAX).map(number).collect()
+        for_each_value(words, |words| words.iter().zip(0..u32::MAX).map(number).collect())
     }
 
     fn intern_bytes(&mut self, value: &[u8], row: u32, fresh: &mut Vec<u32>) -> u32 {
@@ -160,7 +171,8 @@ impl Interner {
             }
             slot.1
         };
-        let numbers = text.views().iter().zip(0..u32::MAX).map(number).collect();
+        let numbers =
+            for_each_value(text.views(), |views| views.iter().zip(0..u32::MAX).map(number).collect());
         self.recent_text = recent;
         numbers
     }
@@ -168,7 +180,9 @@ impl Interner {
     fn intern_dictionary(&mut self, keys: &[i32], entries: &ArrayRef) -> Result<Vec<u32>> {
         let known = self.dictionary.take().filter(|(known, _)| known.to_data().ptr_eq(&entries.to_data()));
         let mut numbers = known.map_or_else(|| vec![UNSEEN; entries.len()], |(_, numbers)| numbers);
-        let translate = |numbers: &[u32]| keys.iter().map(|key| numbers[*key as usize]).collect::<Vec<_>>();
+        let translate = |numbers: &[u32]| {
+            for_each_value(keys, |keys| keys.iter().map(|key| numbers[*key as usize]).collect())
+        };
         let mut found = translate(&numbers);
         if found.contains(&UNSEEN) {
             let mut unseen = Vec::new();

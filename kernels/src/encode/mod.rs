@@ -15,12 +15,14 @@
 //! Tasks number independently, so each writes a [`Legend`] that explains its numbers. From all the legends,
 //! [`Dictionaries`] give each value its final *code*.
 
+mod by_ordinal;
 mod dictionary;
 pub mod ends;
 mod ids;
 mod interner;
 mod profiles;
 
+pub use by_ordinal::ByOrdinal;
 pub use dictionary::{Dictionaries, Dictionary};
 pub use ids::{ABSENT, Block, IdTable, Keys, Repeated, block_of};
 pub use interner::Interner;
