@@ -142,7 +142,10 @@ impl From<ArrowError> for Error {
 #[cfg(feature = "parquet")]
 impl From<parquet::errors::ParquetError> for Error {
     fn from(error: parquet::errors::ParquetError) -> Self {
-        Self::internal(error)
+        let cause =
+            std::error::Error::source(&error).and_then(|cause| cause.downcast_ref::<std::io::Error>());
+        let ours = cause.and_then(|cause| cause.get_ref()?.downcast_ref::<Self>());
+        ours.cloned().unwrap_or_else(|| Self::internal(&error))
     }
 }
 

@@ -139,20 +139,31 @@ impl Estimator {
     }
 
     pub fn size(&self, cuboid: Cuboid) -> Size {
-        let rows = self.rows(cuboid);
+        let fields = self.fields(cuboid).map(|field| (field.values as f64, field.value_bytes as f64));
+        Size::of_view(self.rows(cuboid), self.sample.rows as f64, fields, self.sample.states.iter().copied())
+    }
+}
+
+impl Size {
+    /// Of so many `rows` that stand for `all` rows or matches. Each of the `fields`, in the order of the key, has so many
+    /// values with so many bytes in all. Each of the `states` takes so many bits for one row.
+    pub(crate) fn of_view(
+        rows: f64,
+        all: f64,
+        fields: impl Iterator<Item = (f64, f64)>,
+        states: impl Iterator<Item = (StateKind, f64)>,
+    ) -> Self {
         let (mut bytes, mut runs) = (FILE_BYTES, 1.0);
-        for field in self.fields(cuboid) {
+        for (values, value_bytes) in fields {
             // Leading columns of sorted cells shrink to a few bytes per run.
-            runs = f64::min(runs * field.values as f64, rows);
-            let packed = rows * (field.values.max(2) as f64).log2().ceil() / 8.0;
-            bytes += CHUNK_BYTES + field.value_bytes as f64 + packed.min(runs * 10.0);
+            runs = f64::min(runs * values, rows);
+            let packed = rows * values.max(2.0).log2().ceil() / 8.0;
+            bytes += CHUNK_BYTES + value_bytes + packed.min(runs * 10.0);
         }
-        let merged = self.sample.rows as f64 / rows.max(1.0);
-        for (kind, bits) in &self.sample.states {
-            let bits = kind.bits_of_cell(*bits, merged);
-            bytes += CHUNK_BYTES + rows * bits / 8.0;
+        for (kind, bits) in states {
+            bytes += CHUNK_BYTES + rows * kind.bits_of_cell(bits, all / rows.max(1.0)) / 8.0;
         }
-        Size { rows, bytes }
+        Self { rows, bytes }
     }
 }
 

@@ -58,8 +58,6 @@ pub fn for_cluster(mut state: SessionState, tasks: usize) -> SessionState {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Cargo {
     Rows,
-    /// So few rows that the job may run beside others like it.
-    FewRows,
     /// Rows of megabytes, which must not wait to fill a batch.
     Parcels,
 }

@@ -33,6 +33,7 @@ pub mod rejection;
 mod rollback;
 mod seal;
 pub mod segments;
+pub mod spool;
 pub mod storage;
 mod upload;
 pub mod versions;

@@ -20,14 +20,18 @@ const DIGITS: usize = 8;
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Parts(pub Arc<str>);
 
-fn digest(part: &[u8]) -> String {
-    format!("{:08x}", twox_hash::XxHash3_64::oneshot(part) as u32)
-}
-
 impl Parts {
     pub fn of(content: &[u8]) -> Self {
-        let count = (content.len() / LEAST_BYTES).clamp(1, MOST_PARTS);
-        Self(content.chunks(content.len().div_ceil(count).max(1)).map(digest).collect::<String>().into())
+        Self(content.chunks(Self::length_for(content.len())).map(Self::digest).collect::<String>().into())
+    }
+
+    /// Of each part but the last, in a new file of `size` bytes.
+    pub(crate) fn length_for(size: usize) -> usize {
+        size.div_ceil((size / LEAST_BYTES).clamp(1, MOST_PARTS)).max(1)
+    }
+
+    pub(crate) fn digest(part: &[u8]) -> String {
+        format!("{:08x}", twox_hash::XxHash3_64::oneshot(part) as u32)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -56,7 +60,7 @@ impl Parts {
         let length = self.length(size);
         let recorded = |part: usize| self.0.get(DIGITS * part..DIGITS * (part + 1));
         let mut parts = bytes.chunks(length as usize).zip((start / length) as usize..);
-        parts.all(|(bytes, part)| recorded(part) == Some(&digest(bytes)))
+        parts.all(|(bytes, part)| recorded(part) == Some(&Self::digest(bytes)))
     }
 }
 

@@ -121,7 +121,11 @@ pub fn parse_url(text: &str) -> Result<Url> {
 }
 
 pub fn checksum(bytes: &[u8]) -> String {
-    format!("xxh3:{:016x}", twox_hash::XxHash3_64::oneshot(bytes))
+    spell_checksum(twox_hash::XxHash3_64::oneshot(bytes))
+}
+
+pub(crate) fn spell_checksum(hash: u64) -> String {
+    format!("xxh3:{hash:016x}")
 }
 
 /// What changes when a file is written again: its time, after its ETag in object storage. A local ETag holds

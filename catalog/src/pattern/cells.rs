@@ -26,7 +26,6 @@ use itertools::Itertools;
 
 use super::filter::Filter;
 use super::joined::{Joined, Piece};
-use super::matches::union;
 use super::schema::{Graph, WEIGHT, key, tally_key, value};
 use crate::exact::{fits, times, widen};
 use crate::files::{Files, ROW, SOURCE};
@@ -220,13 +219,6 @@ impl<'a> Request<'a> {
 
 fn given(views: Option<&dyn Views>) -> Result<&dyn Views> {
     views.ok_or_else(|| Error::internal("a plan reads a view that it was not given"))
-}
-
-/// One row for each cell of `cuboid` that any of these [`Cells`] has.
-pub fn merge(cuboid: &PatternCuboid, cells: Vec<LogicalPlan>) -> Result<LogicalPlan> {
-    let amounts = [WEIGHT.to_owned()].into_iter().chain(cuboid.tallies.iter().map(tally_key));
-    let columns = cuboid.dimensions.iter().map(value).chain(amounts.map(|key| column(&key)));
-    Ok(group(union(cells)?.into(), cuboid)?.project(columns)?.build()?)
 }
 
 /// A view's columns, by the keys that they have in the pattern where it lies at `place`.

@@ -17,6 +17,7 @@ use graphcube_sources::converted::{Encoder, File};
 use graphcube_sources::read::splits::Split;
 use graphcube_sources::read::{Settings, read_rows};
 use graphcube_store::manifest::Source;
+use graphcube_store::spool::Saved;
 use graphcube_store::storage::{Storage, parse_url};
 use parking_lot::Mutex;
 use prost::Message;
@@ -26,7 +27,7 @@ use tokio::task::JoinSet;
 
 use super::feed::{feed, feed_schema};
 use crate::plan::{Batches, Operator, Output, Partition, column_to_proto, message_schema, messages};
-use crate::writer::{new_url, put};
+use crate::writer::{new_url, written};
 
 /// Files that are held in memory until they are written. Any number may wait for the disk after that.
 const PUTS_AT_ONCE: usize = 2;
@@ -139,7 +140,8 @@ impl Worker<'_> {
             });
             saving.spawn(async move {
                 let columns = file.schema.fields().iter().map(|field| column_to_proto(field)).collect();
-                let written = put(&storage, &url, file.content, file.rows).await?;
+                let written = written(Saved::of(url.clone(), &file.content), file.rows);
+                storage.put(&url, file.content).await?;
                 drop(turn);
                 storage.sync(&url).await?;
                 Ok::<_, Error>(Written { source: task, first_row: file.first_row, columns, ..written })

@@ -17,7 +17,7 @@ use tokio::task::JoinSet;
 
 use super::rows::Rows;
 use crate::plan::{pin_from_proto, unique};
-use crate::writer::put;
+use crate::writer::written;
 
 /// These bound what a task holds of them: the rows of a file, and the files on their way to the store.
 const FILE_ROWS: u64 = 1 << 20;
@@ -43,6 +43,11 @@ pub(super) struct Ends<'a> {
 struct Stretch<'r> {
     span: Option<usize>,
     numbers: &'r [u64],
+}
+
+/// Of the rising numbers of a stretch. Only a `where` leaves gaps.
+fn has_no_gaps(numbers: &[u64]) -> bool {
+    numbers[numbers.len() - 1] - numbers[0] + 1 == numbers.len() as u64
 }
 
 impl<'a> Ends<'a> {
@@ -85,7 +90,11 @@ impl<'a> Ends<'a> {
                 }
             };
             for (found, all) in found.iter_mut().zip(&piece.ends) {
-                found.extend(numbers.iter().map(|number| all[(number - piece.first) as usize]));
+                let all = &all[(numbers[0] - piece.first) as usize..];
+                match has_no_gaps(numbers) {
+                    true => found.extend_from_slice(&all[..numbers.len()]),
+                    false => found.extend(numbers.iter().map(|number| all[(number - numbers[0]) as usize])),
+                }
             }
         }
         Ok(found)
@@ -109,6 +118,11 @@ impl<'a> Ends<'a> {
             let room = || Vec::with_capacity(self.message.spans[span].rows.min(FILE_ROWS) as usize);
             let piece = self.piece.get_or_insert_with(|| Piece { span, first, ends: [room(), room()] });
             for (all, found) in piece.ends.iter_mut().zip(found) {
+                if has_no_gaps(numbers) {
+                    all.resize((first - piece.first) as usize, ABSENT);
+                    all.extend_from_slice(&found[own.clone()]);
+                    continue;
+                }
                 all.resize((last + 1 - piece.first) as usize, ABSENT);
                 for (number, ordinal) in numbers.iter().zip(&found[own.clone()]) {
                     all[(number - piece.first) as usize] = *ordinal;
@@ -128,8 +142,7 @@ impl<'a> Ends<'a> {
         let (source, first_row) = (span as u32, first - self.message.spans[span].first);
         let (rows, bytes) = (ends[0].len() as u64, ends::pack(ends));
         self.saving.spawn(async move {
-            let written = put(&storage, &url, bytes.into(), rows).await?;
-            storage.sync(&url).await.map(|()| Written { source, first_row, ..written })
+            Ok(Written { source, first_row, ..written(storage.save(url, bytes.into()).await?, rows) })
         });
         self.await_saves(SAVING).await
     }

@@ -12,8 +12,8 @@ use graphcube_error::Result;
 use graphcube_kernels::matching::links::{MOST_EDGES, pack};
 use graphcube_proto::report::Kind;
 use graphcube_proto::{self as proto, operator};
-use graphcube_store::parts::Parts;
-use graphcube_store::storage::{Storage, checksum, child, parse_url};
+use graphcube_store::spool::Saved;
+use graphcube_store::storage::{Storage, child, parse_url};
 
 use crate::plan::{Batches, Operator, Output, Partition, message_schema, unique};
 
@@ -33,15 +33,14 @@ impl Link {
     async fn save(&self, edges: Arc<[Vec<u32>; 3]>, end: usize) -> Result<proto::LinkFile> {
         let packed = tokio::spawn(async move { pack(&edges[end], &edges[1 - end], &edges[2]) }).await?;
         let url = child(&parse_url(&self.message.folder)?, &format!("links-{}", unique()));
-        let (size, parts) = (packed.bytes.len() as u64, Parts::of(&packed.bytes).0.to_string());
-        let file = proto::LinkFile {
-            file: Some(proto::Pin { url: url.to_string(), size, mark: None, parts }),
-            checksum: checksum(&packed.bytes),
+        let Saved { url, size, checksum, parts } = self.storage.save(url, packed.bytes.into()).await?;
+        Ok(proto::LinkFile {
+            file: Some(proto::Pin { url: url.to_string(), size, mark: None, parts: parts.0.to_string() }),
+            checksum,
             pieces: packed.pieces,
             squares: packed.degrees.squares,
             most: packed.degrees.most,
-        };
-        self.storage.put_durably(&url, packed.bytes).await.map(|()| file)
+        })
     }
 
     async fn link(&self, mut input: Batches, output: &Output) -> Result<()> {

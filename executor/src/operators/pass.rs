@@ -13,11 +13,11 @@ use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt32Array};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::kernels::cmp::neq;
 use arrow::datatypes::UInt32Type;
-use graphcube_error::Result;
+use graphcube_error::{Error, Result};
 use graphcube_kernels::cells::stored::{Extent, Recipe};
 use graphcube_kernels::cells::{Cells, Combiner, Layout, States, bits_for};
-use graphcube_kernels::cpu::{AHEAD, prefetch, tuned};
-use graphcube_kernels::encode::{ABSENT, Legend, ProfileTable, Profiler};
+use graphcube_kernels::cpu::tuned;
+use graphcube_kernels::encode::{ABSENT, ByOrdinal, Legend, ProfileTable, Profiler};
 use graphcube_kernels::roster::id_hashes;
 use graphcube_kernels::wire::Reader;
 use graphcube_planner::sizes::mix;
@@ -38,7 +38,7 @@ const ROWS_PER_REPORT: u64 = 1 << 20;
 pub(super) struct Meanings {
     profiles: ProfileTable,
     /// If they are ordinals, the profile of each.
-    codes: Option<Vec<u32>>,
+    codes: Option<ByOrdinal>,
 }
 
 impl Meanings {
@@ -48,7 +48,9 @@ impl Meanings {
         let ordinals = (!reader.is_empty()).then(|| reader.count()).transpose()?;
         Ok(Self {
             profiles,
-            codes: ordinals.map(|count| reader.integers(count, |code| code as u32)).transpose()?,
+            codes: ordinals
+                .map(|count| reader.integers(count, |code| code as u32).map(ByOrdinal::new))
+                .transpose()?,
         })
     }
 }
@@ -65,6 +67,11 @@ impl Profiles<'_> {
             Self::Own(profiler) => profiler.as_ref().map_or(0, Profiler::count),
             Self::End(label) => label.profiles.profiles,
         }
+    }
+
+    /// What this task holds for them.
+    fn bytes(&self) -> usize {
+        if let Self::Own(Some(profiler)) = self { profiler.bytes() } else { 0 }
     }
 }
 
@@ -148,6 +155,11 @@ impl<'a> Pass<'a> {
                 profiler.get_or_insert_with(|| Profiler::new(columns.clone().map(|c| c.data_type())));
             *numbers = Arc::new(UInt32Array::from(profiler.intern(columns, count)?));
         }
+        if self.message.dispensable
+            && self.parts.iter().map(Profiles::bytes).sum::<usize>() as u64 > self.message.memory
+        {
+            return Err(Error::Limit("its columns have more values than fit in memory".to_owned()));
+        }
         rows.keep(self.message, std::iter::empty());
         if self.message.count_loops {
             let [source, target] = End::both(self.message)?;
@@ -178,16 +190,7 @@ impl<'a> Pass<'a> {
         }
         let kept = dangling.then(|| BooleanBuffer::collect_bool(numbers.len(), |row| numbers[row] != ABSENT));
         if let Profiles::End(Meanings { codes: Some(codes), .. }) = self.parts[end.part] {
-            let mut is_known = true;
-            for row in 0..numbers.len() {
-                let later = numbers[(row + AHEAD).min(numbers.len() - 1)];
-                prefetch(codes.as_ptr().wrapping_add(later as usize));
-                match codes.get(numbers[row] as usize) {
-                    Some(code) => numbers[row] = *code,
-                    None => is_known &= numbers[row] == ABSENT,
-                }
-            }
-            required(is_known.then_some(()), "the profile of an ordinal")?;
+            required(codes.translate(&mut numbers), "the profile of an ordinal")?;
         }
         rows.parts[end.part] = Arc::new(UInt32Array::from(numbers));
         if let Some(kept) = kept {
@@ -202,7 +205,7 @@ impl<'a> Pass<'a> {
         self.result.rows += rows.len() as u64;
         if rows.len() > 0 {
             let cells = self.cells_of(&rows)?;
-            // The rows of a view are distinct already.
+            // The rows of a whole view are distinct already.
             let is_distinct = self.message.merges && !self.message.repeats;
             let ready = if is_distinct { Some(Cow::Borrowed(&cells)) } else { self.combiner.push(&cells) };
             if let Some(cells) = ready {

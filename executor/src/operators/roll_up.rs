@@ -23,7 +23,7 @@ use tokio::task::JoinSet;
 use super::scatter::load_dictionaries;
 use super::shuffle::Inbox;
 use crate::plan::{Batches, Once, Operator, Output, Partition, message_schema, required};
-use crate::writer::{Columns, CuboidWriter, FILE_BYTES, KeyColumn, save};
+use crate::writer::{Columns, CuboidWriter, KeyColumn, written};
 
 /// Files on their way to the store, per task.
 const SAVING: usize = 16;
@@ -36,9 +36,9 @@ pub struct RollUp {
     columns: Once<(Arc<Columns>, Vec<u32>)>,
 }
 
-/// The files of one cuboid.
+/// The files of one view.
 struct Target {
-    cuboid: u64,
+    view: u32,
     writer: CuboidWriter,
     /// If its key starts with the segment: the place of that, and the way to a key without it.
     cut: Option<(Place, Repack)>,
@@ -53,7 +53,8 @@ struct Worker<'a> {
     columns: Arc<Columns>,
     segments: &'a [u32],
     ranker: Ranker,
-    saving: JoinSet<Result<Written>>,
+    /// Each with the bytes that it holds.
+    saving: JoinSet<Result<(Written, u64)>>,
     saving_bytes: u64,
 }
 
@@ -116,7 +117,9 @@ impl Worker<'_> {
             }
         };
         let repacks: Vec<_> = batch.steps.iter().map(repack).try_collect()?;
-        let mut targets = batch.steps.iter().map(|step| self.target(step)).collect_vec();
+        let of_step =
+            |step: &proto::Step| step.views.iter().map(|view| self.target(step, view)).collect_vec();
+        let mut targets = batch.steps.iter().map(of_step).collect_vec();
         for &slice in slices {
             // The cuboids from the root down to the current one, with their steps.
             let mut path = vec![(0, self.root(inbox, slice)?)];
@@ -129,7 +132,9 @@ impl Worker<'_> {
                     );
                     path.push((number, path[path.len() - 1].1.roll_up(&repacks[number], &mut self.ranker)));
                 }
-                if let (Some(target), Some((_, cells))) = (&mut targets[number], path.last_mut()) {
+                let last = path.len() - 1;
+                for target in &mut targets[number] {
+                    let cells = &mut path[last].1;
                     self.write(target, cells).await?;
                     computed += cells.len() as u64;
                 }
@@ -145,13 +150,14 @@ impl Worker<'_> {
         Ok(())
     }
 
-    fn target(&self, step: &proto::Step) -> Option<Target> {
-        let (cuboid, layout) = (step.cuboid?, self.columns.layout(&step.key));
+    fn target(&self, step: &proto::Step, view: &proto::View) -> Target {
+        let layout = self.columns.layout(&step.key);
         let is_cut = step.key.first().is_some_and(|first| Some(*first) == self.operator.bag.segments);
         let cut =
             is_cut.then(|| (layout.places[0], Repack::new(&layout, &(1..step.key.len()).collect_vec())));
-        let writer = CuboidWriter::new(self.columns.clone(), &step.key[usize::from(is_cut)..]);
-        Some(Target { cuboid, writer, cut, segment: None })
+        let key = &step.key[usize::from(is_cut)..];
+        let writer = CuboidWriter::new(self.columns.clone(), key, &view.states, &self.operator.folder);
+        Target { view: view.number, writer, cut, segment: None }
     }
 
     /// Leaves `cells` as they were.
@@ -195,7 +201,7 @@ impl Worker<'_> {
     }
 
     /// Encodes waiting cells and ends files early, the largest first, to stay within memory.
-    async fn relieve(&mut self, targets: &mut [Option<Target>]) -> Result<()> {
+    async fn relieve(&mut self, targets: &mut [Vec<Target>]) -> Result<()> {
         let share = self.operator.bag.memory as usize / 4;
         let mut targets = targets.iter_mut().flatten().collect_vec();
         let mut waiting: usize = targets.iter().map(|target| target.writer.waiting_bytes()).sum();
@@ -209,7 +215,7 @@ impl Worker<'_> {
         let mut held: usize = targets.iter().map(|target| target.writer.held()).sum();
         targets.sort_by_key(|target| std::cmp::Reverse(target.writer.held()));
         for target in targets {
-            if held > share || target.writer.held() > FILE_BYTES {
+            if held > share || target.writer.is_full() {
                 held -= target.writer.held();
                 self.save(target).await?;
             }
@@ -219,12 +225,12 @@ impl Worker<'_> {
     }
 
     async fn save(&mut self, target: &mut Target) -> Result<()> {
-        let Some((content, rows)) = target.writer.finish(&mut self.ranker)? else { return Ok(()) };
-        let (storage, folder) = (self.operator.storage.clone(), self.operator.folder.clone());
-        let (cuboid, segment) = (target.cuboid, target.segment);
-        self.saving_bytes += content.len() as u64;
+        let Some((spool, rows)) = target.writer.finish(&mut self.ranker)? else { return Ok(()) };
+        let (storage, view, segment) = (self.operator.storage.clone(), target.view, target.segment);
+        let held = spool.held().len() as u64;
+        self.saving_bytes += held;
         self.saving.spawn(async move {
-            Ok(Written { cuboid, segment, ..save(&storage, &folder, "cuboid", content, rows).await? })
+            Ok((Written { view, segment, ..written(spool.save(&storage).await?, rows) }, held))
         });
         while self.saving.len() >= SAVING || self.saving_bytes > self.operator.bag.memory / 8 {
             self.await_one_save().await?;
@@ -234,8 +240,8 @@ impl Worker<'_> {
 
     async fn await_one_save(&mut self) -> Result<()> {
         let Some(saved) = self.saving.join_next().await else { return Ok(()) };
-        let written = saved??;
-        self.saving_bytes -= written.size;
+        let (written, held) = saved??;
+        self.saving_bytes -= held;
         self.output.report(Kind::Written(written)).await
     }
 }

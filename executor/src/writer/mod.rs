@@ -1,4 +1,4 @@
-//! Writes cells, and plain rows, as Parquet that any tool reads. Files are built in memory and put whole.
+//! Writes cells, and plain rows, as Parquet that any tool reads.
 
 mod chunks;
 mod rows;
@@ -10,14 +10,13 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, UInt32Array};
 use arrow::compute::take;
 use arrow::datatypes::{DataType, Field, Float64Type, Int64Type, Schema, SchemaRef};
-use bytes::Bytes;
 use chunks::{Chunk, Plain, float_chunk, integer_chunk, whole_integer_chunk};
 use graphcube_error::Result;
 use graphcube_kernels::cells::stored::{NARROW_DIGITS, Recipe, narrow_decimals};
 use graphcube_kernels::cells::{Cells, Layout, Ranker, bits_for};
 use graphcube_proto::Written;
-use graphcube_store::parts::Parts;
-use graphcube_store::storage::{Storage, checksum, child, parse_url};
+use graphcube_store::spool::{Saved, Spool};
+use graphcube_store::storage::{child, parse_url};
 use itertools::Itertools;
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_writer::{ArrowRowGroupWriterFactory, ArrowWriterOptions, compute_leaves};
@@ -37,24 +36,9 @@ pub fn new_url(folder: &str, stem: &str) -> Result<Url> {
     Ok(child(&parse_url(folder)?, &format!("{stem}-{}.parquet", crate::plan::unique())))
 }
 
-/// The file must be synced before it is reported.
-pub async fn put(storage: &Storage, url: &Url, content: Bytes, rows: u64) -> Result<Written> {
-    let written = Written {
-        url: url.to_string(),
-        size: content.len() as u64,
-        checksum: checksum(&content),
-        parts: Parts::of(&content).0.to_string(),
-        rows,
-        ..Written::default()
-    };
-    storage.put(url, content).await.map(|()| written)
-}
-
-/// Writes `content` durably, under a new name.
-pub async fn save(storage: &Storage, folder: &str, stem: &str, content: Bytes, rows: u64) -> Result<Written> {
-    let url = new_url(folder, stem)?;
-    let written = put(storage, &url, content, rows).await?;
-    storage.sync(&url).await.map(|()| written)
+/// The report of a file with so many `rows`.
+pub fn written(Saved { url, size, checksum, parts }: Saved, rows: u64) -> Written {
+    Written { url: url.to_string(), size, checksum, parts: parts.0.to_string(), rows, ..Written::default() }
 }
 
 /// A column of a cuboid's key.
@@ -71,7 +55,7 @@ impl KeyColumn {
     }
 }
 
-/// The columns of a table's cuboids.
+/// The columns that the views of one table, or of one pattern, choose from.
 pub struct Columns {
     /// In the order in which views have them.
     pub keys: Vec<KeyColumn>,
@@ -89,7 +73,7 @@ impl Columns {
 }
 
 struct OpenFile {
-    writer: SerializedFileWriter<Vec<u8>>,
+    writer: SerializedFileWriter<Spool>,
     generic: ArrowRowGroupWriterFactory,
     rows: u64,
 }
@@ -98,7 +82,10 @@ pub struct CuboidWriter {
     columns: Arc<Columns>,
     /// Per key column of the file: its position in `columns`, and its place in a key.
     key: Vec<(usize, graphcube_kernels::cells::Place)>,
+    /// Positions among the states of `columns`.
+    states: Vec<usize>,
     schema: SchemaRef,
+    folder: String,
     waiting: Cells,
     waiting_bytes: usize,
     file: Option<OpenFile>,
@@ -110,7 +97,7 @@ enum Encoded {
 }
 
 impl CuboidWriter {
-    pub fn new(columns: Arc<Columns>, key: &[u32]) -> Self {
+    pub fn new(columns: Arc<Columns>, key: &[u32], states: &[u32], folder: &str) -> Self {
         let places = columns.layout(key).places;
         let key = key
             .iter()
@@ -122,13 +109,17 @@ impl CuboidWriter {
             .iter()
             .map(|(column, _)| &columns.keys[*column])
             .map(|c| (&c.name, c.values.data_type().clone()));
-        let states = columns.states.iter().map(|(name, _, recipe)| (name, recipe.written_type()));
+        let states = states.iter().map(|state| *state as usize).collect_vec();
+        let measures = states.iter().map(|state| &columns.states[*state]);
+        let measures = measures.map(|(name, _, recipe)| (name, recipe.written_type()));
         let fields =
-            keys.chain(states).map(|(name, data_type)| Field::new(name, data_type, true)).collect_vec();
+            keys.chain(measures).map(|(name, data_type)| Field::new(name, data_type, true)).collect_vec();
         Self {
             schema: Arc::new(Schema::new(fields)),
             columns,
             key,
+            states,
+            folder: folder.to_owned(),
             waiting: Cells::default(),
             waiting_bytes: 0,
             file: None,
@@ -137,7 +128,12 @@ impl CuboidWriter {
 
     /// The memory that [`Self::finish`] would free.
     pub fn held(&self) -> usize {
-        self.waiting_bytes + self.file.as_ref().map_or(0, |file| file.writer.bytes_written())
+        self.waiting_bytes + self.file.as_ref().map_or(0, |file| file.writer.inner().held().len())
+    }
+
+    /// Whether its file is as large as one should be.
+    pub fn is_full(&self) -> bool {
+        self.file.as_ref().is_some_and(|file| file.writer.bytes_written() > FILE_BYTES)
     }
 
     pub fn waiting_bytes(&self) -> usize {
@@ -177,7 +173,8 @@ impl CuboidWriter {
         // The manifest has the Arrow types, and a copy here would double a small view.
         let options =
             ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true);
-        let (writer, generic) = ArrowWriter::try_new_with_options(Vec::new(), self.schema.clone(), options)?
+        let spool = Spool::new(new_url(&self.folder, "cuboid")?);
+        let (writer, generic) = ArrowWriter::try_new_with_options(spool, self.schema.clone(), options)?
             .into_serialized_writer()?;
         Ok(OpenFile { writer, generic, rows: 0 })
     }
@@ -200,7 +197,7 @@ impl CuboidWriter {
                 )?),
             });
         }
-        for (_, position, recipe) in &self.columns.states {
+        for (_, position, recipe) in self.states.iter().map(|state| &self.columns.states[*state]) {
             let descriptor = file.writer.schema_descr().column(encoded.len());
             if let Some(values) = recipe.as_integers(cells, *position) {
                 encoded.push(Encoded::Direct(whole_integer_chunk(descriptor, values)?.into()));
@@ -243,9 +240,9 @@ impl CuboidWriter {
         Ok(())
     }
 
-    /// Ends the current file, if there is one, and gives its bytes and rows. Later cells start another.
-    pub fn finish(&mut self, ranker: &mut Ranker) -> Result<Option<(Bytes, u64)>> {
+    /// Ends the current file, if there is one, and gives it with its rows. Later cells start another.
+    pub fn finish(&mut self, ranker: &mut Ranker) -> Result<Option<(Spool, u64)>> {
         self.flush(ranker)?;
-        self.file.take().map(|file| Ok((file.writer.into_inner()?.into(), file.rows))).transpose()
+        self.file.take().map(|file| Ok((file.writer.into_inner()?, file.rows))).transpose()
     }
 }

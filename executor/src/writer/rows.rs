@@ -4,12 +4,13 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use graphcube_error::Result;
 use graphcube_proto::Written;
+use graphcube_store::spool::Spool;
 use graphcube_store::storage::Storage;
 use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 
-use super::{FILE_BYTES, save};
+use super::{FILE_BYTES, new_url, written};
 use crate::plan::column_to_proto;
 
 /// Row groups are the unit in which later scans are shared out.
@@ -21,7 +22,7 @@ pub struct RowWriter {
     storage: Storage,
     folder: String,
     file_bytes: usize,
-    file: Option<(SchemaRef, ArrowWriter<Vec<u8>>, u64)>,
+    file: Option<(SchemaRef, ArrowWriter<Spool>, u64)>,
     written: Vec<Written>,
 }
 
@@ -52,28 +53,23 @@ impl RowWriter {
                     .set_compression(Compression::SNAPPY)
                     .set_dictionary_page_size_limit(DICTIONARY_BYTES)
                     .set_max_row_group_row_count(Some(GROUP_ROWS));
+                let spool = Spool::new(new_url(&self.folder, "rows")?);
                 self.file.insert((
                     batch.schema(),
-                    ArrowWriter::try_new(Vec::new(), batch.schema(), Some(properties.build()))?,
+                    ArrowWriter::try_new(spool, batch.schema(), Some(properties.build()))?,
                     0,
                 ))
             }
         };
         *rows += batch.num_rows() as u64;
-        writer.write(batch)?;
-        // A file with a whole row group is likely to fill, and growing by steps would copy it again and again.
-        if *rows > GROUP_ROWS as u64 {
-            let bytes = writer.inner_mut();
-            bytes.reserve_exact(self.file_bytes.saturating_sub(bytes.len()));
-        }
-        Ok(())
+        Ok(writer.write(batch)?)
     }
 
     async fn end_file(&mut self) -> Result<()> {
         let Some((schema, writer, rows)) = self.file.take() else { return Ok(()) };
         let first_row = self.written.last().map_or(0, |last| last.first_row + last.rows);
         let columns = schema.fields().iter().map(|field| column_to_proto(field)).collect();
-        let saved = save(&self.storage, &self.folder, "rows", writer.into_inner()?.into(), rows).await?;
+        let saved = written(writer.into_inner()?.save(&self.storage).await?, rows);
         self.written.push(Written { first_row, columns, ..saved });
         Ok(())
     }

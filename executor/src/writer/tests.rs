@@ -14,6 +14,13 @@ fn recipe(kind: StateKind, measured: DataType) -> Recipe {
     Recipe { kind, counts_rows, measured, inputs: Vec::new(), nonloop: false, missing: 1, wide: false }
 }
 
+/// Files that are not on a disk stay in their spools.
+const FOLDER: &str = "memory:///";
+
+fn content(writer: &mut CuboidWriter, ranker: &mut Ranker) -> bytes::Bytes {
+    writer.finish(ranker).unwrap().unwrap().0.held().to_vec().into()
+}
+
 #[test]
 fn the_stock_reader_gets_back_what_was_written() {
     let types = [DataType::Utf8View, DataType::Int16, DataType::Int64, DataType::Date32, DataType::Float64];
@@ -43,11 +50,10 @@ fn the_stock_reader_gets_back_what_was_written() {
             Arc::new(Columns { keys: vec![KeyColumn::new("key", dictionary.clone()).unwrap()], states });
         let states = [vec![1; rows], missing.clone(), sums.clone()].map(States::Narrow).to_vec();
         let cells = Cells { keys: columns.layout(&[0]).pack(rows, &[&codes]), states };
-        let (mut writer, mut ranker) = (CuboidWriter::new(columns, &[0]), Ranker::default());
+        let (mut writer, mut ranker) = (CuboidWriter::new(columns, &[0], &[0, 1], FOLDER), Ranker::default());
         writer.write(&cells, &mut ranker).unwrap();
 
-        let file =
-            ParquetRecordBatchReaderBuilder::try_new(writer.finish(&mut ranker).unwrap().unwrap().0).unwrap();
+        let file = ParquetRecordBatchReaderBuilder::try_new(content(&mut writer, &mut ranker)).unwrap();
         let statistics = StatisticsConverter::try_new("key", file.schema(), file.parquet_schema()).unwrap();
         let least = statistics.row_group_mins(file.metadata().row_groups()).unwrap();
         let reader = file.build().unwrap();
@@ -80,10 +86,11 @@ fn floats_come_back_bit_for_bit_and_take_no_more_than_their_size() {
         let expected =
             sums.iter().zip(&missing).map(|(sum, m)| (*m == 0).then_some(sum.to_bits())).collect_vec();
         let states = vec![States::Narrow(vec![1; rows]), States::Narrow(missing), States::Float(sums)];
-        let (mut writer, mut ranker) = (CuboidWriter::new(columns.clone(), &[]), Ranker::default());
+        let (mut writer, mut ranker) =
+            (CuboidWriter::new(columns.clone(), &[], &[0], FOLDER), Ranker::default());
         writer.write(&Cells { keys: vec![vec![0; rows]], states }, &mut ranker).unwrap();
 
-        let (file, _) = writer.finish(&mut ranker).unwrap().unwrap();
+        let file = content(&mut writer, &mut ranker);
         assert!(file.len() < 400 + rows * if values <= 900 && rows > 9 { 2 } else { 8 });
         let reader = ParquetRecordBatchReaderBuilder::try_new(file).unwrap().build().unwrap();
         let read = concat_batches(&reader.schema(), &reader.map(Result::unwrap).collect_vec()).unwrap();
@@ -116,10 +123,10 @@ fn states_of_decimals_come_back_at_every_precision() {
         let (stored, mut ranker) = (recipe.stored_type(), Ranker::default());
         let cells = Cells { keys: vec![(0..900).map(|row| row / 3).collect()], states }.group(&mut ranker);
         let columns = Columns { keys: Vec::new(), states: vec![("state".into(), 2, recipe)] };
-        let mut writer = CuboidWriter::new(Arc::new(columns), &[]);
+        let mut writer = CuboidWriter::new(Arc::new(columns), &[], &[0], FOLDER);
         writer.write(&cells, &mut ranker).unwrap();
 
-        let (file, _) = writer.finish(&mut ranker).unwrap().unwrap();
+        let file = content(&mut writer, &mut ranker);
         let read =
             ParquetRecordBatchReaderBuilder::try_new(file).unwrap().build().unwrap().next().unwrap().unwrap();
         let merge = |a: i128, b: i128| {

@@ -54,6 +54,11 @@ pub struct Extent {
     pub largest: f64,
 }
 
+/// Fails unless a count of 64 bits holds so many. Only the matches of a pattern can be more.
+pub fn countable(rows: f64) -> Result<()> {
+    (rows < 9e18).then_some(()).ok_or_else(|| Error::Limit("it has too many matches to count".to_owned()))
+}
+
 /// Each value as `convert` gives it, or the default where it is left out.
 fn each<V, T: Default>(values: &[V], kept: Option<&NullBuffer>, convert: impl Fn(&V) -> T) -> Vec<T> {
     match kept {
@@ -79,7 +84,7 @@ pub fn narrow_decimals(decimals: &Decimal128Array) -> Result<Int64Array> {
     // Nothing makes a file's values keep to its type.
     let limit = 10u128.pow(decimals.precision().min(NARROW_DIGITS).into());
     let long = |value: &i128| value.unsigned_abs() >= limit;
-    if decimals.values().iter().any(long)
+    if magnitude_bits(decimals.values()) >= limit
         && let Some(row) = decimals.iter().position(|value| value.as_ref().is_some_and(long))
     {
         let (digits, kind) = (decimals.value(row), decimals.data_type());
@@ -88,6 +93,11 @@ pub fn narrow_decimals(decimals: &Decimal128Array) -> Result<Int64Array> {
         )));
     }
     Ok(decimals.unary(|value| value as i64))
+}
+
+/// No value is further from zero than this, which is less than twice the furthest.
+fn magnitude_bits(values: &[i128]) -> u128 {
+    values.iter().fold(0, |all, value| all | value.unsigned_abs())
 }
 
 fn fits_integer(kind: &DataType) -> bool {
@@ -153,7 +163,12 @@ impl Recipe {
         let input = |position: usize| &columns[self.inputs[position]];
         let stored = input(0);
         Ok(match self.kind {
-            StateKind::Count if self.counts_rows => States::Narrow(integers(stored)?.values().to_vec()),
+            StateKind::Count if self.counts_rows => {
+                let counts = integers(stored)?.values().to_vec();
+                extent.magnitude += counts.iter().map(|count| i128::from(*count)).sum::<i128>() as f64;
+                countable(extent.magnitude)?;
+                States::Narrow(counts)
+            }
             StateKind::Count => {
                 let (all, present) = (integers(counts)?, integers(stored)?);
                 let missing = all.values().iter().zip(present.values()).map(|(all, present)| all - present);
@@ -312,10 +327,14 @@ fn sums(values: &ArrayRef, kept: Option<&NullBuffer>, extent: &mut Extent) -> Re
         kind => {
             let decimals =
                 if kind.is_integer() { cast(values, &DataType::Decimal128(38, 0))? } else { values.clone() };
-            let sums = each(decimals.as_primitive::<Decimal128Type>().values(), kept, |value| *value);
-            return Ok(match note(sums.iter().fold(0, |all, sum| all | sum.unsigned_abs()) as f64) {
-                true => States::Wide(sums),
-                false => States::Narrow(sums.into_iter().map(|sum| sum as i64).collect()),
+            let all = decimals.as_primitive::<Decimal128Type>().values();
+            let largest = match kept {
+                None => magnitude_bits(all),
+                Some(_) => magnitude_bits(&each(all, kept, |value| *value)),
+            };
+            return Ok(match note(largest as f64) {
+                true => States::Wide(each(all, kept, |value| *value)),
+                false => States::Narrow(each(all, kept, |value| *value as i64)),
             });
         }
     };

@@ -9,6 +9,7 @@
 //! sizes them.
 
 pub mod cover;
+pub mod family;
 mod isomorphism;
 pub mod network;
 pub mod order;
@@ -310,6 +311,7 @@ impl PatternCuboid {
         let numbers_an_edge = |key: &Property| key.column.is_none() && matches!(key.of, Element::Edge(_));
         self.pattern.is_connected()
             && self.pattern.edges.len() <= MAX_VIEW_EDGES
+            && self.dimensions.len() <= crate::lattice::MAX_DIMENSIONS
             && !self.dimensions.iter().chain(self.tallies.iter().map(|tally| &tally.of)).any(numbers_an_edge)
     }
 }

@@ -7,14 +7,12 @@ use std::collections::HashMap;
 
 use itertools::Itertools;
 
-use super::propose::union;
 use super::{PatternCuboid, Property};
 use crate::measure::StateKind;
 use crate::sizes::{Size, distinct, mix};
 
-/// What the generic Parquet writer spends on a file and on each column, before any row.
-const FILE_BYTES: f64 = 150.0;
-const COLUMN_BYTES: f64 = 260.0;
+/// The sample has no values that are only tallied, so they are taken for integers up to this.
+const LARGEST: f64 = 256.0;
 
 /// The values of a property in the sampled matches.
 pub struct SampledColumn {
@@ -83,39 +81,19 @@ impl MatchSample {
         }
         let values = || columns.iter().map(|(_, values)| *values);
         let rows = self.groups(&keys).max(values().fold(0.0, f64::max)).min(values().product());
-        let dimensions = columns.iter().map(|(column, values)| {
-            (values * column.bytes + rows * values.max(2.0).log2() / 8.0).min(rows * column.bytes)
-        });
-        let states = 1 + cuboid.tallies.len();
-        let fixed = FILE_BYTES + COLUMN_BYTES * (columns.len() + states) as f64;
+        let fields = columns.iter().map(|(column, values)| (*values, values * column.bytes));
+        let fields = fields.sorted_by(|a, b| b.0.total_cmp(&a.0));
+        let (sets, others): (Vec<_>, Vec<_>) =
+            cuboid.tallies.iter().partition(|own| own.kind == StateKind::Set);
+        let kinds = others.iter().map(|tally| tally.kind).chain([StateKind::Count]);
+        let states = kinds.map(|kind| (kind, kind.bits_of_row(false, LARGEST)));
+        let size = Size::of_view(rows, self.order.len() as f64 / self.share, fields, states);
         // A set has a member for each cell that its column would add as a dimension.
-        let sets = cuboid.tallies.iter().filter(|tally| tally.kind == StateKind::Set).filter_map(|tally| {
+        let sets = sets.into_iter().filter_map(|tally| {
             let (column, _) = self.columns.get(&tally.of)?;
             let pairs = keys.iter().zip(&column.hashes).map(|(key, hash)| key.wrapping_add(*hash));
             Some(self.groups(&pairs.collect_vec()) * (column.bytes - 3.0).max(1.0))
         });
-        let fixed = fixed + sets.sum::<f64>();
-        Some(Size { rows, bytes: fixed + dimensions.sum::<f64>() + rows * (2 * states - 1) as f64 })
-    }
-
-    /// Cuboids of at most `rows` that each cover several of `wanted`. Computing those first saves a join for each.
-    pub fn shared_parents(&self, wanted: &[&PatternCuboid], rows: f64) -> Vec<(PatternCuboid, Size)> {
-        let mut parents = Vec::<(PatternCuboid, Size, usize)>::new();
-        let sized = wanted.iter().filter_map(|cuboid| Some((*cuboid, self.size(cuboid)?)));
-        for (cuboid, size) in sized.sorted_by(|a, b| b.1.rows.total_cmp(&a.1.rows)) {
-            let merged = parents.iter().enumerate().filter_map(|(position, (parent, ..))| {
-                let wider = union(parent, cuboid);
-                Some((self.size(&wider).filter(|size| size.rows <= rows)?, wider, position))
-            });
-            match merged
-                .min_by(|a, b| (a.0.rows / parents[a.2].1.rows).total_cmp(&(b.0.rows / parents[b.2].1.rows)))
-            {
-                Some((size, wider, position)) => parents[position] = (wider, size, parents[position].2 + 1),
-                None => parents.push((cuboid.clone(), size, 1)),
-            }
-        }
-        let shared =
-            parents.into_iter().filter(|(parent, _, children)| *children > 1 && !wanted.contains(&parent));
-        shared.map(|(parent, size, _)| (parent, size)).collect()
+        Some(Size { bytes: size.bytes + sets.sum::<f64>(), ..size })
     }
 }

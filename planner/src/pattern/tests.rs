@@ -151,8 +151,11 @@ fn a_twentieth_of_the_roots_sizes_cuboids_within_a_factor_of_two() {
     });
     let sample = MatchSample::new(0.05, &hashes(0), columns);
     let each = keys.map(|key| by(&posts, &[key]));
-    let parents = sample.shared_parents(&each.iter().collect_vec(), 15_000.0);
-    assert_eq!(parents.into_iter().map(|(parent, _)| parent).collect_vec(), [by(&posts, &keys[1..])]);
+    let views = each.iter().map(|view| (view, sample.size(view).unwrap().rows)).collect_vec();
+    let roots =
+        |sample| family::families(&views, sample, 15_000.0).into_iter().map(|own| own.root).collect_vec();
+    assert_eq!(roots(Some(&sample)), [each[0].clone(), by(&posts, &keys[1..])]);
+    assert_eq!(roots(None), each);
     for subset in (0..3).powerset() {
         let cells: HashSet<_> =
             matches.iter().map(|row| subset.iter().map(|c| row[*c]).collect_vec()).collect();

@@ -21,10 +21,10 @@ use graphcube_store::segments::Piece;
 use itertools::Itertools;
 
 use super::census::Census;
-use super::compute::compute;
 use super::jobs::Jobs;
 use super::segments::Planned;
-use super::{states, survey, tag};
+use super::subject::Subject;
+use super::{compute, states, survey, tag};
 
 /// What becomes of a segment of the last version.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -167,8 +167,8 @@ impl Carried {
         let mut views = HashMap::new();
         for family in families {
             let tasks = [self.read(jobs, tagged, &family).await?, self.fresh.clone()].concat();
-            let census = Census::take(jobs, tagged, tasks, family.root).await?;
-            views.extend(compute(jobs, tagged, &census, &family.members).await?);
+            let census = Census::take(jobs, Subject::of_table(tagged)?, tasks, family.root).await?;
+            views.extend(compute::of_table(jobs, tagged, &census, &family.members).await?);
         }
         for (target, view) in &mut views {
             continued.get(target).into_iter().for_each(|own| self.add_staying(*own, view));

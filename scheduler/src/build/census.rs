@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 
 use arrow::array::{Array, AsArray};
 use futures::{StreamExt, TryStreamExt};
-use graphcube_catalog::table::BaseTable;
 use graphcube_error::{Error, Result};
 use graphcube_kernels::encode::{Dictionaries, Legend};
 use graphcube_planner::lattice::Cuboid;
@@ -15,9 +14,10 @@ use graphcube_store::storage::{checksum, child};
 use itertools::Itertools;
 
 use super::jobs::Jobs;
-use super::tag::leading;
+use super::subject::Subject;
 
 pub(super) struct Census {
+    pub subject: Subject,
     pub runs: Vec<Run>,
     /// In the order of a view's columns.
     pub dictionaries: Vec<proto::Dictionary>,
@@ -28,13 +28,12 @@ impl Census {
     /// Covers the dimensions of `cuboid`, which all of `tasks` have.
     pub async fn take(
         jobs: &Jobs<'_>,
-        base: &BaseTable,
+        subject: Subject,
         tasks: Vec<Aggregated>,
         cuboid: Cuboid,
     ) -> Result<Self> {
-        let (model, fields) = (&base.model, base.model.fields_of(cuboid));
         let mut dictionaries =
-            Dictionaries::empty(fields.iter().map(|f| (*f as u32, base.schema.field(*f).data_type())));
+            Dictionaries::empty(subject.columns(cuboid).map(|(field, column)| (*field, &column.data_type)));
         let cells = tasks.iter().map(|task| task.runs.iter().map(|run| run.cells).sum::<u64>()).collect_vec();
         let total: u64 = cells.iter().sum();
 
@@ -63,14 +62,13 @@ impl Census {
         }
 
         let (order, finished) = (shuffled(count), dictionaries.finish()?);
-        let mut sample =
-            Sample { rows: base.table.totals.rows, cells: total, drawn: count, ..Sample::default() };
+        let mut sample = Sample { rows: subject.rows, cells: total, drawn: count, ..Sample::default() };
         let mut dictionaries = Vec::new();
-        for (position, dimension) in model.dimensions.iter().enumerate() {
+        for (position, dimension) in subject.dimensions.iter().enumerate() {
             let mut sampled = Vec::new();
-            for &field in dimension.fields.iter().filter(|_| cuboid.has(position)) {
+            for (field, column) in dimension.iter().filter(|_| cuboid.has(position)) {
                 let ((dictionary, ranks), codes) =
-                    (&finished[&(field as u32)], drawn.remove(&(field as u32)).unwrap_or_default());
+                    (&finished[field], drawn.remove(field).unwrap_or_default());
                 let (values, bytes) = (&dictionary.values, dictionary.to_bytes()?);
                 sampled.push(SampledField {
                     values: values.len() as u64,
@@ -82,11 +80,7 @@ impl Census {
                     &format!("dictionary-{}", checksum(&bytes).replace(':', "-")),
                 );
                 dictionaries.push((
-                    proto::Dictionary {
-                        field: field as u32,
-                        name: model.fields[field].name.clone(),
-                        url: url.to_string(),
-                    },
+                    proto::Dictionary { field: *field, name: column.name.clone(), url: url.to_string() },
                     url,
                     bytes,
                 ));
@@ -97,11 +91,12 @@ impl Census {
             .into_iter()
             .map(|(named, url, bytes)| async move { jobs.storage().put(&url, bytes).await.map(|()| named) });
         let dictionaries = futures::future::try_join_all(saved).await?;
-        sample.states = state_bits(base, &tasks);
+        sample.states = state_bits(&subject, &tasks)?;
         Ok(Self {
             runs: tasks.into_iter().flat_map(|task| task.runs).collect(),
             dictionaries,
-            estimator: Estimator::new(sample).led_by(&leading(base)),
+            estimator: Estimator::new(sample).led_by(&subject.leading),
+            subject,
         })
     }
 }
@@ -123,17 +118,13 @@ fn value_bytes(values: &dyn Array) -> u64 {
 }
 
 /// Per stored column, about how many bits one row's value takes.
-fn state_bits(base: &BaseTable, tasks: &[Aggregated]) -> Vec<(StateKind, f64)> {
-    let states = base.model.states();
-    let stored = base.table.states.iter().unique_by(|kept| &kept.stored.name).map(|kept| {
-        let position = states.iter().position(|state| *state == kept.state);
-        let largest = tasks
-            .iter()
-            .filter_map(|task| task.extents.get(position?))
-            .map(|extent| extent.largest)
-            .fold(0.0, f64::max);
-        let bits = kept.state.kind.bits_of_row(kept.stored.data_type.is_floating(), largest);
-        (kept.state.kind, bits)
+fn state_bits(subject: &Subject, tasks: &[Aggregated]) -> Result<Vec<(StateKind, f64)>> {
+    let recipes = graphcube_executor::recipes(&subject.states)?;
+    let stored = subject.stored.iter().map(|(position, column)| {
+        let (kind, extents) =
+            (recipes[*position].kind, tasks.iter().filter_map(|task| task.extents.get(*position)));
+        let largest = extents.map(|extent| extent.largest).fold(0.0, f64::max);
+        (kind, kind.bits_of_row(column.data_type.is_floating(), largest))
     });
-    stored.collect()
+    Ok(stored.collect())
 }

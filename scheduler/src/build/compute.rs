@@ -1,4 +1,4 @@
-//! Plans the jobs that roll a table's finest cells up into the chosen cuboids, and gathers the files that they write.
+//! Plans the jobs that roll the finest cells of a table or a pattern up into views, and gathers the files that they write.
 //!
 //! Cuboids that can be computed from one another form a *batch*: (city, kind) gives (city) with little further work.
 //! A *bag* is as many batches as a task can form at once, and is one job, which reads the finest cells once:
@@ -24,34 +24,43 @@ use prost::Message;
 
 use super::census::Census;
 use super::jobs::Jobs;
-use super::{states, tag};
+use super::tag;
 use crate::runner::Cargo;
 
 /// A slice of this many cells, and the cuboids rolled up from it, stay in cache.
 const SLICE_CELLS: f64 = 131_072.0;
 
-fn capacity(jobs: &Jobs, base: &BaseTable) -> Capacity {
-    let cell_bytes = 16 + base.model.states().iter().map(|state| state.kind.bytes_in_memory()).sum::<u64>();
-    // A slice gets a quarter of a task's memory, for itself and a few cuboids below it.
-    let memory_cells = (jobs.slots.memory / (4 * 4 * cell_bytes)).clamp(16, 1 << 28) as f64;
-    Capacity { tasks: jobs.slots.tasks, slice_cells: SLICE_CELLS.min(memory_cells), memory_cells }
+/// A view that is to be computed.
+pub(super) struct Target {
+    pub cuboid: Cuboid,
+    /// Positions among the subject's stored columns.
+    pub stored: Vec<u32>,
 }
 
-fn to_proto(base: &BaseTable, census: &Census, batch: &Batch) -> Result<proto::Batch> {
-    let dictionary = |field: &usize| {
-        let found = census.dictionaries.iter().position(|dictionary| dictionary.field as usize == *field);
+fn capacity(jobs: &Jobs, census: &Census) -> Result<Capacity> {
+    let recipes = graphcube_executor::recipes(&census.subject.states)?;
+    let cell_bytes = 16 + recipes.iter().map(|recipe| recipe.kind.bytes_in_memory()).sum::<u64>();
+    // A slice gets a quarter of a task's memory, for itself and a few cuboids below it.
+    let memory_cells = (jobs.slots.memory / (4 * 4 * cell_bytes)).clamp(16, 1 << 28) as f64;
+    Ok(Capacity { tasks: jobs.slots.tasks, slice_cells: SLICE_CELLS.min(memory_cells), memory_cells })
+}
+
+fn to_proto(
+    census: &Census,
+    batch: &Batch,
+    views: &HashMap<Cuboid, Vec<proto::View>>,
+) -> Result<proto::Batch> {
+    let dictionary = |(field, _): &(u32, _)| {
+        let found = census.dictionaries.iter().position(|dictionary| dictionary.field == *field);
         found.map(|position| position as u32).ok_or_else(|| Error::internal("a dimension has no dictionary"))
     };
     let steps = batch.steps.iter().map(|step| {
-        let fields = census
-            .estimator
-            .key_order(step.cuboid)
-            .into_iter()
-            .flat_map(|d| &base.model.dimensions[d].fields);
+        let fields =
+            census.estimator.key_order(step.cuboid).into_iter().flat_map(|d| &census.subject.dimensions[d]);
         Ok(proto::Step {
             key: fields.map(dictionary).try_collect()?,
             parent: step.parent as u32,
-            cuboid: step.stored.then_some(step.cuboid.0),
+            views: views.get(&step.cuboid).filter(|_| step.stored).into_iter().flatten().cloned().collect(),
         })
     });
     let slices =
@@ -59,43 +68,53 @@ fn to_proto(base: &BaseTable, census: &Census, batch: &Batch) -> Result<proto::B
     Ok(proto::Batch { steps: steps.collect::<Result<_>>()?, slices: slices.collect() })
 }
 
-/// A view, as yet unnamed, for each of `cuboids`. Those with the tag are cut. Those of a table with no rows have no files.
-pub(super) async fn compute(
+/// A view, as yet unnamed, for each of a table's `cuboids`. Those with the tag are cut.
+pub(super) async fn of_table(
     jobs: &Jobs<'_>,
     base: &BaseTable,
     census: &Census,
     cuboids: &[Cuboid],
 ) -> Result<HashMap<Cuboid, View>> {
-    let tag = tag::tag(base);
-    let empty = |cuboid| View { dimensions: base.model.names_of(cuboid - tag), ..View::default() };
-    let mut views: HashMap<_, _> = cuboids.iter().map(|cuboid| (*cuboid, empty(*cuboid))).collect();
-    if census.runs.is_empty() || cuboids.is_empty() {
+    let (tag, all) = (tag::tag(base), 0..census.subject.stored.len() as u32);
+    let targets = cuboids.iter().map(|cuboid| Target { cuboid: *cuboid, stored: all.clone().collect() });
+    let views = cuboids.iter().zip(compute(jobs, census, &targets.collect_vec()).await?);
+    Ok(views
+        .map(|(&cuboid, view)| (cuboid, View { dimensions: base.model.names_of(cuboid - tag), ..view }))
+        .collect())
+}
+
+/// The rows and files of each of `targets`. With no cells, they have no files.
+pub(super) async fn compute(jobs: &Jobs<'_>, census: &Census, targets: &[Target]) -> Result<Vec<View>> {
+    let (subject, mut views) = (&census.subject, vec![View::default(); targets.len()]);
+    if census.runs.is_empty() || targets.is_empty() {
         return Ok(views);
     }
-    let (capacity, states) = (capacity(jobs, base), base.model.states());
-    let stored = base.table.states.iter().unique_by(|kept| &kept.stored.name).map(|kept| {
-        let position = states.iter().position(|state| *state == kept.state);
-        let position = position
-            .ok_or_else(|| Error::internal(format!("no measure has the state `{}`", kept.stored.name)))?;
-        Ok(proto::StoredState { name: kept.stored.name.clone(), state: position as u32 })
-    });
+    let (capacity, cuboids) =
+        (capacity(jobs, census)?, targets.iter().map(|own| own.cuboid).unique().collect_vec());
+    let numbered = targets.iter().zip(0..);
+    let by_cuboid = numbered
+        .map(|(own, number)| (own.cuboid, proto::View { number, states: own.stored.clone() }))
+        .into_group_map();
+    let stored = subject.stored.iter();
     let common = proto::Bag {
         batches: Vec::new(),
-        states: states::to_proto(base, &base.table.totals, |_| Vec::new())?,
-        stored: stored.collect::<Result<_>>()?,
+        states: subject.states.clone(),
+        stored: stored
+            .map(|(state, own)| proto::StoredState { name: own.name.clone(), state: *state as u32 })
+            .collect(),
         dictionaries: census.dictionaries.clone(),
         memory: jobs.slots.memory,
         slice_cells: capacity.slice_cells as u64,
         segments: census.dictionaries.iter().position(|own| own.name == tag::SEGMENT).map(|at| at as u32),
     };
     jobs.stage(
-        format!("rolling up {}", base.name()),
-        cuboids.iter().map(|cuboid| census.estimator.rows(*cuboid) as u64).sum(),
+        format!("rolling up {}", subject.name),
+        targets.iter().map(|target| census.estimator.rows(target.cuboid) as u64).sum(),
     );
     let mut steps = Vec::new();
-    for batches in bags(batches(&census.estimator, cuboids, capacity), capacity) {
+    for batches in bags(batches(&census.estimator, &cuboids, capacity), capacity) {
         let bag = proto::Bag {
-            batches: batches.iter().map(|batch| to_proto(base, census, batch)).try_collect()?,
+            batches: batches.iter().map(|batch| to_proto(census, batch, &by_cuboid)).try_collect()?,
             ..common.clone()
         };
         let receivers =
@@ -118,8 +137,8 @@ pub(super) async fn compute(
     for reports in jobs.side_by_side(steps).await? {
         for written in reports.written {
             let view = views
-                .get_mut(&Cuboid(written.cuboid))
-                .ok_or_else(|| Error::internal("a cuboid was written that nobody asked for"))?;
+                .get_mut(written.view as usize)
+                .ok_or_else(|| Error::internal("a view was written that nobody asked for"))?;
             view.rows += written.rows;
             view.files.push(jobs.stored(&written)?);
             view.pieces.extend(written.segment.map(|segment| Piece { segment, rows: written.rows }));

@@ -3,20 +3,15 @@
 use graphcube_error::Result;
 use graphcube_executor::plan::unique;
 use graphcube_store::manifest::StoredFile;
-use graphcube_store::parts::Parts;
-use graphcube_store::storage::{checksum, child};
+use graphcube_store::spool::Saved;
+use graphcube_store::storage::child;
 
 use super::jobs::Jobs;
 
 pub(super) async fn save(jobs: &Jobs<'_>, stem: &str, ending: &str, bytes: Vec<u8>) -> Result<StoredFile> {
     let url = child(&jobs.folder, &format!("{stem}-{}{ending}", unique()));
-    let file = StoredFile {
-        path: jobs.store.path_of(url.as_str())?,
-        size: bytes.len() as u64,
-        checksum: checksum(&bytes),
-        parts: Parts::of(&bytes),
-    };
-    jobs.storage().put_durably(&url, bytes).await.map(|()| file)
+    let Saved { url, size, checksum, parts } = jobs.storage().save(url, bytes.into()).await?;
+    Ok(StoredFile { path: jobs.store.path_of(url.as_str())?, size, checksum, parts })
 }
 
 pub(super) async fn load(jobs: &Jobs<'_>, file: &StoredFile) -> Result<Vec<u8>> {

@@ -19,12 +19,12 @@ use itertools::Itertools;
 use super::awaited::Awaited;
 use super::carried::Carried;
 use super::census::Census;
-use super::compute::compute;
 use super::cuts::{Cuts, Facts};
 use super::early::Early;
 use super::jobs::Jobs;
 use super::rosters::Comparison;
-use super::{cuts, derived, ends, links, segments, states, survey, tag};
+use super::subject::Subject;
+use super::{compute, cuts, derived, ends, links, segments, states, survey, tag};
 
 pub(super) struct Draft {
     /// The new table, but for its views and what else is derived from its rows.
@@ -193,7 +193,9 @@ impl Draft {
 
     async fn take_census(&mut self, jobs: &Jobs<'_>, tasks: Vec<Aggregated>) -> Result<()> {
         let tagged = tag::tagged_base(jobs.store, &self.base)?;
-        self.census = Some(Census::take(jobs, &tagged, tasks, tagged.model.lattice.finest()).await?);
+        self.census = Some(
+            Census::take(jobs, Subject::of_table(&tagged)?, tasks, tagged.model.lattice.finest()).await?,
+        );
         self.sample = None;
         Ok(())
     }
@@ -278,7 +280,7 @@ impl Draft {
             cuts.spares.iter().filter(|cuboid| !self.cut.contains_key(cuboid)).map(|cuboid| *cuboid | tag);
         let targets = views.chain(spares).collect_vec();
         let computed = match (&self.census, &self.carried) {
-            (Some(census), _) => compute(jobs, &tagged, census, &targets).await?,
+            (Some(census), _) => compute::of_table(jobs, &tagged, census, &targets).await?,
             (None, Some(carried)) => carried.compute(jobs, &tagged, &targets).await?,
             (None, None) => return Err(Error::internal("views were asked of a table that was not read")),
         };

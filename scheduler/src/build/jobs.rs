@@ -2,7 +2,7 @@
 //!
 //! A job that an earlier try has finished is not run again, but recalled from the [`Journal`]. On a cluster several jobs
 //! may run at once, and each is tried again after a passing failure. In one process a job has all the threads and all
-//! the memory, so they take turns, unless they are small.
+//! the memory, so they take turns.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::atomic::Ordering::Relaxed;
@@ -44,8 +44,6 @@ const ATTEMPTS: u32 = 4;
 const MOST_LOSSES: u32 = 32;
 /// Each keeps samples and dictionaries in the driver.
 const AT_ONCE_ON_A_CLUSTER: usize = 4;
-/// These mostly wait for the store.
-pub(super) const SMALL_AT_ONCE: u32 = 8;
 
 /// What could differ when a driver starts over, and so is settled by the first.
 #[derive(Serialize, Deserialize)]
@@ -148,7 +146,7 @@ impl<'a> Jobs<'a> {
             snapshots: lakes.map(|(table, found)| (table.clone(), found.snapshots.clone())).collect(),
             conditions: recorded,
             journal: OnceCell::new(),
-            turns: Semaphore::new(if remote { Semaphore::MAX_PERMITS } else { SMALL_AT_ONCE as usize }),
+            turns: Semaphore::new(if remote { Semaphore::MAX_PERMITS } else { 1 }),
             moved: Mutex::default(),
             ingested: Mutex::default(),
             encoded: Mutex::default(),
@@ -304,7 +302,7 @@ impl<'a> Jobs<'a> {
     }
 
     async fn attempt(&self, plan: Plan, cargo: Cargo) -> Result<Vec<Report>> {
-        let _turn = self.turns.acquire_many(if cargo == Cargo::FewRows { 1 } else { SMALL_AT_ONCE }).await;
+        let _turn = self.turns.acquire().await;
         let (mut stream, mut reports) =
             (messages::<Report>(self.build.runner.run(plan, cargo).await?), Vec::new());
         while let Some(report) = stream.try_next().await? {
@@ -317,7 +315,7 @@ impl<'a> Jobs<'a> {
         Ok(reports)
     }
 
-    async fn physical(&self, plan: &LogicalPlan) -> Result<Plan> {
+    pub async fn physical(&self, plan: &LogicalPlan) -> Result<Plan> {
         let plan = self.state.create_physical_plan(plan).await?;
         if self.build.runner.is_remote() { Ok(plan) } else { for_this_process(plan) }
     }
@@ -328,20 +326,19 @@ impl<'a> Jobs<'a> {
         identity: &[u8],
         plan: &LogicalPlan,
         names: Vec<String>,
-        cargo: Cargo,
     ) -> Result<Vec<Written>> {
         let sink =
             graphcube_proto::Sink { folder: self.folder.to_string(), names, memory: self.slots.memory };
         let rows = self.physical(plan).await?;
         let plan = OperatorExec::plan(Sink::new(sink, self.storage().clone()), rows, Vec::new());
-        Ok(self.run(identity, plan, cargo).await?.written)
+        Ok(self.run(identity, plan, Cargo::Rows).await?.written)
     }
 
     /// Runs a query whose result is small.
     pub async fn collect(&self, plan: &LogicalPlan) -> Result<Vec<RecordBatch>> {
         let plan = self.physical(plan).await?;
         self.retrying(|| async {
-            let _turn = self.turns.acquire_many(SMALL_AT_ONCE).await;
+            let _turn = self.turns.acquire().await;
             self.build.runner.run(plan.clone(), Cargo::Rows).await?.try_collect().await
         })
         .await

@@ -5,7 +5,8 @@
 //!    Text files go through the first and the last of these at once (`early`).
 //! 2. A sample of those cells (`census`) tells how large each cuboid would be. Views of `patterns` are sized from
 //!    samples of their own (`pattern_sample`).
-//! 3. The most useful views that fit the budget are chosen (`choose`), and computed (`compute`, `pattern_view`).
+//! 3. The most useful views that fit the budget are chosen (`choose`), and computed (`compute`). Patterns are first
+//!    matched into cells like a table's (`pattern_cells`, `subject`).
 //! 4. A manifest that names all the files is published as the next version, if it passes the spec's `checks`.
 //!
 //! A build that has a last version to go on from finds the `difference` in each table's sources, among those that pass
@@ -37,8 +38,8 @@ mod journal;
 mod labels;
 mod links;
 mod order;
+mod pattern_cells;
 mod pattern_sample;
-mod pattern_view;
 mod patterns;
 mod prepare;
 mod publish;
@@ -50,6 +51,7 @@ mod scratch;
 mod segments;
 mod states;
 mod structure;
+mod subject;
 mod summary;
 mod survey;
 mod tag;

@@ -1,14 +1,16 @@
 //! The views of patterns on their way into the next version: which there could be, how large, and in what order.
 //!
-//! A view of unchanged tables is carried over. Others are computed widest first, and from a shared parent that is
-//! not kept where that saves joins. A view that takes too much memory or time is left out, and the build goes on.
+//! A view of unchanged tables is carried over. Others are computed in families, for each of which the pattern is
+//! matched once. A view that takes too much memory or time is left out, and the build goes on.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
 use graphcube_catalog::pattern::schema::Graph;
 use graphcube_catalog::table::Tables;
 use graphcube_error::{Error, Result};
+use graphcube_planner::pattern::family::families;
 use graphcube_planner::pattern::propose::Proposal;
 use graphcube_planner::pattern::sample::MatchSample;
 use graphcube_planner::pattern::{Pattern, PatternCuboid, Statistics, ViewKind};
@@ -19,16 +21,16 @@ use graphcube_store::manifest::{Manifest, PatternView, View};
 use itertools::Itertools;
 
 use super::draft::{Draft, unused_name};
-use super::jobs::{Jobs, SMALL_AT_ONCE};
-use super::pattern_view::{Candidate, drafts_of};
+use super::jobs::Jobs;
+use super::pattern_cells::{Candidate, Matcher, drafts_of};
 use super::{Event, pattern_sample};
 
 /// A job for a pattern may take this long, and as much again for each ten million rows of its tables.
 const PATIENCE: Duration = Duration::from_secs(120);
 /// Narrower views may fit where a wide one did not, but after this many a pattern is given up.
 const MOST_FAILURES: usize = 3;
-/// Reading a shared parent must be this many times cheaper than the joins.
-const PARENT_SAVING: f64 = 40.0;
+/// Reading the root of a family must be this many times cheaper than matching the pattern again.
+const ROOT_SAVING: f64 = 40.0;
 
 pub(super) struct PatternDraft {
     tables: Tables,
@@ -90,7 +92,8 @@ impl PatternDraft {
             let (pattern, columns) =
                 (&alike[0].0.pattern, [ViewKind::Cuboid, ViewKind::Substructure].map(of_kind));
             let drawn = pattern_sample::draw(jobs, graph, pattern, &columns[0], &columns[1]);
-            if let Some(sample) = within_limits(jobs, graph, pattern, drawn).await? {
+            let drawn = within_limits(graph, pattern, drawn).await?;
+            if let Ok(sample) = drawn.inspect_err(|reason| pass_over(jobs, pattern, reason)) {
                 let candidates = alike.iter().map(|(cuboid, kind)| Candidate {
                     cuboid: (*cuboid).clone(),
                     kind: **kind,
@@ -149,64 +152,69 @@ impl PatternDraft {
         Ok((*kind, cuboid.pattern.to_string(), Graph(&self.tables).dimensions(cuboid)?))
     }
 
-    /// Computes those of `wanted` that it lacks, each after those that it could be computed from.
+    /// Computes those of `wanted` that it lacks. Small patterns come first, since their views may help larger ones.
     pub async fn materialize(&mut self, jobs: &Jobs<'_>, drafts: &[Draft], wanted: &[usize]) -> Result<()> {
-        let graph = Graph(&self.tables);
         let missing = wanted.iter().copied().filter(|offer| !self.views.contains_key(offer));
-        let mut work =
-            missing.map(|n| (self.candidates[n].clone(), self.offers.views[n].size, Some(n))).collect_vec();
-        for (pattern, sample) in &self.samples {
-            let anew = work
-                .iter()
-                .map(|(own, ..)| own)
-                .filter(|own| own.old.is_none() && own.cuboid.pattern == *pattern);
-            let anew = anew.map(|own| &own.cuboid).collect_vec();
-            let rows = anew.first().map_or(0.0, |cuboid| cuboid.base_cost(&graph) / PARENT_SAVING);
-            for (cuboid, size) in sample.shared_parents(&anew, rows) {
-                work.push((Candidate { cuboid, kind: ViewKind::Cuboid, old: None }, size, None));
-            }
-        }
-        work.sort_by_key(|(Candidate { cuboid, .. }, ..)| {
-            (cuboid.pattern.edges().len(), std::cmp::Reverse((cuboid.dimensions.len(), cuboid.tallies.len())))
+        let groups = missing.into_group_map_by(|offer| {
+            let Candidate { cuboid, old, .. } = &self.candidates[*offer];
+            (cuboid.pattern.edges().len(), cuboid.pattern.clone(), old.is_none())
         });
-        if !work.is_empty() {
-            jobs.stage("computing views of patterns".to_owned(), work.len() as u64);
+        for ((_, pattern, are_new), offers) in groups.into_iter().sorted() {
+            self.compute(jobs, drafts, &pattern, are_new, offers).await?;
         }
-        let (mut computed, mut failed) = (self.views.values().cloned().collect_vec(), Vec::new());
-        let mut rest = &work[..];
-        while !rest.is_empty() {
-            let quick = rest
-                .iter()
-                .take(SMALL_AT_ONCE as usize)
-                .take_while(|(own, ..)| own.is_quick(jobs, &computed));
-            let round;
-            (round, rest) = rest.split_at(quick.count().max(1));
-            let (tables, before, failures) = (&self.tables, &computed, &failed);
-            let steps = round.iter().map(|(candidate, Size { rows, .. }, offer)| async move {
-                let pattern = &candidate.cuboid.pattern;
-                if failures.iter().filter(|other| **other == pattern).count() >= MOST_FAILURES {
-                    return Ok(None);
+        Ok(())
+    }
+
+    /// The `offers` are all new, or all of the last version.
+    async fn compute(
+        &mut self,
+        jobs: &Jobs<'_>,
+        drafts: &[Draft],
+        pattern: &Pattern,
+        are_new: bool,
+        mut offers: Vec<usize>,
+    ) -> Result<()> {
+        let (graph, candidates, sizes) = (Graph(&self.tables), &self.candidates, &mut self.offers.views);
+        offers.sort_by(|a, b| sizes[*b].size.rows.total_cmp(&sizes[*a].size.rows));
+        // A view that covers another must come before it, whatever their estimates.
+        let width = |cuboid: &PatternCuboid| (cuboid.dimensions.len(), cuboid.tallies.len());
+        offers.sort_by_key(|offer| Reverse(width(&candidates[*offer].cuboid)));
+        let mut sample =
+            self.samples.iter().find(|(own, _)| own == pattern && are_new).map(|(_, sample)| sample);
+        let most_rows = candidates[offers[0]].cuboid.base_cost(&graph) / ROOT_SAVING;
+        let mut failures = 0;
+        while !offers.is_empty() && failures < MOST_FAILURES {
+            let views = offers.iter().map(|offer| (&candidates[*offer].cuboid, sizes[*offer].size.rows));
+            let mut left = Vec::new();
+            for family in families(&views.collect_vec(), sample, most_rows) {
+                let own = family.members.iter().map(|member| offers[*member]).collect_vec();
+                if failures == MOST_FAILURES {
+                    left.extend(own);
+                    continue;
                 }
-                let job = candidate.compute(jobs, tables, drafts, before, offer.map(|_| *rows));
-                within_limits(jobs, graph, pattern, job).await
-            });
-            let views = futures::future::try_join_all(steps.collect_vec()).await?;
-            for ((candidate, _, offer), view) in round.iter().zip(views) {
-                match (&view, *offer) {
-                    (Some(view), Some(offer)) => {
-                        self.offers.views[offer].size = size(view);
-                        self.views.insert(offer, view.clone());
+                let (members, computed) = (
+                    own.iter().map(|offer| &candidates[*offer]).collect_vec(),
+                    self.views.values().cloned().collect_vec(),
+                );
+                let matcher = Matcher { jobs, tables: &self.tables, drafts, computed: &computed };
+                match within_limits(graph, pattern, matcher.views(&members, family.rows)).await? {
+                    Ok(views) => {
+                        own.iter().zip(&views).for_each(|(offer, view)| sizes[*offer].size = size(view));
+                        self.views.extend(own.into_iter().zip(views));
                     }
-                    (None, Some(offer)) => {
-                        self.offers.views[offer].serves.clear();
-                        failed.push(&candidate.cuboid.pattern);
+                    // Its members may fit apart.
+                    Err(_) if family.root != members[0].cuboid => left.extend(own),
+                    Err(reason) => {
+                        pass_over(jobs, pattern, &reason);
+                        sizes[own[0]].serves.clear();
+                        left.extend(&own[1..]);
+                        failures += 1;
                     }
-                    (_, None) => {}
                 }
-                computed.extend(view);
-                (jobs.build.watcher)(Event::Advance(1));
             }
+            (offers, sample) = (left, None);
         }
+        offers.iter().for_each(|offer| sizes[*offer].serves.clear());
         Ok(())
     }
 
@@ -223,20 +231,20 @@ impl PatternDraft {
     }
 }
 
-/// `None`, with a warning, if `work` on this pattern meets a limit.
+fn pass_over(jobs: &Jobs, pattern: &Pattern, reason: &str) {
+    jobs.warn(format!("passing over a view of {pattern}: {reason}"));
+}
+
+/// What `work` on this pattern gives, or else the limit that it met.
 async fn within_limits<T>(
-    jobs: &Jobs<'_>,
     graph: Graph<'_>,
     pattern: &Pattern,
     work: impl Future<Output = Result<T>>,
-) -> Result<Option<T>> {
+) -> Result<Result<T, String>> {
     let patience = PATIENCE.mul_f64(1.0 + pattern.tables().map(|table| graph.rows(table)).sum::<f64>() / 1e7);
-    let reason = match tokio::time::timeout(patience, Box::pin(work)).await {
-        Ok(Ok(done)) => return Ok(Some(done)),
-        Ok(Err(Error::Limit(reason) | Error::Mistake(reason))) => reason,
-        Ok(Err(error)) => return Err(error),
-        Err(_) => format!("it takes more than {} seconds", patience.as_secs()),
-    };
-    jobs.warn(format!("passing over a view of {pattern}: {reason}"));
-    Ok(None)
+    match tokio::time::timeout(patience, Box::pin(work)).await {
+        Ok(Err(Error::Limit(reason) | Error::Mistake(reason))) => Ok(Err(reason)),
+        Ok(outcome) => outcome.map(Ok),
+        Err(_) => Ok(Err(format!("it takes more than {} seconds", patience.as_secs()))),
+    }
 }

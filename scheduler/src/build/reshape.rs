@@ -22,7 +22,6 @@ use itertools::Itertools;
 use super::jobs::Jobs;
 use super::order;
 use super::workspace::Workspace;
-use crate::runner::Cargo;
 
 /// Fills in `table.columns`, given its files.
 pub(super) async fn reshape(
@@ -137,8 +136,7 @@ async fn predicates(jobs: &Jobs<'_>, table: &Table) -> Result<BTreeMap<String, P
 pub(super) async fn store(jobs: &Jobs<'_>, table: &mut Table, rows: Rows) -> Result<()> {
     let (spec, columns) = (&table.spec, rows.columns());
     jobs.stage(format!("reshaping {}", spec.name), 0);
-    let written =
-        jobs.write(format!("reshape {}", spec.name).as_bytes(), &rows.plan, rows.names, Cargo::Rows).await;
+    let written = jobs.write(format!("reshape {}", spec.name).as_bytes(), &rows.plan, rows.names).await;
     table.files = jobs.row_files(&written.map_err(|error| error.at(format!("[{}]", spec.heading())))?)?;
     (table.shaped, table.file_columns, table.columns) = (true, columns.clone(), columns);
     Ok(())

@@ -39,8 +39,9 @@ impl Inputs {
     }
 }
 
-fn message(jobs: &Jobs, base: &BaseTable, rows: u64) -> Result<proto::Aggregate> {
-    let scratch = jobs.scratch(rows * (8 + 4 * base.model.states().len() as u64))?;
+/// For at most about so many `cells` with so many `states`.
+pub(super) fn message(jobs: &Jobs, cells: u64, states: usize) -> Result<proto::Aggregate> {
+    let scratch = jobs.scratch(cells.saturating_mul(8 + 4 * states as u64))?;
     Ok(proto::Aggregate {
         folder: scratch.to_string(),
         memory: jobs.slots.memory,
@@ -84,7 +85,7 @@ impl<'a> Survey<'a> {
         ends: Option<proto::Ends>,
     ) -> Result<Self> {
         let model = &base.model;
-        let (mut inputs, mut aggregate) = (Inputs::default(), message(jobs, base, rows)?);
+        let (mut inputs, mut aggregate) = (Inputs::default(), message(jobs, rows, model.states().len())?);
         // Recalled ends are found by the number of their row.
         let recalls = ends.as_ref().is_some_and(|ends| ends.folder.is_none());
         let keys = model
@@ -219,7 +220,8 @@ pub(super) async fn cells(
     columns.splice(fields.len().., old.view_columns(Cuboid::APEX));
     let repeats = distinct.is_some_and(|cells| 2 * cells <= rows && cells * CELL_BYTES <= jobs.slots.memory);
     let staged = distinct.filter(|_| repeats).map_or(rows, |cells| rows.min(cells * jobs.slots.tasks as u64));
-    let mut aggregate = proto::Aggregate { merges: true, repeats, ..message(jobs, old, staged)? };
+    let mut aggregate =
+        proto::Aggregate { merges: true, repeats, ..message(jobs, staged, model.states().len())? };
     for &part in if repeats { &Part::ALL[..1] } else { &Part::ALL } {
         // As one part, a cell's key is its number, which indexes an array.
         let positions = fields.iter().positions(|field| repeats || model.fields[*field].part == part);

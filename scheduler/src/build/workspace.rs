@@ -18,7 +18,6 @@ use graphcube_store::manifest::Column;
 use itertools::Itertools;
 
 use super::jobs::Jobs;
-use crate::runner::Cargo;
 
 pub(super) struct Workspace<'a> {
     pub jobs: &'a Jobs<'a>,
@@ -71,7 +70,7 @@ impl<'a> Workspace<'a> {
     /// Runs a query as a job, and holds its rows as `name`.
     pub async fn store(&mut self, name: &str, query: &str) -> Result<()> {
         let rows = self.plan(query).await?;
-        let written = self.jobs.write(query.as_bytes(), &rows.plan, rows.names.clone(), Cargo::Rows).await?;
+        let written = self.jobs.write(query.as_bytes(), &rows.plan, rows.names.clone()).await?;
         self.hold_written(name, &written, &rows.columns())
     }
 
