@@ -138,7 +138,7 @@ impl Groups {
             return Ok(());
         }
         let count = partial.profiler.count();
-        let keys = partial.profiler.table()?.columns.into_iter().sorted_by_key(|key| key.field);
+        let keys = partial.profiler.table()?.columns.into_iter();
         let mut columns: Vec<_> =
             keys.map(|key| take(&key.values, &UInt32Array::from(key.codes), None)).try_collect()?;
         for accumulator in &mut partial.accumulators {

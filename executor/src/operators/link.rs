@@ -49,6 +49,7 @@ impl Link {
         loop {
             let next = input.try_next().await?;
             for (all, more) in edges.iter_mut().zip(next.iter().flat_map(|batch| batch.columns())) {
+                all.reserve((self.message.rows as usize).min(most).saturating_sub(all.len()));
                 all.extend(more.as_primitive::<UInt64Type>().values().iter().map(|ordinal| *ordinal as u32));
             }
             let rows = edges[0].len();

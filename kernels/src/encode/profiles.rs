@@ -9,6 +9,8 @@
 //! female Italy   ─►  (0, 0)  ─►  0
 //! ```
 //!
+//! Columns with few values go first, so that only the last pairs can be many. The first rows tell which those are.
+//!
 //! The numbers mean something only to the task that gave them. Its [`Legend`] tells later stages which values each
 //! stood for.
 
@@ -41,11 +43,17 @@ impl Pairs {
         let pairs = &mut self.pairs;
         if bits.0 + bits.1 > ARRAY_BITS {
             self.map.extend(pairs.iter().copied().zip(0..).skip(self.map.len()));
+            // Rows often come sorted, and then repeat the pair before.
+            let mut last = ((UNSEEN, UNSEEN), UNSEEN);
             for (a, b) in left.iter_mut().zip(right) {
-                *a = *self.map.entry((*a, *b)).or_insert_with(|| {
-                    pairs.push((*a, *b));
-                    pairs.len() as u32 - 1
-                });
+                if last.0 != (*a, *b) {
+                    let number = self.map.entry((*a, *b)).or_insert_with(|| {
+                        pairs.push((*a, *b));
+                        pairs.len() as u32 - 1
+                    });
+                    last = ((*a, *b), *number);
+                }
+                *a = last.1;
             }
             return;
         }
@@ -68,13 +76,16 @@ impl Pairs {
 
 pub struct Profiler {
     columns: Vec<Interner>,
+    /// In which the columns are paired. It is settled by the first rows.
+    order: Vec<usize>,
     pairs: Vec<Pairs>,
 }
 
 impl Profiler {
     pub fn new<'a>(types: impl IntoIterator<Item = &'a DataType>) -> Self {
         let columns = types.into_iter().map(Interner::new).collect_vec();
-        Self { pairs: columns.iter().skip(1).map(|_| Pairs::default()).collect(), columns }
+        let pairs = columns.iter().skip(1).map(|_| Pairs::default()).collect();
+        Self { order: (0..columns.len()).collect(), pairs, columns }
     }
 
     pub fn count(&self) -> usize {
@@ -100,23 +111,28 @@ impl Profiler {
         columns: impl IntoIterator<Item = &'a ArrayRef>,
         rows: usize,
     ) -> Result<Vec<u32>> {
-        let mut columns = self.columns.iter_mut().zip(columns);
-        let Some((first, values)) = columns.next() else { return Ok(vec![0; rows]) };
-        let mut profiles = first.intern(values)?;
-        let mut count = first.count();
-        for ((column, values), pairs) in columns.zip(&mut self.pairs) {
-            let numbers = column.intern(values)?;
-            pairs.intern(&mut profiles, &numbers, (bits_for(count), bits_for(column.count())));
+        let is_new = self.count() == 0;
+        let numbered = self.columns.iter_mut().zip(columns).map(|(column, values)| column.intern(values));
+        let mut numbers: Vec<_> = numbered.try_collect()?;
+        if is_new {
+            self.order.sort_by_key(|column| self.columns[*column].count());
+        }
+        let [first, others @ ..] = &self.order[..] else { return Ok(vec![0; rows]) };
+        let (mut profiles, mut count) = (std::mem::take(&mut numbers[*first]), self.columns[*first].count());
+        for (column, pairs) in others.iter().zip(&mut self.pairs) {
+            let bits = (bits_for(count), bits_for(self.columns[*column].count()));
+            pairs.intern(&mut profiles, &numbers[*column], bits);
             count = pairs.pairs.len();
         }
         Ok(profiles)
     }
 
-    /// What the profiles stand for. The field of each column is its position.
+    /// What the profiles stand for. The columns are in order, and the field of each is its position.
     pub fn table(&self) -> Result<ProfileTable> {
         let (mut rest, mut columns) = ((0..self.count() as u32).collect_vec(), Vec::new());
-        for (position, column) in self.columns.iter().enumerate().rev() {
-            let split = |number: &u32| match position.checked_sub(1) {
+        for (turn, &position) in self.order.iter().enumerate().rev() {
+            let column = &self.columns[position];
+            let split = |number: &u32| match turn.checked_sub(1) {
                 Some(pairs) => self.pairs[pairs].pairs[*number as usize],
                 None => (0, *number),
             };
@@ -124,6 +140,7 @@ impl Profiler {
             (rest, codes) = rest.iter().map(split).unzip();
             columns.push(ProfileColumn { field: position as u32, values: column.values()?, codes });
         }
+        columns.sort_by_key(|column| column.field);
         Ok(ProfileTable { profiles: self.count(), columns })
     }
 }

@@ -24,19 +24,25 @@ pub(super) struct Index {
     _held: Held,
 }
 
+fn pair(key: u32, second: u32) -> u64 {
+    u64::from(key) << 32 | u64::from(second)
+}
+
+pub(super) fn is_sorted(keys: &[u32], second: Option<&[u32]>) -> bool {
+    match second {
+        Some(second) => keys.iter().zip(second).map(|(key, second)| pair(*key, *second)).is_sorted(),
+        None => keys.is_sorted(),
+    }
+}
+
 /// Where the rows of each of `size` keys start, and the rows in order unless they are.
 pub(super) fn sorted_order(
     keys: &[u32],
     second: Option<&[u32]>,
     size: usize,
 ) -> (Vec<u32>, Option<Vec<u32>>) {
-    let pair = |key: u32, second: u32| u64::from(key) << 32 | u64::from(second);
-    let is_sorted = match second {
-        Some(second) => keys.iter().zip(second).map(|(key, second)| pair(*key, *second)).is_sorted(),
-        None => keys.is_sorted(),
-    };
     let mut offsets = large_table(0u32, size + 1);
-    if is_sorted {
+    if is_sorted(keys, second) {
         keys.iter().zip(1..).for_each(|(key, end)| offsets[*key as usize + 1] = end);
         (1..offsets.len()).for_each(|key| offsets[key] = offsets[key].max(offsets[key - 1]));
         return (offsets, None);

@@ -18,7 +18,8 @@ use arrow_buffer::Buffer;
 use graphcube_error::{Error, Result};
 use graphcube_planner::pattern::order::Degrees;
 
-use super::index::sorted_order;
+use super::index::{is_sorted, sorted_order};
+use super::relation::gather;
 use crate::cells::bits_for;
 use crate::cpu::tuned;
 use crate::pages::Code;
@@ -58,8 +59,8 @@ fn misshapen() -> Error {
     Error::internal("stored links are misshapen")
 }
 
-fn put_column(out: &mut Vec<u8>, values: impl Iterator<Item = u32>) {
-    let mut values: Vec<_> = values.collect();
+#[inline(always)]
+fn put_column(out: &mut Vec<u8>, mut values: Vec<u32>) {
     let (least, most) = values.iter().fold((u32::MAX, 0), |(l, m), value| (l.min(*value), m.max(*value)));
     let bits = bits_for((most - least) as usize + 1);
     values.iter_mut().for_each(|value| *value -= least);
@@ -86,23 +87,48 @@ fn take_column(bytes: &mut &[u8]) -> Result<Vec<u32>> {
 
 /// The file of at most [`MOST_EDGES`] edges.
 pub fn pack(keys: &[u32], others: &[u32], ordinals: &[u32]) -> Packed {
-    let size = keys.iter().max().map_or(0, |most| *most as usize + 1);
-    let (offsets, order) = sorted_order(keys, Some(others), size);
-    let order = order.unwrap_or_else(|| (0..keys.len() as u32).collect());
-    let (mut entries, mut ends, mut own) = (Vec::new(), Vec::new(), Vec::new());
-    // The keys follow from the offsets, which spares looking each one up.
-    let lengths = offsets.windows(2).map(|pair| (pair[1] - pair[0]) as usize);
-    let mut sorted = lengths.clone().zip(0..).flat_map(|(length, key)| std::iter::repeat_n(key, length));
-    for rows in order.chunks(PIECE) {
-        let keys: Vec<u32> = sorted.by_ref().take(rows.len()).collect();
-        put_column(&mut ends, [0].into_iter().chain(keys.windows(2).map(|pair| pair[1] - pair[0])));
-        put_column(&mut ends, rows.iter().map(|row| others[*row as usize]));
-        put_column(&mut own, rows.iter().map(|row| ordinals[*row as usize]));
-        [&mut ends, &mut own].into_iter().for_each(|bytes| bytes.extend([0; WINDOW]));
-        entries.push([keys[0], keys[keys.len() - 1], ends.len() as u32, own.len() as u32]);
+    let size = || keys.iter().max().map_or(0, |most| *most as usize + 1);
+    let order = if is_sorted(keys, Some(others)) { None } else { sorted_order(keys, Some(others), size()).1 };
+    let pieces = keys.len().div_ceil(PIECE);
+    // Room that stays unused costs nothing, while growing would copy.
+    let [mut bytes, mut own] = [12, 4].map(|each| Vec::with_capacity(each * keys.len() + 200 * pieces));
+    bytes.resize(pieces * ENTRY_BYTES, 0);
+    let (mut degrees, mut list) = (Degrees::default(), (0, 0u64));
+    let mut end_list = |length: u64| {
+        degrees.squares += (length * length) as f64;
+        degrees.most = degrees.most.max(length as f64);
+    };
+    for (piece, start) in (0..keys.len()).step_by(PIECE).enumerate() {
+        let rows = start..keys.len().min(start + PIECE);
+        let [keys, others, ordinals] = [keys, others, ordinals].map(|column| match &order {
+            Some(order) => gather(column, &order[rows.clone()]),
+            None => column[rows.clone()].to_vec(),
+        });
+        for same in keys.chunk_by(|a, b| a == b) {
+            if same[0] != list.0 {
+                end_list(std::mem::replace(&mut list, (same[0], 0)).1);
+            }
+            list.1 += same.len() as u64;
+        }
+        tuned(
+            #[inline(always)]
+            || {
+                let mut steps = vec![0; keys.len()];
+                itertools::izip!(&mut steps[1..], &keys[1..], &keys).for_each(|(step, a, b)| *step = a - b);
+                put_column(&mut bytes, steps);
+                put_column(&mut bytes, others);
+                put_column(&mut own, ordinals);
+            },
+        );
+        [&mut bytes, &mut own].into_iter().for_each(|bytes| bytes.extend([0; WINDOW]));
+        let entry =
+            [keys[0], keys[keys.len() - 1], (bytes.len() - pieces * ENTRY_BYTES) as u32, own.len() as u32];
+        bytes[piece * ENTRY_BYTES..][..ENTRY_BYTES]
+            .copy_from_slice(entry.map(u32::to_le_bytes).as_flattened());
     }
-    let directory: Vec<_> = entries.iter().flatten().flat_map(|word| word.to_le_bytes()).collect();
-    Packed { bytes: [directory, ends, own].concat(), pieces: entries.len() as u32, degrees: degrees(lengths) }
+    end_list(list.1);
+    bytes.extend(own);
+    Packed { bytes, pieces: pieces as u32, degrees }
 }
 
 pub(super) fn degrees(lengths: impl Iterator<Item = usize>) -> Degrees {

@@ -99,10 +99,12 @@ fn gaps(draft: &Draft, links: &[Links]) -> Vec<Range<usize>> {
 
 async fn plan(jobs: &Jobs<'_>, base: &BaseTable, files: Range<usize>, part: usize) -> Result<Plan> {
     let mut edges = ordinals::of_edges(&jobs.state, base, files.clone(), true).await?;
-    if base.table.files[files].iter().map(|file| file.rows).sum::<u64>() <= ONE_TASK {
+    let rows = base.table.files[files].iter().map(|file| file.rows).sum();
+    if rows <= ONE_TASK {
         edges = Arc::new(CoalescePartitionsExec::new(edges));
     }
-    let link = proto::Link { folder: jobs.folder.to_string(), part: part as u32, memory: jobs.slots.memory };
+    let link =
+        proto::Link { folder: jobs.folder.to_string(), part: part as u32, memory: jobs.slots.memory, rows };
     Ok(OperatorExec::plan(Link::new(link, jobs.storage().clone()), edges, Vec::new()))
 }
 

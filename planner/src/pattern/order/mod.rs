@@ -243,15 +243,16 @@ impl Problem {
             let planned = self.step(&term, &bucket)?;
             let read: f64 = bucket.iter().map(|part| term.parts[*part].rows).sum();
             let is_copy = bucket.len() == 1 && !planned.result.is_dense && 2.0 * planned.result.rows > read;
-            let is_linear = planned.result.is_dense || planned.result.rows <= read;
-            (!is_copy).then_some((bucket, planned, is_linear))
+            let largest = bucket.iter().map(|part| term.parts[*part].rows).fold(0.0, f64::max);
+            let shrinks = planned.result.is_dense || 2.0 * planned.result.rows <= largest;
+            (!is_copy).then_some((bucket, planned, shrinks))
         });
         // An array never makes a later step dearer, while a wider result is carried along.
         let best = trials.min_by(|(_, a, _), (_, b, _)| {
             b.result.is_dense.cmp(&a.result.is_dense).then(a.cost.total_cmp(&b.cost))
         });
-        let Some((bucket, planned, is_linear)) = best else { return self.step(&term, &all) };
-        let at_once = if is_linear { None } else { self.step(&term, &all) };
+        let Some((bucket, planned, shrinks)) = best else { return self.step(&term, &all) };
+        let at_once = if shrinks { None } else { self.step(&term, &all) };
         let rest = self.eliminate(term.after(&bucket, planned.result));
         let by_steps = rest.map(|rest| Planned { cost: rest.cost + planned.cost, ..rest });
         [by_steps, at_once].into_iter().flatten().min_by(|a, b| a.cost.total_cmp(&b.cost))
