@@ -19,13 +19,14 @@ pub trait Code: Copy + PartialEq + Into<u64> {
         let (start, end) = (out.len(), out.len() + values.len().div_ceil(8) * width as usize);
         if width <= 56 {
             out.resize(end + 8, 0);
-            let (out, words) = (&mut out[start..], values.iter().map(|value| (*value).into()));
-            if width <= 28 {
-                let (pairs, odd) = values.as_chunks::<2>();
-                let pairs = pairs.iter().map(|[low, high]| (*low).into() | (*high).into() << width);
-                put_bits(pairs.chain(odd.iter().map(|value| (*value).into())), 2 * width, out);
-            } else {
-                put_bits(words, width, out);
+            let mut bits = Bits { out: &mut out[start..], pending: 0, count: 0, at: 0 };
+            // Two narrow values go at once.
+            let (pairs, others) = if width <= 28 { values.as_chunks::<2>() } else { (&[][..], values) };
+            for [low, high] in pairs {
+                bits.put((*low).into() | (*high).into() << width, 2 * width);
+            }
+            for value in others {
+                bits.put((*value).into(), width);
             }
         } else {
             put_wide_bits(values, width, out);
@@ -35,14 +36,22 @@ pub trait Code: Copy + PartialEq + Into<u64> {
 }
 
 /// Writes a whole word for each value of at most 56 bits, which needs no branch. `out` has 8 bytes to spare.
-#[inline(always)]
-fn put_bits(values: impl Iterator<Item = u64>, width: u32, out: &mut [u8]) {
-    let (mut pending, mut bits, mut at) = (0, 0, 0);
-    values.for_each(|value| {
-        (pending, bits) = (pending | value << bits, bits + width);
-        out[at..at + 8].copy_from_slice(&u64::to_le_bytes(pending));
-        (pending, at, bits) = (pending >> (bits & !7), at + bits as usize / 8, bits & 7);
-    });
+struct Bits<'a> {
+    out: &'a mut [u8],
+    /// So many bits of the byte `at`.
+    pending: u64,
+    count: u32,
+    at: usize,
+}
+
+impl Bits<'_> {
+    #[inline(always)]
+    fn put(&mut self, value: u64, width: u32) {
+        let (word, count) = (self.pending | value << self.count, self.count + width);
+        self.out[self.at..self.at + 8].copy_from_slice(&word.to_le_bytes());
+        (self.pending, self.count) = (word >> (count & !7), count & 7);
+        self.at += count as usize / 8;
+    }
 }
 
 #[inline(always)]

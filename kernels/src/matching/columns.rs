@@ -13,6 +13,7 @@ use arrow_select::take::take;
 use foldhash::HashMap;
 use graphcube_error::Result;
 use itertools::{Either, Itertools};
+use rayon::prelude::*;
 
 use super::chunk::CHUNK;
 use super::relation::gather;
@@ -21,6 +22,8 @@ use crate::encode::{ABSENT, Interner};
 
 /// Combinations of codes are numbered through an array while it has no more entries than this.
 const MOST_COMBINATIONS: u64 = 1 << 20;
+/// Fewer rows are not worth a thread.
+const LEAST_SHARE: usize = 1 << 16;
 
 pub enum Column {
     Coded { codes: Vec<u16>, values: ArrayRef },
@@ -170,26 +173,81 @@ impl Profiles {
         Ok(profiles)
     }
 
-    /// Tells rows apart by more columns. With those, keys stay below `bound`.
+    /// Tells rows apart by more columns. With those, keys stay below `bound`. Each thread numbers a share of the rows on
+    /// its own, and later shares then take on the numbers of the first.
     fn refine(&mut self, columns: &[Digits], bound: u64) {
-        let mut array = vec![ABSENT; if bound <= MOST_COMBINATIONS { bound as usize } else { 0 }];
-        let (mut map, mut rows) = (HashMap::default(), Vec::new());
-        for (numbers, start) in self.numbers.chunks_mut(CHUNK).zip((0..).step_by(CHUNK)) {
-            let mut keys = numbers.iter().map(|number| u64::from(*number)).collect_vec();
-            columns.iter().for_each(|digits| digits.append_to(&mut keys, start));
-            for (number, key, row) in itertools::izip!(numbers, keys, start as u32..) {
-                let known = if array.is_empty() {
-                    map.entry(key).or_insert(ABSENT)
-                } else {
-                    &mut array[key as usize]
-                };
-                if *known == ABSENT {
-                    *known = rows.len() as u32;
-                    rows.push(row);
+        let share = self.numbers.len().div_ceil(rayon::current_num_threads()).max(LEAST_SHARE);
+        let number = |(position, numbers): (usize, &mut [u32])| {
+            let mut own = Numbering::new(bound);
+            for (numbers, start) in numbers.chunks_mut(CHUNK).zip((position * share..).step_by(CHUNK)) {
+                let mut keys = numbers.iter().map(|number| u64::from(*number)).collect_vec();
+                columns.iter().for_each(|digits| digits.append_to(&mut keys, start));
+                for (number, key, row) in itertools::izip!(numbers, keys, start as u32..) {
+                    *number = own.number(key, row);
                 }
-                *number = *known;
             }
+            own
+        };
+        let shares: Vec<_> = self.numbers.par_chunks_mut(share).enumerate().map(number).collect();
+        let mut shares = shares.into_iter().zip(self.numbers.chunks_mut(share));
+        let Some((mut all, _)) = shares.next() else { return };
+        for (own, numbers) in shares {
+            let anew = own.firsts.into_iter().map(|(key, row)| all.number(key, row)).collect_vec();
+            numbers
+                .par_chunks_mut(LEAST_SHARE)
+                .for_each(|some| some.iter_mut().for_each(|own| *own = anew[*own as usize]));
         }
-        self.rows = rows;
+        self.rows = all.firsts.into_iter().map(|(_, row)| row).collect();
+    }
+}
+
+/// Numbers keys in the order in which they come.
+struct Numbering {
+    /// By key, unless those are too large.
+    array: Vec<u32>,
+    map: HashMap<u64, u32>,
+    /// Each key, with its first row.
+    firsts: Vec<(u64, u32)>,
+}
+
+impl Numbering {
+    fn new(bound: u64) -> Self {
+        let array = vec![ABSENT; if bound <= MOST_COMBINATIONS { bound as usize } else { 0 }];
+        Self { array, map: HashMap::default(), firsts: Vec::new() }
+    }
+
+    #[inline(always)]
+    fn number(&mut self, key: u64, row: u32) -> u32 {
+        let known = match self.array.is_empty() {
+            true => self.map.entry(key).or_insert(ABSENT),
+            false => &mut self.array[key as usize],
+        };
+        if *known == ABSENT {
+            *known = self.firsts.len() as u32;
+            self.firsts.push((key, row));
+        }
+        *known
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow_array::UInt64Array;
+    use graphcube_planner::sizes::mix;
+
+    use super::*;
+
+    #[test]
+    fn rows_have_one_number_just_if_they_agree_whichever_threads_met_them() {
+        let threads = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
+        for (values, len) in [(1, 0), (5, 2 * LEAST_SHARE + 9), (3000, 2 * LEAST_SHARE + 9)] {
+            let rows = (0..len as u64).map(|row| [mix(row) % values, mix(!row) % values]).collect_vec();
+            let column = |at: usize| {
+                Column::Plain(Arc::new(UInt64Array::from_iter_values(rows.iter().map(|row| row[at]))))
+            };
+            let profiles = threads.install(|| Profiles::of([column(0), column(1)].iter(), len)).unwrap();
+            let found = profiles.numbers.iter().map(|number| rows[profiles.rows[*number as usize] as usize]);
+            assert!(found.eq(rows.iter().copied()) && profiles.rows.len() == rows.iter().unique().count());
+        }
     }
 }

@@ -93,22 +93,17 @@ pub fn pack(keys: &[u32], others: &[u32], ordinals: &[u32]) -> Packed {
     // Room that stays unused costs nothing, while growing would copy.
     let [mut bytes, mut own] = [12, 4].map(|each| Vec::with_capacity(each * keys.len() + 200 * pieces));
     bytes.resize(pieces * ENTRY_BYTES, 0);
-    let (mut degrees, mut list) = (Degrees::default(), (0, 0u64));
-    let mut end_list = |length: u64| {
-        degrees.squares += (length * length) as f64;
-        degrees.most = degrees.most.max(length as f64);
-    };
+    // The key of the last edge and its degree so far. Each further edge adds an odd number to the square of that.
+    let (mut last, mut degree, mut squares, mut most) = (0, 0u64, 0, 0);
     for (piece, start) in (0..keys.len()).step_by(PIECE).enumerate() {
         let rows = start..keys.len().min(start + PIECE);
         let [keys, others, ordinals] = [keys, others, ordinals].map(|column| match &order {
             Some(order) => gather(column, &order[rows.clone()]),
             None => column[rows.clone()].to_vec(),
         });
-        for same in keys.chunk_by(|a, b| a == b) {
-            if same[0] != list.0 {
-                end_list(std::mem::replace(&mut list, (same[0], 0)).1);
-            }
-            list.1 += same.len() as u64;
+        for key in &keys {
+            (last, degree) = (*key, u64::from(*key == last) * degree + 1);
+            (squares, most) = (squares + 2 * degree - 1, degree.max(most));
         }
         tuned(
             #[inline(always)]
@@ -126,15 +121,8 @@ pub fn pack(keys: &[u32], others: &[u32], ordinals: &[u32]) -> Packed {
         bytes[piece * ENTRY_BYTES..][..ENTRY_BYTES]
             .copy_from_slice(entry.map(u32::to_le_bytes).as_flattened());
     }
-    end_list(list.1);
     bytes.extend(own);
-    Packed { bytes, pieces: pieces as u32, degrees }
-}
-
-pub(super) fn degrees(lengths: impl Iterator<Item = usize>) -> Degrees {
-    let (squares, most) =
-        lengths.fold((0, 0), |(squares, most), length| (squares + (length as u64).pow(2), length.max(most)));
-    Degrees { squares: squares as f64, most: most as f64 }
+    Packed { bytes, pieces: pieces as u32, degrees: Degrees { squares: squares as f64, most: most as f64 } }
 }
 
 /// The bytes at the start of a file that [`directory`] needs.

@@ -9,7 +9,7 @@ use graphcube_error::{Error, Result};
 use graphcube_planner::pattern::order::Degrees;
 
 use super::index::Index;
-use super::links::{Piece, degrees};
+use super::links::Piece;
 use super::memory::{Held, Memory};
 use crate::cells::States;
 
@@ -102,7 +102,8 @@ impl Rows {
     pub fn degrees(&self, column: usize, size: usize) -> Degrees {
         let mut counts = vec![0u32; size];
         self.columns[column].iter().for_each(|value| counts[*value as usize] += 1);
-        degrees(counts.into_iter().map(|count| count as usize))
+        let squares: u64 = counts.iter().map(|count| u64::from(*count).pow(2)).sum();
+        Degrees { squares: squares as f64, most: counts.into_iter().max().map_or(0.0, f64::from) }
     }
 }
 

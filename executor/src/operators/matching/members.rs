@@ -127,8 +127,11 @@ impl Attempt<'_> {
     }
 }
 
-/// One in so many of a domain's ordinals, the same ones on every machine.
+/// One ordinal from each stretch of so many, if the domain has it. They are the same ones on every machine.
 pub(super) fn sampled(domain: &Domain, one_in: u32) -> Domain {
-    let is_drawn = |ordinal: &u32| mix(u64::from(*ordinal) + 1) <= u64::MAX / u64::from(one_in.max(1));
-    Domain::of(domain.range(), domain.range().filter(is_drawn).filter(|ordinal| domain.contains(*ordinal)))
+    let (range, length) = (domain.range(), u64::from(one_in.max(1)));
+    let stretches = u64::from(range.start) / length..u64::from(range.end).div_ceil(length);
+    let drawn =
+        stretches.filter_map(|stretch| u32::try_from(stretch * length + mix(stretch + 1) % length).ok());
+    Domain::of(range.clone(), drawn.filter(|ordinal| range.contains(ordinal) && domain.contains(*ordinal)))
 }
