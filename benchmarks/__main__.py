@@ -14,6 +14,7 @@ from . import (
     patterns,
     queries,
     rdf,
+    refreshes,
     shapes,
     structure,
 )
@@ -27,7 +28,7 @@ BENCHMARKS = {
     "shapes": shapes.beside_duckdb,
     "scaling": shapes.by_size,
     "memory": builds.within_memory,
-    "refresh": builds.incremental,
+    "refresh": refreshes.of_each_kind,
     "nights": nights.a_thousand,
     "budget": queries.by_budget,
     "base": queries.on_base_tables,

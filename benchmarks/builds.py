@@ -83,18 +83,3 @@ def within_memory(graphs: Graphs) -> None:
         with scratch() as folder:
             build = best_build(graphs[name].spec(folder), "--memory", memory)
         print(f"{name} with --memory {memory}: {build.seconds:.2f} s in {build.peak_mib} MiB")
-
-
-def incremental(graphs: Graphs) -> None:
-    """adding 1% more edges, beside a full build"""
-    graph = graphs["dense"]
-    with scratch() as folder:
-        spec, refreshes = graph.spec(folder), []
-        full = best_build(spec)
-        for day in range(RUNS):
-            graph.write_edges(folder / f"more/{day}.parquet", graph.shape.edges // 100, 10 + day)
-            refreshes.append(run("build", spec))
-    if any(refresh.output["mode"] != "incremental" for refresh in refreshes):
-        raise SystemExit("a refresh was not incremental")
-    seconds = min(refresh.seconds for refresh in refreshes)
-    print(f"dense: full {full.seconds:.2f} s, 1% more edges {seconds:.2f} s: {seconds / full.seconds:.0%}")
