@@ -151,7 +151,7 @@ mod tests {
                 ..Default::default()
             }),
             Kind::Analyze(proto::Analyze { directed: true, ..Default::default() }),
-            Kind::Link(proto::Link { folder: folder.clone(), part: 2, memory: 9 }),
+            Kind::Link(proto::Link { folder: folder.clone(), part: 2, memory: 9, rows: 5 }),
             Kind::RollUp(proto::RollUp { bag, folder }),
         ];
         for kind in kinds {
