@@ -24,6 +24,7 @@ mod memory;
 mod metrics;
 mod naive;
 mod nights;
+mod pattern_families;
 mod patterns;
 mod random_graph;
 mod random_pattern;
