@@ -302,7 +302,7 @@ impl<'a> Pass<'a> {
         if self.result.rows + self.result.skipped == 0 {
             return Ok(());
         }
-        if let Some(cells) = std::mem::replace(&mut self.combiner, Combiner::new(0)).finish() {
+        for cells in std::mem::replace(&mut self.combiner, Combiner::new(0)).finish() {
             self.hand_on(&cells).await?;
         }
         self.end_run().await?;

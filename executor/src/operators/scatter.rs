@@ -235,7 +235,7 @@ impl Scatter {
             tokio::task::yield_now().await;
         }
         for mut root in roots {
-            if let Some(rest) = std::mem::replace(&mut root.combiner, Combiner::new(0)).finish() {
+            for rest in std::mem::replace(&mut root.combiner, Combiner::new(0)).finish() {
                 root.send(&rest, &self.addresses, output).await?;
             }
         }

@@ -37,7 +37,7 @@ fn combine(bencher: Bencher, case: (u32, Sum)) {
     bencher.counter(ItemsCount::new(ROWS)).bench_local(|| {
         let mut combiner = Combiner::new(256 << 20);
         batches.iter().for_each(|batch| black_box_drop(combiner.push(batch)));
-        combiner.finish()
+        combiner.finish().count()
     });
 }
 

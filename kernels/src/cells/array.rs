@@ -10,6 +10,7 @@
 //! So it stays the size of one day, where growing would take memory for slots that are never used again.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use super::Cells;
 use super::counters::Counters;
@@ -17,6 +18,8 @@ use super::slots::Slots;
 
 /// With more slots than this for each cell added, clearing them again and again would not pay.
 const SPARSEST: usize = 4;
+/// Tests cut small arrays too.
+const PIECE_SLOTS: usize = if cfg!(test) { 100 } else { 1 << 18 };
 
 pub(super) enum Kind {
     Counters(Counters),
@@ -66,12 +69,8 @@ impl Array {
     /// If `cells` need more room and all lie beyond those that it holds, it gives those, and starts again from there.
     pub fn move_on(&mut self, cells: &Cells) -> Option<Cells> {
         let ([keys], first) = (&cells.keys[..], self.first) else { return None };
-        let room = match &self.kind {
-            Kind::Counters(counters) => counters.len(),
-            Kind::Slots(slots) => slots.len(),
-        };
         // A few keys tell. If they miss one that needs more room, the array only grows.
-        if !keys.iter().take(64).any(|key| *key >= first + room as u64) {
+        if !keys.iter().take(64).any(|key| *key >= first + self.len() as u64) {
             return None;
         }
         let last = match &self.kind {
@@ -91,9 +90,31 @@ impl Array {
 
     /// Leaves it empty. A key may come several times.
     pub fn drain(&mut self) -> Cells {
+        let cells = self.cells(0..self.len());
+        match &mut self.kind {
+            Kind::Counters(counters) => counters.clear(),
+            Kind::Slots(slots) => slots.clear(),
+        }
+        cells
+    }
+
+    /// The same a piece at a time, since cells take several times the memory of their slots.
+    pub fn into_pieces(mut self) -> impl Iterator<Item = Cells> {
+        let len = self.len();
+        (0..len).step_by(PIECE_SLOTS).map(move |start| self.cells(start..len.min(start + PIECE_SLOTS)))
+    }
+
+    fn len(&self) -> usize {
+        match &self.kind {
+            Kind::Counters(counters) => counters.len(),
+            Kind::Slots(slots) => slots.len(),
+        }
+    }
+
+    fn cells(&mut self, range: Range<usize>) -> Cells {
         let mut cells = match &mut self.kind {
-            Kind::Counters(counters) => counters.drain(),
-            Kind::Slots(slots) => slots.drain(),
+            Kind::Counters(counters) => counters.cells(range),
+            Kind::Slots(slots) => slots.cells(range),
         };
         cells.keys.iter_mut().flatten().for_each(|key| *key += self.first);
         cells

@@ -123,8 +123,10 @@ impl Combiner {
         Some(grouped)
     }
 
-    pub fn finish(mut self) -> Option<Cells> {
-        let rest = self.array.as_mut().map_or_else(|| self.buffer.group(&mut self.ranker), Array::drain);
-        Some(rest).filter(|cells| !cells.is_empty())
+    /// The cells that it still holds.
+    pub fn finish(mut self) -> impl Iterator<Item = Cells> {
+        let buffered = self.buffer.group(&mut self.ranker);
+        let rest = self.array.into_iter().flat_map(Array::into_pieces).chain([buffered]);
+        rest.filter(|cells| !cells.is_empty())
     }
 }

@@ -13,6 +13,8 @@
 //! The top bit of each field is a *guard*. A slot that reaches a guard is set aside as it is and starts again from
 //! zero, so no field overflows into the next.
 
+use std::ops::Range;
+
 use super::{Cells, States};
 use crate::cpu::{AHEAD, large_table, prefetch, tuned};
 
@@ -114,11 +116,16 @@ impl Counters {
         self.slots.iter().rposition(|slot| *slot != 0)
     }
 
-    /// A key may come several times.
-    pub fn drain(&mut self) -> Cells {
-        let (mut all, slots) = (std::mem::take(&mut self.aside), std::mem::take(&mut self.slots));
+    pub fn clear(&mut self) {
+        self.slots = Vec::new();
+    }
+
+    /// The cells of these slots, and all that are still aside. A key may come several times.
+    pub fn cells(&mut self, range: Range<usize>) -> Cells {
+        let (mut all, start, slots) =
+            (std::mem::take(&mut self.aside), range.start as u32, &self.slots[range]);
         all.reserve(slots.iter().filter(|slot| **slot != 0).count() + 1024);
-        for (slots, first) in slots.chunks(1024).zip((0..).step_by(1024)) {
+        for (slots, first) in slots.chunks(1024).zip((start..).step_by(1024)) {
             let mut found = all.len();
             all.resize(found + slots.len(), (0, 0));
             for (slot, key) in slots.iter().zip(first..) {
@@ -127,7 +134,6 @@ impl Counters {
             }
             all.truncate(found);
         }
-        drop(slots);
         let column = |&(shift, width): &(u32, u32)| match width {
             0 => States::Zero,
             _ => States::Narrow(
@@ -174,8 +180,8 @@ mod tests {
                     .iter()
                     .any(|unfit| counters.add(&unfit.keys[0], &unfit.states))
             );
-            let [found, expected] =
-                [counters.drain(), all].map(|cells| format!("{:?}", cells.group(&mut Ranker::default())));
+            let [found, expected] = [counters.cells(0..counters.len()), all]
+                .map(|cells| format!("{:?}", cells.group(&mut Ranker::default())));
             assert!(found == expected, "{keys} keys, values below {largest}");
         }
     }

@@ -8,6 +8,8 @@
 //! An array of millions of cells outgrows the cache. Row by row, a cell with five measures costs one cache miss, where
 //! a column for each would cost five. Only states of a fixed width can be held so.
 
+use std::ops::Range;
+
 use super::state::{Least, LeastWide, Merge};
 use super::{Cells, Moments, States};
 use crate::cpu::{large_table, prefetch};
@@ -142,7 +144,7 @@ impl Slots {
             self.words = words;
             return true;
         }
-        let mut earlier = std::mem::replace(self, Self { fields, stride, words, ..*self }).drain();
+        let mut earlier = std::mem::replace(self, Self { fields, stride, words, ..*self }).cells(0..held);
         for (states, (kind, _)) in earlier.states.iter_mut().zip(&self.fields) {
             if matches!(kind, States::Wide(_)) {
                 states.widen();
@@ -187,10 +189,15 @@ impl Slots {
         self.words.chunks(self.stride).rposition(|slot| slot[0] > 0)
     }
 
-    /// The cells in the order of their keys.
-    pub fn drain(&mut self) -> Cells {
-        let (mut keys, mut found, words) = (vec![0; self.len() + 1], 0, std::mem::take(&mut self.words));
-        for (key, count) in (0..).zip(words.iter().step_by(self.stride)) {
+    pub fn clear(&mut self) {
+        self.words = Vec::new();
+    }
+
+    /// The cells of these slots, in the order of their keys.
+    pub fn cells(&self, range: Range<usize>) -> Cells {
+        let (mut keys, mut found, words) = (vec![0; range.len() + 1], 0, &self.words);
+        let counts = words[range.start * self.stride..range.end * self.stride].iter().step_by(self.stride);
+        for (key, count) in (range.start as u64..).zip(counts) {
             keys[found] = key;
             found += usize::from(*count > 0);
         }
@@ -242,6 +249,9 @@ mod tests {
         text.states[1] = States::LeastRow(vec![None; 500]);
         assert!(!slots.add(&cells(6).keys[0], &cells(6).states));
         assert!(!Slots::new(1 << 20, 5000).add(&text.keys[0], &text.states));
-        assert!(format!("{:?}", slots.drain()) == format!("{:?}", all.group(&mut Ranker::default())));
+        assert!(
+            format!("{:?}", slots.cells(0..slots.len()))
+                == format!("{:?}", all.group(&mut Ranker::default()))
+        );
     }
 }

@@ -302,8 +302,8 @@ impl<'a> Sink<'a> {
 
     fn flush(&mut self) -> Result<()> {
         let Shape::Grouped(layout) = &self.target.shape else { return Ok(()) };
-        let rest =
-            [self.hashed.as_mut().and_then(Hashed::take), self.combiner.take().and_then(Combiner::finish)];
-        rest.into_iter().flatten().try_for_each(|cells| self.hand_on(layout, cells))
+        let (hashed, combiner) = (self.hashed.as_mut().and_then(Hashed::take), self.combiner.take());
+        let mut rest = hashed.into_iter().chain(combiner.into_iter().flat_map(Combiner::finish));
+        rest.try_for_each(|cells| self.hand_on(layout, cells))
     }
 }
