@@ -48,6 +48,14 @@ pub(super) fn constant(expr: &Expr, context: &SimplifyContext) -> Option<ScalarV
     bare(&ExprSimplifier::new(context.clone()).simplify(expr.clone()).ok()?).as_literal().cloned()
 }
 
+/// The optimizer refuses `CAST('x' AS int)` outright. Where `'x'` was a column of a subquery, the query as it was written
+/// fails only if some row gets that far.
+fn is_failing_cast(expr: &Expr) -> bool {
+    matches!(expr, Expr::Cast(_))
+        && !expr.any_column_refs()
+        && ExprSimplifier::new(SimplifyContext::default()).simplify(expr.clone()).is_err()
+}
+
 #[derive(Debug, Clone)]
 pub(super) enum Scanned {
     Table(Arc<BaseTable>),
@@ -186,6 +194,7 @@ impl Block {
         match (too_large, is_stable(expr)) {
             (true, _) => Err(Obstacle::TooLarge),
             (_, false) => Err(Obstacle::Unstable),
+            _ if resolved.exists(|part| Ok(is_failing_cast(part)))? => Err(Obstacle::FailingCast),
             (false, true) => Ok(resolved),
         }
     }

@@ -26,6 +26,7 @@ pub(super) enum Obstacle {
     Unstable,
     UnstableKey,
     TooLarge,
+    FailingCast,
     Reordered,
     /// With the call as people read it.
     Call(String),
@@ -56,6 +57,7 @@ impl Findings {
             Obstacle::Unstable => "it has a volatile function or a correlated subquery",
             Obstacle::UnstableKey => "it groups by a volatile function or a correlated subquery",
             Obstacle::TooLarge => "its expressions are too large",
+            Obstacle::FailingCast => "it casts a constant to a type that cannot hold it",
             Obstacle::Reordered => "its rows are first limited, sorted, unnested or numbered",
             Obstacle::Call(call) => &format!("{call} cannot be merged from cells"),
             Obstacle::Failed(error) => return Err(error),

@@ -7,7 +7,7 @@
 //! | SQL, once it is planned | [`totals`], [`copies`], [`order`] |
 //! | Any plan, before it is routed | [`decimals`], [`subqueries`] that are correlated, [`zeros`], [`windows`] |
 //! | Any plan, in the optimizer | [`subqueries`], [`simplify`], [`distinct`], [`filters`], [`join_keys`], [`unique_keys`], [`totals`] |
-//! | The physical plan | [`moved_keys`], [`constants`], [`offsets`], [`projections`] |
+//! | The physical plan | [`moved_keys`], [`constants`], [`offsets`], [`projections`], [`lost_keys`] |
 
 mod casts;
 mod constants;
@@ -16,6 +16,7 @@ mod decimals;
 mod distinct;
 mod filters;
 mod join_keys;
+mod lost_keys;
 mod moved_keys;
 mod offsets;
 mod opaque;
@@ -122,5 +123,9 @@ pub fn physical_rules() -> Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>> {
         "FilterPushdown" | "FilterPushdown(Post)" => None,
         _ => Some(theirs),
     };
-    first.into_iter().chain(PhysicalOptimizer::new().rules.into_iter().filter_map(repaired)).collect()
+    let mut rules: Vec<_> =
+        first.into_iter().chain(PhysicalOptimizer::new().rules.into_iter().filter_map(repaired)).collect();
+    // Their last rule checks the plan.
+    rules.insert(rules.len() - 1, physical("restore_lost_keys", lost_keys::restore));
+    rules
 }
