@@ -6,7 +6,7 @@
 //! |---|---|
 //! | SQL, once it is planned | [`totals`], [`copies`], [`order`] |
 //! | Any plan, before it is routed | [`decimals`], [`subqueries`] that are correlated, [`zeros`], [`windows`] |
-//! | Any plan, in the optimizer | [`subqueries`], [`simplify`], [`distinct`], [`filters`], [`join_keys`], [`unique_keys`], [`totals`] |
+//! | Any plan, in the optimizer | [`subqueries`], [`simplify`], [`distinct`], [`filters`], [`join_keys`], [`unique_keys`], [`totals`], [`lists`] |
 //! | The physical plan | [`moved_keys`], [`constants`], [`offsets`], [`projections`], [`lost_keys`] |
 
 mod casts;
@@ -16,6 +16,7 @@ mod decimals;
 mod distinct;
 mod filters;
 mod join_keys;
+mod lists;
 mod lost_keys;
 mod moved_keys;
 mod offsets;
@@ -48,7 +49,12 @@ use crate::Functions;
 
 pub(crate) fn functions() -> Functions {
     Functions {
-        scalars: vec![opaque::OPAQUE.clone(), opaque::UNKNOWN.clone(), subqueries::ONLY.clone()],
+        scalars: vec![
+            opaque::OPAQUE.clone(),
+            opaque::UNKNOWN.clone(),
+            opaque::PER_ROW.clone(),
+            subqueries::ONLY.clone(),
+        ],
         aggregates: sliding::SLIDING.iter().map(|(_, function)| function.clone()).collect(),
     }
 }
@@ -100,8 +106,11 @@ pub fn optimizer_rules() -> Vec<Arc<dyn OptimizerRule + Send + Sync>> {
         "eliminate_join" | "optimize_projections" => vec![forget_false_keys.clone(), theirs],
         _ => vec![theirs],
     };
-    let last = rule("hide_keys_of_grouping_sets", Some(BottomUp), totals::hide_keys);
-    Optimizer::new().rules.into_iter().flat_map(repaired).chain([last]).collect()
+    let last = [
+        rule("hide_keys_of_grouping_sets", Some(BottomUp), totals::hide_keys),
+        rule("compute_lists_per_row", Some(BottomUp), lists::compute_per_row),
+    ];
+    Optimizer::new().rules.into_iter().flat_map(repaired).chain(last).collect()
 }
 
 /// The same for physical plans.
