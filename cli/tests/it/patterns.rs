@@ -30,8 +30,10 @@ pub fn check_random_patterns(seed: u64, budget: &str, prepare: impl Fn(&mut Sand
 fn random_patterns_equal_a_naive_matcher_at_every_budget_with_and_without_links() {
     let seeds = std::env::var("GRAPHCUBE_TEST_SEEDS").map_or(8, |seeds| seeds.parse().unwrap());
     let budgets = ["views = 0", "budget = '6KB'", "budget = '60KB'", "budget = 'all'"].into_iter().cycle();
-    let routes =
-        (0..seeds).zip(budgets).flat_map(|(seed, budget)| check_random_patterns(seed, budget, |_| ()));
+    let routes = (0..seeds).zip(budgets).flat_map(|(seed, budget)| {
+        let memory = if seed % 3 == 0 { 8 << 20 } else { 1 << 30 };
+        check_random_patterns(seed, budget, move |sandbox| sandbox.options.resources.memory = memory)
+    });
     assert_eq!(routes.collect::<BTreeSet<_>>(), ["base", "cuboid", "substructure"].into());
 }
 
